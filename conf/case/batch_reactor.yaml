@@ -1,0 +1,11 @@
+# @package _global_
+defaults:
+  - override /plant: batch_reactor
+
+evaluation:
+  scenarios: 10
+  sampling: grid
+# Every k follows the same curve, so detours teach more than further scenarios do.
+dataset:
+  scenarios: 32
+  perturbations: 16

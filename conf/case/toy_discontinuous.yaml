@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /plant: toy_discontinuous
+  - override /dataset: static_map

@@ -1,0 +1,3 @@
+name: newton
+tolerance: 1.0e-9
+max_iterations: 50

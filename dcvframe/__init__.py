@@ -1,0 +1,100 @@
+"""Dynamic self-optimizing control: near-optimal feedback from a learned controlled variable.
+
+The names listed here are the public interface. Modules below this one are not.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from .arrays import Array, Indices, Mask
+from .errors import DCVError
+from .offline.accuracy import solve_from
+from .offline.dataset import Dataset, DatasetBuilder, DatasetTask, Samples, SolveCounts
+from .offline.model import DCVModel, TrainingTask
+from .offline.modes import Mode, Optima, find_optima
+from .offline.ocp import OCPSolver, Solution, SolveStatus
+from .parallel import progress
+from .problem.plant import Plant
+from .problem.scales import scales
+from .problem.scenarios import Sampling, Scenario, draw_scenarios, random_stream
+from .problem.simulation import simulate
+from .problem.symbols import Expression, Symbols
+from .problem.trajectory import Trajectory, readings
+from .problem.variables import Disturbance, Horizon, Input, Measurement, Normal, State
+from .registry import Component, Kind, hookimpl
+from .runtime.dcv import DCV, Description
+from .runtime.features import Features
+from .runtime.network import Activation, Network, NetworkDCV
+from .runtime.online import OnlineSolver, Root, RootProblem, Status
+from .runtime.policy import Decision, Policy
+from .runtime.storage import load_policy
+from .runtime.window import Window
+
+if TYPE_CHECKING:
+    from .app.api import Result, run
+
+__all__ = [
+    "DCV",
+    "Activation",
+    "Array",
+    "Component",
+    "DCVError",
+    "DCVModel",
+    "Dataset",
+    "DatasetBuilder",
+    "DatasetTask",
+    "Decision",
+    "Description",
+    "Disturbance",
+    "Expression",
+    "Features",
+    "Horizon",
+    "Indices",
+    "Input",
+    "Kind",
+    "Mask",
+    "Measurement",
+    "Mode",
+    "Network",
+    "NetworkDCV",
+    "Normal",
+    "OCPSolver",
+    "OnlineSolver",
+    "Optima",
+    "Plant",
+    "Policy",
+    "Result",
+    "Root",
+    "RootProblem",
+    "Samples",
+    "Sampling",
+    "Scenario",
+    "Solution",
+    "SolveCounts",
+    "SolveStatus",
+    "State",
+    "Status",
+    "Symbols",
+    "TrainingTask",
+    "Trajectory",
+    "Window",
+    "draw_scenarios",
+    "find_optima",
+    "hookimpl",
+    "load_policy",
+    "progress",
+    "random_stream",
+    "readings",
+    "run",
+    "scales",
+    "simulate",
+    "solve_from",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Hydra and MLflow load only for those who design a policy, not for those who run one."""
+    if name in ("Result", "run"):
+        from .app import api
+
+        return getattr(api, name)
+    raise AttributeError(f"module 'dcvframe' has no attribute '{name}'")

@@ -1,0 +1,1 @@
+"""The edge: configuration, the pipeline, tracking and the command line."""

@@ -1,0 +1,110 @@
+"""Composing configs with Hydra, and putting its errors in the user's terms."""
+
+import contextlib
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from ..errors import DCVError, unknown
+
+CONFIG_MODULE = "dcvframe.conf"
+
+# A plant's name is free text, and must stay one folder when it becomes part of a path.
+OmegaConf.register_new_resolver(
+    "dcvframe.folder", lambda name: re.sub(r"[^\w-]", "_", str(name))[:80], replace=True
+)
+
+
+def compose(overrides: Sequence[str]) -> tuple[dict[str, Any], Path]:
+    """The resolved config for these overrides, and the folder that Hydra would run it in."""
+    with _own_hydra(), explained():
+        config = hydra.compose("config", list(overrides), return_hydra_config=True)
+        folder = Path(config.hydra.run.dir)
+        own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        return plain(own), folder
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    """The config as plain data, with its interpolations resolved."""
+    data: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    return dict(data)
+
+
+def quoted(text: str) -> str:
+    """`text` as the value of an override, in which nothing is syntax or an interpolation."""
+    literal = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+    return str(QuotedString(literal, Quote.single).with_quotes())
+
+
+def sweep_corners(overrides: Sequence[str], *, sweeping: bool) -> Iterator[list[str]]:
+    """Overrides without sweeps that together use each listed value, to check them in advance."""
+    with explained():
+        parsed = OverridesParser.create().parse_overrides(list(overrides))
+    choices = []
+    for text, override in zip(overrides, parsed, strict=True):
+        if not sweeping or not override.is_sweep_override():
+            choices.append([text])
+        elif override.is_choice_sweep() or override.is_range_sweep():
+            key = override.get_key_element()
+            choices.append([f"{key}={value}" for value in override.sweep_string_iterator()])
+        else:
+            return  # its values are known only to the sweeper
+    for index in range(max(map(len, choices), default=1)):
+        yield [values[min(index, len(values) - 1)] for values in choices]
+
+
+def no_case() -> DCVError:
+    """The error for a config without a plant."""
+    with _own_hydra():
+        cases = GlobalHydra.instance().config_loader().get_group_options("case")
+    return DCVError(f"Choose a case, as in case=NAME. Valid choices: {', '.join(cases)}.")
+
+
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    """Turn the errors of Hydra and OmegaConf into ones that name the valid choices."""
+    try:
+        yield
+    except MissingConfigException as error:
+        group, _, choice = (error.missing_cfg_file or "").rpartition("/")
+        if not group or not error.options:
+            raise DCVError(str(error)) from error
+        raise DCVError(unknown(group, choice, error.options)) from error
+    except OverrideParseException as error:
+        raise DCVError(
+            f"Cannot read '{error.override}'. Write key=value, with lists as 'key=[1,2]' and "
+            "quotes round text with special characters, as in \"key='a b'\"."
+        ) from error
+    except (HydraException, OmegaConfBaseException) as error:
+        raise DCVError(_unknown_key(error.__cause__) or str(error).strip()) from error
+
+
+def _unknown_key(cause: BaseException | None) -> str | None:
+    parent, key = getattr(cause, "parent_node", None), getattr(cause, "key", None)
+    if not isinstance(parent, DictConfig) or key is None or key in parent:
+        return None
+    full_key = str(getattr(cause, "full_key", key))
+    prefix = full_key.removesuffix(str(key))
+    groups = [] if prefix else ["case", "plant"]
+    return unknown("key", full_key, {prefix + str(each) for each in [*parent, *groups]})
+
+
+@contextlib.contextmanager
+def _own_hydra() -> Iterator[None]:
+    """Hydra has one global instance; leave the caller's, if there is one, as it was."""
+    callers = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        with hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
+            yield
+    finally:
+        GlobalHydra.instance().hydra = callers

@@ -1,0 +1,1 @@
+"""Closed-loop runs on held-out scenarios, and the figures drawn from them."""

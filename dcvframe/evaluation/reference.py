@@ -1,0 +1,64 @@
+"""Held-out scenarios with their optima, which no real controller can beat."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..offline.dataset import SolveCounts
+from ..offline.modes import Optima, find_optima
+from ..offline.ocp import OCPSolver
+from ..parallel import Workers
+from ..problem.plant import Plant
+from ..problem.scenarios import Scenario
+from ..problem.trajectory import Trajectory
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The test scenarios that have a solution, each with its modes.
+
+    Attributes:
+        counts: What became of all scenarios tried.
+        held_out: False only for a plant so certain that it has no scenario left to hold out.
+    """
+
+    scenarios: tuple[Scenario, ...]
+    optima: tuple[Optima, ...]
+    counts: SolveCounts
+    held_out: bool
+
+    @property
+    def trajectories(self) -> list[Trajectory]:
+        """Each scenario's global optimum."""
+        return [optima.modes[0].trajectory for optima in self.optima]
+
+
+def solve_reference(
+    plant: Plant,
+    solver: OCPSolver,
+    scenarios: Sequence[Scenario],
+    *,
+    training: Sequence[Scenario],
+    starts: int,
+    workers: Workers,
+) -> Reference:
+    """Solve, from every start, those of `scenarios` that are not among the `training` ones."""
+    seen = {_identity(scenario) for scenario in training}
+    fresh = [scenario for scenario in scenarios if _identity(scenario) not in seen]
+    tried = fresh or list(scenarios)
+    solve = functools.partial(find_optima, plant, solver, starts=range(starts))
+    outcomes = workers.map(solve, tried, "Solving test scenarios")
+    return Reference(
+        tuple(scenario for scenario, optima in zip(tried, outcomes, strict=True) if optima.modes),
+        tuple(optima for optima in outcomes if optima.modes),
+        SolveCounts.of(plant, "test", outcomes),
+        held_out=bool(fresh),
+    )
+
+
+def _identity(scenario: Scenario) -> bytes:
+    """Single precision, since two grids reach the same point with different rounding."""
+    parts = (scenario.x0, scenario.d.ravel(), scenario.noise.ravel())
+    return (np.concatenate(parts).astype(np.float32) + 0).tobytes()

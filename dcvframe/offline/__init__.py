@@ -1,0 +1,1 @@
+"""Design time: optimal trajectories, the dataset and the model to be fitted."""

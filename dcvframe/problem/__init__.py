@@ -1,0 +1,1 @@
+"""What is to be controlled: the plant, its scenarios and its simulation."""

@@ -1,0 +1,22 @@
+"""Calling CasADi functions on NumPy arrays, quickly."""
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array
+
+
+def call(function: ca.Function, *arguments: ArrayLike) -> Array:
+    """The function's one dense output, flat; an argument's rows are CasADi's columns.
+
+    This goes through a buffer, since an ordinary call converts each number on its own.
+    """
+    buffer, evaluate = function.buffer()
+    arrays = [np.array(each, dtype=float, ndmin=1, order="C") for each in arguments]
+    for index, array in enumerate(arrays):
+        buffer.set_arg(index, array.data)
+    result = np.full(function.nnz_out(0), np.nan)
+    buffer.set_res(0, result.data)
+    evaluate()
+    return result

@@ -1,0 +1,97 @@
+"""The declarations that a plant is made of."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from statistics import NormalDist
+from typing import Literal, TypeAlias
+
+from .symbols import Expression, Symbols
+
+_TRUNCATION = 3.0
+
+
+@dataclass(frozen=True)
+class Normal:
+    """A normal distribution, cut off at three standard deviations so that it has extremes."""
+
+    mean: float
+    std: float
+
+
+Distribution: TypeAlias = float | tuple[float, float] | Normal
+"""One value, a uniform range `(low, high)` or a `Normal`."""
+
+
+def quantile(distribution: Distribution, share: float) -> float:
+    """The value that `share` of the distribution lies below; 0 and 1 give its extremes."""
+    if isinstance(distribution, Normal):
+        tail = NormalDist().cdf(-_TRUNCATION)
+        deviation = NormalDist().inv_cdf(tail + share * (1 - 2 * tail))
+        return distribution.mean + distribution.std * deviation
+    if isinstance(distribution, tuple | list):
+        low, high = distribution
+        return low + share * (high - low)
+    return float(distribution)
+
+
+@dataclass(frozen=True)
+class State:
+    """A state, drawn from `initial` and kept within `bounds` at the sampling instants."""
+
+    name: str
+    _: KW_ONLY
+    initial: Distribution
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Input:
+    """A manipulated input, constant over each sampling interval. Its bounds must be finite."""
+
+    name: str
+    _: KW_ONLY
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Disturbance:
+    """An uncertain quantity, drawn from `values` once a scenario or, if `varying`, each step."""
+
+    name: str
+    _: KW_ONLY
+    values: Distribution
+    varying: bool = False
+    measured: bool = False
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A sensor with Gaussian noise of standard deviation `noise`, in its own unit.
+
+    It reads the state or disturbance of the same name, or else `value`, an expression of them.
+    """
+
+    name: str
+    _: KW_ONLY
+    value: Callable[[Symbols], Expression] | None = None
+    noise: float = 0.0
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """How long the plant runs, in `steps` sampling intervals of length `dt`.
+
+    A "fixed" horizon ends after `steps`. For an "infinite" one, `steps` must be long enough to
+    settle. A "free" one ends when the plant's `stop` condition holds, after `steps` at most.
+    """
+
+    kind: Literal["fixed", "infinite", "free"]
+    _: KW_ONLY
+    steps: int
+    dt: float = 1.0
+    unit: str = ""

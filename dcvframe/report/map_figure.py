@@ -1,0 +1,66 @@
+"""Maps of h with its zero set."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
+
+from ..arrays import Array
+from ..evaluation.outcome import Outcome
+from ..runtime.policy import Policy, root_problem
+from .plotting import STYLES, label, legend, panels
+
+_MAX_MEASUREMENTS = 6
+_RESOLUTION = 161
+_NEAR_SLICE = 0.03
+
+
+def h_map(outcome: Outcome) -> Figure:
+    """Each entry of h over its input and one measurement, through a typical sample."""
+    ports = outcome.main.policy.ports
+    shown = range(min(len(ports.measurements), _MAX_MEASUREMENTS))
+    pairs = [(row, column) for row in range(len(ports.inputs)) for column in shown]
+    figure, axes = panels(len(pairs), min(len(shown), 3), 3.4)
+    for panel, (row, column) in zip(axes, pairs, strict=True):
+        draw_slice(panel, outcome, row, column)
+    legend(figure)
+    return figure
+
+
+def draw_slice(axes: Axes, outcome: Outcome, input_index: int, measurement: int) -> None:
+    """h with its zero set, the training samples near the slice, and the baseline's input."""
+    policy, samples = outcome.main.policy, outcome.dataset.samples
+    features, scaling = policy.features, policy.features.window_scaling
+    scaled = scaling.scale(samples.windows)
+    middle = np.median(scaled[samples.step == 0], axis=0)
+    anchor = int(np.linalg.norm(scaled - middle, axis=1).argmin())
+
+    steps = np.linspace(-1, 1, _RESOLUTION)
+    windows = np.tile(samples.windows[anchor], (_RESOLUTION, 1))
+    windows[:, measurement] = scaling.centre[measurement] + scaling.radius[measurement] * steps
+    u = np.tile(features.input_scaling.scale(samples.u[anchor]), (_RESOLUTION, 1))
+    u[:, input_index] = steps
+    h = np.array([policy.dcv.evaluate(features(u, w)[0])[0][:, input_index] for w in windows]).T
+    across, up = windows[:, measurement], features.input_scaling.unscale(u)[:, input_index]
+
+    norm = CenteredNorm(halfrange=1)
+    colours = axes.pcolormesh(across, up, h, cmap="RdBu_r", norm=norm, alpha=0.6, shading="gouraud")
+    axes.figure.colorbar(colours, ax=axes, label="h", extend="both")
+    near = np.abs(np.delete(scaled - scaled[anchor], measurement, axis=1)) < _NEAR_SLICE
+    near = samples[near.all(axis=1)]
+    points = near.windows[:, measurement], near.u[:, input_index]
+    axes.plot(*points, ".", color="#1b9e77", markersize=5, label="optimal samples near the slice")
+    if h.min() < 0 < h.max():
+        axes.contour(across, up, h, [0], colors="black", linewidths=1, zorder=3)
+    axes.plot([], [], color="black", linewidth=1, label="h = 0")
+    if baseline := outcome.performances.get("baseline"):
+        law = [_input_at(baseline.policy, window)[input_index] for window in windows]
+        axes.plot(across, law, label="baseline's input", zorder=4, **STYLES["baseline"])
+    x, y = policy.ports.measurements[measurement], policy.ports.inputs[input_index]
+    axes.set(xlabel=label(x.name, x.unit), ylabel=label(y.name, y.unit))
+
+
+def _input_at(policy: Policy, window: Array) -> Array:
+    guess = np.zeros(len(policy.ports.inputs))
+    root = policy.solver.solve(root_problem(policy.features, policy.dcv, window, guess))[0]
+    return policy.features.input_scaling.unscale(root.u)

@@ -1,0 +1,60 @@
+"""What all figures share. They use no pyplot, so a notebook's own figures are left alone."""
+
+import io
+import math
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+STYLES: dict[str, dict[str, Any]] = {
+    "optimum": {"color": "#b8b8b8", "linewidth": 4},
+    "policy": {"color": "#0b5cad", "linewidth": 1.6},
+    "baseline": {"color": "#d95f02", "linewidth": 1.2, "linestyle": "--"},
+}
+# Users' names are text, whatever dollar signs they hold.
+_SETTINGS = {
+    "text.parse_math": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+}
+
+
+def png(draw: Callable[[], Figure]) -> bytes:
+    """The figure that `draw` makes, in the house style."""
+    image = io.BytesIO()
+    with matplotlib.rc_context(_SETTINGS):  # type: ignore[arg-type]
+        draw().savefig(image, format="png", dpi=110)
+    return image.getvalue()
+
+
+def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
+    """A page-wide figure with `count` axes, row by row, each row `height` inches tall."""
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(9, rows * height + 0.4), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def legend(figure: Figure) -> None:
+    """One legend above the figure, with each label once."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    above: Any = "outside upper center"  # missing from Matplotlib's own type hints
+    figure.legend(entries.values(), entries.keys(), loc=above, ncols=5)
+
+
+def label(name: str, unit: str) -> str:
+    return f"{name} [{unit}]" if unit else name
+
+
+def log_scale(axes: Axes) -> None:
+    """A logarithmic y axis whose ticks need no typeset mathematics."""
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")

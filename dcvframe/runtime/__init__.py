@@ -1,0 +1,1 @@
+"""Run time: everything that a saved policy needs."""

@@ -1,0 +1,75 @@
+"""The interface of root finders, and what a step reports."""
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..arrays import Array
+
+
+class Status(enum.IntEnum):
+    """How a step's input came about. Where several apply, the highest is reported."""
+
+    ROOT = 0
+    SATURATED = 1
+    OUTSIDE_DATA = 2
+    NO_ROOT = 3
+
+    @property
+    def message(self) -> str:
+        """What the status means and, if it is a warning, what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.ROOT: "The input is a root of h.",
+    Status.SATURATED: "An input is on its bound, because the root lies beyond it.",
+    Status.OUTSIDE_DATA: (
+        "The measurements are outside the range of the training data. Check the sensors, or "
+        "train on wider ranges of initial states and disturbances."
+    ),
+    Status.NO_ROOT: (
+        "No root of h was found; the input is the best point of the search. Use "
+        "online_solver=grid, or train on more scenarios."
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class RootProblem:
+    """Find u between -1 and 1 with h(u) = 0, all in scaled units.
+
+    Attributes:
+        h: Takes inputs of shape (n, n_u); gives h, shape (n, n_u), and its gain dh/du, shape
+            (n, n_u, n_u).
+        guess: The previous input, or the middle of the bounds at first, shape (n_u,).
+        positive_gain: Whether only roots where h rises are wanted.
+    """
+
+    h: Callable[[Array], tuple[Array, Array]]
+    guess: Array
+    positive_gain: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Root:
+    """Where a search ended.
+
+    Attributes:
+        u: The scaled input, shape (n_u,).
+        status: ROOT, SATURATED or NO_ROOT.
+        residual: The largest |h| among the inputs that are not saturated.
+    """
+
+    u: Array
+    status: Status
+    residual: float
+
+
+class OnlineSolver(ABC):
+    """Finds roots of h. Subclasses are dataclasses, whose fields are stored in the policy."""
+
+    @abstractmethod
+    def solve(self, problem: RootProblem) -> list[Root]:
+        """The distinct acceptable roots found or, if there is none, one NO_ROOT point."""

@@ -1,0 +1,50 @@
+"""Building an object from settings, checked against its signature."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, TypeVar, cast, get_args, get_origin
+
+import pydantic
+
+from .errors import DCVError, unknown
+
+_Built = TypeVar("_Built")
+
+
+def construct(target: Callable[..., _Built], settings: Mapping[str, Any], section: str) -> _Built:
+    """Call a dataclass or a function with `settings`, once they fit its type annotations.
+
+    `section` is where the settings stand in the config, for messages.
+    """
+    prefix = f"{section}." if section else ""
+    valid = inspect.signature(target).parameters
+    for key in settings:
+        if key not in valid:
+            raise DCVError(unknown("key", f"{prefix}{key}", (prefix + each for each in valid)))
+        _check_number(prefix + key, settings[key], valid[key].annotation)
+    try:
+        built: _Built = pydantic.TypeAdapter(cast(Any, target)).validate_python(dict(settings))
+    except pydantic.ValidationError as error:
+        lines = (_explain(prefix, detail) for detail in error.errors())
+        raise DCVError("\n".join(dict.fromkeys(lines))) from error
+    return built
+
+
+def _check_number(key: str, value: Any, annotation: Any) -> None:
+    """Pydantic would take true for 1 and let infinity through, which no setting means."""
+    if isinstance(value, float) and not math.isfinite(value):
+        raise DCVError(f"{key}={value} is not valid: it should be a finite number.")
+    plain = get_args(annotation)[0] if get_origin(annotation) is Annotated else annotation
+    if isinstance(value, bool) and plain in (int, float):
+        raise DCVError(f"{key}={value} is not valid: it should be a number.")
+
+
+def _explain(prefix: str, detail: Mapping[str, Any]) -> str:
+    key = prefix + ".".join(str(part) for part in detail["loc"])
+    if isinstance(cause := detail.get("ctx", {}).get("error"), DCVError):
+        return str(cause)
+    if detail["type"].startswith("missing"):
+        return f"{key} is missing; give it a value."
+    reason = detail["msg"].replace("Input should", "it should")
+    return f"{key}={detail['input']!r} is not valid: {reason}."

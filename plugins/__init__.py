@@ -1,0 +1,35 @@
+"""The built-in components, registered as any other package's would be."""
+
+from dcvframe import Component, Kind, hookimpl
+
+_COMPONENTS: dict[Kind, list[tuple[str, str, str]]] = {
+    "plant": [
+        ("cstr", "plants.cstr:cstr", "stirred tank with state bounds; infinite horizon"),
+        ("luus", "plants.luus:luus", "unstable stirred tank with two modes; infinite horizon"),
+        ("batch_reactor", "plants.batch_reactor:batch_reactor", "semi-batch; free final time"),
+        ("toy_multivalued", "plants.toys:multivalued", "static map with two branches"),
+        ("toy_discontinuous", "plants.toys:discontinuous", "static map with a jump"),
+    ],
+    "ocp_solver": [("ipopt", "ocp_solvers.ipopt:Ipopt", "IPOPT on Radau collocation")],
+    "dataset": [
+        ("trajectories", "datasets.trajectories:OptimalTrajectories", "solved scenarios"),
+    ],
+    "model": [
+        ("mlp", "models.mlp:MLP", "the DCV as a neural network"),
+        ("explicit", "models.mlp:Explicit", "baseline: c = u - network(window)"),
+        ("linear", "models.linear:Linear", "baseline: c = E y, held at zero by PI control"),
+    ],
+    "online_solver": [
+        ("grid", "online_solvers.grid:Grid", "global search, then polish"),
+        ("newton", "online_solvers.newton:Newton", "safeguarded Newton from the last input"),
+    ],
+}
+
+
+@hookimpl
+def dcvframe_components() -> list[Component]:
+    return [
+        Component(kind, name, f"{__name__}.{target}", summary)
+        for kind, rows in _COMPONENTS.items()
+        for name, target, summary in rows
+    ]

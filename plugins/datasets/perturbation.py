@@ -1,0 +1,57 @@
+"""Detours from an optimal trajectory, which teach a policy how to return to it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcvframe import DatasetTask, Scenario, Trajectory, scales, simulate, solve_from
+
+_MAX_STEPS = 3
+# The error in the inputs is drawn between these shares of their range, evenly in its logarithm.
+_SIZES = (0.02, 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Detour:
+    """A whole run, with wrong inputs just before step `optimal_from` and optimal ones after."""
+
+    trajectory: Trajectory
+    optimal_from: int
+
+
+def perturb(
+    task: DatasetTask,
+    scenario: Scenario,
+    optimal: Trajectory,
+    usable: int,
+    rng: np.random.Generator,
+) -> Detour | None:
+    """Apply wrong inputs within the first `usable` steps, and solve again from where they lead.
+
+    Perturbing inputs, not states, keeps to states that the plant can reach and windows that a
+    policy can see. None if the run ends on the way or has no solution from there.
+    """
+    plant = task.plant
+    if usable < 2:
+        return None
+    low, high = plant.input_bounds
+    # Go where something happens: a long wait at a steady state counts for little.
+    path = np.hstack([optimal.x[:usable] / scales(plant).x, optimal.u[:usable] / (high - low)])
+    movement = np.linalg.norm(np.diff(path, axis=0), axis=1) + 1e-12
+    end = 1 + int(rng.choice(usable - 1, p=movement / movement.sum()))
+    start = max(0, end - int(rng.integers(1, _MAX_STEPS + 1)))
+    error = np.exp(rng.uniform(*np.log(_SIZES))) * (high - low) * rng.uniform(-1, 1, len(low))
+    wrong = optimal.u[start:end] + error
+    wrong = np.where((wrong < low) | (wrong > high), wrong - 2 * error, wrong).clip(low, high)
+
+    stretch = Scenario(optimal.x[start], scenario.d[start:end], scenario.noise[start:end])
+    astray, finished = simulate(plant, stretch, lambda step, x: wrong[step])
+    if astray.steps < len(wrong) or (finished and plant.horizon.kind == "free"):
+        return None
+    ahead = np.arange(end, scenario.steps + (0 if plant.horizon.kind == "fixed" else end))
+    ahead %= scenario.steps
+    remaining = Scenario(astray.x[-1], scenario.d[ahead], scenario.noise[ahead])
+    rest = solve_from(plant, task.solver, remaining, optimal.part(end, optimal.steps)).trajectory
+    if rest is None:
+        return None
+    return Detour(optimal.part(0, start).then(astray).then(rest), end)

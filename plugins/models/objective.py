@@ -1,0 +1,76 @@
+"""A network's errors on rows of data, and their derivatives."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from dcvframe import Mask
+
+from .perceptron import Perceptron
+from .rows import Rows
+
+_CHUNK_ENTRIES = 500_000  # of the Jacobian at a time, so that its memory has a bound
+_SMOOTH_BELOW = 1e-3
+
+
+class Objective:
+    """Residuals whose mean square is the loss on the chosen `part` of the rows."""
+
+    def __init__(self, network: Perceptron, rows: Rows, part: Mask) -> None:
+        self._network = network
+        self._local = rows.slopes is not None
+        columns = [rows.z, rows.target, rows.side, rows.weight]
+        columns += [] if rows.slopes is None else [rows.slopes]
+        self._columns = [torch.from_numpy(column[part]) for column in columns]
+
+    def __len__(self) -> int:
+        return len(self._columns[0])
+
+    def residuals(self, parameters: Tensor, batch: Tensor | slice = slice(None)) -> Tensor:
+        """Shape (n, n_out)."""
+        columns = [column[batch] for column in self._columns]
+        if self._local:
+            return self._local_residuals(parameters, *columns)
+        z, target, side, weight = columns
+        error = self._network.output(parameters, z) - target
+        return error * _counted(error, side, weight)
+
+    def linearised(self, parameters: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Flat residuals with their Jacobian, shape (n, n_parameters), a chunk at a time."""
+        n_out = self._columns[1].shape[1]
+        size = max(64, _CHUNK_ENTRIES // (len(parameters) * n_out))
+        for chunk in zip(*(torch.split(column, size) for column in self._columns), strict=True):
+            if self._local:
+                residuals = self._local_residuals(parameters, *chunk)
+                by_row = torch.func.jacrev(self._local_residuals)
+                jacobian = torch.vmap(by_row, (None, 0, 0, 0, 0, 0))(parameters, *chunk)
+            else:
+                z, target, side, weight = chunk
+                output, jacobian = self._network.with_jacobian(parameters, z)
+                factor = _counted(output - target, side, weight)
+                residuals, jacobian = (output - target) * factor, jacobian.mul_(factor[..., None])
+            yield residuals.flatten(), jacobian.flatten(0, 1)
+
+    def _local_residuals(
+        self,
+        parameters: Tensor,
+        z: Tensor,
+        target: Tensor,
+        side: Tensor,
+        weight: Tensor,
+        slopes: Tensor,
+    ) -> Tensor:
+        """Their squares sum to ‖G⁻¹h‖, not its square, which a gain near zero would dominate."""
+        h, gain = self._network.with_gain(parameters, z, slopes)
+        normal = gain.mT @ gain + 1e-12 * torch.eye(h.shape[-1], dtype=h.dtype)
+        error = (torch.linalg.inv(normal) @ gain.mT @ h[..., None])[..., 0] - target
+        error = error * _counted(error, side, weight)
+        root_of_norm = (error.square().sum(-1, keepdim=True) + _SMOOTH_BELOW**2) ** 0.25
+        residuals: Tensor = error / root_of_norm
+        return residuals
+
+
+def _counted(error: Tensor, side: Tensor, weight: Tensor) -> Tensor:
+    """Each error's weight, or zero where it lies on the free side of a limit."""
+    return weight * (error * side >= 0)

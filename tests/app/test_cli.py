@@ -1,0 +1,62 @@
+import json
+import re
+
+import pytest
+
+import dcvframe as dcv
+from support import command
+
+SMALL = ["dataset.scenarios=64", "evaluation.scenarios=12", "model.epochs=60", "model.samples=1000"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "Choose a case, as in case=NAME. Valid choices: batch_reactor, cstr"),
+        (["case=nope"], "Unknown case 'nope'"),
+        (["case=cstr", "model.epochs=-1"], "model.epochs=-1"),
+        (["case=cstr", "seed=0,1"], "--multirun"),
+        (["-m", "case=cstr", "model.epochs=5,-1"], "model.epochs=-1"),
+        (["case=cstr", "nope=1", "--cfg", "job"], "Unknown key 'nope'"),
+        (["plugin"], "Unknown command 'plugin'. Did you mean 'plugins'?"),
+    ],
+)
+def test_bad_input_exits_with_a_message_and_no_traceback(arguments, message, tmp_path):
+    done = command(*arguments)
+    assert done.returncode == 2
+    assert message in done.stderr
+    assert "Traceback" not in done.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_lists_the_choices():
+    assert re.search(r"case: .*cstr, luus", command("--help", check=True).stdout)
+
+
+def test_plugins_lists_each_component_with_its_package():
+    listing = command("plugins", check=True).stdout
+    for kind, name in [("plant", "cstr"), ("ocp_solver", "ipopt"), ("online_solver", "grid")]:
+        assert re.search(rf"^{kind} +{name} +dcvframe ", listing, re.MULTILINE)
+    assert "UNAVAILABLE" not in listing
+
+
+def test_one_command_gives_a_near_optimal_policy_for_cstr(tmp_path):
+    done = command("case=cstr", *SMALL, "hydra.run.dir=out", check=True)
+    metrics = json.loads((tmp_path / "out/metrics.json").read_text())
+    assert -1e-3 < metrics["policy"]["gap_percent"] < 0.01
+    assert metrics["test"]["held_out"]
+    assert metrics["dataset"]["infeasible"] > metrics["dataset"]["failed"] == 0
+    assert done.stderr == ""
+    assert len(done.stdout.splitlines()) < 25
+    assert f"Report: {tmp_path / 'out/report.html'}" in done.stdout
+    decision = dcv.load_policy("out/policy").step([0.26319376, 0.65188366])
+    assert decision.u == pytest.approx([0.75834], abs=0.01)
+    assert (tmp_path / "mlflow.db").is_file()
+
+
+def test_a_parallel_sweep_on_a_fresh_database_finishes_every_job(tmp_path):
+    tiny = ["dataset.scenarios=20", "evaluation.scenarios=3", "model.epochs=3", "baseline=none"]
+    launcher = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=sweep"]
+    command("-m", "case=toy_discontinuous", "seed=0,1", *tiny, *launcher, check=True)
+    files = sorted(tmp_path.glob("sweep/*/metrics.json"))
+    assert [json.loads(file.read_text())["seed"] for file in files] == [0, 1]

@@ -1,0 +1,129 @@
+import numpy as np
+import pytest
+import torch
+
+import dcvframe as dcv
+from dcvframe_plugins.models import contrast
+from dcvframe_plugins.models.branches import rivals
+from dcvframe_plugins.models.perceptron import Perceptron
+from dcvframe_plugins.models.selection import held_out, thin
+from support import integrator_plant, policy_of, setup
+
+X = np.linspace(-1, 1, 120)
+
+
+def samples_of(x, u, cost=0.0, mode=0):
+    zeros = np.zeros(len(x), dtype=int)
+    return dcv.Samples(
+        u[:, None], x[:, None], cost + 0.0 * x, np.arange(len(x)), mode + zeros, zeros
+    )
+
+
+def fitted(samples, *overrides):
+    plant, rng = integrator_plant(), np.random.default_rng(0)
+    features = dcv.Features.fit(plant, dcv.Window.of(plant), samples.u, samples.windows)
+    model = setup("model.hidden=[8,8]", "model.epochs=100", *overrides).model
+    fit = model.fit(dcv.TrainingTask(samples, features, rng, lambda step, values: None, None))
+    return policy_of(plant, fit, features, "grid")
+
+
+def law(policy, xs):
+    return np.array([policy.step([x]).u[0] for x in xs])
+
+
+@pytest.mark.parametrize(
+    ("overrides", "tolerance"),
+    [
+        ((), 0.002),
+        (("model=explicit",), 0.002),
+        (("model.loss=local",), 0.01),
+        (("model.radius=0.3", "model.tau=5", "model.shortcut=false"), 0.005),
+        (("model.activation=softplus",), 0.005),
+        (("model.activation=relu",), 0.05),
+        (("model.optimizer=adam", "model.batch_size=64", "model.learning_rate=0.03"), 0.05),
+        (("model.optimizer=adam", "model.batch_size=16", "model.loss=local"), 0.05),
+    ],
+)
+def test_a_smooth_law_is_learned(overrides, tolerance):
+    between = np.linspace(-0.9, 0.9, 17)
+    policy = fitted(samples_of(X, np.sin(2 * X)), *overrides)
+    np.testing.assert_allclose(law(policy, between), np.sin(2 * between), atol=tolerance)
+
+
+@pytest.mark.parametrize("model", ["mlp", "explicit"])
+def test_the_saturation_rule_makes_the_corner_exact(model):
+    samples, xs = samples_of(X, np.clip(4 * X, -2, 2)), np.linspace(-1, 1, 201)
+    errors = [
+        np.abs(law(fitted(samples, f"model={model}", rule), xs) - np.clip(4 * xs, -2, 2)).max()
+        for rule in ("model.saturation=true", "model.saturation=false")
+    ]
+    assert errors[0] < 0.002 < errors[1]
+
+
+def test_the_cheaper_branch_is_taken_where_an_explicit_law_takes_the_mean():
+    """The branches u = ±1 cost 1 ± x, and most of the samples come from the dearer one."""
+    x = np.linspace(-1, 1, 240)
+    mode = (np.arange(240) % 5 < 3).astype(int)
+    u = np.where(mode, 1, -1) * np.sign(x)
+    samples, xs = samples_of(x, u, 1 + u * x, mode), np.array([-0.8, -0.3, 0.3, 0.8])
+    policy = fitted(samples)
+    np.testing.assert_allclose(policy.roots([0.5]), [[-1], [1]], atol=0.01)
+    np.testing.assert_allclose(law(policy, xs), -np.sign(xs), atol=0.01)
+    assert np.abs(law(fitted(samples, "model=explicit"), xs)).max() < 0.6
+
+
+def test_noise_is_averaged_and_not_taken_for_branches():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 1000)
+    policy = fitted(samples_of(x, x + rng.normal(0, 0.3, 1000)), "model.epochs=30")
+    for each in (-0.5, 0.0, 0.5):
+        np.testing.assert_allclose(policy.roots([each]), [[each]], atol=0.1)
+
+
+def test_training_repeats_with_its_seed_and_leaves_torch_as_it_was(capfd):
+    before = torch.get_rng_state(), torch.get_default_dtype(), torch.get_num_threads()
+    first, second = (law(fitted(samples_of(X, X**2), "model.epochs=5"), X[:5]) for _ in range(2))
+    np.testing.assert_array_equal(first, second)
+    assert torch.equal(torch.get_rng_state(), before[0])
+    assert (torch.get_default_dtype(), torch.get_num_threads()) == before[1:]
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("activation", ["tanh", "relu", "softplus"])
+@pytest.mark.parametrize("hidden", [(), (5,), (4, 3)])
+def test_written_out_derivatives_equal_autograd(activation, hidden):
+    rng = np.random.default_rng(1)
+    network = Perceptron(hidden, activation, rng.normal(size=(2, 3)))
+    weights, z = network.initial(rng), torch.from_numpy(rng.normal(size=(6, 3)))
+    by_weights, by_z = torch.vmap(torch.func.jacrev(network.output, (0, 1)), (None, 0))(weights, z)
+    np.testing.assert_allclose(network.with_jacobian(weights, z)[1], by_weights, atol=1e-12)
+    slopes = torch.from_numpy(rng.normal(size=(6, 3, 2)))
+    np.testing.assert_allclose(network.with_gain(weights, z, slopes)[1], by_z @ slopes, atol=1e-12)
+    value, jacobian = network.export(weights)(z.numpy())
+    np.testing.assert_allclose(value, network.output(weights, z), atol=1e-12)
+    np.testing.assert_allclose(jacobian, by_z, atol=1e-12)
+
+
+def test_thinning_keeps_first_steps_and_drops_the_steady_state():
+    windows = np.concatenate([np.zeros(10_000), np.linspace(-1, 1, 200)])[:, None]
+    kept = thin(windows, np.array([3, 4]), 100, np.random.default_rng(0))
+    assert len(set(kept)) == 100
+    assert {3, 4} <= set(kept)
+    assert (kept < 10_000).sum() < 20
+
+
+def test_validation_takes_whole_scenarios():
+    samples = samples_of(X, X)[np.arange(1200) % 120]
+    held = held_out(samples, 0.1, np.random.default_rng(0))
+    assert held.sum() == 120
+    assert not set(samples.scenario[held]) & set(samples.scenario[~held])
+
+
+def test_contrastive_points_cover_all_inputs_but_stay_clear_of_another_branch():
+    u, rng = np.where(X > 0, 0.5, -0.5)[:, None], np.random.default_rng(0)
+    pairs = rivals(X[:, None], u, np.zeros(120, dtype=int))
+    assert np.abs(X[pairs]).max() < 0.12
+    points = (u[:, None] + contrast.territory(u, 200, pairs, rng))[..., 0]
+    assert points[60].min() >= 0.1
+    assert points[100].min() < -0.9
+    assert len(rivals(X[:, None], np.sin(5 * X)[:, None], np.zeros(120, dtype=int))) == 0

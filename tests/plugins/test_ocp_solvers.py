@@ -1,0 +1,135 @@
+import math
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import dcvframe as dcv
+from dcvframe import Disturbance, Horizon, Input, Plant, State
+from support import (
+    integrator_plant,
+    linear_quadratic,
+    optimum,
+    reference_table,
+    riccati,
+    scenario_from,
+    setup,
+)
+
+
+@pytest.mark.parametrize("case", ["cstr", "luus"])
+@pytest.mark.parametrize("every", [16, pytest.param(1, marks=pytest.mark.acceptance)])
+def test_reference_optima(case, every):
+    plant, table = setup(case=case).plant, reference_table(case)[::every]
+    costs = [optimum(plant, scenario_from(plant, *row[:2])).cost for row in table]
+    np.testing.assert_allclose(costs, table[:, 2], rtol=1e-4)
+
+
+def test_published_luus_reactor():
+    def ode(v):
+        reaction = (v.b + 0.5) * ca.exp(25 * v.a / (v.a + 2))
+        return {"a": reaction - (2 + v.u) * (v.a + 0.25), "b": 0.5 - v.b - reaction}
+
+    plant = Plant(
+        "short luus",
+        states=[State("a", initial=0.09), State("b", initial=0.09)],
+        inputs=[Input("u", bounds=(-1, 5))],
+        horizon=Horizon("fixed", steps=20, dt=0.78 / 20),
+        ode=ode,
+        running_cost=lambda v: v.a**2 + v.b**2 + 0.1 * v.u**2,
+    )
+    assert optimum(plant, starts=range(4)).cost == pytest.approx(0.13416, rel=1e-4)
+
+
+def test_published_catalyst_mixing():
+    plant = Plant(
+        "catalyst mixing",
+        states=[State("a", initial=1), State("b", initial=0)],
+        inputs=[Input("u", bounds=(0, 1))],
+        horizon=Horizon("fixed", steps=100, dt=0.01),
+        ode=lambda v: {"a": v.u * (10 * v.b - v.a), "b": v.u * (v.a - 10 * v.b) - (1 - v.u) * v.b},
+        terminal_cost=lambda v: v.a + v.b - 1,
+    )
+    assert optimum(plant).cost == pytest.approx(-0.048056, rel=1e-4)
+
+
+def test_published_bryson_denham():
+    plant = Plant(
+        "Bryson-Denham",
+        states=[State("x", initial=0), State("speed", initial=1)],
+        inputs=[Input("u", bounds=(-20, 20))],
+        horizon=Horizon("fixed", steps=400, dt=1 / 400),
+        ode=lambda v: {"x": v.speed, "speed": v.u},
+        running_cost=lambda v: v.u**2 / 2,
+        constraints=lambda v: {"wall": v.x <= 0.1},
+        terminal_constraints=lambda v: {"x": v.x == 0, "speed": v.speed == -1},
+    )
+    assert optimum(plant).cost == pytest.approx(40 / 9, rel=1e-4)
+
+
+def test_a_discrete_plant_matches_riccati():
+    plant, x0 = linear_quadratic(), np.array([0.7, -0.2])
+    cost, gain = riccati()
+    best = optimum(plant, scenario_from(plant, *x0))
+    assert best.cost == pytest.approx(x0 @ cost @ x0, rel=1e-6)
+    np.testing.assert_allclose(best.u[:10], -best.x[:10] @ gain.T, atol=1e-6)
+
+
+@pytest.mark.parametrize(("size", "price"), [(1e-5, 1e-8), (1e5, 1e8), (1e5, 1e-8)])
+def test_units_do_not_change_the_answer(size, price):
+    plant = integrator_plant(
+        states=[State("x", initial=size)],
+        inputs=[Input("u", bounds=(-2 / size, 2 / size))],
+        ode=lambda v: {"x": size**2 * v.u},
+        running_cost=lambda v: price * ((v.x / size) ** 2 + (size * v.u) ** 2),
+    )
+    plain = optimum(integrator_plant(states=[State("x", initial=1)]))
+    np.testing.assert_allclose(optimum(plant).u * size, plain.u, atol=1e-6)
+
+
+def test_varying_disturbances_are_met_in_their_own_step():
+    plant = integrator_plant(
+        disturbances=[Disturbance("d", values=(-1, 1), varying=True)],
+        running_cost=lambda v: (v.u - v.d) ** 2,
+    )
+    [scenario] = dcv.draw_scenarios(plant, 1, "random", 0, "test")
+    np.testing.assert_allclose(optimum(plant, scenario).u, scenario.d, atol=1e-6)
+
+
+@pytest.mark.parametrize("goal", [0.1, 1.0, 1.3, 14.9])
+def test_least_time_ends_within_a_sampling_interval(goal):
+    plant = integrator_plant(
+        horizon=Horizon("free", steps=30, dt=0.25),
+        running_cost=lambda v: 1,
+        stop=lambda v: v.x >= goal,
+    )
+    best = optimum(plant)
+    assert best.cost == pytest.approx(goal / 2, rel=1e-6)
+    assert best.steps == math.ceil(goal / 0.5)
+    np.testing.assert_allclose(np.diff(best.t)[:-1], 0.25)
+
+
+def test_batch_reactor_matches_the_analytic_time():
+    plant = setup(case="batch_reactor").plant
+    for scenario in dcv.draw_scenarios(plant, 2, "grid", 0, "test"):
+        assert optimum(plant, scenario).cost * scenario.d[0, 0] == pytest.approx(0.954404, rel=2e-5)
+
+
+def test_substeps_keep_one_input_and_the_same_constraints_for_each_interval():
+    plant = integrator_plant(
+        states=[State("x", initial=1, bounds=(0.3, 0.9))],
+        constraints=lambda v: {"mixed": v.u >= -0.6 * v.x},
+    )
+    plain, substeps = optimum(plant), np.arange(30) % 3 + 2
+    split = setup().ocp_solver.solve(plant, scenario_from(plant), plain, substeps).trajectory
+    np.testing.assert_allclose(split.u, plain.u, atol=1e-5)
+    np.testing.assert_allclose(split.costs, plain.costs, atol=1e-6)
+
+
+def test_infeasible_and_failed_are_told_apart_in_silence(capfd):
+    plant = setup().plant
+    hot, mild = scenario_from(plant, 0.46, 0.85), scenario_from(plant, 0.2, 0.6)
+    assert dcv.find_optima(plant, setup().ocp_solver, hot).status is dcv.SolveStatus.INFEASIBLE
+    cut_short = dcv.find_optima(plant, setup("ocp_solver.max_iterations=2").ocp_solver, mild)
+    assert (cut_short.status, cut_short.modes) == (dcv.SolveStatus.FAILED, ())
+    assert capfd.readouterr() == ("", "")

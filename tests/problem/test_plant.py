@@ -1,0 +1,73 @@
+import math
+import pickle
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from dcvframe import DCVError, Disturbance, Horizon, Input, Measurement, Normal, State
+from support import integrator_plant, setup
+
+MISTAKES = [
+    ({"inputs": [Input("u", bounds=(0, math.inf))]}, "input 'u' has no upper bound"),
+    ({"inputs": [Input("u", bounds=(2, 1))]}, "input 'u' has bounds (2, 1)"),
+    ({"inputs": [Input("x", bounds=(0, 1))]}, "'x' is declared 2 times"),
+    ({"inputs": []}, "at least one state and one input"),
+    ({"states": [State("x", initial=(1, 0))]}, "`initial` of state 'x'"),
+    ({"states": [State("x", initial=Normal(0, -1))]}, "`initial` of state 'x'"),
+    ({"ode": lambda v: {"x": v.uu}}, "Unknown variable 'uu'. Did you mean 'u'?"),
+    ({"ode": lambda v: {"y": v.u}}, "keys ['x'], not ['y']"),
+    ({"ode": lambda v: [v.u]}, "not a list"),
+    ({"ode": lambda v: {"x": v.u if v.x > 0 else 0}}, "casadi.if_else"),
+    ({"ode": lambda v: {"x": v.u + math.exp(v.x)}}, "casadi.exp"),
+    ({"ode": lambda v: {"x": ca.SX.sym("k")}}, "undeclared symbols ['k']"),
+    ({"ode": None}, "exactly one of `ode` and `next_state`"),
+    ({"running_cost": lambda v: ca.vertcat(v.x, v.u)}, "return one number"),
+    ({"terminal_cost": lambda v: v.u}, "in terminal_cost: Unknown variable 'u'"),
+    ({"constraints": lambda v: {"top": v.x - 1}}, "constraint 'top' must be an inequality"),
+    ({"constraints": lambda v: [v.x <= 1]}, "must return a dict by name"),
+    ({"horizon": Horizon("free", steps=5)}, "`stop` condition go together"),
+    ({"horizon": Horizon("fixed", steps=0)}, "steps=0"),
+    ({"horizon": Horizon("finite", steps=5)}, "Valid choices: fixed, free, infinite"),
+    ({"measurements": [Measurement("x", noise=-1)]}, "measurement 'x' has noise -1"),
+    ({"measurements": [Measurement("level")]}, "Unknown variable 'level'"),
+]
+
+
+@pytest.mark.parametrize(("changes", "message"), MISTAKES)
+def test_a_mistake_is_named(changes, message):
+    with pytest.raises(DCVError) as caught:
+        integrator_plant(**changes)
+    assert str(caught.value).startswith("Plant 'integrator': ")
+    assert message in str(caught.value)
+
+
+def test_states_and_then_measured_disturbances_are_read_by_default():
+    hidden, seen = Disturbance("a", values=1), Disturbance("b", values=2, measured=True, unit="K")
+    plant = integrator_plant(disturbances=[hidden, seen])
+    assert [(m.name, m.unit) for m in plant.measurements] == [("x", ""), ("b", "K")]
+    assert plant.measure(5, [1, 2]).full().ravel().tolist() == [5, 2]
+
+
+def test_constraints_on_states_hold_after_the_step_and_those_with_inputs_before():
+    plant = integrator_plant(constraints=lambda v: {"a": v.x <= 1, "b": v.x * v.u >= 2})
+    assert plant.path(3, 5, [], 7).full().ravel().tolist() == [7 - 1, 2 - 3 * 5]
+
+
+def test_plants_are_equal_by_content_also_after_pickling():
+    plant = integrator_plant(measurements=[Measurement("y", value=lambda v: 2 * v.x)])
+    assert pickle.loads(pickle.dumps(plant)) == plant
+    assert integrator_plant() == integrator_plant()
+    assert integrator_plant() != integrator_plant(ode=lambda v: {"x": 1.001 * v.u})
+
+
+def test_sensors_can_be_dropped_and_made_noisy():
+    plant = setup("sensors.use=[x2]", "sensors.noise={x2:0.1}").plant
+    assert [(m.name, m.noise) for m in plant.measurements] == [("x2", 0.1)]
+    assert float(plant.measure([3, 4], [])) == 4
+    assert plant != setup().plant
+
+
+def test_cstr_rests_at_its_set_point():
+    rates = setup().plant.dynamics([0.26319376, 0.65188366], 0.75834002, [])
+    np.testing.assert_allclose(rates, 0, atol=1e-7)

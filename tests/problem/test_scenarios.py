@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+from dcvframe import Disturbance, Measurement, Normal, State, draw_scenarios
+from support import integrator_plant, linear_quadratic
+
+
+def starts(*arguments):
+    return np.array([s.x0 for s in draw_scenarios(linear_quadratic(), *arguments)])
+
+
+@pytest.mark.parametrize("sampling", ["random", "sobol", "grid"])
+def test_scenarios_fill_the_range_and_repeat_with_the_seed(sampling):
+    x0 = starts(64, sampling, 3, "training")
+    assert np.abs(x0).max() <= 1
+    assert len(np.unique(x0 > 0, axis=0)) == 4
+    assert len(np.unique(x0, axis=0)) == 64
+    np.testing.assert_array_equal(x0, starts(64, sampling, 3, "training"))
+
+
+@pytest.mark.parametrize("sampling", ["random", "sobol"])
+def test_other_seeds_and_purposes_share_no_scenario(sampling):
+    drawn = [starts(20, sampling, s, p) for s in (0, 1) for p in ("training", "test")]
+    assert len(np.unique(np.vstack(drawn), axis=0)) == 80
+
+
+def test_a_grid_spends_its_points_on_what_is_uncertain():
+    plant = integrator_plant(
+        states=[State("x", initial=1)], disturbances=[Disturbance("k", values=(2, 3))]
+    )
+    values = [s.d[0, 0] for s in draw_scenarios(plant, 5, "grid", 0, "test")]
+    assert values == [2, 2.25, 2.5, 2.75, 3]
+
+
+def test_disturbances_and_noise_follow_their_distributions():
+    plant = integrator_plant(
+        disturbances=[
+            Disturbance("constant", values=(1, 2)),
+            Disturbance("gusts", values=Normal(5, 2), varying=True),
+        ],
+        measurements=[Measurement("x", noise=0.3)],
+    )
+    scenarios = draw_scenarios(plant, 200, "sobol", 0, "test")
+    d = np.array([s.d for s in scenarios])
+    assert np.ptp(d[..., 0], axis=1).max() == 0
+    assert d[..., 1].mean() == pytest.approx(5, abs=0.1)
+    assert d[..., 1].std(axis=1).mean() == pytest.approx(2, rel=0.06)
+    assert np.abs(d[..., 1] - 5).max() <= 6
+    assert np.std([s.noise for s in scenarios]) == pytest.approx(0.3, rel=0.03)
