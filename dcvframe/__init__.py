@@ -15,7 +15,7 @@ from .offline.ocp import OCPSolver, Solution, SolveStatus
 from .parallel import progress
 from .problem.plant import Plant
 from .problem.scales import scales
-from .problem.scenarios import Sampling, Scenario, draw_scenarios, random_stream
+from .problem.scenarios import Sampling, Scenario, draw_scenarios, random_stream, remainder
 from .problem.simulation import simulate
 from .problem.symbols import Expression, Symbols
 from .problem.trajectory import Trajectory, readings
@@ -84,6 +84,7 @@ __all__ = [
     "progress",
     "random_stream",
     "readings",
+    "remainder",
     "run",
     "scales",
     "simulate",

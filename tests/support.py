@@ -79,7 +79,7 @@ def optimum(plant, scenario=None, starts=(0,)):
 
 
 def reference_table(case):
-    return np.loadtxt(ROOT / "tests/data" / f"{case}.csv", delimiter=",", skiprows=1)
+    return np.loadtxt(ROOT / f"conf/paper_{case}.csv", delimiter=",", skiprows=1)
 
 
 def build_dataset(plant, *overrides, window=None, seed=0, workers=1):

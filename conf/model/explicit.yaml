@@ -3,7 +3,7 @@ hidden: [16, 16]     # the width of each hidden layer
 activation: tanh     # tanh, softplus or relu
 optimizer: lm        # lm (Levenberg-Marquardt) or adam
 epochs: 200          # for lm, an epoch is one iteration
-tolerance: 5.0e-5    # stop once the validation error (root mean square, scaled) is below this
+tolerance: 5.0e-5    # stop once the scaled training and validation errors (RMS) are below this
 learning_rate: 0.01  # adam only; falls to zero along a cosine
 batch_size: 1024     # adam only
 samples: 3000        # how many to keep after thinning; first steps are always kept

@@ -16,6 +16,7 @@ from ..report.summary import summary
 from ..report.tables import Table
 from .config import CONFIG_MODULE, compose, explained, plain, sweep_corners
 from .job import execute
+from .reproduce import reproduce
 from .settings import build_setup
 
 
@@ -74,6 +75,19 @@ def _plugins(arguments: Sequence[str]) -> None:
         print(f"The plugin '{package}' did not load: {reason}")
 
 
+def _reproduce(arguments: Sequence[str]) -> None:
+    description = "Make the paper's tables and figures, with its values beside ours."
+    parser = argparse.ArgumentParser("dcvframe reproduce", description=description)
+    parser.add_argument("--out", type=Path, default="reproduction", metavar="DIR")
+    parser.add_argument("overrides", nargs="*", help="key=value, applied to every run")
+    options = parser.parse_intermixed_args(arguments)
+    for section in reproduce(options.out, options.overrides):
+        if section.table:
+            print(f"{section.title}\n{section.table.as_text()}\n")
+    print(f"Report: {options.out.resolve() / 'report.html'}")
+
+
 _COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
     "plugins": _plugins,
+    "reproduce": _reproduce,
 }

@@ -14,6 +14,7 @@ from ..errors import DCVError
 from ..evaluation.outcome import Outcome
 from ..evaluation.reference import Reference
 from ..offline.dataset import Dataset
+from ..problem.scenarios import Scenario
 from ..report.run_report import write_run_report
 from ..runtime.policy import Policy
 from ..runtime.storage import save_policy
@@ -54,6 +55,7 @@ class Shared:
     parent: Tracker | None = None
     dataset: Dataset | None = None
     reference: Reference | None = None
+    test_scenarios: Sequence[Scenario] | None = None
 
 
 def execute(setup: Setup, folder: Path, shared: Shared | None = None) -> tuple[Result, Outcome]:
@@ -61,7 +63,7 @@ def execute(setup: Setup, folder: Path, shared: Shared | None = None) -> tuple[R
     shared, config, folder = shared or Shared(), setup.config, folder.resolve()
     model, online_solver = config["model"]["name"], config["online_solver"]["name"]
     name = shared.run_name or f"{model} {online_solver} seed={setup.seed}"
-    with tracked(setup.tracking, setup.name, name, shared.parent) as tracker:
+    with tracked(setup.tracking, config["name"], name, shared.parent) as tracker:
         make_room(folder, _FILES)
         settings = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
         (folder / "config.yaml").write_text(settings, encoding="utf-8")
@@ -71,7 +73,8 @@ def execute(setup: Setup, folder: Path, shared: Shared | None = None) -> tuple[R
         dataset = shared.dataset or pipeline.dataset()
         policy = pipeline.policy(dataset)
         save_policy(policy, folder / "policy", model=model, online_solver=online_solver)
-        outcome = pipeline.assess(dataset, policy, shared.reference or pipeline.reference(dataset))
+        reference = shared.reference or pipeline.reference(dataset, shared.test_scenarios)
+        outcome = pipeline.assess(dataset, policy, reference)
         metrics = outcome.metrics()
         (folder / "metrics.json").write_text(json.dumps(metrics, indent=1), encoding="utf-8")
         write_run_report(outcome, pipeline.curves, settings, folder)

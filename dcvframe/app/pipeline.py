@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..evaluation.performance import evaluate
 from ..evaluation.reference import Reference, solve_reference
 from ..offline.dataset import Dataset, DatasetTask
 from ..offline.model import DCVModel, TrainingTask
-from ..problem.scenarios import draw_scenarios, random_stream
+from ..problem.scenarios import Scenario, draw_scenarios, random_stream
 from ..runtime.dcv import DCV
 from ..runtime.features import Features
 from ..runtime.policy import Policy, Ports
@@ -40,13 +40,18 @@ class Pipeline:
     def policy(self, dataset: Dataset) -> Policy:
         return self._fit("policy", self._setup.model, dataset, self._setup.forecast_steps)
 
-    def reference(self, dataset: Dataset) -> Reference:
+    def reference(self, dataset: Dataset, scenarios: Sequence[Scenario] | None = None) -> Reference:
+        """The optima of the given test scenarios, or else of freshly drawn ones."""
         setup, wanted = self._setup, self._setup.evaluation
+        if scenarios is None:
+            scenarios = draw_scenarios(
+                setup.plant, wanted.scenarios, wanted.sampling, setup.seed, "test"
+            )
         with self._stage("reference"):
             return solve_reference(
                 setup.plant,
                 setup.ocp_solver,
-                draw_scenarios(setup.plant, wanted.scenarios, wanted.sampling, setup.seed, "test"),
+                scenarios,
                 training=dataset.scenarios,
                 starts=wanted.starts,
                 workers=setup.workers,

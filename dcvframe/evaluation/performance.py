@@ -68,10 +68,9 @@ class Performance:
     def metrics(self) -> dict[str, Any]:
         """The figures for `metrics.json`."""
         statuses = Counter(status for run in self.runs for status in run.statuses)
-        violations: dict[str, float] = {}
-        for run in self.runs:
-            for name, amount in run.violations.items():
-                violations[name] = max(amount, violations.get(name, 0.0))
+        names = dict.fromkeys(name for run in self.runs for name in run.violations)
+        excess = {name: [run.violations.get(name, 0.0) for run in self.runs] for name in names}
+        violations = {name: max(amounts) for name, amounts in excess.items()}
         return {
             "gap_percent": 100 * self.gap,
             "worst_gap_percent": 100 * float(self.gaps.max()),
@@ -80,6 +79,7 @@ class Performance:
             "first_input_error_percent": 100 * float(self.first_input_errors.mean()),
             "worst_violation": max(violations.values(), default=0.0),
             "violations": violations,
+            "mean_violations": {name: float(np.mean(each)) for name, each in excess.items()},
             "steps": {status.name.lower(): statuses[status] for status in Status},
             "step_microseconds": 1e6 * float(np.median([run.step_seconds for run in self.runs])),
         }

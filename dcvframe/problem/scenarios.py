@@ -68,6 +68,13 @@ def nominal_scenario(plant: Plant) -> Scenario:
     return Scenario(x0, np.tile(d, (steps, 1)), np.zeros((steps, len(plant.measurements))))
 
 
+def remainder(plant: Plant, scenario: Scenario, step: int, x: Array) -> Scenario:
+    """What lies ahead from the state `x` at `step`. Only a fixed horizon gets shorter."""
+    end = scenario.steps + (0 if plant.horizon.kind == "fixed" else step)
+    ahead = np.arange(step, end) % scenario.steps
+    return Scenario(x, scenario.d[ahead], scenario.noise[ahead])
+
+
 def _distributions(plant: Plant) -> list[Distribution]:
     return [state.initial for state in plant.states] + [d.values for d in plant.disturbances]
 

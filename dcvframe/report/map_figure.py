@@ -1,5 +1,7 @@
 """Maps of h with its zero set."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
@@ -22,12 +24,35 @@ def h_map(outcome: Outcome) -> Figure:
     pairs = [(row, column) for row in range(len(ports.inputs)) for column in shown]
     figure, axes = panels(len(pairs), min(len(shown), 3), 3.4)
     for panel, (row, column) in zip(axes, pairs, strict=True):
-        draw_slice(panel, outcome, row, column)
+        _draw_slice(panel, outcome, row, column)
     legend(figure)
     return figure
 
 
-def draw_slice(axes: Axes, outcome: Outcome, input_index: int, measurement: int) -> None:
+def map_beside_inputs(outcome: Outcome, zoom: tuple[float, float] | None) -> Figure:
+    """For one measurement and one input: the map of h, then what the policies give."""
+    figure, (left, right) = panels(2, 2, 3.6)
+    _draw_slice(left, outcome, 0, 0)
+    policy, low, high = outcome.main.policy, *(zoom or left.get_xlim())
+    across = np.linspace(low, high, _RESOLUTION)
+    roots = [(y, u) for y in across for u in policy.roots([y])[:, 0]]
+    right.plot(*np.transpose(roots), ".", markersize=9, color="#b8b8b8", label="accepted roots")
+    for role, each in outcome.performances.items():
+        inputs = [_first_input(each.policy, y) for y in across]
+        style: Any = STYLES[role] | ({"linestyle": "", "marker": "."} if role == "policy" else {})
+        right.plot(across, inputs, label=f"{role}'s input", markersize=3, **style)
+    right.set(xlabel=left.get_xlabel(), ylabel=left.get_ylabel())
+    legend(figure)
+    return figure
+
+
+def _first_input(policy: Policy, y: float) -> float:
+    u = policy.step([y]).u
+    policy.reset()
+    return float(u[0])
+
+
+def _draw_slice(axes: Axes, outcome: Outcome, input_index: int, measurement: int) -> None:
     """h with its zero set, the training samples near the slice, and the baseline's input."""
     policy, samples = outcome.main.policy, outcome.dataset.samples
     features, scaling = policy.features, policy.features.window_scaling
@@ -49,7 +74,7 @@ def draw_slice(axes: Axes, outcome: Outcome, input_index: int, measurement: int)
     near = np.abs(np.delete(scaled - scaled[anchor], measurement, axis=1)) < _NEAR_SLICE
     near = samples[near.all(axis=1)]
     points = near.windows[:, measurement], near.u[:, input_index]
-    axes.plot(*points, ".", color="#1b9e77", markersize=5, label="optimal samples near the slice")
+    axes.plot(*points, ".", color="#1b9e77", markersize=5, label="samples near the slice")
     if h.min() < 0 < h.max():
         axes.contour(across, up, h, [0], colors="black", linewidths=1, zorder=3)
     axes.plot([], [], color="black", linewidth=1, label="h = 0")

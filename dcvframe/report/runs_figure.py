@@ -1,5 +1,6 @@
 """Figures of closed-loop runs and of training."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,10 +9,13 @@ from matplotlib.figure import Figure
 
 from ..arrays import Array
 from ..evaluation.outcome import Outcome
+from ..offline.modes import Mode
 from ..problem.plant import Plant
 from ..problem.trajectory import Trajectory
 from ..problem.variables import Input, State
 from .plotting import STYLES, label, legend, log_scale, panels
+
+_COLOURS = ("#0b5cad", "#1b9e77", "#7570b3")
 
 
 def trajectories(outcome: Outcome) -> Figure:
@@ -26,7 +30,7 @@ def trajectories(outcome: Outcome) -> Figure:
             role: each.runs[scenario].trajectory for role, each in outcome.performances.items()
         }
         for role, run in runs.items():
-            draw_run(axes[column::2], plant, run, label=role, **STYLES[role])
+            _draw_run(axes[column::2], plant, run, label=role, **STYLES[role])
         axes[column].set_title(f"Test scenario with the {title}")
         if plant.horizon.kind == "infinite":
             for each in axes[column::2]:
@@ -35,7 +39,40 @@ def trajectories(outcome: Outcome) -> Figure:
     return figure
 
 
-def draw_run(axes: Sequence[Axes], plant: Plant, run: Trajectory, **style: object) -> None:
+def forms(outcomes: Sequence[Outcome]) -> Figure:
+    """The first test scenario, under each run's policy and the first run's baseline."""
+    first = outcomes[0]
+    plant = first.main.plant
+    figure, axes = panels(len(plant.states) + len(plant.inputs), 2, 2.3)
+    _draw_run(
+        axes, plant, first.main.reference.trajectories[0], label="optimum", **STYLES["optimum"]
+    )
+    for outcome, colour in zip(outcomes, itertools.cycle(_COLOURS)):
+        form = "explicit" if outcome.main.policy.features.forecast else "implicit"
+        run = outcome.main.runs[0].trajectory
+        _draw_run(axes, plant, run, label=f"DCV, {form} forecasting", color=colour, linewidth=1.3)
+    if baseline := first.performances.get("baseline"):
+        _draw_run(axes, plant, baseline.runs[0].trajectory, label="baseline", **STYLES["baseline"])
+    axes[-2].set_xlabel(axes[-1].get_xlabel())
+    legend(figure)
+    return figure
+
+
+def modes(plant: Plant, found: Sequence[Mode]) -> Figure:
+    """The local optima of one scenario."""
+    count = len(plant.states) + len(plant.inputs)
+    figure, axes = panels(count, count, 2.4)
+    for mode, colour in zip(found, itertools.cycle(_COLOURS)):
+        text = f"{'global' if mode.is_global else 'local'} optimum, cost {mode.trajectory.cost:.5g}"
+        _draw_run(axes, plant, mode.trajectory, label=text, color=colour)
+    end = _settling_time([mode.trajectory for mode in found])
+    for each in axes:
+        each.set(xlim=(0, end), xlabel=axes[-1].get_xlabel())
+    legend(figure)
+    return figure
+
+
+def _draw_run(axes: Sequence[Axes], plant: Plant, run: Trajectory, **style: object) -> None:
     """One axes for each state, then one for each input."""
     held = np.vstack([run.u, run.u[-1:]]) if run.steps else np.full((1, run.u.shape[1]), np.nan)
     lines: list[tuple[State | Input, Array, str]]

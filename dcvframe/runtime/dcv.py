@@ -33,8 +33,8 @@ class DCV(ABC):
     def describe(self) -> Description:
         """All that the model's `restore` needs to rebuild this DCV."""
 
-    def cost_to_go(self, z: Array) -> Array | None:
-        """A score for choosing among roots, lowest first, shape (n,); None if there is none."""
+    def score(self, z: Array, gain: Array) -> Array | None:
+        """Ranks roots with the gains dh/du, shape (n, n_u, n_u), best lowest; None if it cannot."""
         return None
 
     def controlled_variable(self, z: Array) -> Array:

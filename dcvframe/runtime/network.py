@@ -60,20 +60,32 @@ class NetworkDCV(DCV):
 
     Attributes:
         h: The function whose roots are the inputs.
-        cost: The cost-to-go, up to scale, for choosing among several roots.
+        cost: The cost-to-go, scaled to lie between 0 and 1, for choosing among several roots.
         held: The controlled variable, where `h` is a controller that holds it at zero.
+        trained_gain: The multiple of the identity that dh/du was trained to be, if any.
     """
 
     h: Network
     positive_gain: bool
     cost: Network | None = None
     held: Network | None = None
+    trained_gain: float | None = None
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
         return self.h(z)
 
-    def cost_to_go(self, z: Array) -> Array | None:
-        return self.cost(z)[0][:, 0] if self.cost else None
+    def score(self, z: Array, gain: Array) -> Array | None:
+        """The cost-to-go, plus the squared relative error of the gain.
+
+        A branch runs on for a while past its data, and drifts. Its gain drifts with it, and shows
+        this also where the costs of two branches are too close to tell.
+        """
+        if self.cost is None:
+            return None
+        score = self.cost(z)[0][:, 0]
+        if self.trained_gain:
+            score += ((gain / self.trained_gain - np.eye(gain.shape[1])) ** 2).sum(axis=(1, 2))
+        return score
 
     def controlled_variable(self, z: Array) -> Array:
         return (self.held or self.h)(z)[0]
@@ -86,7 +98,8 @@ class NetworkDCV(DCV):
                 arrays[f"{role}.shortcut"] = network.shortcut
                 arrays |= {f"{role}.weight{i}": each for i, each in enumerate(network.weights)}
                 arrays |= {f"{role}.bias{i}": each for i, each in enumerate(network.biases)}
-        return Description({"positive_gain": self.positive_gain, "networks": networks}, arrays)
+        gains = {"positive_gain": self.positive_gain, "trained_gain": self.trained_gain}
+        return Description({**gains, "networks": networks}, arrays)
 
     @staticmethod
     def restore(description: Description) -> "NetworkDCV":
@@ -100,4 +113,5 @@ class NetworkDCV(DCV):
             )
             for role, shape in description.settings["networks"].items()
         }
-        return NetworkDCV(positive_gain=description.settings["positive_gain"], **networks)
+        gains = {key: description.settings[key] for key in ("positive_gain", "trained_gain")}
+        return NetworkDCV(**gains, **networks)

@@ -119,7 +119,8 @@ class Policy:
         if len(roots) == 1:
             return roots[0]
         u = np.array([root.u for root in roots])
-        scores = self.dcv.cost_to_go(self.features(u, window)[0])
+        z, slopes = self.features(u, window)
+        scores = self.dcv.score(z, self.dcv.evaluate(z)[1] @ slopes)
         if scores is None:
             scores = np.linalg.norm(u - guess, axis=1)
         return roots[int(np.argmin(scores))]

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcvframe import DatasetTask, Scenario, Trajectory, scales, simulate, solve_from
+from dcvframe import DatasetTask, Scenario, Trajectory, remainder, scales, simulate, solve_from
 
 _MAX_STEPS = 3
+_ANY_TIME = 0.3
 # The error in the inputs is drawn between these shares of their range, evenly in its logarithm.
 _SIZES = (0.02, 0.5)
 
@@ -35,10 +36,11 @@ def perturb(
     if usable < 2:
         return None
     low, high = plant.input_bounds
-    # Go where something happens: a long wait at a steady state counts for little.
+    # Mostly go where something happens, but a steady state needs its restoring gain too.
     path = np.hstack([optimal.x[:usable] / scales(plant).x, optimal.u[:usable] / (high - low)])
     movement = np.linalg.norm(np.diff(path, axis=0), axis=1) + 1e-12
-    end = 1 + int(rng.choice(usable - 1, p=movement / movement.sum()))
+    chances = (1 - _ANY_TIME) * movement / movement.sum() + _ANY_TIME / len(movement)
+    end = 1 + int(rng.choice(usable - 1, p=chances))
     start = max(0, end - int(rng.integers(1, _MAX_STEPS + 1)))
     error = np.exp(rng.uniform(*np.log(_SIZES))) * (high - low) * rng.uniform(-1, 1, len(low))
     wrong = optimal.u[start:end] + error
@@ -48,9 +50,7 @@ def perturb(
     astray, finished = simulate(plant, stretch, lambda step, x: wrong[step])
     if astray.steps < len(wrong) or (finished and plant.horizon.kind == "free"):
         return None
-    ahead = np.arange(end, scenario.steps + (0 if plant.horizon.kind == "fixed" else end))
-    ahead %= scenario.steps
-    remaining = Scenario(astray.x[-1], scenario.d[ahead], scenario.noise[ahead])
+    remaining = remainder(plant, scenario, end, astray.x[-1])
     rest = solve_from(plant, task.solver, remaining, optimal.part(end, optimal.steps)).trajectory
     if rest is None:
         return None

@@ -1,41 +1,68 @@
 """Finding, from the samples alone, where the optimal law has more than one branch."""
 
-import numpy as np
-from scipy.spatial import KDTree
+from dataclasses import dataclass
 
-from dcvframe import Array, Indices
+import numpy as np
+
+from dcvframe import Array, Indices, Mask
 
 _NEIGHBOURS = 12
+_LEAST_GROUP = 3
 # All in scaled units, in which an input's range is 2.
 _LEAST_JUMP = 0.1
 _LEAST_MODE_GAP = 0.01
 _STEEPEST_LAW = 10.0
 
 
-def rivals(windows: Array, u: Array, mode: Indices) -> Indices:
-    """Pairs of samples, shape (n_pairs, 2), with like windows but inputs on different branches.
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """How the samples relate to their neighbours.
 
-    Two signs count. A sample's neighbours may fall into groups, with a jump between their inputs
-    that is wider than the groups; this needs no labels, and tells a branch from noise, which
-    leaves no gap. Or two neighbours come from different modes, and their inputs are too far apart
-    for one smooth law.
+    Attributes:
+        rivals: Pairs of samples with like windows but inputs on different branches, each pair
+            in both orders, shape (n_pairs, 2).
+        jumps: Those pairs in which both are global optima, so that the law jumps between them.
+        centres: Where each sample's branch runs, shape (n, n_u): at its own input if it has a
+            rival, and otherwise at the mean of its neighbours' inputs.
     """
+
+    rivals: Indices
+    jumps: Indices
+    centres: Array
+
+
+def find_branches(windows: Array, u: Array, mode: Indices) -> Branches:
+    """Two signs show a rival: a jump among the neighbours' inputs, or a neighbour from another
+    mode whose input is too far off for one smooth law."""
+    from scipy.spatial import KDTree  # a policy that is only being run must do without SciPy
+
     count = min(_NEIGHBOURS + 1, len(u))
     if count < 2:
-        return np.empty((0, 2), dtype=int)
+        none = np.empty((0, 2), dtype=int)
+        return Branches(none, none, u)
     distance, neighbour = KDTree(windows).query(windows, count)
     apart = np.linalg.norm(u[neighbour] - u[:, None], axis=2)
-
-    ordered = np.sort(np.column_stack([np.zeros(len(u)), apart]), axis=1)
-    jumps = np.diff(ordered, axis=1)
-    widest = jumps.max(axis=1)
-    far_side = ordered[np.arange(len(u)), jumps.argmax(axis=1) + 1]
-    grouped = (widest > _LEAST_JUMP) & (widest > 0.7 * ordered[:, -1])
-    across_jump = grouped[:, None] & (apart >= far_side[:, None])
-
     too_steep = apart > _LEAST_MODE_GAP + _STEEPEST_LAW * distance
     other_mode = (mode[neighbour] != mode[:, None]) & too_steep
 
-    rows, columns = np.nonzero(across_jump | other_mode)
+    rows, columns = np.nonzero(_across_a_jump(apart) | other_mode)
     pairs = np.column_stack([rows, neighbour[rows, columns]])
-    return np.unique(np.vstack([pairs, pairs[:, ::-1]]), axis=0)
+    others = (neighbour != np.arange(len(u))[:, None])[..., None]
+    centres = np.mean(u[neighbour], axis=1, where=others)
+    centres[pairs.ravel()] = u[pairs.ravel()]
+    rivals = np.unique(np.vstack([pairs, pairs[:, ::-1]]), axis=0)
+    return Branches(rivals, rivals[(mode[rivals] == 0).all(axis=1)], centres)
+
+
+def _across_a_jump(apart: Array) -> Mask:
+    """Whether the neighbours form two groups, far apart beside their own widths.
+
+    Noise leaves no such gap, and the outliers that an unmeasured state causes form no group.
+    """
+    ordered = np.sort(apart, axis=1)
+    jumps = np.diff(ordered, axis=1)
+    widest, near_side = jumps.max(axis=1), jumps.argmax(axis=1) + 1
+    grouped = (widest > _LEAST_JUMP) & (widest > 0.7 * ordered[:, -1])
+    grouped &= np.minimum(near_side, apart.shape[1] - near_side) >= _LEAST_GROUP
+    far_side = ordered[np.arange(len(apart)), near_side]
+    return np.asarray(grouped[:, None] & (apart >= far_side[:, None]))

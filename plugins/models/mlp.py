@@ -8,7 +8,9 @@ from pydantic import PositiveFloat, PositiveInt
 
 from dcvframe import DCVModel, Network, NetworkDCV, TrainingTask
 
-from . import contrast, rows
+from . import rows
+from .branches import find_branches
+from .contrast import ball, territory
 from .selection import held_out, thin
 from .settings import NetworkSettings
 
@@ -24,27 +26,27 @@ class MLP(NetworkSettings, DCVModel):
     radius: PositiveFloat | None
 
     def fit(self, task: TrainingTask) -> NetworkDCV:
-        # These load SciPy and torch, which a policy that is only being run must do without.
-        from .branches import rivals
-        from .training import train
+        from .training import train  # a policy that is only being run must do without torch
 
         examples = _examples(self, task)
-        u, size = examples.u, task.features.size
-        points = self.points * u.shape[1]
-        pairs = rivals(examples.windows, u, examples.samples.mode)
+        n_u, size = task.features.window.n_u, task.features.size
         if self.loss == "local":
             data = rows.local_rows(examples)
-        elif self.radius is None:
-            offsets = contrast.territory(u, points, pairs, task.rng)
-            data = rows.contrastive_rows(examples, offsets, self.tau, relative=True)
         else:
-            offsets = contrast.ball(u, points, self.radius, task.rng)
-            data = rows.contrastive_rows(examples, offsets, self.tau, relative=False)
-        h = train(self, data, self.shortcut * self.tau * np.eye(u.shape[1], size), task, "h")
+            points = (
+                territory(examples.branches, self.points * n_u, task.rng)
+                if self.radius is None
+                else ball(examples.u, self.points * n_u, self.radius, task.rng)
+            )
+            data = rows.contrastive_rows(examples, points.u, points.weight, self.tau)
+        h = train(self, data, self.shortcut * self.tau * np.eye(n_u, size), task, "h")
         cost = None
-        if len(pairs):
-            cost = train(self, rows.cost_rows(examples), np.zeros((1, size)), task, "cost_to_go")
-        return NetworkDCV(h, positive_gain=self.loss == "contrastive", cost=cost)
+        if len(examples.branches.rivals):
+            data = rows.cost_rows(examples, task.rng)
+            cost = train(self, data, np.zeros((1, size)), task, "cost_to_go")
+        if self.loss == "local":
+            return NetworkDCV(h, positive_gain=False, cost=cost)
+        return NetworkDCV(h, positive_gain=True, cost=cost, trained_gain=self.tau)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +73,11 @@ def _examples(settings: NetworkSettings, task: TrainingTask) -> rows.Examples:
     """The first use of the task's generator, so that both models get the same samples."""
     scaled = task.features.window_scaling.scale(task.samples.windows)
     first_steps = np.flatnonzero(task.samples.step == 0)
-    samples = task.samples[thin(scaled, first_steps, settings.samples, task.rng)]
-    validation = held_out(samples, settings.validation, task.rng)
-    return rows.Examples(samples, task.features, validation, settings.saturation)
+    kept = thin(scaled, first_steps, settings.samples, task.rng)
+    samples = task.samples[kept]
+    branches = find_branches(
+        scaled[kept], task.features.input_scaling.scale(samples.u), samples.mode
+    )
+    # Only the samples beside a jump say where it is, so they are needed for training.
+    validation = held_out(samples, settings.validation, branches.jumps.ravel(), task.rng)
+    return rows.Examples(samples, task.features, branches, validation, settings.saturation)

@@ -67,7 +67,9 @@ class Perceptron:
         back = torch.eye(n_out, dtype=z.dtype).expand(n, n_out, n_out)
         for layer, before, block in reversed(list(zip(layers, seen, blocks, strict=True))):
             padded = torch.nn.functional.pad(before, (0, 1), value=1.0)
-            torch.mul(back[..., None], padded[:, None, None], out=block.unflatten(2, layer.shape))
+            torch.mul(
+                back[..., None], padded[:, None, None], out=block.view(n, n_out, *layer.shape)
+            )
             back = (back @ layer[:, :-1]) * slope(before)[:, None]
         return output, jacobian
 

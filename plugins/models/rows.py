@@ -6,8 +6,10 @@ import numpy as np
 
 from dcvframe import Array, Features, Mask, Samples
 
+from .branches import Branches
+
 _ON_BOUND = 1 - 1e-4
-_ACCURATE_WITHIN = 0.1
+_MARGIN = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Examples:
 
     samples: Samples
     features: Features
+    branches: Branches
     validation: Mask
     saturation: bool
 
@@ -56,19 +59,13 @@ class Examples:
         return np.asarray(np.sign(self.u) * (np.abs(self.u) > _ON_BOUND) * self.saturation)
 
 
-def contrastive_rows(examples: Examples, offsets: Array, tau: float, *, relative: bool) -> Rows:
-    """h = τ (u − u*) at u* and at the given offsets from it, shape (n, count, n_u).
-
-    If `relative`, errors count for less the further they are from the root, where only the sign
-    of h matters.
-    """
-    offsets = np.concatenate([np.zeros_like(offsets[:, :1]), offsets], axis=1)
-    owner = np.repeat(np.arange(len(offsets)), offsets.shape[1])
-    offsets = offsets.reshape(len(owner), -1)
-    z, _ = examples.features(examples.u[owner] + offsets, examples.samples.windows[owner])
-    distance = np.linalg.norm(offsets, axis=1, keepdims=True)
-    weight = 1 / (1 + relative * distance / _ACCURATE_WITHIN) / tau
-    return Rows(z, tau * offsets, examples.side[owner], weight, examples.validation[owner])
+def contrastive_rows(examples: Examples, u: Array, weight: Array, tau: float) -> Rows:
+    """h = τ (u − u*) at each sample's points `u`, shape (n, m, n_u), with weights (n, m)."""
+    owner = np.repeat(np.arange(len(u)), u.shape[1])
+    u = u.reshape(len(owner), -1)
+    z, _ = examples.features(u, examples.samples.windows[owner])
+    target, weight = tau * (u - examples.u[owner]), weight.reshape(-1, 1) / tau
+    return Rows(z, target, examples.side[owner], weight, examples.validation[owner])
 
 
 def local_rows(examples: Examples) -> Rows:
@@ -84,9 +81,25 @@ def explicit_rows(examples: Examples) -> Rows:
     return Rows(examples.windows, examples.u, -examples.side, ones, examples.validation)
 
 
-def cost_rows(examples: Examples) -> Rows:
-    """network(u*, window) = the cost-to-go, scaled to lie between 0 and 1."""
-    z, _ = examples.features(examples.u, examples.samples.windows)
-    cost = examples.samples.cost_to_go[:, None]
-    target = (cost - cost.min()) / max(np.ptp(cost), 1e-9)
-    return Rows(z, target, np.zeros_like(cost), np.ones_like(cost), examples.validation)
+def cost_rows(examples: Examples, rng: np.random.Generator) -> Rows:
+    """network(u*, window) = the cost-to-go, scaled to lie between 0 and 1.
+
+    Further rows say that other inputs cost more than a global optimum, so that a root which h has
+    only by extrapolation is not taken for a cheap one. Where the law jumps they lie towards the
+    other branch, and place the switch where the samples have it. Elsewhere they lie anywhere.
+    """
+    samples, u = examples.samples, examples.u
+    cost = (samples.cost_to_go - samples.cost_to_go.min()) / max(np.ptp(samples.cost_to_go), 1e-9)
+
+    own, other = np.tile(examples.branches.jumps.T, 2)
+    shares = rng.uniform(0.7, 1.1, len(own))
+    across = u[own] + shares[:, None] * (u[other] - u[own])
+    alone = np.setdiff1d(np.flatnonzero(samples.mode == 0), examples.branches.rivals)
+    anywhere = rng.uniform(-1, 1, u[alone].shape)
+    squares = np.concatenate([np.zeros(len(u)), shares**2, ((anywhere - u[alone]) ** 2).sum(1)])
+
+    owner = np.concatenate([np.arange(len(u)), own, alone])
+    z, _ = examples.features(np.vstack([u, across, anywhere]), samples.windows[owner])
+    target = (cost[owner] + _MARGIN * squares)[:, None]
+    side = -1.0 * (squares > 0)[:, None]
+    return Rows(z, target, side, np.ones_like(side), examples.validation[owner])

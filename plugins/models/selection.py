@@ -20,8 +20,12 @@ def thin(scaled_windows: Array, keep: Indices, count: int, rng: np.random.Genera
     return np.sort(np.argsort(keys, kind="stable")[: max(count, len(keep))])
 
 
-def held_out(samples: Samples, share: float, rng: np.random.Generator) -> Mask:
-    """Marks about `share` of the scenarios, whole: a trajectory's samples are near copies."""
-    scenarios = np.unique(samples.scenario)
+def held_out(samples: Samples, share: float, spare: Indices, rng: np.random.Generator) -> Mask:
+    """Marks about `share` of the scenarios, whole: a trajectory's samples are near copies.
+
+    The scenarios of the rows `spare` are the last to be taken.
+    """
+    scenarios = rng.permutation(np.unique(samples.scenario))
+    order = np.argsort(np.isin(scenarios, samples.scenario[spare]), kind="stable")
     count = min(round(share * len(scenarios)), len(scenarios) - 1)
-    return np.isin(samples.scenario, rng.choice(scenarios, count, replace=False))
+    return np.isin(samples.scenario, scenarios[order[:count]])

@@ -94,17 +94,20 @@ class _Regression(pl.LightningModule):
     def on_train_epoch_end(self) -> None:
         weights = self.weights.detach()
         validation = self._validation.residuals(weights)
+        losses = {
+            f"{self._label}_training_loss": float(
+                self._training.residuals(weights).square().mean()
+            ),
+            f"{self._label}_validation_loss": float(validation.square().mean()),
+        }
+        good_enough = max(losses.values()) < self._settings.tolerance**2
         # Not the mean square: near a jump of the law, one held-out sample would decide that.
-        if (error := float(validation.abs().mean())) < self._least_error:
+        error = float(validation.abs().mean())
+        if good_enough or error < self._least_error:
             self.best, self._least_error = weights.clone(), error
-        if float(validation.square().mean()) < self._settings.tolerance**2:
-            self.best, self.trainer.should_stop = weights.clone(), True
+        self.trainer.should_stop |= good_enough
         if self.current_epoch % max(1, self._settings.epochs // _CURVE_POINTS) == 0:
-            losses = {"training": self._training.residuals(weights), "validation": validation}
-            self._task.log(
-                self.current_epoch,
-                {f"{self._label}_{n}_loss": float(r.square().mean()) for n, r in losses.items()},
-            )
+            self._task.log(self.current_epoch, losses)
         self._bar.update()
 
 

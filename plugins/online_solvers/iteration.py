@@ -31,6 +31,9 @@ def iterate(
             if all(np.abs(root.u - u[row]).max() > _SAME_ROOT for root in roots):
                 status = Status.SATURATED if saturated[row].any() else Status.ROOT
                 roots.append(Root(u[row], status, float(residuals[row])))
+        if roots:
+            # A start that has to travel is heading for a root that a nearer start finds.
+            done |= np.abs(u - starts).max(axis=1) > 2 * reach
         if done.all():
             break
         if residuals.min() < best.residual:
@@ -41,7 +44,7 @@ def iterate(
         step *= reaches / np.maximum(lengths, reaches).clip(min=1e-300)
         moved = np.clip(u + step, -1, 1)
         previous, u, reaches = (moved - u)[~done], moved[~done], reaches[~done]
-        reaches = np.minimum(1.25 * reaches, reach)
+        starts, reaches = starts[~done], np.minimum(1.25 * reaches, reach)
     if not problem.positive_gain and any(root.status is Status.ROOT for root in roots):
         # Without a sign to go by, a slope towards a bound is weak evidence beside a true root.
         return [root for root in roots if root.status is Status.ROOT]

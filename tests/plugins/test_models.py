@@ -4,7 +4,7 @@ import torch
 
 import dcvframe as dcv
 from dcvframe_plugins.models import contrast
-from dcvframe_plugins.models.branches import rivals
+from dcvframe_plugins.models.branches import find_branches
 from dcvframe_plugins.models.perceptron import Perceptron
 from dcvframe_plugins.models.selection import held_out, thin
 from support import integrator_plant, policy_of, setup
@@ -72,12 +72,13 @@ def test_the_cheaper_branch_is_taken_where_an_explicit_law_takes_the_mean():
     assert np.abs(law(fitted(samples, "model=explicit"), xs)).max() < 0.6
 
 
-def test_noise_is_averaged_and_not_taken_for_branches():
+def test_scatter_is_averaged_and_not_taken_for_branches():
+    """The scatter is skewed: its likeliest value lies 0.25 below its mean."""
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, 1000)
-    policy = fitted(samples_of(x, x + rng.normal(0, 0.3, 1000)), "model.epochs=30")
+    policy = fitted(samples_of(x, x + rng.exponential(0.25, 1000) - 0.25), "model.epochs=30")
     for each in (-0.5, 0.0, 0.5):
-        np.testing.assert_allclose(policy.roots([each]), [[each]], atol=0.1)
+        np.testing.assert_allclose(policy.roots([each]), [[each]], atol=0.06)
 
 
 def test_training_repeats_with_its_seed_and_leaves_torch_as_it_was(capfd):
@@ -114,16 +115,19 @@ def test_thinning_keeps_first_steps_and_drops_the_steady_state():
 
 def test_validation_takes_whole_scenarios():
     samples = samples_of(X, X)[np.arange(1200) % 120]
-    held = held_out(samples, 0.1, np.random.default_rng(0))
+    held = held_out(samples, 0.1, np.arange(100), np.random.default_rng(0))
     assert held.sum() == 120
+    assert samples.scenario[held].min() >= 100
     assert not set(samples.scenario[held]) & set(samples.scenario[~held])
 
 
 def test_contrastive_points_cover_all_inputs_but_stay_clear_of_another_branch():
     u, rng = np.where(X > 0, 0.5, -0.5)[:, None], np.random.default_rng(0)
-    pairs = rivals(X[:, None], u, np.zeros(120, dtype=int))
-    assert np.abs(X[pairs]).max() < 0.12
-    points = (u[:, None] + contrast.territory(u, 200, pairs, rng))[..., 0]
+    branches = find_branches(X[:, None], u, np.zeros(120, dtype=int))
+    assert np.abs(X[branches.rivals]).max() < 0.12
+    points = contrast.territory(branches, 200, rng).u[..., 0]
     assert points[60].min() >= 0.1
     assert points[100].min() < -0.9
-    assert len(rivals(X[:, None], np.sin(5 * X)[:, None], np.zeros(120, dtype=int))) == 0
+    assert (
+        len(find_branches(X[:, None], np.sin(5 * X)[:, None], np.zeros(120, dtype=int)).rivals) == 0
+    )
