@@ -15,7 +15,8 @@ test: $(INSTALLED)
 	$(BIN)/pytest -n 2
 
 acceptance: $(INSTALLED)
-	$(BIN)/pytest -n 2 -m acceptance -rP $(ONLY)
+	$(BIN)/pytest -rP -m "acceptance and not alone" -n 2 --maxschedchunk 1
+	$(BIN)/pytest -rP -m "acceptance and alone" --durations 0
 
 install: $(INSTALLED)
 

@@ -30,7 +30,7 @@ class Window:
     def of(plant: Plant, length: int = 1, delay: int = 0) -> "Window":
         """The plant's window, padded with the middle of each input's range."""
         timed = plant.horizon.kind == "fixed"
-        max_age = plant.horizon.steps - 1 if timed else length - 1 + delay
+        max_age = max(plant.horizon.steps - 1 if timed else 0, length - 1 + delay)
         padding = tuple(plant.input_bounds.mean(axis=0).tolist())
         return Window(length, delay, len(plant.measurements), padding, max_age)
 

@@ -1,5 +1,6 @@
 """What a new user does, in new environments. It takes the last commit, not the working tree."""
 
+import contextlib
 import json
 import sys
 import time
@@ -18,17 +19,16 @@ def clone(tmp_path):
     return tmp_path / "clone"
 
 
+@pytest.mark.alone
 def test_make_demo_in_a_clean_clone_stays_under_2_gb(clone):
     command("install", program="make", cwd=clone, check=True)
+    started = time.monotonic()
     demo, peak = psutil.Popen(["make", "demo"], cwd=clone), 0
     while demo.poll() is None:
-        memory = (each.as_dict(["memory_info"])["memory_info"] for each in tree_of(demo))
-        try:
-            peak = max(peak, sum(each.rss for each in memory if each))
-        except psutil.NoSuchProcess:
-            continue
+        with contextlib.suppress(psutil.NoSuchProcess):
+            peak = max(peak, sum(each.memory_info().rss for each in tree_of(demo)))
         time.sleep(0.2)
-    print(f"peak memory of all processes: {peak / 1e9:.2f} GB")
+    print(f"{time.monotonic() - started:.0f} s, and {peak / 1e9:.2f} GB in all processes together")
     assert demo.returncode == 0
     assert 0 < peak < 2e9
     assert len(list(clone.glob("outputs/cstr/*/report.html"))) == 1

@@ -4,6 +4,7 @@ import pytest
 
 from support import command
 
+FULL_SIZE = pytest.mark.acceptance, pytest.mark.alone
 TINY = [
     "dataset.scenarios=3",
     "dataset.sampling=sobol",
@@ -15,7 +16,7 @@ TINY = [
 ]
 
 
-@pytest.mark.parametrize("overrides", [TINY, pytest.param([], marks=pytest.mark.acceptance)])
+@pytest.mark.parametrize("overrides", [TINY, pytest.param([], marks=FULL_SIZE)])
 def test_one_report_and_nested_runs_hold_our_values_beside_the_papers(overrides, tmp_path):
     from mlflow import MlflowClient
 

@@ -10,6 +10,7 @@ from dcvframe_plugins.models.selection import held_out, thin
 from support import integrator_plant, policy_of, setup
 
 X = np.linspace(-1, 1, 120)
+ADAM = "model.optimizer=adam", "model.batch_size=32", "model.learning_rate=0.03", "model.epochs=200"
 
 
 def samples_of(x, u, cost=0.0, mode=0):
@@ -40,8 +41,8 @@ def law(policy, xs):
         (("model.radius=0.3", "model.tau=5", "model.shortcut=false"), 0.005),
         (("model.activation=softplus",), 0.005),
         (("model.activation=relu",), 0.05),
-        (("model.optimizer=adam", "model.batch_size=64", "model.learning_rate=0.03"), 0.05),
-        (("model.optimizer=adam", "model.batch_size=16", "model.loss=local"), 0.05),
+        ((*ADAM, "model.loss=contrastive"), 0.05),
+        ((*ADAM, "model.loss=local"), 0.05),
     ],
 )
 def test_a_smooth_law_is_learned(overrides, tolerance):
