@@ -5,8 +5,8 @@ title: The paper's results, and ours
 introduction:
   - >-
     Zhou, Wang, Su, Tang, Cao and Yang, "Dynamic Controlled Variables Based Dynamic Self-Optimizing
-    Control". Our values were measured in this run, with dcvframe's default settings, on scenarios
-    kept out of training. The paper's follow in brackets.
+    Control". Our values were measured in this run, on scenarios kept out of training.
+    The paper's follow in brackets.
   - >-
     One difference runs through all of it. The authors' scripts start the online root finder at
     the true optimal input, which no plant can supply. Our policies see only measurements.

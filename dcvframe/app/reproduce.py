@@ -50,7 +50,7 @@ def reproduce(folder: Path, overrides: Sequence[str] = ()) -> list[Section]:
         metrics = {name: run.metrics for name, run in runs.items()}
         text = json.dumps({"format_version": 1, "runs": metrics}, indent=1)
         (folder / "metrics.json").write_text(text, encoding="utf-8")
-        sections = paper_sections(spec, runs)
+        sections = paper_sections(spec, runs, overrides)
         write_page(folder, spec.title, sections)
         if parent:
             parent.log_metrics(metrics, {})

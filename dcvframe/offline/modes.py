@@ -73,7 +73,8 @@ def find_optima(
 
 def _guess(plant: Plant, scenario: Scenario, start: int) -> Trajectory:
     low, high = plant.input_bounds
-    share = {0: 0.5, 1: 0.0, 2: 1.0}.get(start, random_stream(0, "start", start).random(len(low)))
+    # Start 0 is off centre, since the centre of a symmetric problem can be a saddle point.
+    share = {0: 0.48, 1: 0.0, 2: 1.0}.get(start, random_stream(0, "start", start).random(len(low)))
     u = low + share * (high - low)
     if start > 0:
         run, _ = simulate(plant, scenario, lambda step, x: u, tolerance=1e-6)

@@ -30,9 +30,12 @@ class Finished:
     solver: OCPSolver
 
 
-def paper_sections(spec: PaperSpec, runs: Mapping[str, Finished]) -> list[Section]:
+def paper_sections(
+    spec: PaperSpec, runs: Mapping[str, Finished], overrides: Sequence[str]
+) -> list[Section]:
     """The report's sections, filled in from the runs."""
-    return [Section("About", spec.introduction)] + [
+    settings = f"Settings: the defaults{', with ' if overrides else ''}{' '.join(overrides)}."
+    return [Section("About", [*spec.introduction, settings])] + [
         Section(
             section.title,
             section.text,

@@ -27,7 +27,8 @@ def test_both_modes_of_luus_are_found_ranked_and_accurate():
 def test_modes_of_equal_cost_are_all_global():
     parts = setup(case="toy_multivalued")
     modes = dcv.find_optima(parts.plant, parts.ocp_solver, scenario_from(parts.plant, 1)).modes
-    found = [mode.trajectory.u[0, 0] for mode in modes if mode.is_global]
+    assert all(mode.is_global for mode in modes)  # the maximum at y = 0 is no mode
+    found = [mode.trajectory.u[0, 0] for mode in modes]
     assert found == pytest.approx([-(3**0.5), 3**0.5], abs=1e-5)
 
 
