@@ -91,15 +91,29 @@ def cost_rows(examples: Examples, rng: np.random.Generator) -> Rows:
     samples, u = examples.samples, examples.u
     cost = (samples.cost_to_go - samples.cost_to_go.min()) / max(np.ptp(samples.cost_to_go), 1e-9)
 
-    own, other = np.tile(examples.branches.jumps.T, 2)
-    shares = rng.uniform(0.7, 1.1, len(own))
-    across = u[own] + shares[:, None] * (u[other] - u[own])
+    own, other = examples.branches.jumps.T
+    across = u[own] + rng.uniform(0.8, 1.1, (len(own), 1)) * (u[other] - u[own])
+    # This margin grows from zero at the jump: a network follows a ramp far better than a step.
+    ramp = np.minimum(_distance_to_jump(examples)[own], _MARGIN)
     alone = np.setdiff1d(np.flatnonzero(samples.mode == 0), examples.branches.rivals)
     anywhere = rng.uniform(-1, 1, u[alone].shape)
-    squares = np.concatenate([np.zeros(len(u)), shares**2, ((anywhere - u[alone]) ** 2).sum(1)])
+    bowl = _MARGIN * ((anywhere - u[alone]) ** 2).sum(axis=1)
 
     owner = np.concatenate([np.arange(len(u)), own, alone])
     z, _ = examples.features(np.vstack([u, across, anywhere]), samples.windows[owner])
-    target = (cost[owner] + _MARGIN * squares)[:, None]
-    side = -1.0 * (squares > 0)[:, None]
+    target = (cost[owner] + np.concatenate([np.zeros(len(u)), ramp, bowl]))[:, None]
+    # Across a jump the costs are nearly equal, and a mere lower limit would let the network dip
+    # between its rows. Anywhere else the true cost may be far higher.
+    side = np.repeat([0.0, -1.0], [len(u) + len(own), len(alone)])[:, None]
     return Rows(z, target, side, np.ones_like(side), examples.validation[owner])
+
+
+def _distance_to_jump(examples: Examples) -> Array:
+    """For each sample beside a jump, which is taken to lie midway between the closest rivals."""
+    own, other = examples.branches.jumps.T
+    distance = np.linalg.norm(examples.windows[own] - examples.windows[other], axis=1)
+    to_rival, to_jump = np.full((2, len(examples.samples)), np.inf)
+    np.minimum.at(to_rival, own, distance)
+    nearest = distance == to_rival[own]
+    to_jump[own[nearest]] = (distance - to_rival[other] / 2)[nearest]
+    return np.asarray(to_jump)

@@ -27,7 +27,7 @@ _CURVE_POINTS = 250
 def train(
     settings: NetworkSettings, rows: Rows, shortcut: Array, task: TrainingTask, label: str
 ) -> Network:
-    """The network, out of all epochs, with the least error on the validation rows."""
+    """The network, out of all epochs, with the least error on both validation and training rows."""
     network = Perceptron(settings.hidden, settings.activation, shortcut)
     with _quiet_lightning(), _one_thread(), progress(f"Training {label}", settings.epochs) as bar:
         module = _Regression(settings, network, rows, task, label, bar)
@@ -93,16 +93,15 @@ class _Regression(pl.LightningModule):
 
     def on_train_epoch_end(self) -> None:
         weights = self.weights.detach()
-        validation = self._validation.residuals(weights)
-        losses = {
-            f"{self._label}_training_loss": float(
-                self._training.residuals(weights).square().mean()
-            ),
-            f"{self._label}_validation_loss": float(validation.square().mean()),
+        residuals = {
+            f"{self._label}_training_loss": self._training.residuals(weights),
+            f"{self._label}_validation_loss": self._validation.residuals(weights),
         }
+        losses = {name: float(each.square().mean()) for name, each in residuals.items()}
         good_enough = max(losses.values()) < self._settings.tolerance**2
-        # Not the mean square: near a jump of the law, one held-out sample would decide that.
-        error = float(validation.abs().mean())
+        # Not the mean square, which one held-out outlier would decide. The training rows count
+        # too, since they alone show whether a jump has been learned yet.
+        error = max(float(each.abs().mean()) for each in residuals.values())
         if good_enough or error < self._least_error:
             self.best, self._least_error = weights.clone(), error
         self.trainer.should_stop |= good_enough

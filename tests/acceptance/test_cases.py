@@ -30,6 +30,26 @@ def design(tmp_path):
 
 
 @seeds
+def test_the_batch_reactor_in_both_forecasting_forms(design, seed):
+    implicit, _ = design("batch_reactor", seed)
+    explicit, _ = design("batch_reactor", seed, "window.forecast=1", solved_as=implicit)
+    k = [scenario.d[0, 0] for scenario in implicit.main.reference.scenarios]
+    np.testing.assert_allclose(k, 0.0482 * np.linspace(0.8, 1.2, 10))
+    for outcome in (implicit, explicit):
+        metrics = outcome.main.metrics()
+        assert metrics["mean_cost"] <= 20.25
+        assert metrics["violations"]["T_cf"] <= 0.05
+        assert metrics["violations"]["final V"] <= 0.005
+
+
+@seeds
+def test_a_longer_window_makes_up_for_one_noisy_sensor(design, seed):
+    sensors = "sensors.use=[x2]", "sensors.noise={x2:0.002}", "baseline=none"
+    short, long = (design("cstr", seed, *sensors, f"window.length={m}")[0] for m in (1, 3))
+    assert long.main.gap < short.main.gap
+
+
+@seeds
 @pytest.mark.parametrize("case", ["cstr", "luus"])
 def test_the_gap_on_the_reactors_with_either_online_solver(design, case, seed):
     outcome, policy = design(case, seed)
@@ -82,23 +102,3 @@ def test_the_global_mode_is_taken_whatever_the_data_favours(design, seed, share)
     assert abs(outcome.main.gap) <= 1e-3
     assert outcome.main.gaps.max() <= 1e-2
     assert outcome.performances["baseline"].gap > 10 * outcome.main.gap
-
-
-@seeds
-def test_the_batch_reactor_in_both_forecasting_forms(design, seed):
-    implicit, _ = design("batch_reactor", seed)
-    explicit, _ = design("batch_reactor", seed, "window.forecast=1", solved_as=implicit)
-    k = [scenario.d[0, 0] for scenario in implicit.main.reference.scenarios]
-    np.testing.assert_allclose(k, 0.0482 * np.linspace(0.8, 1.2, 10))
-    for outcome in (implicit, explicit):
-        metrics = outcome.main.metrics()
-        assert metrics["mean_cost"] <= 20.25
-        assert metrics["violations"]["T_cf"] <= 0.05
-        assert metrics["violations"]["final V"] <= 0.005
-
-
-@seeds
-def test_a_longer_window_makes_up_for_one_noisy_sensor(design, seed):
-    sensors = "sensors.use=[x2]", "sensors.noise={x2:0.002}", "baseline=none"
-    short, long = (design("cstr", seed, *sensors, f"window.length={m}")[0] for m in (1, 3))
-    assert long.main.gap < short.main.gap

@@ -20,8 +20,8 @@ def samples_of(x, u, cost=0.0, mode=0):
     )
 
 
-def fitted(samples, *overrides):
-    plant, rng = integrator_plant(), np.random.default_rng(0)
+def fitted(samples, *overrides, seed=0):
+    plant, rng = integrator_plant(), np.random.default_rng(seed)
     features = dcv.Features.fit(plant, dcv.Window.of(plant), samples.u, samples.windows)
     model = setup("model.hidden=[8,8]", "model.epochs=100", *overrides).model
     fit = model.fit(dcv.TrainingTask(samples, features, rng, lambda step, values: None, None))
@@ -71,6 +71,16 @@ def test_the_cheaper_branch_is_taken_where_an_explicit_law_takes_the_mean():
     np.testing.assert_allclose(policy.roots([0.5]), [[-1], [1]], atol=0.01)
     np.testing.assert_allclose(law(policy, xs), -np.sign(xs), atol=0.01)
     assert np.abs(law(fitted(samples, "model=explicit"), xs)).max() < 0.6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_jump_falls_between_the_samples_on_either_side_of_it(seed):
+    xs = np.linspace(-0.1, 0.1, 201)
+    policy = fitted(samples_of(X, X + 0.5 * np.sign(X)), "model.hidden=[16,16]", seed=seed)
+    offsets = law(policy, xs) - xs
+    np.testing.assert_allclose(np.abs(offsets), 0.5, atol=0.02)
+    beyond = np.abs(xs) > X[60]
+    np.testing.assert_array_equal(np.sign(offsets[beyond]), np.sign(xs[beyond]))
 
 
 def test_scatter_is_averaged_and_not_taken_for_branches():
