@@ -9,6 +9,7 @@ from dcvframe import Array, Features, Mask, Samples
 from .branches import Branches
 
 _ON_BOUND = 1 - 1e-4
+_PAST_BOUND = 0.02
 _MARGIN = 0.02
 
 
@@ -58,27 +59,37 @@ class Examples:
         """An input on its upper bound says only that the root is no lower, so h is at most zero."""
         return np.asarray(np.sign(self.u) * (np.abs(self.u) > _ON_BOUND) * self.saturation)
 
+    @property
+    def roots(self) -> Array:
+        """Where the root belongs: at u*, or a little past a bound that all neighbours are on too.
+
+        A root right on the bound would slip inside with every error of the fit, and a small input
+        that should be none adds up over a long run.
+        """
+        deep = self.side * self.branches.centres > _ON_BOUND
+        return np.asarray(self.u + _PAST_BOUND * self.side * deep)
+
 
 def contrastive_rows(examples: Examples, u: Array, weight: Array, tau: float) -> Rows:
     """h = τ (u − u*) at each sample's points `u`, shape (n, m, n_u), with weights (n, m)."""
     owner = np.repeat(np.arange(len(u)), u.shape[1])
     u = u.reshape(len(owner), -1)
     z, _ = examples.features(u, examples.samples.windows[owner])
-    target, weight = tau * (u - examples.u[owner]), weight.reshape(-1, 1) / tau
+    target, weight = tau * (u - examples.roots[owner]), weight.reshape(-1, 1) / tau
     return Rows(z, target, examples.side[owner], weight, examples.validation[owner])
 
 
 def local_rows(examples: Examples) -> Rows:
     """G⁻¹ h = 0 at u*."""
     z, slopes = examples.features(examples.u, examples.samples.windows)
-    zeros, ones = np.zeros_like(examples.u), np.ones((len(z), 1))
-    return Rows(z, zeros, examples.side, ones, examples.validation, slopes)
+    target, ones = examples.u - examples.roots, np.ones((len(z), 1))
+    return Rows(z, target, examples.side, ones, examples.validation, slopes)
 
 
 def explicit_rows(examples: Examples) -> Rows:
     """network(window) = u*."""
     ones = np.ones((len(examples.u), 1))
-    return Rows(examples.windows, examples.u, -examples.side, ones, examples.validation)
+    return Rows(examples.windows, examples.roots, -examples.side, ones, examples.validation)
 
 
 def cost_rows(examples: Examples, rng: np.random.Generator) -> Rows:

@@ -61,6 +61,13 @@ def test_the_saturation_rule_makes_the_corner_exact(model):
     assert errors[0] < 0.002 < errors[1]
 
 
+@pytest.mark.parametrize("model", ["mlp", "explicit"])
+def test_a_long_stretch_on_a_bound_stays_exactly_on_it(model):
+    policy = fitted(samples_of(X, np.maximum(-2, -2 - 3 * X)), f"model={model}")
+    z, _ = policy.features(np.full((50, 1), -1.0), np.linspace(0.2, 1, 50)[:, None])
+    assert policy.dcv.evaluate(z)[0].min() > 0.015
+
+
 def test_the_cheaper_branch_is_taken_where_an_explicit_law_takes_the_mean():
     """The branches u = ±1 cost 1 ± x, and most of the samples come from the dearer one."""
     x = np.linspace(-1, 1, 240)
@@ -75,11 +82,12 @@ def test_the_cheaper_branch_is_taken_where_an_explicit_law_takes_the_mean():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_jump_falls_between_the_samples_on_either_side_of_it(seed):
-    xs = np.linspace(-0.1, 0.1, 201)
-    policy = fitted(samples_of(X, X + 0.5 * np.sign(X)), "model.hidden=[16,16]", seed=seed)
+    x, xs = np.linspace(-1, 1, 500), np.linspace(-0.05, 0.05, 401)
+    full_size = "model.hidden=[16,16]", "model.epochs=200"
+    policy = fitted(samples_of(x, x + 0.5 * np.sign(x)), *full_size, seed=seed)
     offsets = law(policy, xs) - xs
-    np.testing.assert_allclose(np.abs(offsets), 0.5, atol=0.02)
-    beyond = np.abs(xs) > X[60]
+    np.testing.assert_allclose(np.abs(offsets), 0.5, atol=0.015)
+    beyond = np.abs(xs) > x[250]
     np.testing.assert_array_equal(np.sign(offsets[beyond]), np.sign(xs[beyond]))
 
 
