@@ -1,6 +1,7 @@
 """The `dcvframe` command."""
 
 import argparse
+import contextlib
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -44,7 +45,8 @@ def _design(arguments: Sequence[str]) -> None:
     overrides = [each for each in arguments if each not in ("-m", "--multirun")]
     # Hydra's other options print something or move the configs; each job checks itself anyway.
     if not any(each.startswith("-") for each in overrides):
-        for corner in sweep_corners(overrides, sweeping=len(overrides) < len(arguments)):
+        sweeping = len(overrides) < len(arguments) or "hydra.mode=MULTIRUN" in overrides
+        for corner in sweep_corners(overrides, sweeping=sweeping):
             build_setup(compose(corner)[0])
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise errors instead of printing them
     with explained():
@@ -53,8 +55,10 @@ def _design(arguments: Sequence[str]) -> None:
 
 @hydra.main(config_path=f"pkg://{CONFIG_MODULE}", config_name="config", version_base="1.3")
 def _job(config: DictConfig) -> None:
-    setup = build_setup(plain(config))
-    result, _ = execute(setup, Path(HydraConfig.get().runtime.output_dir))
+    runtime = HydraConfig.get().runtime
+    # Even with hydra.job.chdir, mlflow.db belongs where the command was typed.
+    with contextlib.chdir(runtime.cwd):
+        result, _ = execute(build_setup(plain(config)), Path(runtime.output_dir))
     print(summary(result.metrics))
     print(f"Policy: {result.folder / 'policy'}\nReport: {result.folder / 'report.html'}\n")
 

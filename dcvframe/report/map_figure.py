@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from ..arrays import Array
@@ -15,6 +16,7 @@ from .plotting import STYLES, label, legend, panels
 _MAX_MEASUREMENTS = 6
 _RESOLUTION = 161
 _NEAR_SLICE = 0.03
+_PALE = ListedColormap(matplotlib.colormaps["RdBu_r"](np.linspace(0.2, 0.8, 128)))
 
 
 def h_map(outcome: Outcome) -> Figure:
@@ -68,8 +70,7 @@ def _draw_slice(axes: Axes, outcome: Outcome, input_index: int, measurement: int
     h = np.array([policy.dcv.evaluate(features(u, w)[0])[0][:, input_index] for w in windows]).T
     across, up = windows[:, measurement], features.input_scaling.unscale(u)[:, input_index]
 
-    norm = CenteredNorm(halfrange=1)
-    colours = axes.pcolormesh(across, up, h, cmap="RdBu_r", norm=norm, alpha=0.6, shading="gouraud")
+    colours = axes.pcolormesh(across, up, h, cmap=_PALE, vmin=-1, vmax=1, shading="gouraud")
     axes.figure.colorbar(colours, ax=axes, label="h", extend="both")
     near = np.abs(np.delete(scaled - scaled[anchor], measurement, axis=1)) < _NEAR_SLICE
     near = samples[near.all(axis=1)]

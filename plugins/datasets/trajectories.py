@@ -29,6 +29,7 @@ from .perturbation import perturb
 
 _PILOT_SCENARIOS = 32
 _STEPS_AFTER_PERTURBATION = 4
+_Results = list[tuple[Optima, list[Samples]]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,6 +100,3 @@ class OptimalTrajectories(DatasetBuilder):
         if local and np.floor((index + 1) * self.local_share) > np.floor(index * self.local_share):
             return local[:1]
         return [(rank, mode) for rank, mode in ranked if mode.is_global]
-
-
-_Results = list[tuple[Optima, list[Samples]]]

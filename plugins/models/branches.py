@@ -32,8 +32,11 @@ class Branches:
 
 
 def find_branches(windows: Array, u: Array, mode: Indices) -> Branches:
-    """Two signs show a rival: a jump among the neighbours' inputs, or a neighbour from another
-    mode whose input is too far off for one smooth law."""
+    """Compare each sample with its nearest neighbours, all in scaled units.
+
+    Two signs show a rival: a jump among the neighbours' inputs, or a neighbour from another mode
+    whose input is too far off for one smooth law.
+    """
     from scipy.spatial import KDTree  # a policy that is only being run must do without SciPy
 
     count = min(_NEIGHBOURS + 1, len(u))

@@ -17,6 +17,7 @@ SMALL = ["dataset.scenarios=64", "evaluation.scenarios=12", "model.epochs=60", "
         (["case=cstr", "model.epochs=-1"], "model.epochs=-1"),
         (["case=cstr", "seed=0,1"], "--multirun"),
         (["-m", "case=cstr", "model.epochs=5,-1"], "model.epochs=-1"),
+        (["hydra.mode=MULTIRUN", "case=cstr", "seed=0,-1"], "seed=-1"),
         (["case=cstr", "nope=1", "--cfg", "job"], "Unknown key 'nope'"),
         (["plugin"], "Unknown command 'plugin'. Did you mean 'plugins'?"),
     ],
@@ -41,7 +42,7 @@ def test_plugins_lists_each_component_with_its_package():
 
 
 def test_one_command_gives_a_near_optimal_policy_for_cstr(tmp_path):
-    done = command("case=cstr", *SMALL, "hydra.run.dir=out", check=True)
+    done = command("case=cstr", *SMALL, "hydra.run.dir=out", "hydra.job.chdir=true", check=True)
     metrics = json.loads((tmp_path / "out/metrics.json").read_text())
     assert -1e-3 < metrics["policy"]["gap_percent"] < 0.01
     assert metrics["test"]["held_out"]
