@@ -1,7 +1,7 @@
 defaults:
   - _self_
   - plant: null
-  - ocp_solver: ipopt
+  - ocp_solver: auto
   - dataset: trajectories
   - model: mlp
   - online_solver: grid

@@ -6,13 +6,20 @@ The names listed here are the public interface. Modules below this one are not.
 from typing import TYPE_CHECKING, Any
 
 from .arrays import Array, Indices, Mask
+from .compiler import compiled
+from .folders import cache_folder
 from .errors import DCVError
 from .offline.accuracy import solve_from
-from .offline.dataset import Dataset, DatasetBuilder, DatasetTask, Samples, SolveCounts
+from .offline.campaign import solve_scenarios
+from .offline.counts import SolveCounts
+from .offline.dataset import Dataset, DatasetBuilder, DatasetTask
+from .offline.dataset_storage import load_dataset
+from .offline.recording import Recording, Samples
 from .offline.model import DCVModel, TrainingTask
 from .offline.modes import Mode, Optima, find_optima
-from .offline.ocp import OCPSolver, Solution, SolveStatus
+from .offline.ocp import Guess, OCPSolver, Solution, SolveStatus
 from .parallel import progress
+from .problem.calls import call
 from .problem.plant import Plant
 from .problem.scales import scales
 from .problem.scenarios import Sampling, Scenario, draw_scenarios, random_stream, remainder
@@ -47,6 +54,7 @@ __all__ = [
     "Disturbance",
     "Expression",
     "Features",
+    "Guess",
     "Horizon",
     "Indices",
     "Input",
@@ -62,6 +70,7 @@ __all__ = [
     "Optima",
     "Plant",
     "Policy",
+    "Recording",
     "Result",
     "Root",
     "RootProblem",
@@ -77,9 +86,13 @@ __all__ = [
     "TrainingTask",
     "Trajectory",
     "Window",
+    "cache_folder",
+    "call",
+    "compiled",
     "draw_scenarios",
     "find_optima",
     "hookimpl",
+    "load_dataset",
     "load_policy",
     "progress",
     "random_stream",
@@ -89,6 +102,7 @@ __all__ = [
     "scales",
     "simulate",
     "solve_from",
+    "solve_scenarios",
 ]
 
 

@@ -1,11 +1,23 @@
-"""Long loops: on all cores, with a progress bar when someone is watching."""
+"""Long loops: on all cores or on a cluster, with a progress bar when someone is watching."""
 
-from collections.abc import Callable, Iterable, Sequence
+import faulthandler
+import functools
+import logging
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 import joblib
+from joblib.externals.loky import BrokenProcessPool
+from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
+
+from . import cluster
+from .digest import digest
+from .journal import Journal, open_journal
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -18,15 +30,108 @@ def progress(label: str, total: int, items: Iterable[Any] | None = None) -> Any:
 
 @dataclass(frozen=True)
 class Workers:
-    """A pool of `count` processes, or -1 for one on each core."""
+    """Where loops run.
 
-    count: int
+    Attributes:
+        count: How many processes, or -1 for one on each core. With 1 it is this process.
+        scheduler: The address of a Dask scheduler, whose workers then do the work.
+        cache: The folder in which `solve` keeps its results, if any.
+        timeout: The seconds after which one item of `solve` counts as hanging.
+    """
+
+    count: int = 1
+    scheduler: str | None = None
+    cache: Path | None = None
+    timeout: float = 600.0
 
     def map(
         self, function: Callable[[_Item], _Result], items: Sequence[_Item], label: str
     ) -> list[_Result]:
         """The results in the order of `items`."""
-        # Inside a parallel sweep joblib would pick threads, which CasADi's solvers do not survive.
-        pool = joblib.Parallel(self.count, backend="loky", return_as="generator")
-        results = pool(joblib.delayed(function)(item) for item in items)
-        return list(progress(label, len(items), results))
+        results = dict(progress(label, len(items), self._results(function, dict(enumerate(items)))))
+        return [results[index] for index in range(len(items))]
+
+    def solve(
+        self, function: Callable[[_Item], _Result], items: Sequence[_Item], label: str, lost: _Result
+    ) -> list[_Result]:
+        """Like `map`, for slow work whose results depend on the function and the item alone.
+
+        Each result is cached as it comes, and a process that wants the same ones waits for them.
+        An item that crashes or hangs its process gets the result `lost`.
+        """
+        name = digest((function, items)) if self.cache else ""
+        with open_journal(self.cache, name) as journal, progress(label, len(items)) as bar:
+            bar.update(len(journal.entries))
+            for index, result in self._guarded(function, items, journal, lost):
+                journal.write(index, result)
+                bar.update()
+            return [journal.entries[index] for index in range(len(items))]
+
+    def _guarded(
+        self, function: Callable[[Any], Any], items: Sequence[Any], journal: Journal, lost: Any
+    ) -> Iterator[tuple[int, Any]]:
+        def pending() -> dict[int, Any]:
+            return {i: item for i, item in enumerate(items) if i not in journal.entries}
+
+        watched = functools.partial(_watched, function, self.timeout, os.getpid())
+        if self.scheduler:
+            yield from cluster.results(self.scheduler, watched, pending(), _lose(lost))
+            return
+        # What ended the last attempt is among the first items left, so these run one at a time.
+        suspects = joblib.effective_n_jobs(self.count)
+        suspicious = journal.resumed
+        while pending():
+            for index, item in list(pending().items())[: suspects * suspicious]:
+                try:
+                    yield from _in_processes(watched, {index: item}, max(2, suspects))
+                except BrokenProcessPool:
+                    yield index, _lose(lost)()
+            try:
+                yield from self._results(watched, pending())
+            except BrokenProcessPool:
+                suspicious = True
+
+    def _results(
+        self, function: Callable[[Any], Any], items: dict[int, Any]
+    ) -> Iterator[tuple[int, Any]]:
+        if self.scheduler:
+            yield from cluster.results(self.scheduler, function, items)
+        elif joblib.effective_n_jobs(self.count) > 1:
+            yield from _in_processes(function, items, self.count)
+        else:
+            with threadpool_limits(1):  # joblib does the same in its processes
+                yield from ((index, function(item)) for index, item in items.items())
+
+
+def _in_processes(
+    function: Callable[[Any], Any], items: dict[int, Any], count: int
+) -> Iterator[tuple[int, Any]]:
+    # Inside a parallel sweep joblib would pick threads, which CasADi's solvers do not survive.
+    with joblib.parallel_config("loky", inner_max_num_threads=1), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="joblib")  # on the tasks that Ctrl-C cancels
+        pool = joblib.Parallel(count, return_as="generator_unordered", batch_size=1)
+        yield from pool(joblib.delayed(_numbered)(function, *pair) for pair in items.items())
+
+
+def _numbered(function: Callable[[Any], Any], index: int, item: Any) -> tuple[int, Any]:
+    return index, function(item)
+
+
+def _watched(function: Callable[[Any], Any], timeout: float, caller: int, item: Any) -> Any:
+    """End this worker if the item takes too long. No signal can interrupt a solver's C code."""
+    if os.getpid() == caller:
+        return function(item)
+    with Path(os.devnull).open("w") as nowhere:
+        faulthandler.dump_traceback_later(timeout, exit=True, file=nowhere)
+        try:
+            return function(item)
+        finally:
+            faulthandler.cancel_dump_traceback_later()
+
+
+def _lose(lost: Any) -> Callable[[], Any]:
+    def report() -> Any:
+        logging.getLogger("dcvframe").warning("A solve crashed or hung, and counts as failed.")
+        return lost
+
+    return report

@@ -7,10 +7,17 @@ _COMPONENTS: dict[Kind, list[tuple[str, str, str]]] = {
         ("cstr", "plants.cstr:cstr", "stirred tank with state bounds; infinite horizon"),
         ("luus", "plants.luus:luus", "unstable stirred tank with two modes; infinite horizon"),
         ("batch_reactor", "plants.batch_reactor:batch_reactor", "semi-batch; free final time"),
+        ("obstacle", "plants.obstacle:obstacle", "two inputs, two routes round a disc"),
+        ("grade_transition", "plants.grade_transition:grade_transition", "two inputs, a target"),
         ("toy_multivalued", "plants.toys:multivalued", "static map with two branches"),
         ("toy_discontinuous", "plants.toys:discontinuous", "static map with a jump"),
     ],
-    "ocp_solver": [("ipopt", "ocp_solvers.ipopt:Ipopt", "IPOPT on Radau collocation")],
+    "ocp_solver": [
+        ("auto", "ocp_solvers.auto:Auto", "fatrop from a close guess, and otherwise IPOPT"),
+        ("fatrop", "ocp_solvers.fatrop:Fatrop", "fatrop on Radau collocation; fast"),
+        ("ipopt", "ocp_solvers.ipopt:Ipopt", "IPOPT on Radau collocation; robust"),
+        ("acados", "ocp_solvers.acados:Acados", "acados SQP on compiled multiple shooting"),
+    ],
     "dataset": [
         ("trajectories", "datasets.trajectories:OptimalTrajectories", "solved scenarios"),
     ],

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..offline.dataset import SolveCounts
-from ..offline.modes import Optima, find_optima
+from ..offline.counts import SolveCounts
+from ..offline.modes import LOST, Optima, find_optima
 from ..offline.ocp import OCPSolver
 from ..parallel import Workers
 from ..problem.plant import Plant
@@ -48,12 +48,12 @@ def solve_reference(
     seen = {_identity(scenario) for scenario in training}
     fresh = [scenario for scenario in scenarios if _identity(scenario) not in seen]
     tried = fresh or list(scenarios)
-    solve = functools.partial(find_optima, plant, solver, starts=range(starts))
-    outcomes = workers.map(solve, tried, "Solving test scenarios")
+    solve = functools.partial(find_optima, plant, solver, starts=range(starts), all_modes=False)
+    outcomes = workers.solve(solve, tried, "Solving test scenarios", LOST)
     return Reference(
         tuple(scenario for scenario, optima in zip(tried, outcomes, strict=True) if optima.modes),
         tuple(optima for optima in outcomes if optima.modes),
-        SolveCounts.of(plant, "test", outcomes),
+        SolveCounts.of(plant, tried, outcomes),
         held_out=bool(fresh),
     )
 

@@ -30,7 +30,7 @@ def resolve_seconds(plant: Plant, solver: OCPSolver, reference: Reference) -> fl
         for step in range(min(_STEPS, optimum.steps)):
             remaining = remainder(plant, scenario, step, optimum.x[step])
             started = time.perf_counter()
-            solve_roughly(plant, solver, remaining, optimum.part(step, optimum.steps))
+            solve_roughly(plant, solver, remaining, optimum.part(step, optimum.steps), close=True)
             seconds.append(time.perf_counter() - started)
     return float(np.median(seconds))
 

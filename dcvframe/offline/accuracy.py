@@ -1,18 +1,17 @@
-"""Solves whose states are checked against an adaptive integrator."""
+"""Solves whose states are checked against an integrator with error control."""
 
 import numpy as np
 
 from ..arrays import Array
-from ..problem.integrator import IntegrationError
 from ..problem.plant import Plant
 from ..problem.scales import scales
 from ..problem.scenarios import Scenario
 from ..problem.simulation import integrator
 from ..problem.trajectory import Trajectory
-from .ocp import OCPSolver, Solution, SolveStatus
+from .ocp import Guess, OCPSolver, Solution, SolveStatus
 
 _MAX_DEFECT = 1e-5
-_CHECK_TOLERANCE = 1e-8
+_CHECK_TOLERANCE = 1e-7
 _REFINEMENTS = 4
 
 
@@ -22,23 +21,18 @@ def defects(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> Array:
     Every interval starts from the solver's own state: replaying the inputs from the first state
     would measure an unstable plant's divergence instead.
     """
-    stepper, x = integrator(plant, _CHECK_TOLERANCE), trajectory.x
-    sizes = np.maximum(scales(plant).x, np.abs(x).max(axis=0))
-    errors = np.full(trajectory.steps, np.inf)
-    for step, length in enumerate(np.diff(trajectory.t)):
-        try:
-            end, _ = stepper.advance(x[step], trajectory.u[step], scenario.d[step], length)
-        except IntegrationError:
-            continue
-        errors[step] = np.max(np.abs(end - x[step + 1]) / sizes)
-    return errors
+    x, d = trajectory.x, scenario.d[: trajectory.steps]
+    stepper = integrator(plant, _CHECK_TOLERANCE)
+    ends = stepper.advance_each(x[:-1], trajectory.u, d, np.diff(trajectory.t))
+    errors = np.abs(ends - x[1:]) / np.maximum(scales(plant).x, np.abs(x).max(axis=0))
+    return np.where(np.isfinite(errors), errors, np.inf).max(axis=1)
 
 
 def solve_roughly(
-    plant: Plant, solver: OCPSolver, scenario: Scenario, guess: Trajectory
+    plant: Plant, solver: OCPSolver, scenario: Scenario, guess: Trajectory, *, close: bool
 ) -> Solution:
     """One solve with no substeps, not yet checked."""
-    return solver.solve(plant, scenario, guess, np.ones(scenario.steps, dtype=int))
+    return solver.solve(plant, scenario, Guess(guess, np.ones(scenario.steps, dtype=int), close))
 
 
 def make_accurate(
@@ -57,7 +51,8 @@ def make_accurate(
             substeps[: len(errors)] *= np.select(
                 [errors > 100 * _MAX_DEFECT, errors > _MAX_DEFECT / 2], [4, 2], 1
             )
-            solution = solver.solve(plant, scenario, solution.trajectory, substeps)
+            guess = Guess(solution.trajectory, substeps, close=True)
+            solution = solver.solve(plant, scenario, guess)
     return Solution(
         SolveStatus.FAILED,
         message="the states stay inaccurate with more substeps; shorten the sampling time",
@@ -65,5 +60,6 @@ def make_accurate(
 
 
 def solve_from(plant: Plant, solver: OCPSolver, scenario: Scenario, guess: Trajectory) -> Solution:
-    """The local optimum that `guess` leads to, with its states checked and refined."""
-    return make_accurate(plant, solver, scenario, solve_roughly(plant, solver, scenario, guess))
+    """The local optimum next to `guess`, a nearby one, with its states checked and refined."""
+    rough = solve_roughly(plant, solver, scenario, guess, close=True)
+    return make_accurate(plant, solver, scenario, rough)

@@ -10,7 +10,7 @@ from ..runtime.dcv import DCV, Description
 from ..runtime.features import Features
 from ..runtime.network import NetworkDCV
 from ..runtime.window import Window
-from .dataset import Samples
+from .recording import Samples
 
 
 @dataclass(frozen=True)

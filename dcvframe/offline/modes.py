@@ -1,6 +1,7 @@
 """Multistart: a scenario's local optima, called modes, found and told apart."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +10,16 @@ from ..problem.plant import Plant
 from ..problem.scales import scales
 from ..problem.scenarios import Scenario, random_stream
 from ..problem.simulation import simulate
-from ..problem.trajectory import Trajectory
+from ..problem.trajectory import Trajectory, violations
 from .accuracy import make_accurate, solve_roughly
 from .ocp import OCPSolver, Solution, SolveStatus
 
 _SAME_INPUTS = 5e-3  # of the input range
 _SAME_COST = 1e-6
 _INFEASIBLE_VERDICTS = 2
+_FIRST_STEPS = 8
+_FAR_DEARER = 0.5  # of the best cost
+_NEARBY = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,25 +33,46 @@ class Mode:
 
 @dataclass(frozen=True, eq=False)
 class Optima:
-    """A scenario's modes, cheapest first; if there are none, `message` is the solver's reason."""
+    """A scenario's modes, cheapest first; if there are none, `message` is the solver's reason.
+
+    `dearer` counts the modes that were left out for costing far more than the best.
+    """
 
     status: SolveStatus
     modes: tuple[Mode, ...] = ()
     message: str = ""
+    dearer: int = 0
+
+
+LOST = Optima(SolveStatus.FAILED, message="the solver crashed or hung")
 
 
 def find_optima(
-    plant: Plant, solver: OCPSolver, scenario: Scenario, starts: Iterable[int] = range(4)
+    plant: Plant,
+    solver: OCPSolver,
+    scenario: Scenario,
+    starts: Iterable[int] = range(4),
+    nearby: Sequence[Trajectory] = (),
+    *,
+    all_modes: bool = True,
 ) -> Optima:
-    """Solve from each of the numbered `starts`, and keep the distinct, accurate solutions.
+    """Solve from each guess, and keep the distinct, accurate solutions.
 
     Start 0 holds the initial state. The others simulate constant inputs: 1 at their lower
-    bounds, 2 at their upper bounds, and the rest at values in between.
+    bounds, 2 at their upper bounds, and the rest at values in between. `nearby` are optima of
+    similar scenarios, and count as start -1. Without `all_modes`, those that cost far more than
+    the best are not made accurate, and are left out.
     """
+    if reason := _hopeless(plant, solver, scenario, nearby):
+        return Optima(SolveStatus.INFEASIBLE, message=reason)
+    guesses = itertools.chain(
+        ((_NEARBY, each) for each in nearby),
+        ((start, first_guess(plant, scenario, start)) for start in starts),
+    )
     rough: list[tuple[Trajectory, set[int]]] = []
     unsolved = []
-    for start in starts:
-        solution = solve_roughly(plant, solver, scenario, _guess(plant, scenario, start))
+    for start, guess in guesses:
+        solution = solve_roughly(plant, solver, scenario, guess, close=start == _NEARBY)
         if solution.trajectory is not None:
             _merge(plant, rough, solution.trajectory, {start})
             continue
@@ -59,19 +84,47 @@ def find_optima(
     accurate: list[tuple[Trajectory, set[int]]] = []
     if rough:
         unsolved = []
-    for trajectory, found_by in rough:
+    dearer = 0
+    for trajectory, found_by in sorted(rough, key=lambda each: each[0].cost):
+        if accurate and not all_modes:
+            best = accurate[0][0]
+            if trajectory.cost > best.cost + _FAR_DEARER * max(best.size, scales(plant).cost):
+                dearer += 1
+                continue
         solution = make_accurate(plant, solver, scenario, Solution(SolveStatus.SOLVED, trajectory))
         if solution.trajectory is None:
             unsolved.append(solution)
         else:
             _merge(plant, accurate, solution.trajectory, found_by)
     if accurate:
-        return Optima(SolveStatus.SOLVED, _ranked(plant, accurate))
+        return Optima(SolveStatus.SOLVED, _ranked(plant, accurate), dearer=dearer)
     reason = min(unsolved, key=lambda each: each.status is not SolveStatus.INFEASIBLE)
     return Optima(reason.status, message=reason.message)
 
 
-def _guess(plant: Plant, scenario: Scenario, start: int) -> Trajectory:
+def _hopeless(plant: Plant, solver: OCPSolver, scenario: Scenario, nearby: Sequence[Trajectory]) -> str:
+    """Why even the first few steps are infeasible, if they are. This is far quicker to show."""
+    constrained = plant.path_names or np.isfinite(plant.state_bounds).any()
+    open_ended = plant.horizon.kind != "free" and not plant.terminal_names
+    if not (constrained and open_ended) or scenario.steps < 4 * _FIRST_STEPS:
+        return ""
+    opening = Scenario(scenario.x0, scenario.d[:_FIRST_STEPS], scenario.noise[:_FIRST_STEPS])
+    held = [np.tile(bound, (_FIRST_STEPS, 1)) for bound in plant.input_bounds]
+    for inputs in [each.u for each in nearby] + held:
+        run, finished = simulate(plant, opening, lambda k, x, u=inputs: u[k], 1e-6)  # type: ignore[misc]
+        if finished and not any(violations(plant, opening, run).values()):
+            return ""
+    # From both ends of the input range, since the verdict is local.
+    for start in (2, 1):
+        guess = first_guess(plant, opening, start)
+        solution = solve_roughly(plant, solver, opening, guess, close=False)
+        if solution.status is not SolveStatus.INFEASIBLE:
+            return ""
+    return f"{solution.message} within {_FIRST_STEPS} steps"
+
+
+def first_guess(plant: Plant, scenario: Scenario, start: int) -> Trajectory:
+    """The guess with the number `start`."""
     low, high = plant.input_bounds
     # Start 0 is off centre, since the centre of a symmetric problem can be a saddle point.
     share = {0: 0.48, 1: 0.0, 2: 1.0}.get(start, random_stream(0, "start", start).random(len(low)))
@@ -86,15 +139,19 @@ def _guess(plant: Plant, scenario: Scenario, start: int) -> Trajectory:
     return Trajectory(np.array([0, duration]), np.tile(scenario.x0, (2, 1)), u[None], np.zeros(1))
 
 
+def same_mode(plant: Plant, one: Trajectory, other: Trajectory) -> bool:
+    """Whether two solutions of one scenario have the same inputs."""
+    # A free end leaves a last interval of any length, in which the input may hardly matter.
+    n = max(1, min(one.steps, other.steps) - (plant.horizon.kind == "free"))
+    apart = np.abs(one.u[:n] - other.u[:n]) / np.ptp(plant.input_bounds, axis=0)
+    return bool(apart.max() < _SAME_INPUTS)
+
+
 def _merge(
     plant: Plant, found: list[tuple[Trajectory, set[int]]], new: Trajectory, starts: set[int]
 ) -> None:
-    span = np.ptp(plant.input_bounds, axis=0)
-    # A free end leaves a last interval of any length, in which the input may hardly matter.
-    unreliable = int(plant.horizon.kind == "free")
     for known, found_by in found:
-        n = max(1, min(known.steps, new.steps) - unreliable)
-        if np.max(np.abs(known.u[:n] - new.u[:n]) / span) < _SAME_INPUTS:
+        if same_mode(plant, known, new):
             found_by |= starts
             return
     found.append((new, starts))

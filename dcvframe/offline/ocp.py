@@ -19,6 +19,22 @@ class SolveStatus(enum.Enum):
 
 
 @dataclass(frozen=True, eq=False)
+class Guess:
+    """Where a solve starts.
+
+    Attributes:
+        trajectory: It may be shorter or longer than the answer.
+        substeps: The least number of parts to integrate each interval in, shape
+            (scenario.steps,). It starts as ones, and grows where the states prove inaccurate.
+        close: Whether `trajectory` is the optimum of a nearby problem.
+    """
+
+    trajectory: Trajectory
+    substeps: Indices
+    close: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class Solution:
     """A solve's outcome: a trajectory if it converged, and otherwise the solver's reason."""
 
@@ -35,12 +51,19 @@ class OCPSolver(ABC):
     """
 
     @abstractmethod
-    def solve(
-        self, plant: Plant, scenario: Scenario, guess: Trajectory, substeps: Indices
-    ) -> Solution:
-        """Find the local optimum that `guess` leads to, on the plant's sampling instants.
+    def solve(self, plant: Plant, scenario: Scenario, guess: Guess) -> Solution:
+        """Find the local optimum that `guess` leads to, on the plant's sampling instants."""
 
-        `guess` may be shorter or longer than the answer. `substeps`, shape (scenario.steps,),
-        is the least number of parts to integrate each interval in. It starts as ones, and the
-        caller raises it where the states fail their accuracy check.
-        """
+
+@dataclass(frozen=True)
+class WithFallback(OCPSolver):
+    """Whatever `first` does not solve goes to `second`, whose verdict stands."""
+
+    first: OCPSolver
+    second: OCPSolver
+
+    def solve(self, plant: Plant, scenario: Scenario, guess: Guess) -> Solution:
+        solution = self.first.solve(plant, scenario, guess)
+        if solution.status is SolveStatus.SOLVED:
+            return solution
+        return self.second.solve(plant, scenario, guess)

@@ -68,7 +68,7 @@ class Plant:
             self._trace_measurements(measurements)
         except DCVError as error:
             raise DCVError(f"Plant '{name}': {error}") from error
-        self._fingerprint = self._digest()
+        self.fingerprint = self._digest()
 
     @property
     def state_bounds(self) -> Array:
@@ -96,15 +96,15 @@ class Plant:
         x, d = self.measure.sx_in()
         rows = [list(known).index(name) for name in kept]
         plant.measure = ca.Function("measure", [x, d], [self.measure(x, d)[rows]])
-        plant._fingerprint = plant._digest()
+        plant.fingerprint = plant._digest()
         return plant
 
     def __eq__(self, other: object) -> bool:
         """Plants are equal by content, so what is built for one serves its copy in a worker."""
-        return isinstance(other, Plant) and self._fingerprint == other._fingerprint
+        return isinstance(other, Plant) and self.fingerprint == other.fingerprint
 
     def __hash__(self) -> int:
-        return hash(self._fingerprint)
+        return hash(self.fingerprint)
 
     def __repr__(self) -> str:
         return f"<Plant '{self.name}'>"
@@ -173,7 +173,7 @@ class Plant:
         parts = [
             value.serialize() if isinstance(value, ca.Function) else repr(value)
             for name, value in sorted(vars(self).items())
-            if name != "_fingerprint"
+            if name != "fingerprint"
         ]
         return hashlib.sha256("\n".join(parts).encode()).hexdigest()
 

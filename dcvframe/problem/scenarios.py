@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from .. import limits
 from ..arrays import Array
 from .plant import Plant
 from .variables import Distribution, quantile
@@ -51,6 +52,10 @@ def draw_scenarios(
     spread = [quantile(each, 0) < quantile(each, 1) for each in _distributions(plant)]
     for row, disturbance in enumerate(plant.disturbances, len(plant.states)):
         spread[row] &= not disturbance.varying
+    drawn = max(count, 2 ** sum(spread) * (sampling == "grid"))
+    limits.check("The number of scenarios", drawn, limits.SCENARIOS, "draw fewer, and not on a grid")
+    steps = drawn * plant.horizon.steps
+    limits.check("Scenarios times steps", steps, limits.SCENARIO_STEPS, "draw fewer scenarios")
     points = _unit_points(count, sum(spread), sampling, random_stream(seed, f"{purpose} design"))
     shares = np.full((len(points), len(spread)), 0.5)
     shares[:, spread] = points

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Array
+from .calls import call
 from .integrator import IntegrationError, Integrator
 from .plant import Plant
 from .scales import scales
@@ -41,7 +42,7 @@ def simulate(
         try:
             u, length = control(step, x[-1]), dt
             x_next, cost = stepper.advance(x[-1], u, d, dt)
-            if free and (overshoot := -float(plant.stop(x_next, d))) >= 0:
+            if free and (overshoot := -call(plant.stop, x_next, d)[0]) >= 0:
                 remaining = float(plant.stop(x[-1], d))
                 length = dt * remaining / (remaining + overshoot) if remaining > 0 else 0.0
                 x_next, cost = stepper.advance(x[-1], u, d, length)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from .calls import call_rows
 from .plant import Plant
 from .scenarios import Scenario
 
@@ -30,8 +31,21 @@ class Trajectory:
         return float(self.costs.sum())
 
     @property
+    def size(self) -> float:
+        """The cost with every interval's counted as positive, so that none cancels another."""
+        return float(np.abs(self.costs).sum())
+
+    @property
     def steps(self) -> int:
         return len(self.u)
+
+    def states_at(self, times: Array) -> Array:
+        """Interpolated states, shape (*times.shape, n_x); the last is held beyond the end."""
+        return np.stack([np.interp(times, self.t, state) for state in self.x.T], axis=-1)
+
+    def inputs_at(self, times: Array) -> Array:
+        """The inputs in force, shape (*times.shape, n_u); the last is held beyond the end."""
+        return self.u[np.minimum(np.searchsorted(self.t[1:], times), self.steps - 1)]
 
     def part(self, start: int, end: int) -> "Trajectory":
         """The intervals from `start` up to `end`, with time counted from the first."""
@@ -52,7 +66,7 @@ class Trajectory:
 def readings(plant: Plant, scenario: Scenario, x: Array, start: int = 0) -> Array:
     """The noisy measurements, shape (n, n_y), of the states `x` in n steps from `start`."""
     steps = slice(start, start + len(x))
-    return np.asarray(plant.measure(x.T, scenario.d[steps].T).full().T + scenario.noise[steps])
+    return call_rows(plant.measure, x, scenario.d[steps]) + scenario.noise[steps]
 
 
 def violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict[str, float]:
@@ -65,7 +79,7 @@ def violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict
         for state, amount in zip(plant.states, beyond, strict=True)
         if np.isfinite(state.bounds).any()
     ]
-    path = plant.path(x[:-1].T, trajectory.u.T, d.T, x[1:].T).full()
+    path = call_rows(plant.path, x[:-1], trajectory.u, d, x[1:]).T
     worst += [(name, row.max()) for name, row in zip(plant.path_names, path, strict=True)]
     end = plant.terminal(x[-1], d[-1]).full().ravel()
     end = np.where(plant.terminal_is_equality, np.abs(end), end)

@@ -1,12 +1,11 @@
 """The forecast of the explicit forecasting form: the nominal model, run on from the window."""
 
-import functools
-
 import casadi as ca
 import numpy as np
 
 from ..arrays import Array
-from ..problem.calls import call
+from ..problem.calls import call_rows
+from ..problem.integrator import runge_kutta
 from ..problem.plant import Plant
 from ..problem.scales import scales
 from ..problem.scenarios import nominal_scenario
@@ -29,17 +28,12 @@ class Forecast:
         u, window = function.sx_in()
         change = function(u, window)
         both = ca.densify(ca.vertcat(change, ca.vec(ca.jacobian(change, u).T)))
-        self._with_slopes = ca.Function("forecast", [u, window], [both])
+        self.with_slopes = ca.Function("forecast", [u, window], [both])
 
     def __call__(self, u: Array, windows: Array) -> tuple[Array, Array]:
         """The changes, shape (n, size), and their derivatives by u, shape (n, size, n_u)."""
-        both = call(_mapped(self._with_slopes, len(u)), u, windows).reshape(len(u), -1)
+        both = call_rows(self.with_slopes, u, windows)
         return both[:, : self.size], both[:, self.size :].reshape(len(u), self.size, -1)
-
-
-@functools.lru_cache(maxsize=64)
-def _mapped(function: ca.Function, count: int) -> ca.Function:
-    return function.map(count)
 
 
 def build_forecast(plant: Plant, window: Window, steps: int, u: Array, windows: Array) -> Forecast:
@@ -68,7 +62,7 @@ def _nominal_run(plant: Plant, window: Window, steps: int, substeps: int) -> ca.
 
     def advanced(z: Expression, applied: Expression) -> Expression:
         x, d = z[:n_x], z[n_x:, :]
-        return ca.vertcat(_runge_kutta(plant, x, applied, d, substeps), d)
+        return ca.vertcat(runge_kutta(plant, x, applied, d, plant.horizon.dt, substeps), d)
 
     z = ca.SX(point)
     for lag in range(window.past_inputs, -1, -1):
@@ -95,18 +89,3 @@ def _correction_gain(plant: Plant, point: Array) -> ca.DM:
     sizes = np.abs(point) + (point == 0)
     sizes[: len(plant.states)] = scales(plant).x
     return ca.sparsify(ca.DM(sizes[:, None] * np.linalg.pinv(np.nan_to_num(slopes) * sizes)))
-
-
-def _runge_kutta(
-    plant: Plant, x: Expression, u: Expression, d: Expression, substeps: int
-) -> Expression:
-    if plant.discrete:
-        return plant.dynamics(x, u, d)
-    length = plant.horizon.dt / substeps
-    for _ in range(substeps):
-        k1 = plant.dynamics(x, u, d)
-        k2 = plant.dynamics(x + length / 2 * k1, u, d)
-        k3 = plant.dynamics(x + length / 2 * k2, u, d)
-        k4 = plant.dynamics(x + length * k3, u, d)
-        x = x + length / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-    return x

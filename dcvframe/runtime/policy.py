@@ -7,44 +7,10 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import DCVError
-from ..problem.plant import Plant
 from .dcv import DCV
 from .features import Features
 from .online import OnlineSolver, Root, RootProblem, Status
-
-
-@dataclass(frozen=True)
-class Signal:
-    """The name and unit of a measurement or an input."""
-
-    name: str
-    unit: str
-
-
-@dataclass(frozen=True)
-class Ports:
-    """How a policy connects to its plant: what it reads and sets, in order, and how often."""
-
-    plant: str
-    measurements: tuple[Signal, ...]
-    inputs: tuple[Signal, ...]
-    lower_bounds: tuple[float, ...]
-    upper_bounds: tuple[float, ...]
-    dt: float
-    time_unit: str
-
-    @staticmethod
-    def of(plant: Plant) -> "Ports":
-        low, high = plant.input_bounds.tolist()
-        return Ports(
-            plant.name,
-            tuple(Signal(each.name, each.unit) for each in plant.measurements),
-            tuple(Signal(each.name, each.unit) for each in plant.inputs),
-            tuple(low),
-            tuple(high),
-            plant.horizon.dt,
-            plant.horizon.unit,
-        )
+from .ports import Ports, Signal
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,7 +74,9 @@ class Window:
 
     def along(self, y: Array, u: Array) -> Array:
         """The window at each step of a run, where `y[k]` is read and then `u[k]` applied."""
-        windows = [self.first(y[0])]
-        for step in range(1, len(y)):
-            windows.append(self.following(windows[-1], u[step - 1], y[self.arriving(step)]))
-        return np.array(windows)
+        steps = np.arange(len(y))
+        padded = np.vstack([self.padding, u[: len(y) - 1]])
+        columns = [y[np.maximum(steps - self.delay - lag, 0)] for lag in range(self.length)]
+        columns += [padded[np.maximum(steps - lag, 0)] for lag in range(self.past_inputs)]
+        columns += [np.minimum(steps, self.max_age)[:, None]] * (self.max_age > 0)
+        return np.hstack(columns, dtype=float)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcvframe import DatasetTask, Scenario, Trajectory, remainder, scales, simulate, solve_from
+from dcvframe import OCPSolver, Plant, Scenario, Trajectory, random_stream, remainder, scales, simulate, solve_from
 
 _MAX_STEPS = 3
 _ANY_TIME = 0.3
@@ -20,8 +20,26 @@ class Detour:
     optimal_from: int
 
 
-def perturb(
-    task: DatasetTask,
+def detours(
+    plant: Plant,
+    solver: OCPSolver,
+    seed: int,
+    count: int,
+    tail: float,
+    job: tuple[tuple[int, int], Scenario, Trajectory],
+) -> list[Detour]:
+    """Those of `count` detours from a labelled optimal trajectory that have a solution."""
+    (index, rank), scenario, optimal = job
+    rng = random_stream(seed, f"detours from mode {rank}", index)
+    dropped = {"infinite": int(tail * optimal.steps), "free": 1, "fixed": 0}[plant.horizon.kind]
+    usable = optimal.steps - dropped
+    tried = (_detour(plant, solver, scenario, optimal, usable, rng) for _ in range(count))
+    return [each for each in tried if each]
+
+
+def _detour(
+    plant: Plant,
+    solver: OCPSolver,
     scenario: Scenario,
     optimal: Trajectory,
     usable: int,
@@ -32,7 +50,6 @@ def perturb(
     Perturbing inputs, not states, keeps to states that the plant can reach and windows that a
     policy can see. None if the run ends on the way or has no solution from there.
     """
-    plant = task.plant
     if usable < 2:
         return None
     low, high = plant.input_bounds
@@ -51,7 +68,7 @@ def perturb(
     if astray.steps < len(wrong) or (finished and plant.horizon.kind == "free"):
         return None
     remaining = remainder(plant, scenario, end, astray.x[-1])
-    rest = solve_from(plant, task.solver, remaining, optimal.part(end, optimal.steps)).trajectory
+    rest = solve_from(plant, solver, remaining, optimal.part(end, optimal.steps)).trajectory
     if rest is None:
         return None
     return Detour(optimal.part(0, start).then(astray).then(rest), end)

@@ -1,106 +1,111 @@
 """A plant's optimal control problem as a scaled nonlinear program, by Radau collocation."""
 
+import functools
+
 import casadi as ca
 import numpy as np
 
-from dcvframe import Array, Expression, Plant, Scenario, Trajectory, scales
+from dcvframe import Array, Expression, Plant, Scenario, Trajectory, call, scales
 
-from .time_grid import TimeGrid
+from .stagewise import Chain, Stage
+from .time_grid import TimeGrid, holds_at_start
 
 
 class Collocation:
     """The program for up to `size` elements; those that a problem leaves unused have no length.
 
-    Its variables are, for each element, the input and the states at the collocation points, of
-    which the last is the element's end; then the time grid's one free length. If `split`, it has
-    rows that tie an element's input to the one before, for intervals of several elements.
+    It is laid out stage by stage, as fatrop needs. Each element's variables are what it inherits,
+    then its input, then the states at its collocation points, of which the last is its end. It
+    inherits the state, the time grid's free length if there is one and, if `split`, the input
+    before it, for intervals of several elements. What the last element hands on comes last.
     """
 
     def __init__(self, plant: Plant, size: int, degree: int, *, split: bool) -> None:
         self._plant, self._size, self._split = plant, size, split
-        self._scales = scales(plant)
+        self._scales, self._free = scales(plant), int(plant.horizon.kind == "free")
         self._low, self._span = plant.input_bounds[0], np.ptp(plant.input_bounds, axis=0)
         self._nodes = [1.0] if plant.discrete else ca.collocation_points(degree, "radau")
         self._n_x, self._n_u = len(plant.states), len(plant.inputs)
         self._n_points = self._n_x * len(self._nodes)
-        with_input = plant.path.jac_sparsity(0, 1).row()
-        self._holds_at_start = np.isin(np.arange(len(plant.path_names)), with_input)
+        self._n_inherited = self._n_x + self._free + self._n_u * split
+        self._inputs = slice(self._n_inherited, self._n_inherited + self._n_u)
+        self._width = self._inputs.stop + self._n_points
+        self._holds_at_start = holds_at_start(plant)
 
-        w = ca.SX.sym("w", self._n_u + self._n_points, size)
-        stretch, x0 = ca.SX.sym("stretch"), ca.SX.sym("x0", self._n_x)
-        d = ca.SX.sym("d", len(plant.disturbances), size)
-        fixed, shares = ca.SX.sym("fixed", 1, size), ca.SX.sym("shares", 1, size)
-        u, ends = w[: self._n_u, :], w[-self._n_x :, :]
-        lengths = fixed + shares * stretch if plant.horizon.kind == "free" else fixed
-        rows, costs = self._element().map(size)(ca.horzcat(x0, ends)[:, :size], w, d, lengths)
-        if split:
-            rows = ca.vertcat(rows, u - ca.horzcat(0 * u[:, 0], u)[:, :size])
-        end = (ends[:, -1] * self._scales.x, d[:, -1])
-        costs = ca.horzcat(costs, plant.terminal_cost(*end))
-        self.problem = {
-            "x": ca.vertcat(ca.vec(w), stretch),
-            "p": ca.vertcat(x0, ca.vec(d), fixed.T, shares.T),
-            "f": ca.sum2(costs) / self._scales.cost,
-            "g": ca.vertcat(ca.vec(rows), plant.terminal(*end), plant.stop(*end)),
+        stage, end = _stage(self._element()), _stage(self._end())
+        self.chain = Chain(stage, end, size)
+        self.structure = {
+            "N": size,
+            "nx": [self._n_inherited] * (size + 1),
+            "nu": [self._width - self._n_inherited] * size + [0],
+            "ng": [stage.rows - self._n_inherited] * size + [end.rows],
         }
-        self._costs = ca.Function("costs", [self.problem["x"], self.problem["p"]], [costs])
+        self._costs, self._end_cost = stage.parts["f"].map(size), end.parts["f"]
 
     def arguments(self, scenario: Scenario, grid: TimeGrid, guess: Trajectory) -> dict[str, Array]:
         """The starting point, parameters and bounds, named as `casadi.nlpsol` wants them."""
-        n = grid.elements
-        fixed, shares = (
-            np.pad(np.repeat(each / grid.substeps, grid.substeps), (0, self._size - n))
-            for each in (grid.fixed, grid.shares)
-        )
-        lengths = fixed + shares * grid.stretch
-        starts = np.cumsum(lengths) - lengths
-        steps = np.minimum(starts + 1e-9, scenario.steps - 1).astype(int)
-        d = scenario.d[np.minimum(steps, steps[n - 1])]
-        dt = self._plant.horizon.dt
+        fixed, shares, d = grid.padded(scenario, self._size)
+        lengths = (fixed + shares * grid.stretch) * self._plant.horizon.dt
         return {
-            "x0": np.append(self._start(guess, starts * dt, lengths * dt), grid.stretch),
-            "p": np.concatenate([scenario.x0 / self._scales.x, d.ravel(), fixed, shares]),
-            **self._variable_bounds(grid),
+            "x0": self._start(scenario, grid, guess, lengths),
+            "p": np.column_stack([fixed, shares, d]).ravel(),
+            **self._variable_bounds(scenario, grid),
             **self._row_bounds(grid),
         }
 
     def trajectory(self, scenario: Scenario, grid: TimeGrid, w: Array, p: Array) -> Trajectory:
         """The program's solution `w`, in plant units."""
-        table = w[:-1].reshape(self._size, -1)[grid.last_elements]
-        costs = self._costs(w, p).full().ravel()
+        stages, last = np.split(w, [-self._n_inherited])
+        table = stages.reshape(self._size, -1)[grid.last_elements]
+        costs = call(self._costs, stages, p)
+        costs[-1] += call(self._end_cost, last, p.reshape(self._size, -1)[-1])[0]
+        stretch = w[self._n_x] if self._free else 0.0
         return Trajectory(
-            t=np.append(0, np.cumsum(grid.fixed + grid.shares * w[-1])) * self._plant.horizon.dt,
+            t=grid.instants(stretch) * self._plant.horizon.dt,
             x=np.vstack([scenario.x0, table[:, -self._n_x :] * self._scales.x]),
-            u=self._low + self._span * np.clip(table[:, : self._n_u], 0, 1),
-            costs=np.add.reduceat(costs, grid.first_elements),
+            u=self._low + self._span * np.clip(table[:, self._inputs], 0, 1),
+            costs=np.add.reduceat(costs, grid.first_elements) * self._scales.cost,
         )
 
-    def _start(self, guess: Trajectory, starts: Array, lengths: Array) -> Array:
-        times = starts[:, None] + lengths[:, None] * self._nodes
-        x = np.stack([np.interp(times, guess.t, state) for state in guess.x.T], axis=-1)
-        held = np.minimum(np.searchsorted(guess.t[1:], starts + lengths / 2), guess.steps - 1)
-        u = (guess.u[held] - self._low) / self._span
-        return np.hstack([u, (x / self._scales.x).reshape(self._size, -1)])
+    def _start(
+        self, scenario: Scenario, grid: TimeGrid, guess: Trajectory, lengths: Array
+    ) -> Array:
+        starts = np.cumsum(lengths) - lengths
+        points = guess.states_at(starts[:, None] + lengths[:, None] * self._nodes) / self._scales.x
+        u = (guess.inputs_at(starts + lengths / 2) - self._low) / self._span
+        inherited = np.hstack(
+            [
+                np.vstack([scenario.x0 / self._scales.x, points[:, -1]]),
+                np.full((self._size + 1, self._free), grid.stretch),
+                np.vstack([u[0], u])[:, : self._n_u * self._split],
+            ]
+        )
+        table = np.hstack([inherited[:-1], u, points.reshape(self._size, -1)])
+        return np.append(table, inherited[-1])
 
-    def _variable_bounds(self, grid: TimeGrid) -> dict[str, Array]:
-        lower = np.full((self._size, self._n_u + self._n_points), -np.inf)
-        upper = -lower
-        inputs, ends = slice(self._n_u), slice(-self._n_x, None)
-        lower[grid.first_elements, inputs], upper[grid.first_elements, inputs] = 0, 1
-        lower[grid.elements :, inputs] = upper[grid.elements :, inputs] = 0.5
+    def _variable_bounds(self, scenario: Scenario, grid: TimeGrid) -> dict[str, Array]:
+        bounds = np.empty((2, self._size + 1, self._width))
+        bounds[0], bounds[1] = -np.inf, np.inf
+        bounds[:, grid.first_elements, self._inputs] = [[[0]], [[1]]]
+        bounds[:, grid.elements :, self._inputs] = 0.5
         state_bounds = self._plant.state_bounds / self._scales.x
-        lower[grid.last_elements, ends], upper[grid.last_elements, ends] = state_bounds
-        return {"lbx": np.append(lower, 0), "ubx": np.append(upper, grid.max_stretch)}
+        bounds[:, grid.last_elements, -self._n_x :] = state_bounds[:, None]
+        bounds[:, 0, : self._n_inherited] = 0.5
+        bounds[:, 0, : self._n_x] = scenario.x0 / self._scales.x
+        if self._free:
+            bounds[:, 0, self._n_x] = 0, grid.max_stretch
+        lower, upper = bounds.reshape(2, -1)[:, : self._size * self._width + self._n_inherited]
+        return {"lbx": lower, "ubx": upper}
 
     def _row_bounds(self, grid: TimeGrid) -> dict[str, Array]:
-        index = np.arange(self._size)[:, None]
-        first, last = np.isin(index, grid.first_elements), np.isin(index, grid.last_elements)
-        defects = np.zeros((self._size, self._n_points))
+        first, last = np.zeros((2, self._size, 1), dtype=bool)
+        first[grid.first_elements] = last[grid.last_elements] = True
+        defects = np.zeros((self._size, self._n_inherited + self._n_points))
         path = np.where(np.where(self._holds_at_start, first, last), 0, np.inf)
-        tied = ~first & (index < grid.elements)
-        ties = np.where(tied, np.zeros(self._n_u if self._split else 0), np.inf)
+        tied = ~first & (np.arange(self._size)[:, None] < grid.elements)
+        ties = np.where(tied, np.zeros(self._n_u * self._split), np.inf)
         # A run ends the moment `stop` holds, so at the end it holds with equality.
-        equalities = [*self._plant.terminal_is_equality, *[True] * self._plant.stop.size1_out(0)]
+        equalities = [*self._plant.terminal_is_equality, *[True] * self._free]
         lower = np.hstack([defects, np.full_like(path, -np.inf), -ties])
         return {
             "lbg": np.append(lower, np.where(equalities, 0, -np.inf)),
@@ -108,19 +113,33 @@ class Collocation:
         }
 
     def _element(self) -> ca.Function:
-        """One element's defects and path constraints, and its cost."""
-        plant, size = self._plant, self._scales.x
-        start, w = ca.SX.sym("start", self._n_x), ca.SX.sym("w", self._n_u + self._n_points)
-        d, length = ca.SX.sym("d", len(plant.disturbances)), ca.SX.sym("length")
-        x, u = start * size, self._low + self._span * w[: self._n_u]
-        points = ca.diag(size) @ ca.reshape(w[self._n_u :], self._n_x, -1)
+        """Minus what one element hands on, its defects, path constraints and ties; its cost."""
+        plant, size, n_x = self._plant, self._scales.x, self._n_x
+        w, p = ca.SX.sym("w", self._width), ca.SX.sym("p", len(plant.disturbances) + 2)
+        x, u, d = w[:n_x] * size, self._low + self._span * w[self._inputs], p[2:, :]
+        stretch = w[n_x : n_x + self._free, :]
+        length = p[0] + p[1] * stretch if self._free else p[0]
+        points = ca.diag(size) @ ca.reshape(w[self._inputs.stop :], n_x, -1)
         if plant.discrete:
             defects = points - ca.if_else(length > 0, plant.dynamics(x, u, d), x)
             cost = ca.if_else(length > 0, plant.running_cost(x, u, d), 0)
         else:
             defects, cost = self._collocate(x, points, u, d, length * plant.horizon.dt)
         rows = ca.vertcat(ca.vec(ca.diag(1 / size) @ defects), plant.path(x, u, d, points[:, -1]))
-        return ca.Function("element", [start, w, d, length], [rows, cost])
+        handed_on = ca.vertcat(w[-n_x:], stretch)
+        if self._split:
+            rows = ca.vertcat(rows, w[self._inputs] - w[n_x + self._free : self._n_inherited])
+            handed_on = ca.vertcat(handed_on, w[self._inputs])
+        outputs = [ca.vertcat(-handed_on, rows), ca.densify(cost) / self._scales.cost]
+        return ca.Function("element", [w, p], outputs)
+
+    def _end(self) -> ca.Function:
+        plant = self._plant
+        w, p = ca.SX.sym("w", self._n_inherited), ca.SX.sym("p", len(plant.disturbances) + 2)
+        end = w[: self._n_x] * self._scales.x, p[2:, :]
+        rows = ca.vertcat(plant.terminal(*end), plant.stop(*end))
+        cost = ca.densify(plant.terminal_cost(*end)) / self._scales.cost
+        return ca.Function("end", [w, p], [rows, cost])
 
     def _collocate(
         self, x: Expression, points: Expression, u: Expression, d: Expression, length: Expression
@@ -129,3 +148,13 @@ class Collocation:
         rates = self._plant.dynamics.map(len(self._nodes))(points, u, d)
         costs = self._plant.running_cost.map(len(self._nodes))(points, u, d)
         return ca.horzcat(x, points) @ slopes - length * rates, length * costs @ weights
+
+
+def _stage(function: ca.Function) -> Stage:
+    """Programs of every size share their stages."""
+    return _stage_of(function.serialize())
+
+
+@functools.lru_cache(maxsize=32)
+def _stage_of(serialized: str) -> Stage:
+    return Stage(ca.Function.deserialize(serialized))

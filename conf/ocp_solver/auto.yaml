@@ -1,0 +1,4 @@
+name: auto
+degree: 4  # Radau collocation points in each interval
+tolerance: 1.0e-8
+max_iterations: 500

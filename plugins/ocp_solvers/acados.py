@@ -1,0 +1,148 @@
+"""acados: sequential quadratic programming on compiled multiple shooting."""
+
+import contextlib
+import ctypes
+import dataclasses
+import functools
+import hashlib
+import io
+import os
+import subprocess
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import casadi as ca
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from dcvframe import (
+    DCVError,
+    Guess,
+    OCPSolver,
+    Plant,
+    Scenario,
+    Solution,
+    SolveStatus,
+    cache_folder,
+)
+
+from . import shooting
+from .acados_install import acados_template
+from .shooting import Shooting
+from .time_grid import TimeGrid, program_size, solve_on_sampling_instants
+
+_VIOLATED = 1e-5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Acados(OCPSolver):
+    """See `conf/ocp_solver/acados.yaml` for the settings."""
+
+    degree: Annotated[int, Field(ge=1, le=9)]
+    tolerance: Annotated[float, Field(gt=0, lt=1)]
+    max_iterations: PositiveInt
+    penalty: PositiveFloat
+
+    def __post_init__(self) -> None:
+        acados_template()  # so that a missing acados stops the run before any solving
+
+    def solve(self, plant: Plant, scenario: Scenario, guess: Guess) -> Solution:
+        solve = functools.partial(self._solve_on_grid, plant, scenario)
+        return solve_on_sampling_instants(plant, scenario, guess, solve)
+
+    def _solve_on_grid(
+        self, plant: Plant, scenario: Scenario, grid: TimeGrid, guess: Guess
+    ) -> Solution:
+        # acados takes the substeps itself, the same number in every interval.
+        substeps = int(grid.substeps.max())
+        grid = dataclasses.replace(grid, substeps=np.ones_like(grid.substeps))
+        program, acados = _build(self, plant, program_size(plant, grid.elements), substeps)
+        start = program.start(scenario, grid, guess.trajectory)
+        acados.reset()  # a NaN would stay in its memory
+        for name, rows in start.items():
+            for node, row in enumerate(rows):
+                acados.set(node, name, row)
+        for name, bound in program.first_bounds(start["x"][0], grid).items():
+            acados.set(0, name, bound)
+        with _silence():
+            status = acados.solve()
+        z, v = (np.array([acados.get(k, name) for k in range(len(start[name]))]) for name in "xu")
+        if status or not np.isfinite(z).all():
+            return Solution(SolveStatus.FAILED, message=f"acados ended with status {status}")
+        slacks = [acados.get(node, name) for node in range(len(z)) for name in ("sl", "su")]
+        if np.concatenate(slacks).max(initial=0) > _VIOLATED:
+            return Solution(SolveStatus.INFEASIBLE, message="a soft constraint stays violated")
+        return Solution(SolveStatus.SOLVED, program.trajectory(scenario, grid, z, v))
+
+
+@functools.lru_cache(maxsize=32)
+def _build(solver: Acados, plant: Plant, size: int, substeps: int) -> tuple[Shooting, Any]:
+    """One folder and one name for each problem, since acados reuses a library by its name."""
+    module, program = acados_template(), Shooting(plant, size)
+    sources = [Path(file).read_text("utf-8") for file in (__file__, shooting.__file__)]
+    content = (plant.fingerprint, size, substeps, solver, module.__file__, ca.__version__, sources)
+    name = "ocp_" + hashlib.sha256(repr(content).encode()).hexdigest()[:24]
+
+    def generate(folder: Path) -> None:
+        with contextlib.chdir(folder):  # acados changes the folder, and may fail to change back
+            module.AcadosOcpSolver.generate(ocp, json_file=str(folder / "ocp.json"))
+        # acados's own build would ignore a failure.
+        command = ["make", "ocp_shared_lib"]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+        if done.returncode:
+            raise DCVError(f"acados's C code did not compile:\n{done.stderr[-800:]}")
+
+    with _silence():
+        ocp = module.AcadosOcp()
+        program.describe(ocp, solver.penalty)
+        ocp.model.name = name
+        _set_options(ocp, solver, size, substeps, discrete=plant.discrete)
+        paths = getattr(ocp, "code_gen_options", ocp)
+        paths.code_export_directory = str(cache_folder(f"acados/{name}"))
+        try:
+            json_file = str(cache_folder(f"acados/{name}", generate) / "ocp.json")
+        except OSError as error:
+            raise DCVError(
+                f"Cannot build the acados solver ({error}). It needs make, a C compiler and room "
+                "in the cache; ocp_solver=fatrop needs none of them."
+            ) from error
+        return program, module.AcadosOcpSolver(
+            ocp, json_file=json_file, generate=False, build=False
+        )
+
+
+def _set_options(ocp: Any, solver: Acados, size: int, substeps: int, *, discrete: bool) -> None:
+    options = ocp.solver_options
+    if hasattr(options, "N_horizon"):
+        options.N_horizon = size
+    else:
+        ocp.dims.N = size
+    options.tf = float(size)
+    options.integrator_type = "DISCRETE" if discrete else "IRK"
+    options.collocation_type = "GAUSS_RADAU_IIA"
+    options.sim_method_num_stages, options.sim_method_num_steps = solver.degree, substeps
+    options.sim_method_newton_iter = 4
+    options.nlp_solver_type, options.hessian_approx = "SQP", "EXACT"
+    options.nlp_solver_max_iter, options.tol = solver.max_iterations, solver.tolerance
+    options.qp_solver_iter_max = 100
+    options.regularize_method = "PROJECT"
+    options.globalization = "MERIT_BACKTRACKING"
+    options.ext_fun_compile_flags = "-O1"
+
+
+@contextlib.contextmanager
+def _silence() -> Iterator[None]:
+    """acados prints from Python and from C, and has no option against it."""
+    flush = ctypes.CDLL(None).fflush
+    flush(None)
+    original = os.dup(1)
+    with Path(os.devnull).open("w") as nowhere, contextlib.redirect_stdout(io.StringIO()):
+        os.dup2(nowhere.fileno(), 1)
+        try:
+            yield
+        finally:
+            flush(None)
+            os.dup2(original, 1)
+            os.close(original)
