@@ -1,4 +1,4 @@
 name: grid
-points: 129  # in all, shared among the inputs
+points: 16  # for each input
 tolerance: 1.0e-9
 max_iterations: 50

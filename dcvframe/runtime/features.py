@@ -33,7 +33,8 @@ class Scaling:
 
     def scale(self, values: Array) -> Array:
         reach = _LIMIT * self.radius
-        return np.asarray(np.clip(values - self.centre, -reach, reach) / self.radius)
+        with np.errstate(over="ignore"):
+            return np.asarray(np.clip(values - self.centre, -reach, reach) / self.radius)
 
     def unscale(self, scaled: Array) -> Array:
         return self.centre + self.radius * scaled
@@ -44,7 +45,8 @@ class Features:
     """Builds z = (input, window, forecast), each scaled to about -1 to 1.
 
     Inputs are scaled by their bounds, so the search for roots is always within -1 to 1; the rest
-    is scaled by its range in the training data.
+    is scaled by its range in the training data. `coverage` is the windows' range once more data
+    has come, since a network that is trained further needs its scaling kept.
     """
 
     window: Window
@@ -52,6 +54,7 @@ class Features:
     window_scaling: Scaling
     forecast: Forecast | None = None
     forecast_scaling: Scaling | None = None
+    coverage: Scaling | None = None
 
     @staticmethod
     def fit(
@@ -90,4 +93,4 @@ class Features:
 
     def covers(self, window: Array) -> bool:
         """Whether each entry is within its range in the training data, give or take 5 %."""
-        return bool(np.abs(self.window_scaling.scale(window)).max() <= _COVERED)
+        return bool(np.abs((self.coverage or self.window_scaling).scale(window)).max() <= _COVERED)

@@ -1,9 +1,12 @@
 """The interface of root finders, and what a step reports."""
 
 import enum
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+
+import numpy as np
 
 from ..arrays import Array
 
@@ -13,8 +16,10 @@ class Status(enum.IntEnum):
 
     ROOT = 0
     SATURATED = 1
-    OUTSIDE_DATA = 2
-    NO_ROOT = 3
+    FILTERED = 2
+    OUTSIDE_DATA = 3
+    NO_ROOT = 4
+    NO_SAFE_INPUT = 5
 
     @property
     def message(self) -> str:
@@ -25,6 +30,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.ROOT: "The input is a root of h.",
     Status.SATURATED: "An input is on its bound, because the root lies beyond it.",
+    Status.FILTERED: "The safety filter moved the input, to keep a constraint or a rate limit.",
     Status.OUTSIDE_DATA: (
         "The measurements are outside the range of the training data. Check the sensors, or "
         "train on wider ranges of initial states and disturbances."
@@ -32,6 +38,10 @@ _MESSAGES = {
     Status.NO_ROOT: (
         "No root of h was found; the input is the best point of the search. Use "
         "online_solver=grid, or train on more scenarios."
+    ),
+    Status.NO_SAFE_INPUT: (
+        "The safety filter found no input that keeps every constraint, and gives the least unsafe "
+        "one. Fall back on the plant's own protection; a longer safety.lookahead acts earlier."
     ),
 }
 
@@ -67,9 +77,38 @@ class Root:
     residual: float
 
 
+@dataclass(frozen=True)
+class Search:
+    """The settings of the compiled root search; with no `points`, it starts at the last input."""
+
+    points: int
+    tolerance: float
+    max_iterations: int
+
+    def grid(self, n_u: int) -> Array:
+        """Where h is looked at first, shape (points * n_u, n_u)."""
+        if n_u == 1:
+            return np.linspace(-1, 1, self.points)[:, None]
+        return spread_points(self.points * n_u, n_u)
+
+
+@functools.cache
+def spread_points(count: int, dimensions: int) -> Array:
+    """Points spread evenly between -1 and 1, by multiples of a generalised golden ratio."""
+    ratio = 2.0
+    for _ in range(60):
+        ratio = (1 + ratio) ** (1 / (dimensions + 1))
+    steps = ratio ** -np.arange(1.0, dimensions + 1)
+    return np.asarray(2 * ((0.5 + np.outer(np.arange(count), steps)) % 1) - 1)
+
+
 class OnlineSolver(ABC):
     """Finds roots of h. Subclasses are dataclasses, whose fields are stored in the policy."""
 
     @abstractmethod
     def solve(self, problem: RootProblem) -> list[Root]:
         """The distinct acceptable roots found or, if there is none, one NO_ROOT point."""
+
+    def compiled_as(self) -> Search | None:
+        """The compiled search that gives the same roots. With None, the policy runs in NumPy."""
+        return None

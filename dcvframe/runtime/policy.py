@@ -1,47 +1,70 @@
 """The controller: measurements in, inputs out."""
 
+import dataclasses
+import functools
+import logging
+import struct
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
-from ..errors import DCVError
-from .dcv import DCV
-from .features import Features
-from .online import OnlineSolver, Root, RootProblem, Status
-from .ports import Ports, Signal
+from ..compiler import NoCompilerError
+from ..errors import DCVError, unknown
+from .c_model import why_not_compilable
+from .law import FILTERED, KNOWN, RESIDUAL, Law
+from .native import load_native
+from .online import Status
+from .ports import Signal
+
+Runtime: TypeAlias = Literal["auto", "compiled", "numpy"]
+_STATUSES = tuple(Status)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Decision:
     """One step's result.
 
     Attributes:
         u: The input to apply, in plant units and within its bounds, shape (n_u,).
         status: How it came about.
-        residual: The largest |h| among unsaturated inputs, in halves of the input's range.
+        residual: The largest |h| among the root's unsaturated inputs, in halves of their range.
+        filtered: Whether the safety filter moved the input away from that root.
     """
 
     u: Array
     status: Status
     residual: float
+    filtered: bool
 
 
 class Policy:
-    """Solves h(u, window) = 0 at each step. It sees only measurements and its own past."""
+    """Solves h(u, window) = 0 at each step. It sees only measurements and its own past.
 
-    def __init__(self, ports: Ports, features: Features, dcv: DCV, solver: OnlineSolver) -> None:
-        self.ports = ports
-        self.features = features
-        self.dcv = dcv
-        self.solver = solver
+    Get one from `load_policy` or from a run's result. Give each plant and thread its own.
+
+    Attributes:
+        ports: The names, units and order of its measurements and inputs, and its sampling time.
+        runtime: "compiled" or "numpy".
+    """
+
+    def __init__(self, law: Law, runtime: Runtime = "auto") -> None:
+        if runtime not in get_args(Runtime):
+            raise DCVError(unknown("runtime", runtime, get_args(Runtime)))
+        self.law, self.ports, self._wanted = law, law.ports, runtime
+        native = _native(law, runtime)
+        self.runtime = "compiled" if native else "numpy"
+        self._memory, self._y, self._decide = native or _interpreted(law)
+        self._u = self._memory[law.last_input]
+        self._write = functools.partial(struct.Struct(f"{len(self._y)}d").pack_into, self._y.data, 0)
         self.reset()
 
     def reset(self) -> None:
         """Forget the past, for a new batch or run."""
-        self._window: Array | None = None
-        self._last_input: Array = np.array(self.features.window.padding)
+        self._memory[:] = self.law.blank_memory()
 
     def step(self, y: ArrayLike, applied: ArrayLike | None = None) -> Decision:
         """The input for the newest measurements `y`.
@@ -49,69 +72,81 @@ class Policy:
         Pass `applied` if the input of the previous step was not the one that it returned.
         A wrong length or a value that is not finite raises `ValueError` and changes nothing.
         """
-        window, roots, guess = self._search(y, applied)
-        root = self._choose(roots, window, guess)
-        status = root.status
-        if not self.features.covers(window):
-            status = max(status, Status.OUTSIDE_DATA)
-        self._window, self._last_input = window, self._in_plant_units(root.u)
-        return Decision(self._last_input.copy(), status, root.residual)
+        try:
+            if type(y) is np.ndarray:
+                self._write(*y.tolist())
+            else:
+                self._write(*(y if type(y) in (list, tuple) else ()))  # type: ignore[misc]
+        except (struct.error, TypeError, OverflowError):
+            self._y[:] = _checked("measurement", y, self.ports.measurements)
+        if applied is not None:
+            _checked("measurement", y, self.ports.measurements)
+            self._u[:] = _checked("applied input", applied, self.ports.inputs)
+            self._memory[KNOWN] = 1
+        if (status := self._decide()) < 0:
+            _checked("measurement", y, self.ports.measurements)
+        item = self._memory.item
+        return Decision(self._u.copy(), _STATUSES[status], item(RESIDUAL), item(FILTERED) != 0)
 
     def roots(self, y: ArrayLike) -> Array:
         """The inputs that `step(y)` would choose from, ascending, shape (n_roots, n_u).
 
-        Saturated inputs count. Only a global solver such as `grid` finds more than one.
-        The policy's memory is left as it is.
+        Saturated inputs count, and the safety filter plays no part. Only a global solver such as
+        `grid` finds more than one. The policy's memory is left as it is.
         """
-        _, roots, _ = self._search(y, None)
-        found = sorted(root.u.tolist() for root in roots if root.status is not Status.NO_ROOT)
-        return self._in_plant_units(np.reshape(found, (-1, len(self.ports.inputs))))
-
-    def _search(self, y: ArrayLike, applied: ArrayLike | None) -> tuple[Array, list[Root], Array]:
-        y = _checked("measurement", y, self.ports.measurements)
-        last = self._last_input
-        if applied is not None:
-            last = _checked("applied input", applied, self.ports.inputs)
-        layout = self.features.window
-        window = (
-            layout.first(y) if self._window is None else layout.following(self._window, last, y)
+        _, _, roots = self.law.search(
+            self._memory, _checked("measurement", y, self.ports.measurements)
         )
-        guess = self.features.input_scaling.scale(last).clip(-1, 1)
-        problem = root_problem(self.features, self.dcv, window, guess)
-        return window, self.solver.solve(problem), guess
+        found = sorted(root.u.tolist() for root in roots if root.status is not Status.NO_ROOT)
+        return self.ports.unscale(np.reshape(found, (-1, len(self.ports.inputs))))
 
-    def _choose(self, roots: list[Root], window: Array, guess: Array) -> Root:
-        """The cheapest root or, for a DCV that knows no costs, the nearest to the last input."""
-        if len(roots) == 1:
-            return roots[0]
-        u = np.array([root.u for root in roots])
-        z, slopes = self.features(u, window)
-        scores = self.dcv.score(z, self.dcv.evaluate(z)[1] @ slopes)
-        if scores is None:
-            scores = np.linalg.norm(u - guess, axis=1)
-        return roots[int(np.argmin(scores))]
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has its own memory, and compiles anew on another machine."""
+        return Policy, (self.law, self._wanted), self._memory.copy()
 
-    def _in_plant_units(self, u: Array) -> Array:
-        low, high = self.ports.lower_bounds, self.ports.upper_bounds
-        inside = self.features.input_scaling.unscale(u).clip(low, high)
-        return np.where(u <= -1, low, np.where(u >= 1, high, inside))  # exact, despite rounding
+    def __setstate__(self, memory: Array) -> None:
+        self._memory[:] = memory
+
+    def __repr__(self) -> str:
+        return f"<Policy for '{self.ports.plant}', {self.runtime}>"
 
 
-def root_problem(features: Features, dcv: DCV, window: Array, guess: Array) -> RootProblem:
-    """h as a function of u alone. Its gain is the total derivative, through any forecast."""
+def changed(policy: Policy, **parts: Any) -> Policy:
+    """A new policy, with some parts of the law replaced."""
+    return Policy(dataclasses.replace(policy.law, **parts))
 
-    def h(u: Array) -> tuple[Array, Array]:
-        z, slopes = features(u, window)
-        value, jacobian = dcv.evaluate(z)
-        return value, jacobian @ slopes
 
-    return RootProblem(h, guess, dcv.positive_gain)
+_Engine: TypeAlias = tuple[Array, Array, Callable[[], int]]
+
+
+def _native(law: Law, runtime: Runtime) -> _Engine | None:
+    if runtime == "numpy":
+        return None
+    if not (reason := why_not_compilable(law)):
+        try:
+            return load_native(law)
+        except NoCompilerError as error:
+            reason = str(error)
+    if runtime == "compiled":
+        raise DCVError(f"The policy cannot be compiled. {reason}")
+    _say_once(f"The policy runs in NumPy, which is far slower. {reason}")
+    return None
+
+
+@functools.cache
+def _say_once(message: str) -> None:
+    logging.getLogger("dcvframe").warning(message)
+
+
+def _interpreted(law: Law) -> _Engine:
+    memory, y = law.blank_memory(), np.zeros(len(law.ports.measurements))
+    return memory, y, lambda: law.decide(memory, y) if np.isfinite(y).all() else -1
 
 
 def _checked(what: str, values: ArrayLike, signals: tuple[Signal, ...]) -> Array:
     try:
         array = np.array(values, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         array = np.empty(0)
     if array.size != len(signals) or array.size != max(array.shape):
         names = ", ".join(signal.name for signal in signals)

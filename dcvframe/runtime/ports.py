@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from ..arrays import Array
 from ..problem.plant import Plant
 
 
@@ -37,3 +40,9 @@ class Ports:
             plant.horizon.dt,
             plant.horizon.unit,
         )
+
+    def unscale(self, u: Array) -> Array:
+        """Inputs between -1 and 1 in plant units; exactly on a bound where they are."""
+        low, high = np.array(self.lower_bounds), np.array(self.upper_bounds)
+        inside = ((low + high) / 2 + (high - low) / 2 * u).clip(low, high)
+        return np.where(u <= -1, low, np.where(u >= 1, high, inside))

@@ -1,10 +1,8 @@
 """A policy as a folder of JSON and arrays. Loading runs nothing that the folder holds."""
 
 import dataclasses
-import hashlib
-import io
-import json
-import os
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,95 +10,107 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from ..arrays import Array
+from ..bundle import Format
 from ..errors import DCVError
 from ..registry import Registry
 from .dcv import Description
 from .features import Features, Scaling
 from .forecast import Forecast
-from .policy import Policy, Ports
+from .law import Law
+from .ports import Ports
+from .prediction import Prediction
+from .safety import SafetyFilter
 from .tape import from_tape, to_tape
 from .window import Window
 
-FORMAT_VERSION = 1
-_MANIFEST, _ARRAYS = "policy.json", "arrays.npz"
-_SCALINGS = ("input_scaling", "window_scaling", "forecast_scaling")
+POLICY = Format("policy", version=1)
+_SCALINGS = ("input_scaling", "window_scaling", "forecast_scaling", "coverage")
+_PREDICTION_ARRAYS = ("reader", "corners", "backups", "margins")
+_PREDICTION_COUNTS = ("substeps", "lookahead", "horizon")
 
 
-def save_policy(policy: Policy, folder: Path, *, model: str, online_solver: str) -> None:
-    """Write a new folder. `model` and `online_solver` are the registered names of its parts."""
-    features, description = policy.features, policy.dcv.describe()
-    arrays: dict[str, Any] = {f"model.{name}": each for name, each in description.arrays.items()}
+@dataclass(frozen=True, eq=False)
+class StoredPolicy:
+    """A law, and what its folder says about it.
+
+    Attributes:
+        model: The registered name of its model.
+        online_solver: That of its online solver.
+        origin: The settings that describe the plant which it was designed for.
+        example: The measurements of a typical run, shape (steps, n_y), for test vectors.
+    """
+
+    law: Law
+    model: str
+    online_solver: str
+    origin: Mapping[str, Any]
+    example: Array
+
+
+def write_policy(stored: StoredPolicy, folder: Path) -> None:
+    """Write a new folder."""
+    law = stored.law
+    features, description = law.features, law.dcv.describe()
+    arrays = {f"model.{name}": each for name, each in description.arrays.items()}
+    arrays["example"] = stored.example
     for name in _SCALINGS:
         if scaling := getattr(features, name):
             arrays[name] = np.stack([scaling.centre, scaling.radius])
-    packed = io.BytesIO()
-    np.savez(packed, allow_pickle=False, **arrays)
-    solver_settings = TypeAdapter(type(policy.solver)).dump_python(policy.solver, mode="json")
+    solver_settings = TypeAdapter(type(law.solver)).dump_python(law.solver, mode="json")
     manifest = {
-        "format_version": FORMAT_VERSION,
-        "ports": dataclasses.asdict(policy.ports),
+        "ports": dataclasses.asdict(law.ports),
         "window": dataclasses.asdict(features.window),
-        "model": {"name": model, "settings": description.settings},
-        "online_solver": {"name": online_solver, "settings": solver_settings},
+        "model": {"name": stored.model, "settings": description.settings},
+        "online_solver": {"name": stored.online_solver, "settings": solver_settings},
+        "origin": dict(stored.origin),
         "forecast": to_tape(features.forecast.function) if features.forecast else None,
+        "prediction": None,
     }
-    manifest["checksum"] = _checksum(manifest, packed.getvalue())
-    folder.mkdir(parents=True)
-    (folder / _ARRAYS).write_bytes(packed.getvalue())
-    (folder / _MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+    if law.safety:
+        arrays["safety.rates"] = law.safety.rates
+        if prediction := law.safety.prediction:
+            arrays |= {f"safety.{name}": getattr(prediction, name) for name in _PREDICTION_ARRAYS}
+            manifest["prediction"] = {
+                **{name: getattr(prediction, name) for name in ("names", *_PREDICTION_COUNTS)},
+                **{name: to_tape(getattr(prediction, name)) for name in ("advance", "rows")},
+            }
+    POLICY.write(folder, manifest, arrays)
 
 
-def load_policy(folder: str | os.PathLike[str]) -> Policy:
-    """Open the `policy` folder of a run. It needs no plant code and no training library."""
-    manifest, arrays = _read(Path(folder))
-    registry = Registry.discover()
-    model, solver = manifest["model"], manifest["online_solver"]
-    own = {name[len("model.") :]: a for name, a in arrays.items() if name.startswith("model.")}
-    dcv = registry.load("model", model["name"]).restore(Description(model["settings"], own))
-    scalings: dict[str, Any] = {n: Scaling(*arrays[n]) for n in _SCALINGS if n in arrays}
-    features = Features(
-        TypeAdapter(Window).validate_python(manifest["window"]),
-        forecast=Forecast(from_tape(manifest["forecast"])) if manifest["forecast"] else None,
-        **scalings,
-    )
-    return Policy(
-        TypeAdapter(Ports).validate_python(manifest["ports"]),
-        features,
-        dcv,
-        registry.build("online_solver", solver["name"], solver["settings"]),
-    )
-
-
-def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Array]]:
-    if not (folder / _MANIFEST).is_file():
-        inner = folder / "policy"
-        fix = f"Did you mean '{inner}'?" if inner.is_dir() else "Pass a run's `policy` folder."
-        raise DCVError(f"'{folder}' holds no {_MANIFEST}. {fix}")
+def read_policy(folder: Path) -> StoredPolicy:
+    manifest, arrays = POLICY.read(folder)
     try:
-        manifest = json.loads((folder / _MANIFEST).read_bytes())
-        version = manifest["format_version"]
-        if version > FORMAT_VERSION:
-            raise DCVError(
-                f"The policy in '{folder}' has format version {version}, and this dcvframe reads "
-                f"up to {FORMAT_VERSION}. Upgrade dcvframe."
-            )
-        packed, stated = (folder / _ARRAYS).read_bytes(), manifest.pop("checksum")
+        names = manifest["model"]["name"], manifest["online_solver"]["name"]
+        return StoredPolicy(_law(manifest, arrays), *names, manifest["origin"], arrays["example"])
     except DCVError:
         raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise _damaged(folder, f"{type(error).__name__}: {error}") from error
-    if stated != _checksum(manifest, packed):
-        raise _damaged(folder, "its files do not match their checksum")
-    return manifest, dict(np.load(io.BytesIO(packed), allow_pickle=False))
+    except (KeyError, TypeError, ValueError) as error:
+        raise POLICY.damaged(folder, f"{type(error).__name__}: {error}") from error
 
 
-def _damaged(folder: Path, reason: str) -> DCVError:
-    return DCVError(
-        f"The policy in '{folder}' is damaged ({reason}). Copy the whole folder again, or retrain."
+def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
+    registry = Registry.discover()
+    model, solver = manifest["model"], manifest["online_solver"]
+    own = {name.removeprefix("model."): a for name, a in arrays.items() if name.startswith("model.")}
+    ports = TypeAdapter(Ports).validate_python(manifest["ports"])
+    window = TypeAdapter(Window).validate_python(manifest["window"])
+    scalings: dict[str, Any] = {n: Scaling(*arrays[n]) for n in _SCALINGS if n in arrays}
+    forecast = Forecast(from_tape(manifest["forecast"])) if manifest["forecast"] else None
+    safety = None
+    if "safety.rates" in arrays:
+        prediction = manifest["prediction"] and _prediction(manifest["prediction"], arrays)
+        safety = SafetyFilter(ports, window, arrays["safety.rates"], prediction)
+    return Law(
+        ports,
+        Features(window, forecast=forecast, **scalings),
+        registry.load("model", model["name"]).restore(Description(model["settings"], own)),
+        registry.build("online_solver", solver["name"], solver["settings"]),
+        safety,
     )
 
 
-def _checksum(manifest: dict[str, Any], arrays: bytes) -> str:
-    """Over the manifest's content, not its bytes, so that other line endings do no harm."""
-    content = json.dumps(json.loads(json.dumps(manifest)), sort_keys=True)
-    return hashlib.sha256(content.encode() + arrays).hexdigest()
+def _prediction(stored: Mapping[str, Any], arrays: Mapping[str, Array]) -> Prediction:
+    parts: dict[str, Any] = {name: arrays[f"safety.{name}"] for name in _PREDICTION_ARRAYS}
+    parts |= {name: int(stored[name]) for name in _PREDICTION_COUNTS}
+    parts |= {name: from_tape(stored[name]) for name in ("advance", "rows")}
+    return Prediction(tuple(stored["names"]), **parts)

@@ -1,55 +1,75 @@
-"""A search over all inputs on a grid, polished by Newton's method."""
+"""A search over all inputs, polished by Newton's method. The runtime's `c/search.c` is the same."""
 
-import functools
-import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Annotated
 
 import numpy as np
-from pydantic import Field, PositiveInt
+from pydantic import Field
 
-from dcvframe import Array, Mask, OnlineSolver, Root, RootProblem
+from dcvframe import Array, OnlineSolver, Root, RootProblem, Search
 
-from .iteration import iterate
+from .iteration import Iteration
+
+_MAX_STARTS = 8
+_PARTS = 9  # of a cell that may hide roots
+_SAME_START = 0.15
+_REACH = 0.5
+
+_Starts = Iterator[tuple[Array, float]]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Grid(OnlineSolver):
-    """Finds every root that the grid can tell apart. See `conf/online_solver/grid.yaml`."""
+class Grid(Iteration, OnlineSolver):
+    """Finds every root that its points tell apart. See `conf/online_solver/grid.yaml`."""
 
-    points: Annotated[int, Field(ge=3)]
-    tolerance: Annotated[float, Field(gt=0, lt=1)]
-    max_iterations: PositiveInt
+    points: Annotated[int, Field(ge=3, le=1000)]
 
     def solve(self, problem: RootProblem) -> list[Root]:
-        n_u = len(problem.guess)
-        side = max(3, int(self.points ** (1 / n_u) + 1e-9))
-        u = _lattice(side, n_u)
+        u = self.compiled_as().grid(len(problem.guess))
         h, _ = problem.h(u)
-        if problem.positive_gain:
-            # This is h inside the bounds, and zero too where h pushes an input against one.
-            h = u - np.clip(u - h, -1, 1)
-        promising = _near_roots(h.reshape(*[side] * n_u, n_u)).ravel()
-        spacing = 2 / (side - 1)
-        return iterate(problem, u[promising], spacing, self.tolerance, self.max_iterations)
+        if len(problem.guess) > 1:
+            starts = list(islice(_suggestions(problem, u, h), _MAX_STARTS - 1))
+            return self.roots(problem, [*starts, (problem.guess, _REACH)])
+        starts = list(islice(_on_a_line(problem, u[:, 0], h[:, 0]), _MAX_STARTS))
+        return self.roots(problem, starts or [(u[np.abs(h).argmin()], 2 / (len(u) - 1))])
+
+    def compiled_as(self) -> Search:
+        return Search(self.points, self.tolerance, self.max_iterations)
 
 
-@functools.cache
-def _lattice(side: int, n_u: int) -> Array:
-    return np.array(list(itertools.product(np.linspace(-1, 1, side), repeat=n_u)))
+def _on_a_line(problem: RootProblem, u: Array, h: Array) -> _Starts:
+    """Each change of sign on the grid. Cells where h is bent and near zero are divided further."""
+    spacing = 2 / (len(u) - 1)
+    bends = np.pad(np.abs(np.diff(h, 2)), 1)
+    crossed = (h[:-1] < 0) != (h[1:] < 0)
+    clear = np.where(crossed, 0, np.minimum(np.abs(h[:-1]), np.abs(h[1:])))
+    doubtful = np.maximum(bends[:-1], bends[1:]) > clear + 0.02 * np.abs(np.diff(h))
+    if problem.positive_gain and h[0] >= 0:
+        yield u[:1], spacing
+    for cell in np.flatnonzero(crossed | doubtful):
+        places, values = u[cell : cell + 2], h[cell : cell + 2]
+        if doubtful[cell]:
+            inner = u[cell] + np.arange(1, _PARTS) * (spacing / _PARTS)
+            places = np.insert(places, 1, inner)
+            values = np.insert(values, 1, problem.h(inner[:, None])[0][:, 0])
+        for a, width, left, right in zip(places, np.diff(places), values, values[1:], strict=False):
+            if (left < 0) != (right < 0) and (left < 0 or not problem.positive_gain):
+                yield np.array([a + width * (left / (left - right))]), float(width)
+    if problem.positive_gain and h[-1] < 0:
+        yield u[-1:], spacing
 
 
-def _near_roots(h: Array) -> Mask:
-    """The points where |h| is no larger than at the neighbours, or where all of h changes sign."""
-    size = np.abs(h).sum(axis=-1)
-    lowest, crossing = np.ones(size.shape, dtype=bool), np.zeros(size.shape, dtype=bool)
-    for axis in range(size.ndim):
-        before = (*[slice(None)] * axis, slice(None, -1))
-        after = (*[slice(None)] * axis, slice(1, None))
-        rises = size[before] <= size[after]
-        lowest[before] &= rises
-        lowest[after] &= ~rises
-        flips = (h[before] * h[after] < 0).all(axis=-1)
-        crossing[before] |= flips & rises
-        crossing[after] |= flips & ~rises
-    return np.asarray(lowest | crossing)
+def _suggestions(problem: RootProblem, u: Array, h: Array) -> _Starts:
+    """Each point suggests a root, u − h. These are the surest suggestions that differ.
+
+    A contrastive h points to its root from afar, so the points need not fill the box, and their
+    number grows only in proportion to the inputs.
+    """
+    suggested = np.clip(u - h, -1, 1) if problem.positive_gain else u
+    doubt = np.abs(suggested - u if problem.positive_gain else h).sum(axis=1)
+    while np.isfinite(doubt).any():
+        best = suggested[doubt.argmin()]
+        yield best, _REACH
+        doubt[np.abs(suggested - best).max(axis=1) < _SAME_START] = np.inf

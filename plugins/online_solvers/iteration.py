@@ -1,74 +1,77 @@
-"""Safeguarded Newton iteration within the bounds, from many starting points at once."""
+"""Safeguarded Newton iteration within the bounds. The runtime's `c/newton.c` does the same."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
-from dcvframe import Array, Mask, Root, RootProblem, Status
+from dcvframe import Array, Root, RootProblem, Status
 
 _SAME_ROOT = 1e-4
 _FLAT = 1e-14  # a gain below this gives no direction
 
 
-def iterate(
-    problem: RootProblem, starts: Array, reach: float, tolerance: float, max_iterations: int
-) -> list[Root]:
-    """The distinct roots that `starts`, shape (n, n_u), lead to, or else the best point seen.
+@dataclass(frozen=True, kw_only=True)
+class Iteration:
+    """The settings and the work that both solvers share."""
 
-    No step is longer than the start's reach, which halves whenever the direction turns back. So
-    where Newton's method would cycle or overshoot, the iteration falls back to bisection.
-    """
-    u, previous = starts, np.zeros_like(starts)
-    reaches = np.full((len(u), 1), reach)
-    best = Root(problem.guess, Status.NO_ROOT, np.inf)
-    roots: list[Root] = []
-    for _ in range(max_iterations):
-        h, gain = problem.h(u)
-        step, saturated, rising = _direction(u, h, gain, positive_gain=problem.positive_gain)
-        residuals = np.where(saturated, 0, np.abs(h)).max(axis=1)
-        lengths = np.abs(step).max(axis=1, keepdims=True)
-        # A small h alone proves nothing where h is flat, so the step must be small too.
-        done = (residuals <= tolerance) & (lengths[:, 0] <= np.sqrt(tolerance)) & rising
-        for row in np.flatnonzero(done):
-            if all(np.abs(root.u - u[row]).max() > _SAME_ROOT for root in roots):
-                status = Status.SATURATED if saturated[row].any() else Status.ROOT
-                roots.append(Root(u[row], status, float(residuals[row])))
-        if roots:
-            # A start that has to travel is heading for a root that a nearer start finds.
-            done |= np.abs(u - starts).max(axis=1) > 2 * reach
-        if done.all():
-            break
-        if residuals.min() < best.residual:
-            best = Root(u[residuals.argmin()], Status.NO_ROOT, float(residuals.min()))
+    tolerance: Annotated[float, Field(gt=0, lt=1)]
+    max_iterations: Annotated[int, Field(gt=0, le=10_000)]
 
-        turned = (step * previous).sum(axis=1, keepdims=True) < 0
-        reaches = np.where(turned, np.abs(previous).max(axis=1, keepdims=True) / 2, reaches)
-        step *= reaches / np.maximum(lengths, reaches).clip(min=1e-300)
-        moved = np.clip(u + step, -1, 1)
-        previous, u, reaches = (moved - u)[~done], moved[~done], reaches[~done]
-        starts, reaches = starts[~done], np.minimum(1.25 * reaches, reach)
-    if not problem.positive_gain and any(root.status is Status.ROOT for root in roots):
+    def roots(self, problem: RootProblem, starts: Iterable[tuple[Array, float]]) -> list[Root]:
+        """The distinct roots that the starts, each with its reach, lead to; else the best point."""
+        ends = [self._iterate(problem, *start) for start in starts]
         # Without a sign to go by, a slope towards a bound is weak evidence beside a true root.
-        return [root for root in roots if root.status is Status.ROOT]
-    return roots or [best]
+        strict = not problem.positive_gain and any(end.status is Status.ROOT for end in ends)
+        roots: list[Root] = []
+        for end in ends:
+            fresh = all(np.abs(root.u - end.u).max() > _SAME_ROOT for root in roots)
+            if fresh and end.status <= (Status.ROOT if strict else Status.SATURATED):
+                roots.append(end)
+        return roots or [min(ends, key=lambda end: end.residual)]
+
+    def _iterate(self, problem: RootProblem, u: Array, longest: float) -> Root:
+        """No move is longer than the reach, which halves whenever the direction turns back.
+
+        So where Newton's method would cycle or overshoot, the iteration falls back to bisection.
+        """
+        previous, reach, best = np.zeros_like(u), longest, Root(u, Status.NO_ROOT, np.inf)
+        for _ in range(self.max_iterations):
+            at, move = _direction(problem, u)
+            length = float(np.abs(move).max())
+            # A small h alone proves nothing where h is flat, so the move must be small too.
+            if at.status is not Status.NO_ROOT and max(at.residual, length * length) <= self.tolerance:
+                return at
+            if at.residual < best.residual:
+                best = Root(u, Status.NO_ROOT, at.residual)
+            if not 0 < length < np.inf:
+                break
+            if move @ previous < 0:
+                reach = float(np.abs(previous).max()) / 2
+            moved = np.clip(u + move * min(1, reach / length), -1, 1)
+            previous, u, reach = moved - u, moved, min(1.25 * reach, longest)
+        return best
 
 
-def _direction(u: Array, h: Array, gain: Array, *, positive_gain: bool) -> tuple[Array, Mask, Mask]:
-    """The step, which inputs are saturated, and whether the gain is acceptable for a root."""
-    pull = -h if positive_gain else _newton_step(h, gain)
+def _direction(problem: RootProblem, u: Array) -> tuple[Root, Array]:
+    """What u would be as a root, and the move from it."""
+    [h], [gain] = problem.h(u[None])
+    pull = -h if problem.positive_gain else _newton_move(h, gain)
     saturated = (np.abs(u) >= 1) & (pull * u > 0)
     h = np.where(saturated, 0, h)
-    gain = np.where(saturated[:, :, None] | saturated[:, None, :], np.eye(u.shape[1]), gain)
-    step = _newton_step(h, gain)
-    if not positive_gain:
-        return step, saturated, np.ones(len(u), dtype=bool)
-    rising = np.linalg.eigvalsh(gain + gain.swapaxes(1, 2))[:, 0] > 2 * _FLAT
+    gain = np.where(saturated[:, None] | saturated, np.eye(len(u)), gain)
+    residual = float(np.abs(h).max())
+    if not problem.positive_gain or np.linalg.eigvalsh(gain + gain.T)[0] > 2 * _FLAT:
+        status = Status.SATURATED if saturated.any() else Status.ROOT
+        return Root(u, status, residual), _newton_move(h, gain)
     # Where h falls, Newton's method heads for a spurious root; going against h leaves it.
-    away = np.where(h.any(axis=1, keepdims=True), -h, ~saturated)
-    away /= np.abs(away).max(axis=1, keepdims=True).clip(min=1e-300)
-    return np.where(rising[:, None], step, away), saturated, rising
+    return Root(u, Status.NO_ROOT, residual), -h / residual if residual else 1.0 * ~saturated
 
 
-def _newton_step(h: Array, gain: Array) -> Array:
-    """-G⁻¹h, or no step where G is singular."""
-    regular = np.abs(np.linalg.det(gain)) > _FLAT ** h.shape[1]
-    safe = np.where(regular[:, None, None], gain, np.eye(h.shape[1]))
-    return np.asarray(-np.linalg.solve(safe, h[..., None])[..., 0] * regular[:, None])
+def _newton_move(h: Array, gain: Array) -> Array:
+    """-G⁻¹h, or no move where G is singular."""
+    if abs(np.linalg.det(gain)) > _FLAT ** len(h):
+        return np.asarray(-np.linalg.solve(gain, h))
+    return np.zeros_like(h)
