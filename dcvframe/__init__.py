@@ -5,6 +5,7 @@ The names listed here are the public interface. Modules below this one are not.
 
 from typing import TYPE_CHECKING, Any
 
+from .app.loading import load_policy
 from .arrays import Array, Indices, Mask
 from .compiler import compiled
 from .folders import cache_folder
@@ -31,9 +32,8 @@ from .registry import Component, Kind, hookimpl
 from .runtime.dcv import DCV, Description
 from .runtime.features import Features
 from .runtime.network import Activation, Network, NetworkDCV
-from .runtime.online import OnlineSolver, Root, RootProblem, Status
+from .runtime.online import OnlineSolver, Root, RootProblem, Search, Status
 from .runtime.policy import Decision, Policy
-from .runtime.storage import load_policy
 from .runtime.window import Window
 
 if TYPE_CHECKING:
@@ -77,6 +77,7 @@ __all__ = [
     "Samples",
     "Sampling",
     "Scenario",
+    "Search",
     "Solution",
     "SolveCounts",
     "SolveStatus",

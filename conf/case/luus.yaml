@@ -1,3 +1,6 @@
 # @package _global_
 defaults:
   - override /plant: luus
+
+refinement:
+  target_gap: 0.005

@@ -1,28 +1,26 @@
 """One whole run: the pipeline, its files and its record in MLflow."""
 
-import itertools
-import json
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from ..errors import DCVError
+from ..evaluation.imitation import Imitation, split
 from ..evaluation.outcome import Outcome
-from ..evaluation.reference import Reference
 from ..offline.dataset import Dataset
+from ..offline.dataset_storage import save_dataset
 from ..problem.scenarios import Scenario
+from ..report.imitation_report import write_imitation_report
 from ..report.run_report import write_run_report
 from ..runtime.policy import Policy
-from ..runtime.storage import save_policy
+from ..runtime.storage import StoredPolicy, write_policy
 from .pipeline import Pipeline
+from .run_folder import FILES, claimed, write_config, write_metrics
 from .settings import Setup
 from .tracking import Tracker, tracked
 
-_FILES = ("config.yaml", "policy", "metrics.json", "figures", "report.html")
+_ORIGIN = ("name", "plant", "sensors", "ranges")
+_EXAMPLE_STEPS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +31,7 @@ class Result:
         folder: Holds `policy/`, `metrics.json` and `report.html`.
         metrics: The content of `metrics.json`.
         baseline: The policy that it was compared with, if any.
+        dataset: What it was trained on.
         run_id: In MLflow, or None if tracking is off.
     """
 
@@ -44,60 +43,63 @@ class Result:
     run_id: str | None
 
     def __repr__(self) -> str:
-        return f"<Result in '{self.folder}', gap {self.metrics['policy']['gap_percent']} %>"
+        return f"<Result in '{self.folder}'>"
 
 
-@dataclass(frozen=True, eq=False)
-class Shared:
-    """What a run takes over from a group of runs that it belongs to."""
+def execute(
+    setup: Setup,
+    folder: Path,
+    *,
+    run_name: str | None = None,
+    parent: Tracker | None = None,
+    test_scenarios: Sequence[Scenario] | None = None,
+) -> tuple[Result, Outcome | None]:
+    """Run every stage, and write each file as soon as it is known.
 
-    run_name: str | None = None
-    parent: Tracker | None = None
-    dataset: Dataset | None = None
-    reference: Reference | None = None
-    test_scenarios: Sequence[Scenario] | None = None
+    A plant without a model has no closed loop, and so no `Outcome`.
+    """
+    config, folder = setup.config, folder.resolve()
+    names = config["model"]["name"], config["online_solver"]["name"]
+    name = run_name or f"{' '.join(names)} seed={setup.seed}"
+    with tracked(setup.tracking, config["name"], name, parent) as tracker, claimed(folder):
+        settings = write_config(folder, config)
+        tracker.log_config(config)
+        pipeline = Pipeline(setup, folder)
+        dataset = pipeline.dataset()
+        held_out: list[Dataset] = []
+        if not setup.plant.modelled:
+            dataset, *held_out = split(dataset, setup.seed)
+        design = pipeline.design(dataset)
+        dataset = design.datasets[-1]
+        origin, example = {key: config.get(key) for key in _ORIGIN}, _example(dataset)
+        write_policy(StoredPolicy(design.policy.law, *names, origin, example), folder / "policy")
+        save_dataset(dataset, folder / "dataset")
+
+        policies, outcome = pipeline.policies(design), None
+        figures: dict[str, Any] = {"name": setup.name, "seed": setup.seed, **design.metrics}
+        if held_out:
+            tests = {role: Imitation.of(each, held_out[1]) for role, each in policies.items()}
+            figures |= {role: each.metrics() for role, each in tests.items()}
+            figures["test"] = {"samples": len(held_out[1].samples), "closed_loop": False}
+            score = Imitation.of(design.policy, held_out[0]).metrics()["input_error_percent"]
+            figures["validation"] = {"score": score}
+        else:
+            outcome = pipeline.assess(policies, pipeline.reference(dataset.scenarios, test_scenarios))
+            figures |= outcome.metrics
+        for role in policies:
+            figures[role]["model"] = config["model" if role == "policy" else role]["name"]
+        metrics = write_metrics(folder, figures | {"seconds": pipeline.seconds, "run_id": tracker.run_id})
+        with pipeline.stage("report"):
+            if outcome:
+                write_run_report(folder, outcome, metrics, dataset, pipeline.curves, settings)
+            else:
+                write_imitation_report(folder, tests, metrics, pipeline.curves, settings)
+        tracker.log_metrics(metrics, pipeline.curves)
+        tracker.log_files(folder, FILES)
+        tracker.log_model(folder / "policy", dataset.ports)
+    result = Result(folder, metrics, design.policy, policies.get("baseline"), dataset, tracker.run_id)
+    return result, outcome
 
 
-def execute(setup: Setup, folder: Path, shared: Shared | None = None) -> tuple[Result, Outcome]:
-    """Run every stage, and write each file as soon as it is known."""
-    shared, config, folder = shared or Shared(), setup.config, folder.resolve()
-    model, online_solver = config["model"]["name"], config["online_solver"]["name"]
-    name = shared.run_name or f"{model} {online_solver} seed={setup.seed}"
-    with tracked(setup.tracking, config["name"], name, shared.parent) as tracker:
-        make_room(folder, _FILES)
-        settings = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
-        (folder / "config.yaml").write_text(settings, encoding="utf-8")
-        if tracker:
-            tracker.log_config(config)
-        pipeline = Pipeline(setup)
-        dataset = shared.dataset or pipeline.dataset()
-        policy = pipeline.policy(dataset)
-        save_policy(policy, folder / "policy", model=model, online_solver=online_solver)
-        reference = shared.reference or pipeline.reference(dataset, shared.test_scenarios)
-        outcome = pipeline.assess(dataset, policy, reference)
-        metrics = outcome.metrics()
-        (folder / "metrics.json").write_text(json.dumps(metrics, indent=1), encoding="utf-8")
-        write_run_report(outcome, pipeline.curves, settings, folder)
-        if tracker:
-            tracker.log_metrics(metrics, pipeline.curves)
-            tracker.log_files(folder, _FILES)
-    baseline = outcome.performances["baseline"].policy if setup.baseline else None
-    run_id = tracker.run_id if tracker else None
-    return Result(folder, metrics, policy, baseline, dataset, run_id), outcome
-
-
-def make_room(folder: Path, names: Sequence[str]) -> None:
-    """Create the folder, and move whatever has one of these names to a new `earlier-N` in it."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if taken := [name for name in names if (folder / name).exists()]:
-            free = (folder / f"earlier-{number}" for number in itertools.count(1))
-            earlier = next(path for path in free if not path.exists())
-            earlier.mkdir()
-            for name in taken:
-                (folder / name).rename(earlier / name)
-            logging.getLogger("dcvframe").warning(
-                "Moved the earlier %s to %s", ", ".join(taken), earlier
-            )
-    except OSError as error:
-        raise DCVError(f"Cannot write to '{folder}' ({error}). Choose another folder.") from error
+def _example(dataset: Dataset) -> Any:
+    return dataset.recordings[0].y[:_EXAMPLE_STEPS]

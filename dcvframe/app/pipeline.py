@@ -1,111 +1,117 @@
-"""From a plant to a policy and the evidence for it."""
+"""From a plant to a policy and the evidence for it, stage by stage."""
 
 import contextlib
-import functools
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from ..evaluation.closed_loop import run_closed_loop
-from ..evaluation.indices import indices
-from ..evaluation.outcome import Outcome
-from ..evaluation.performance import evaluate
+from ..design.refinement import Refinement
+from ..design.trainer import Trainer
+from ..evaluation.outcome import Outcome, assess
 from ..evaluation.reference import Reference, solve_reference
 from ..offline.dataset import Dataset, DatasetTask
-from ..offline.model import DCVModel, TrainingTask
-from ..problem.scenarios import Scenario, draw_scenarios, random_stream
-from ..runtime.dcv import DCV
-from ..runtime.features import Features
-from ..runtime.policy import Policy, Ports
+from ..offline.model import DCVModel
+from ..offline.safety_design import design_filter
+from ..problem.scenarios import Scenario, draw_scenarios
+from ..runtime.policy import Policy
+from ..runtime.safety import SafetyFilter
 from .settings import Setup
 
-_TUNING_SCENARIOS = 8
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A policy, the dataset of each round that led to it, and its part of `metrics.json`."""
+
+    policy: Policy
+    datasets: Sequence[Dataset]
+    metrics: Mapping[str, Any]
 
 
 class Pipeline:
-    """The stages of one run. It keeps their times and the training curves."""
+    """The stages of the run in `folder`. Each is timed, and announced to the plugins."""
 
-    def __init__(self, setup: Setup) -> None:
-        self._setup = setup
-        self._seconds: dict[str, float] = {}
-        self.curves: dict[str, list[tuple[int, float]]] = {}
+    def __init__(self, setup: Setup, folder: Path) -> None:
+        self.setup, self.folder = setup, folder
+        self.seconds: dict[str, float] = {}
+        self._trainers: dict[str, Trainer] = {}
+
+    @property
+    def curves(self) -> dict[str, list[tuple[int, float]]]:
+        """What the models logged, by role and name."""
+        trainers = self._trainers.items()
+        return {f"{role}.{name}": c for role, each in trainers for name, c in each.curves.items()}
 
     def dataset(self) -> Dataset:
-        setup = self._setup
-        task = DatasetTask(setup.plant, setup.ocp_solver, setup.window, setup.seed, setup.workers)
-        with self._stage("dataset"):
+        setup = self.setup
+        with self.stage("dataset"):
+            task = DatasetTask(setup.plant, setup.ocp_solver, setup.window, setup.seed, setup.workers)
             return setup.dataset.build(task)
 
-    def policy(self, dataset: Dataset) -> Policy:
-        return self._fit("policy", self._setup.model, dataset, self._setup.forecast_steps)
+    def design(self, dataset: Dataset) -> Design:
+        """Train and, if there is a model to simulate, refine."""
+        setup, safety, unguarded = self.setup, None, ""
+        with self.stage("training"):
+            if setup.safety:
+                safety, unguarded = design_filter(setup.safety, setup.plant, setup.window, dataset.samples)
+            trainer = self._trainer("policy", setup.model, setup.forecast_steps, safety)
+            policy, datasets = trainer.fit(dataset), [dataset]
+        guarded = safety.prediction.names if safety and safety.prediction else ()
+        metrics = {"safety": {"guards": list(dict.fromkeys(guarded)), "unguarded_because": unguarded}}
+        if setup.plant.modelled:
+            with self.stage("refinement"):
+                refinement = Refinement(setup.refinement, trainer, setup.ocp_solver, setup.evaluation.starts)
+                rounds = list(refinement.rounds(dataset, policy))
+            best = min(rounds, key=lambda each: each.rank)
+            policy, datasets = best.policy, [each.dataset for each in rounds[: rounds.index(best) + 1]]
+            metrics["validation"] = refinement.metrics(rounds)
+        samples = datasets[-1].samples
+        metrics["dataset"] = {**asdict(datasets[-1].counts), "samples": len(samples), "digest": samples.digest}
+        return Design(policy, datasets, metrics)
 
-    def reference(self, dataset: Dataset, scenarios: Sequence[Scenario] | None = None) -> Reference:
-        """The optima of the given test scenarios, or else of freshly drawn ones."""
-        setup, wanted = self._setup, self._setup.evaluation
-        if scenarios is None:
-            scenarios = draw_scenarios(
-                setup.plant, wanted.scenarios, wanted.sampling, setup.seed, "test"
-            )
-        with self._stage("reference"):
+    def policies(self, design: Design) -> dict[str, Policy]:
+        """By role. The baseline is trained on the same data, in the same rounds."""
+        policies = {"policy": design.policy}
+        if self.setup.baseline:
+            with self.stage("baseline"):
+                trainer = self._trainer("baseline", self.setup.baseline, 0, design.policy.law.safety)
+                for dataset in design.datasets:
+                    policies["baseline"] = trainer.fit(dataset, policies.get("baseline"))
+        return policies
+
+    def reference(
+        self,
+        training: Sequence[Scenario],
+        scenarios: Sequence[Scenario] | None = None,
+        purpose: str = "test",
+    ) -> Reference:
+        """The optima of the test scenarios, which are drawn unless they are given."""
+        setup, settings = self.setup, self.setup.evaluation
+        with self.stage("reference"):
+            drawn = scenarios or draw_scenarios(setup.plant, settings.scenarios, settings.sampling, setup.seed, purpose)
             return solve_reference(
-                setup.plant,
-                setup.ocp_solver,
-                scenarios,
-                training=dataset.scenarios,
-                starts=wanted.starts,
-                workers=setup.workers,
+                setup.plant, setup.ocp_solver, drawn, training=training, starts=settings.starts, workers=setup.workers
             )
 
-    def assess(self, dataset: Dataset, policy: Policy, reference: Reference) -> Outcome:
-        """Train the baseline, and run it and the policy on the reference's scenarios."""
-        setup, policies = self._setup, {"policy": policy}
-        if setup.baseline:
-            policies["baseline"] = self._fit("baseline", setup.baseline, dataset, 0)
-        with self._stage("closed_loop"):
-            performances = {
-                role: evaluate(setup.plant, each, reference, setup.workers)
-                for role, each in policies.items()
-            }
-            measured = indices(
-                setup.plant,
-                policy.features,
-                policy.dcv,
-                reference.scenarios,
-                reference.trajectories,
-            )
-        labels = {
-            "policy": setup.config["model"]["name"],
-            "baseline": (setup.config.get("baseline") or {}).get("name", ""),
-        }
-        return Outcome(
-            setup.name, setup.seed, dataset, performances, labels, measured, self._seconds
-        )
-
-    def _fit(self, role: str, model: DCVModel, dataset: Dataset, forecast_steps: int) -> Policy:
-        setup, samples = self._setup, dataset.samples
-
-        def policy(dcv: DCV) -> Policy:
-            return Policy(Ports.of(setup.plant), features, dcv, setup.online_solver)
-
-        def log(step: int, values: Mapping[str, float]) -> None:
-            for name, value in values.items():
-                self.curves.setdefault(f"{role}.{name}", []).append((step, value))
-
-        def closed_loop_cost(dcv: DCV) -> float:
-            run = functools.partial(run_closed_loop, setup.plant, policy(dcv))
-            runs = setup.workers.map(run, dataset.scenarios[:_TUNING_SCENARIOS], "Closed loop")
-            return float(np.mean([each.cost for each in runs]))
-
-        with self._stage(f"{role}_training"):
-            features = Features.fit(
-                setup.plant, setup.window, samples.u, samples.windows, forecast_steps
-            )
-            rng = random_stream(setup.seed, "model")
-            return policy(model.fit(TrainingTask(samples, features, rng, log, closed_loop_cost)))
+    def assess(self, policies: Mapping[str, Policy], reference: Reference) -> Outcome:
+        setup = self.setup
+        with self.stage("evaluation"):
+            return assess(setup.plant, policies, reference, setup.evaluation, setup.ocp_solver, setup.workers)
 
     @contextlib.contextmanager
-    def _stage(self, name: str) -> Iterator[None]:
-        started = time.perf_counter()
-        yield
-        self._seconds[name] = time.perf_counter() - started
+    def stage(self, name: str) -> Iterator[None]:
+        notify, started = self.setup.registry.notify, time.perf_counter()
+        notify("started", stage=name, folder=self.folder)
+        try:
+            yield
+        except BaseException as error:
+            notify("failed", stage=name, folder=self.folder, error=error)
+            raise
+        self.seconds[name] = time.perf_counter() - started
+        notify("finished", stage=name, folder=self.folder, seconds=self.seconds[name])
+
+    def _trainer(self, role: str, model: DCVModel, forecast: int, safety: SafetyFilter | None) -> Trainer:
+        setup = self.setup
+        self._trainers[role] = Trainer(setup.plant, model, forecast, setup.online_solver, safety, setup.seed, setup.workers)
+        return self._trainers[role]

@@ -4,20 +4,28 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
+from pydantic import Field, FiniteFloat, NonNegativeInt, PositiveFloat
 
+from .. import limits
+from ..design.refinement import RefinementSettings
 from ..errors import DCVError
+from ..evaluation.mpc import NominalMPC
+from ..evaluation.settings import EvaluationSettings
+from ..folders import cache_root
 from ..offline.dataset import DatasetBuilder
 from ..offline.model import DCVModel
-from ..offline.ocp import OCPSolver
+from ..offline.ocp import OCPSolver, WithFallback
+from ..offline.safety_design import SafetySettings
 from ..parallel import Workers
+from ..problem.diagnosis import diagnose
 from ..problem.plant import Plant
-from ..problem.scenarios import Sampling
+from ..problem.variants import with_ranges, with_sensors
 from ..registry import Kind, Registry
 from ..runtime.online import OnlineSolver
 from ..runtime.window import Window
 from ..validation import construct
 from .config import no_case
+from .tracking import TrackingSettings
 
 _INTERFACES: dict[Kind, type] = {
     "plant": Plant,
@@ -31,17 +39,24 @@ _Section = dict[str, Any]
 
 @dataclass(frozen=True)
 class _Root:
-    name: Annotated[str, Field(min_length=1)]
+    name: Annotated[str, Field(min_length=1, max_length=250)]
     seed: NonNegativeInt
-    workers: Annotated[int, Field(ge=-1)]
+    workers: Annotated[int, Field(ge=-1, le=1024)]
+    cache: bool
+    timeout: PositiveFloat
+    ranges: dict[str, FiniteFloat | tuple[FiniteFloat, FiniteFloat]] | None
+    dask: _Section
     sensors: _Section
     window: _Section
+    refinement: _Section
     evaluation: _Section
     tracking: _Section
     ocp_solver: _Section
     dataset: _Section
     model: _Section
     online_solver: _Section
+    safety: _Section | None = None
+    fallback: _Section | None = None
     baseline: _Section | None = None
     plant: _Section | None = None
 
@@ -51,29 +66,21 @@ class _Root:
 
 
 @dataclass(frozen=True)
+class _Dask:
+    scheduler: str | None
+
+
+@dataclass(frozen=True)
 class _Sensors:
     use: list[str] | None
-    noise: dict[str, NonNegativeFloat] | None
+    noise: dict[str, Annotated[FiniteFloat, Field(ge=0)]] | None
 
 
 @dataclass(frozen=True)
 class _Window:
-    length: PositiveInt
-    delay: NonNegativeInt
-    forecast: NonNegativeInt
-
-
-@dataclass(frozen=True)
-class EvaluationSettings:
-    scenarios: PositiveInt
-    sampling: Sampling
-    starts: PositiveInt
-
-
-@dataclass(frozen=True)
-class TrackingSettings:
-    enabled: bool
-    uri: str | None
+    length: Annotated[int, Field(gt=0, le=limits.WINDOW)]
+    delay: Annotated[int, Field(ge=0, le=limits.WINDOW)]
+    forecast: Annotated[int, Field(ge=0, le=limits.FORECAST)]
 
 
 @dataclass(frozen=True)
@@ -81,6 +88,7 @@ class Setup:
     """Everything that one run needs. `config` is the plain data that it was built from."""
 
     config: Mapping[str, Any]
+    registry: Registry
     name: str
     seed: int
     workers: Workers
@@ -92,6 +100,8 @@ class Setup:
     model: DCVModel
     baseline: DCVModel | None
     online_solver: OnlineSolver
+    safety: SafetySettings | None
+    refinement: RefinementSettings
     evaluation: EvaluationSettings
     tracking: TrackingSettings
 
@@ -116,24 +126,47 @@ def build_setup(config: Mapping[str, Any], plant: Plant | None = None) -> Setup:
 
     sensors = construct(_Sensors, root.sensors, "sensors")
     memory = construct(_Window, root.window, "window")
-    sensed = (plant or component("plant")).with_sensors(sensors.use, sensors.noise or {})
-    window = Window.of(sensed, memory.length, memory.delay)
-    model = component("model")
-    model.check(window)
-    baseline = component("model", "baseline") if root.baseline else None
-    return Setup(
-        config=config,
+    ranged = with_ranges(plant or component("plant"), root.ranges or {})
+    sensed = with_sensors(ranged, sensors.use, sensors.noise or {})
+    solver = component("ocp_solver")
+    baseline, model = component("model", "baseline") if root.baseline else None, component("model")
+    scheduler = construct(_Dask, root.dask, "dask").scheduler
+    cache = cache_root() / "results" if root.cache else None
+    setup = Setup(
+        config=config if plant is None else {**config, "plant": None},
+        registry=registry,
         name=root.name,
         seed=root.seed,
-        workers=Workers(root.workers),
+        workers=Workers(root.workers, scheduler, cache, root.timeout),
         plant=sensed,
-        window=window,
+        window=Window.of(sensed, memory.length, memory.delay),
         forecast_steps=memory.forecast,
-        ocp_solver=component("ocp_solver"),
+        ocp_solver=WithFallback(solver, component("ocp_solver", "fallback")) if root.fallback else solver,
         dataset=component("dataset"),
         model=model,
         baseline=None if baseline == model else baseline,
         online_solver=component("online_solver"),
+        safety=construct(SafetySettings, root.safety, "safety") if root.safety else None,
+        refinement=construct(RefinementSettings, root.refinement, "refinement"),
         evaluation=construct(EvaluationSettings, root.evaluation, "evaluation"),
         tracking=construct(TrackingSettings, root.tracking, "tracking"),
     )
+    _check_together(setup)
+    return setup
+
+
+def _check_together(setup: Setup) -> None:
+    plant = setup.plant
+    if plant.modelled:
+        diagnose(plant)
+    elif setup.forecast_steps:
+        raise DCVError("A forecast needs the plant's equations; set window.forecast=0.")
+    setup.dataset.check(plant)
+    for model in filter(None, (setup.model, setup.baseline)):
+        model.check(plant, setup.window)
+    if setup.safety:
+        setup.safety.scaled_rates(plant)
+    if setup.evaluation.mpc:
+        NominalMPC(plant, setup.ocp_solver, setup.window, setup.evaluation.starts)
+    steps = plant.horizon.steps * max(setup.evaluation.scenarios, setup.refinement.scenarios)
+    limits.check("Scenarios times steps", steps, limits.SCENARIO_STEPS, "test on fewer scenarios")

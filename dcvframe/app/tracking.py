@@ -3,114 +3,187 @@
 import contextlib
 import importlib.metadata
 import logging
-import os
 import platform
+import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Annotated, Any
 
 from filelock import FileLock
+from pydantic import Field
 
 from ..errors import DCVError
-from .settings import TrackingSettings
+from ..runtime.ports import Ports
+from .stores import SQLITE, calling_mlflow, tracking_uri
 
-if TYPE_CHECKING:
-    from mlflow import MlflowClient
-
-_SQLITE = "sqlite:///"
+SWEEP_TAG = "dcvframe.sweep"
 _PACKAGES = ("dcvframe", "casadi", "numpy", "scipy", "torch", "pytorch-lightning", "mlflow")
+_CONNECTION_SECONDS = 5
+
+
+@dataclass(frozen=True)
+class TrackingSettings:
+    """See `conf/config.yaml`."""
+
+    enabled: bool
+    uri: str | None
+    sweep: Annotated[str, Field(pattern=r"^\w+$")] | None
 
 
 class Tracker:
-    """One MLflow run. It goes through a client, so the caller's own active run is untouched."""
+    """One MLflow run; with no client it does nothing. The caller's own active run is untouched.
 
-    def __init__(self, client: "MlflowClient", run_id: str) -> None:
+    Once MLflow has failed, the tracker says so and falls silent, so that the run goes on.
+    """
+
+    def __init__(self, client: Any = None, run_id: str | None = None) -> None:
         self._client, self.run_id = client, run_id
 
     def log_config(self, config: Mapping[str, Any]) -> None:
-        from mlflow.entities import Param
+        def log(client: Any) -> None:
+            from mlflow.entities import Param
 
-        params = [Param(key, str(value)) for key, value in _flat(config).items()]
-        self._client.log_batch(self.run_id, params=params)
+            params = [Param(key, str(value)[:5000]) for key, value in _flat(config).items()]
+            client.log_batch(self.run_id, params=params)
+
+        self._call(log)
 
     def log_metrics(
         self, metrics: Mapping[str, Any], curves: Mapping[str, Sequence[tuple[int, float]]]
     ) -> None:
         """The numbers among `metrics`, and the curves by step."""
-        from mlflow.entities import Metric
-
         numbers = {k: v for k, v in _flat(metrics).items() if type(v) in (int, float)}
         series = {**curves, **{key: [(0, value)] for key, value in numbers.items()}}
-        now = int(1000 * time.time())
-        points = [Metric(k, value, now, step) for k, each in series.items() for step, value in each]
-        self._client.log_batch(self.run_id, metrics=points)
+
+        def log(client: Any) -> None:
+            from mlflow.entities import Metric
+
+            now = int(1000 * time.time())
+            points = [Metric(k, v, now, step) for k, each in series.items() for step, v in each]
+            client.log_batch(self.run_id, metrics=points)
+
+        self._call(log)
 
     def log_files(self, folder: Path, names: Sequence[str]) -> None:
-        for name in names:
-            if (folder / name).is_dir():
-                self._client.log_artifacts(self.run_id, str(folder / name), name)
-            else:
-                self._client.log_artifact(self.run_id, str(folder / name))
+        def log(client: Any) -> None:
+            for name in names:
+                if (folder / name).is_dir():
+                    client.log_artifacts(self.run_id, str(folder / name), name)
+                elif (folder / name).exists():
+                    client.log_artifact(self.run_id, str(folder / name))
+
+        self._call(log)
+
+    def log_model(self, policy: Path, ports: Ports) -> None:
+        """The policy as a pyfunc model, in the run's artifact `model`."""
+
+        def log(client: Any) -> None:
+            import mlflow
+
+            columns = [
+                mlflow.types.Schema([mlflow.types.ColSpec("double", each.name) for each in side])
+                for side in (ports.measurements, ports.inputs)
+            ]
+            with tempfile.TemporaryDirectory() as scratch:
+                mlflow.pyfunc.save_model(
+                    f"{scratch}/model",
+                    python_model=str(Path(__file__).with_name("pyfunc.py")),
+                    artifacts={"policy": str(policy)},
+                    signature=mlflow.models.ModelSignature(*columns),
+                    pip_requirements=[f"dcvframe>={importlib.metadata.version('dcvframe')}"],
+                )
+                client.log_artifacts(self.run_id, f"{scratch}/model", "model")
+
+        self._call(log)
+
+    def rename(self, run_id: str, name: str) -> None:
+        self._call(lambda client: client.update_run(run_id, name=name[:250]))
+
+    def end(self, error: BaseException | None = None) -> None:
+        status = "FAILED" if isinstance(error, Exception) else "KILLED" if error else "FINISHED"
+        if error:
+            reason = f"{type(error).__name__}: {error}"[:4000]
+            self._call(lambda client: client.set_tag(self.run_id, "error", reason))
+        self._call(lambda client: client.set_terminated(self.run_id, status))
+
+    def _call(self, action: Callable[[Any], object]) -> None:
+        if self._client is None:
+            return
+        try:
+            with calling_mlflow():
+                action(self._client)
+        except Exception as error:
+            self._client = None
+            message = "MLflow failed, so its record is incomplete; the run's files are whole. %s"
+            logging.getLogger("dcvframe").warning(message, str(error)[:300])
 
 
 @contextlib.contextmanager
 def tracked(
-    settings: TrackingSettings, experiment: str, name: str, parent: Tracker | None = None
-) -> Iterator[Tracker | None]:
-    """A run that ends as finished, or as failed with its error; None if tracking is off."""
-    if not settings.enabled:
-        yield None
-        return
-    tags = {f"version.{package}": importlib.metadata.version(package) for package in _PACKAGES}
-    tags["version.python"] = platform.python_version()
-    if parent:
-        tags["mlflow.parentRunId"] = parent.run_id
-    client, experiment_id = _connect(tracking_uri(settings), experiment)
-    run_id = client.create_run(experiment_id, tags=tags, run_name=name).info.run_id
+    settings: TrackingSettings,
+    experiment: str,
+    name: str,
+    parent: Tracker | None = None,
+    tags: Mapping[str, str] | None = None,
+) -> Iterator[Tracker]:
+    """A run that ends as finished, or as failed with its error."""
+    tracker = Tracker()
+    if settings.enabled:
+        labels = {f"version.{each}": importlib.metadata.version(each) for each in _PACKAGES}
+        labels |= {"version.python": platform.python_version(), **(tags or {})}
+        if parent and parent.run_id:
+            labels["mlflow.parentRunId"] = parent.run_id
+        try:
+            with calling_mlflow(_CONNECTION_SECONDS):
+                tracker = _start(settings, experiment, name, labels)
+        except Exception as error:
+            raise DCVError(
+                f"Cannot record the run in MLflow: {str(error).strip()[:300]}\nSet tracking.uri to "
+                "a server or a database, such as sqlite:///mlflow.db, or tracking.enabled=false."
+            ) from error
     try:
-        yield Tracker(client, run_id)
+        yield tracker
     except BaseException as error:
-        with contextlib.suppress(Exception):  # the first error is the one to report
-            client.set_tag(run_id, "error", f"{type(error).__name__}: {error}"[:4000])
-            client.set_terminated(run_id, "FAILED" if isinstance(error, Exception) else "KILLED")
+        tracker.end(error)
         raise
-    client.set_terminated(run_id)
+    tracker.end()
 
 
-def tracking_uri(settings: TrackingSettings) -> str:
-    """With an absolute path for SQLite, since MLflow keeps one connection for each URI."""
-    uri = settings.uri or os.environ.get("MLFLOW_TRACKING_URI") or f"{_SQLITE}mlflow.db"
-    return _SQLITE + str(Path(uri[len(_SQLITE) :]).resolve()) if uri.startswith(_SQLITE) else uri
-
-
-def _connect(uri: str, experiment: str) -> tuple["MlflowClient", str]:
-    os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
-    os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
+def _start(settings: TrackingSettings, experiment: str, name: str, tags: dict[str, str]) -> Tracker:
     from mlflow import MlflowClient
 
-    for name in ("mlflow.store.db.utils", "alembic"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    try:
-        with contextlib.ExitStack() as stack:
-            artifacts = None
-            if uri.startswith(_SQLITE):
-                database = Path(uri[len(_SQLITE) :])
-                artifacts = (database.parent / "mlflow-artifacts").as_uri()
-                # Jobs that start together would each try to create the tables.
-                stack.enter_context(FileLock(f"{database}.lock"))
-            client = MlflowClient(uri)
-            found = client.get_experiment_by_name(experiment)
-            if found is None:
-                return client, client.create_experiment(experiment, artifacts)
-            if found.lifecycle_stage == "deleted":
-                client.restore_experiment(found.experiment_id)
-            return client, found.experiment_id
-    except Exception as error:
-        raise DCVError(
-            f"Cannot record the run in MLflow: {str(error).strip()[:300]}\nSet tracking.uri to a "
-            "server or a database, such as sqlite:///mlflow.db, or set tracking.enabled=false."
-        ) from error
+    uri, artifacts = tracking_uri(settings.uri), None
+    with contextlib.ExitStack() as stack:
+        if uri.startswith(SQLITE):
+            database = Path(uri[len(SQLITE) :])
+            artifacts = (database.parent / "mlflow-artifacts").as_uri()
+            # Jobs that start together would each try to create the tables.
+            stack.enter_context(FileLock(f"{database}.lock"))
+        client = MlflowClient(uri)
+        place = _experiment(client, experiment, artifacts)
+    if settings.sweep:
+        for run in client.search_runs([place], f"tags.`{SWEEP_TAG}` = '{settings.sweep}'"):
+            tags["mlflow.parentRunId"] = run.info.run_id
+    return Tracker(client, client.create_run(place, tags=tags, run_name=name[:250]).info.run_id)
+
+
+def _experiment(client: Any, name: str, artifacts: str | None) -> Any:
+    from mlflow.exceptions import MlflowException
+
+    if client.get_experiment_by_name(name) is None:
+        # Marked, so that MLflow's UI opens on the runs and not on its pages for language models.
+        kind = {"mlflow.experimentKind": "custom_model_development"}
+        try:
+            client.create_experiment(name, artifacts, kind)
+        except MlflowException as error:
+            if error.error_code != "RESOURCE_ALREADY_EXISTS":  # as when another job was quicker
+                raise
+    found = client.get_experiment_by_name(name)
+    if found.lifecycle_stage == "deleted":
+        client.restore_experiment(found.experiment_id)
+    return found.experiment_id
 
 
 def _flat(data: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

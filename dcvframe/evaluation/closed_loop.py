@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -12,7 +13,19 @@ from ..problem.scenarios import Scenario
 from ..problem.simulation import simulate
 from ..problem.trajectory import Trajectory, readings, violations
 from ..runtime.online import Status
-from ..runtime.policy import Policy
+from ..runtime.policy import Decision
+from ..runtime.window import Window
+
+
+class Controller(Protocol):
+    """A policy, or what it is compared with."""
+
+    @property
+    def window(self) -> Window: ...
+
+    def reset(self) -> None: ...
+
+    def step(self, y: Array) -> Decision: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,21 +51,25 @@ class Run:
         return self.trajectory.cost if self.finished else np.inf
 
 
-def run_closed_loop(plant: Plant, policy: Policy, scenario: Scenario) -> Run:
-    """Simulate the scenario. The policy gets the noisy, delayed measurements and nothing else."""
+def run_closed_loop(plant: Plant, policy: Controller, scenario: Scenario, offset: float = 0) -> Run:
+    """Simulate the scenario. The policy gets the noisy, delayed measurements and nothing else.
+
+    Unknown to the policy, the actuators add `offset` times their range to each input.
+    """
+    low, high = plant.input_bounds
     measured: list[Array] = []
     statuses, seconds = [], []
 
     def control(step: int, x: Array) -> Array:
         measured.append(readings(plant, scenario, x[None], step)[0])
-        y = measured[policy.features.window.arriving(step)]
+        y = measured[policy.window.arriving(step)]
         if not np.isfinite(y).all():
             raise IntegrationError(f"the measurements are {y} in the state {x}")
         started = time.perf_counter()
         decision = policy.step(y)
         seconds.append(time.perf_counter() - started)
         statuses.append(decision.status)
-        return decision.u
+        return (decision.u + offset * (high - low)).clip(low, high) if offset else decision.u
 
     policy.reset()
     trajectory, finished = simulate(plant, scenario, control)

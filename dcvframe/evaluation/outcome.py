@@ -1,15 +1,21 @@
-"""All that a run found out."""
+"""All that the test of a policy found out."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from ..offline.dataset import Dataset
-from .indices import DCVIndices
-from .performance import Performance
-
-METRICS_VERSION = 1
+from ..offline.ocp import OCPSolver
+from ..parallel import Workers
+from ..problem.plant import Plant
+from ..runtime.policy import Policy, changed
+from .closed_loop import Controller
+from .confidence import confidence_bound
+from .indices import indices
+from .mpc import NominalMPC
+from .performance import Performance, evaluate
+from .reference import Reference
+from .settings import EvaluationSettings
+from .stress import stress
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,51 +23,45 @@ class Outcome:
     """The evidence for one policy.
 
     Attributes:
-        performances: By role: "policy" and, if there is one, "baseline".
-        models: The name of each role's model.
-        seconds: How long each stage took.
+        policies: By role: "policy" and, if there is one, "baseline".
+        performances: Of those; of each without its filter, as "policy_unfiltered"; and of "mpc".
+        metrics: This part of `metrics.json`.
     """
 
-    name: str
-    seed: int
-    dataset: Dataset
+    policies: Mapping[str, Policy]
     performances: Mapping[str, Performance]
-    models: Mapping[str, str]
-    indices: DCVIndices
-    seconds: Mapping[str, float]
+    metrics: Mapping[str, Any]
 
     @property
     def main(self) -> Performance:
         return self.performances["policy"]
 
-    def metrics(self) -> dict[str, Any]:
-        """The content of `metrics.json`. A figure that is infinite or undefined is None."""
-        reference, samples = self.main.reference, self.dataset.samples
-        figures: dict[str, Any] = finite_or_none(
-            {
-                "format_version": METRICS_VERSION,
-                "name": self.name,
-                "seed": self.seed,
-                **{
-                    role: {"model": self.models[role], **performance.metrics()}
-                    for role, performance in self.performances.items()
-                },
-                "optimum": {"mean_cost": float(self.main.optimal_costs.mean())},
-                "indices": asdict(self.indices),
-                "test": {**asdict(reference.counts), "held_out": reference.held_out},
-                "dataset": {
-                    **asdict(self.dataset.counts),
-                    "samples": len(samples),
-                    "digest": samples.digest,
-                },
-                "seconds": dict(self.seconds),
-            }
-        )
-        return figures
 
-
-def finite_or_none(value: Any) -> Any:
-    """Nested dicts with None for each number that JSON cannot hold."""
-    if isinstance(value, dict):
-        return {key: finite_or_none(each) for key, each in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def assess(
+    plant: Plant,
+    policies: Mapping[str, Policy],
+    reference: Reference,
+    settings: EvaluationSettings,
+    solver: OCPSolver,
+    workers: Workers,
+) -> Outcome:
+    """Run every controller on the reference's scenarios, and draw the conclusions."""
+    policy = policies["policy"]
+    controllers: dict[str, Controller] = dict(policies)
+    if policy.law.safety:
+        controllers |= {f"{role}_unfiltered": changed(p, safety=None) for role, p in policies.items()}
+    if settings.mpc:
+        controllers["mpc"] = NominalMPC(plant, solver, policy.window, settings.starts)
+    performances = {role: evaluate(plant, c, reference, workers) for role, c in controllers.items()}
+    main, law = performances["policy"], policy.law
+    stressed = settings.stress and plant.horizon.steps > 1
+    metrics = {
+        **{role: performance.metrics() for role, performance in performances.items()},
+        "optimum": {"mean_cost": float(main.optimal_costs.mean())},
+        "indices": asdict(indices(plant, law.features, law.dcv, reference.scenarios, reference.trajectories)),
+        "test": {**asdict(reference.counts), "held_out": reference.held_out, "tolerance": settings.tolerance},
+        "confidence": confidence_bound(main, settings),
+        "stress": stress(plant, policy, reference, solver, workers) if stressed else None,
+        "runtime": policy.runtime,
+    }
+    return Outcome(policies, performances, metrics)

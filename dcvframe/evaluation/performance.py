@@ -1,7 +1,9 @@
 """How a policy did against the optimum."""
 
 import functools
+import itertools
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +13,14 @@ from ..arrays import Array
 from ..parallel import Workers
 from ..problem.plant import Plant
 from ..problem.scales import scales
+from ..problem.scenarios import Scenario
 from ..runtime.online import Status
-from ..runtime.policy import Policy
-from .closed_loop import Run, run_closed_loop
+from .closed_loop import Controller, Run, run_closed_loop
 from .reference import Reference
 
 # A scenario that starts at the optimum costs nearly nothing, and any loss is huge beside that.
 _LEAST_SHARE_OF_MEAN = 0.01
+_RUNS_IN_A_TASK = 8  # each task unpickles its own policy
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,6 @@ class Performance:
     """A policy's runs, one for each scenario of the reference."""
 
     plant: Plant
-    policy: Policy
     reference: Reference
     runs: tuple[Run, ...]
 
@@ -37,10 +39,15 @@ class Performance:
     def optimal_costs(self) -> Array:
         return np.array([optimum.cost for optimum in self.reference.trajectories])
 
+    @functools.cached_property
+    def _sizes(self) -> Array:
+        """Gains and costs within a run may cancel, so each interval's counts as positive."""
+        return np.array([optimum.size for optimum in self.reference.trajectories])
+
     @property
     def typical_cost(self) -> float:
         """What gaps are shares of; NaN where the optimum costs nothing, as on a static map."""
-        typical = float(np.abs(self.optimal_costs).mean())
+        typical = float(self._sizes.mean())
         return typical if typical > 1e-9 * scales(self.plant).cost else np.nan
 
     @property
@@ -51,7 +58,7 @@ class Performance:
     @property
     def gaps(self) -> Array:
         """Each scenario's loss over its own optimal cost."""
-        size = np.maximum(np.abs(self.optimal_costs), _LEAST_SHARE_OF_MEAN * self.typical_cost)
+        size = np.maximum(self._sizes, _LEAST_SHARE_OF_MEAN * self.typical_cost)
         return np.asarray((self.costs - self.optimal_costs) / size)
 
     @property
@@ -64,6 +71,12 @@ class Performance:
             if run.trajectory.steps:
                 errors[row] = np.abs((run.trajectory.u[0] - best) / span).max(axis=1).min()
         return errors
+
+    @property
+    def score(self) -> float:
+        """What designs are ranked by, in percent: the gap or, if there is none, the input error."""
+        no_gap = np.isnan(self.typical_cost)
+        return 100 * float(self.first_input_errors.mean() if no_gap else self.gap)
 
     def metrics(self) -> dict[str, Any]:
         """The figures for `metrics.json`."""
@@ -85,8 +98,28 @@ class Performance:
         }
 
 
-def evaluate(plant: Plant, policy: Policy, reference: Reference, workers: Workers) -> Performance:
+def evaluate(
+    plant: Plant, policy: Controller, reference: Reference, workers: Workers, offset: float = 0
+) -> Performance:
     """Run the policy on every scenario of the reference."""
-    run = functools.partial(run_closed_loop, plant, policy)
-    runs = workers.map(run, reference.scenarios, "Closed loop")
-    return Performance(plant, policy, reference, tuple(runs))
+    runs = run_all(plant, policy, reference.scenarios, workers, offset)
+    return Performance(plant, reference, runs)
+
+
+def run_all(
+    plant: Plant,
+    policy: Controller,
+    scenarios: Sequence[Scenario],
+    workers: Workers,
+    offset: float = 0,
+) -> tuple[Run, ...]:
+    """One closed-loop run for each scenario."""
+    groups = [scenarios[i : i + _RUNS_IN_A_TASK] for i in range(0, len(scenarios), _RUNS_IN_A_TASK)]
+    done = workers.map(functools.partial(_run_each, plant, policy, offset), groups, "Closed loop")
+    return tuple(itertools.chain(*done))
+
+
+def _run_each(
+    plant: Plant, policy: Controller, offset: float, scenarios: Sequence[Scenario]
+) -> list[Run]:
+    return [run_closed_loop(plant, policy, scenario, offset) for scenario in scenarios]

@@ -29,6 +29,17 @@ class Reference:
     counts: SolveCounts
     held_out: bool
 
+    @staticmethod
+    def of(
+        plant: Plant, tried: Sequence[Scenario], outcomes: Sequence[Optima], *, held_out: bool = True
+    ) -> "Reference":
+        return Reference(
+            tuple(each for each, optima in zip(tried, outcomes, strict=True) if optima.modes),
+            tuple(optima for optima in outcomes if optima.modes),
+            SolveCounts.of(plant, tried, outcomes),
+            held_out,
+        )
+
     @property
     def trajectories(self) -> list[Trajectory]:
         """Each scenario's global optimum."""
@@ -50,12 +61,7 @@ def solve_reference(
     tried = fresh or list(scenarios)
     solve = functools.partial(find_optima, plant, solver, starts=range(starts), all_modes=False)
     outcomes = workers.solve(solve, tried, "Solving test scenarios", LOST)
-    return Reference(
-        tuple(scenario for scenario, optima in zip(tried, outcomes, strict=True) if optima.modes),
-        tuple(optima for optima in outcomes if optima.modes),
-        SolveCounts.of(plant, tried, outcomes),
-        held_out=bool(fresh),
-    )
+    return Reference.of(plant, tried, outcomes, held_out=bool(fresh))
 
 
 def _identity(scenario: Scenario) -> bytes:

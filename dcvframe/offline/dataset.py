@@ -60,3 +60,6 @@ class DatasetBuilder(ABC):
     @abstractmethod
     def build(self, task: DatasetTask) -> Dataset:
         """Return `task.dataset(recordings)`. Work done through `task.workers.solve` is cached."""
+
+    def check(self, plant: Plant) -> None:  # noqa: B027 (optional on purpose)
+        """Raise `DCVError` if no dataset can be built for this plant; called before any work."""

@@ -3,9 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ..problem.plant import Plant
 from ..runtime.dcv import DCV, Description
 from ..runtime.features import Features
 from ..runtime.network import NetworkDCV
@@ -24,6 +26,9 @@ class TrainingTask:
         log: Records named values of a training curve at a step.
         closed_loop_cost: A DCV's mean cost on a few training scenarios (infinite if a run
             fails), for models that tune a controller.
+        previous: In a round of refinement, what this model gave on the data so far.
+        checkpoint: Keeps a picklable value under a name, in case the run is interrupted.
+        resumed: What an earlier attempt at this same task kept last under each name.
     """
 
     samples: Samples
@@ -31,6 +36,9 @@ class TrainingTask:
     rng: np.random.Generator
     log: Callable[[int, Mapping[str, float]], None]
     closed_loop_cost: Callable[[DCV], float]
+    previous: DCV | None
+    checkpoint: Callable[[str, Any], None]
+    resumed: Mapping[str, Any]
 
 
 class DCVModel(ABC):
@@ -43,8 +51,8 @@ class DCVModel(ABC):
     def fit(self, task: TrainingTask) -> DCV:
         """A DCV that is zero at the optimal inputs."""
 
-    def check(self, window: Window) -> None:  # noqa: B027 (optional on purpose)
-        """Raise `DCVError` if the model cannot work with this window; called before any solving."""
+    def check(self, plant: Plant, window: Window) -> None:  # noqa: B027 (optional on purpose)
+        """Raise `DCVError` if the model cannot work with these; called before any solving."""
 
     @staticmethod
     def restore(description: Description) -> DCV:

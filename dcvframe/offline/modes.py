@@ -111,7 +111,7 @@ def _hopeless(plant: Plant, solver: OCPSolver, scenario: Scenario, nearby: Seque
     opening = Scenario(scenario.x0, scenario.d[:_FIRST_STEPS], scenario.noise[:_FIRST_STEPS])
     held = [np.tile(bound, (_FIRST_STEPS, 1)) for bound in plant.input_bounds]
     for inputs in [each.u for each in nearby] + held:
-        run, finished = simulate(plant, opening, lambda k, x, u=inputs: u[k], 1e-6)  # type: ignore[misc]
+        run, finished = simulate(plant, opening, lambda k, x, u=inputs: u[min(k, len(u) - 1)], 1e-6)  # type: ignore[misc]
         if finished and not any(violations(plant, opening, run).values()):
             return ""
     # From both ends of the input range, since the verdict is local.

@@ -24,6 +24,7 @@ from ..runtime.tape import to_tape
 from ..runtime.window import Window
 from .constraint_rows import constraint_rows, is_late
 from .recording import Samples
+from .state_reader import UnpredictableError, state_reader
 
 _PROBES = 2000
 _NEAR_LIMIT = 0.1  # the share of the probes that sets a row's margin
@@ -49,10 +50,6 @@ class SafetySettings:
         return np.asarray(2 * np.minimum(shares, 1))
 
 
-class _UnfilterableError(Exception):
-    """The constraints cannot be predicted, for the reason given."""
-
-
 def design_filter(
     settings: SafetySettings, plant: Plant, window: Window, samples: Samples
 ) -> tuple[SafetyFilter | None, str]:
@@ -60,7 +57,7 @@ def design_filter(
     prediction, reason = None, ""
     try:
         prediction = _prediction(settings, plant, window, samples)
-    except _UnfilterableError as error:
+    except UnpredictableError as error:
         reason = str(error)
     if prediction is None and not settings.rates:
         return None, reason
@@ -72,7 +69,7 @@ def _prediction(
 ) -> Prediction | None:
     if not (plant.path_names or np.isfinite(plant.state_bounds).any()):
         return None
-    reader, centre, read = _reader(plant, window)
+    reader, centre, read = state_reader(plant, window)
     probes = samples[:: -(-len(samples) // _PROBES)]
     z = centre + probes.windows[:, window.measurement(0)] @ reader.T
     noise = reader * [each.noise for each in plant.measurements]
@@ -93,7 +90,7 @@ def _prediction(
     try:
         to_tape(draft.advance), to_tape(rows)
     except DCVError as error:
-        raise _UnfilterableError("the equations call a function that cannot be stored") from error
+        raise UnpredictableError("the equations call a function that cannot be stored") from error
     draft, near, errors = _accurate(plant, draft, z, probes.u)
     spread = np.sqrt(sum((_after(draft, z + each, probes.u) - _after(draft, z, probes.u)) ** 2 for each in noise.T))
     parts: Mapping[str, Array] = {
@@ -102,27 +99,6 @@ def _prediction(
         "backups": _backups(plant, draft, z, probes.u, near),
     }
     return dataclasses.replace(draft, **parts)  # type: ignore[arg-type]
-
-
-def _reader(plant: Plant, window: Window) -> tuple[Array, Array, Mask]:
-    """z = centre + reader @ y, from the sensors that are affine; and which entries that tells."""
-    x, d = plant.measure.sx_in()
-    z, y = ca.vertcat(x, d), plant.measure(x, d)
-    nominal = nominal_scenario(plant)
-    point = np.concatenate([nominal.x0, nominal.d[0]])
-    affine = ~np.array(ca.which_depends(y, z, 2, True))
-    value, slopes = (each.full() for each in ca.Function("y", [z], [y, ca.jacobian(y, z)])(point))
-    slopes = np.where(affine[:, None], slopes, 0)
-    norms = np.linalg.norm(slopes, axis=1, keepdims=True)
-    norms[norms == 0] = 1
-    reader = np.linalg.pinv(slopes / norms) / norms.T
-    read = np.abs(reader @ slopes - np.eye(len(point))).max(axis=1) < 1e-9
-    if hidden := [state.name for state, known in zip(plant.states, read, strict=False) if not known]:
-        raise _UnfilterableError(f"the state '{hidden[0]}' is not measured")
-    # A late reading says nothing about a disturbance that has changed since.
-    read[len(plant.states) :] &= np.array([not (d.varying and window.delay) for d in plant.disturbances], bool)
-    reader = reader * read[:, None] * affine
-    return reader, point - reader @ np.where(affine, value[:, 0], 0), read
 
 
 def _substep(plant: Plant, substeps: int) -> ca.Function:
@@ -152,7 +128,7 @@ def _accurate(plant: Plant, draft: Prediction, z: Array, u: Array) -> tuple[Pred
         if errors.max() < _ACCURATE:
             break
     if errors.max() > _USABLE:
-        raise _UnfilterableError("the plant is too stiff to predict; shorten the sampling time")
+        raise UnpredictableError("the plant is too stiff to predict; shorten the sampling time")
     return draft, near, errors
 
 

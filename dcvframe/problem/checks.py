@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
+from .. import limits
 from ..errors import DCVError, unknown
 from .variables import Distribution, Disturbance, Horizon, Input, Measurement, State, quantile
 
@@ -13,6 +14,9 @@ def check_variables(
 ) -> None:
     if not states or not inputs:
         raise DCVError("declare at least one state and one input.")
+    for kind, group in ((State, states), (Input, inputs), (Disturbance, disturbances)):
+        _check_kind(kind, group)
+    limits.check("the number of inputs", len(inputs), limits.INPUTS, "split the plant")
     _check_unique([v.name for group in (states, inputs, disturbances) for v in group])
     for state in states:
         _check_bounds(f"state '{state.name}'", state.bounds)
@@ -32,6 +36,7 @@ def check_variables(
 def check_measurements(measurements: Sequence[Measurement]) -> None:
     if not measurements:
         raise DCVError("nothing is measured; a policy needs at least one measurement.")
+    _check_kind(Measurement, measurements)
     _check_unique([measurement.name for measurement in measurements])
     for measurement in measurements:
         if not 0 <= measurement.noise < math.inf:
@@ -42,6 +47,8 @@ def check_measurements(measurements: Sequence[Measurement]) -> None:
 
 
 def check_horizon(horizon: Horizon, *, has_stop: bool, discrete: bool) -> None:
+    if not isinstance(horizon, Horizon):
+        raise DCVError(f'the horizon is {horizon!r}; give one such as Horizon("fixed", steps=40).')
     kinds = ("fixed", "infinite", "free")
     if horizon.kind not in kinds:
         raise DCVError(unknown("kind of horizon", horizon.kind, kinds))
@@ -50,6 +57,7 @@ def check_horizon(horizon: Horizon, *, has_stop: bool, discrete: bool) -> None:
             f"the horizon has steps={horizon.steps} and dt={horizon.dt}; "
             "give a whole number of steps, at least 1, and a positive dt."
         )
+    limits.check("the number of steps", horizon.steps, limits.HORIZON_STEPS, "take a longer dt")
     if has_stop != (horizon.kind == "free"):
         raise DCVError(
             'a "free" horizon and a `stop` condition go together; give both, as in '
@@ -57,6 +65,16 @@ def check_horizon(horizon: Horizon, *, has_stop: bool, discrete: bool) -> None:
         )
     if discrete and has_stop:
         raise DCVError("a free final time needs continuous time; give `ode`, not `next_state`.")
+
+
+def _check_kind(kind: type, group: Sequence[object]) -> None:
+    word = kind.__name__
+    limits.check(f"the number of {word.lower()}s", len(group), limits.VARIABLES, "reduce the model")
+    for each in group:
+        if not isinstance(each, kind):
+            raise DCVError(f'{each!r} is among the {word.lower()}s; declare it as {word}("name").')
+        if not (name := getattr(each, "name", "")) or not isinstance(name, str):
+            raise DCVError(f"a {word.lower()} has the name {name!r}; give it some text.")
 
 
 def _check_unique(names: Sequence[str]) -> None:

@@ -1,6 +1,5 @@
 """The plant: an optimal control problem, stated apart from any solver."""
 
-import copy
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ..arrays import Array
-from ..errors import DCVError, unknown
+from ..errors import DCVError
 from . import checks
 from .symbols import Expression, Symbols, by_state, excess, excess_or_miss, named, scalar, trace
 from .variables import Disturbance, Horizon, Input, Measurement, State
@@ -60,6 +59,7 @@ class Plant:
         self.disturbances = tuple(disturbances)
         self.horizon = horizon
         self.discrete = next_state is not None
+        self.modelled = True
         try:
             checks.check_variables(states, inputs, disturbances)
             checks.check_horizon(horizon, has_stop=stop is not None, discrete=self.discrete)
@@ -68,7 +68,25 @@ class Plant:
             self._trace_measurements(measurements)
         except DCVError as error:
             raise DCVError(f"Plant '{name}': {error}") from error
-        self.fingerprint = self._digest()
+        self.fingerprint = fingerprint_of(self)
+
+    @staticmethod
+    def unmodelled(
+        name: str, measurements: Mapping[str, str], inputs: Sequence[Input], horizon: Horizon
+    ) -> "Plant":
+        """A plant known only by its signals, for learning from recorded runs.
+
+        `measurements` maps each name to its unit. Nothing is solved or simulated for it.
+        """
+        plant = Plant(
+            name,
+            states=[State(each, initial=0, unit=unit) for each, unit in measurements.items()],
+            inputs=inputs,
+            horizon=horizon,
+            next_state=lambda v: {each: v[each] for each in measurements},
+        )
+        plant.modelled = False
+        return plant
 
     @property
     def state_bounds(self) -> Array:
@@ -79,25 +97,6 @@ class Plant:
     def input_bounds(self) -> Array:
         """Lower and upper bounds, shape (2, n_u)."""
         return np.array([variable.bounds for variable in self.inputs], dtype=float).T
-
-    def with_sensors(self, names: Sequence[str] | None, noise: Mapping[str, float]) -> "Plant":
-        """A copy that keeps the measurements in `names` (None for all), with other `noise`."""
-        known = {measurement.name: measurement for measurement in self.measurements}
-        kept = list(known if names is None else names)
-        for wanted, valid in ((kept, known), (noise, kept)):
-            for name in wanted:
-                if name not in valid:
-                    raise DCVError(f"Plant '{self.name}': {unknown('measurement', name, valid)}")
-        plant = copy.copy(self)
-        plant.measurements = tuple(
-            replace(known[name], noise=noise.get(name, known[name].noise)) for name in kept
-        )
-        checks.check_measurements(plant.measurements)
-        x, d = self.measure.sx_in()
-        rows = [list(known).index(name) for name in kept]
-        plant.measure = ca.Function("measure", [x, d], [self.measure(x, d)[rows]])
-        plant.fingerprint = plant._digest()
-        return plant
 
     def __eq__(self, other: object) -> bool:
         """Plants are equal by content, so what is built for one serves its copy in a worker."""
@@ -169,13 +168,15 @@ class Plant:
             replace(m, value=None, unit=m.unit or units.get(m.name, "")) for m in measurements
         )
 
-    def _digest(self) -> str:
-        parts = [
-            value.serialize() if isinstance(value, ca.Function) else repr(value)
-            for name, value in sorted(vars(self).items())
-            if name != "fingerprint"
-        ]
-        return hashlib.sha256("\n".join(parts).encode()).hexdigest()
+
+def fingerprint_of(plant: Plant) -> str:
+    """A hash of all that the plant holds, equations included."""
+    parts = [
+        value.serialize() if isinstance(value, ca.Function) else repr(value)
+        for name, value in sorted(vars(plant).items())
+        if name != "fingerprint"
+    ]
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()
 
 
 def _reader(name: str) -> _Scalar:

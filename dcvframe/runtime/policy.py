@@ -19,6 +19,7 @@ from .law import FILTERED, KNOWN, RESIDUAL, Law
 from .native import load_native
 from .online import Status
 from .ports import Signal
+from .window import Window
 
 Runtime: TypeAlias = Literal["auto", "compiled", "numpy"]
 _STATUSES = tuple(Status)
@@ -61,6 +62,11 @@ class Policy:
         self._u = self._memory[law.last_input]
         self._write = functools.partial(struct.Struct(f"{len(self._y)}d").pack_into, self._y.data, 0)
         self.reset()
+
+    @property
+    def window(self) -> Window:
+        """What it remembers, and how late it expects its measurements."""
+        return self.law.features.window
 
     def reset(self) -> None:
         """Forget the past, for a new batch or run."""

@@ -11,7 +11,9 @@ from dcvframe import (
     Dataset,
     DatasetBuilder,
     DatasetTask,
+    DCVError,
     Mode,
+    Plant,
     Optima,
     Recording,
     Sampling,
@@ -36,6 +38,10 @@ class OptimalTrajectories(DatasetBuilder):
     local_share: Annotated[float, Field(ge=0, le=1)]
     perturbations: Annotated[int, Field(ge=0, le=1000)]
     tail: Annotated[float, Field(ge=0, lt=1)]
+
+    def check(self, plant: Plant) -> None:
+        if not plant.modelled:
+            raise DCVError(f"Plant '{plant.name}' has no equations to solve; use dataset=table.")
 
     def build(self, task: DatasetTask) -> Dataset:
         plant, workers = task.plant, task.workers

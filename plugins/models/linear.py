@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import NonNegativeInt
 
-from dcvframe import Array, DCVError, DCVModel, Network, NetworkDCV, TrainingTask, Window, progress
+from dcvframe import Array, DCVError, DCVModel, Network, NetworkDCV, Plant, TrainingTask, Window, progress
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,7 +15,9 @@ class Linear(DCVModel):
 
     refinements: NonNegativeInt
 
-    def check(self, window: Window) -> None:
+    def check(self, plant: Plant, window: Window) -> None:
+        if not plant.modelled:
+            raise DCVError("model=linear tunes its controller on the plant's equations; use mlp.")
         if window.length < 2:
             raise DCVError(
                 "model=linear needs the previous measurement and input for its PI controller; "

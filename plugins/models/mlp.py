@@ -1,12 +1,12 @@
 """The neural DCV, and the explicit policy that it is compared with."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 from pydantic import PositiveFloat, PositiveInt
 
-from dcvframe import DCVModel, Network, NetworkDCV, TrainingTask
+from dcvframe import Array, Network, NetworkDCV, TrainingTask
 
 from . import rows
 from .branches import find_branches
@@ -16,7 +16,7 @@ from .settings import NetworkSettings
 
 
 @dataclass(frozen=True, kw_only=True)
-class MLP(NetworkSettings, DCVModel):
+class MLP(NetworkSettings):
     """c = h(u, window) as a multilayer perceptron. See `conf/model/mlp.yaml`."""
 
     loss: Literal["contrastive", "local"]
@@ -39,41 +39,46 @@ class MLP(NetworkSettings, DCVModel):
                 else ball(examples.u, self.points * n_u, self.radius, task.rng)
             )
             data = rows.contrastive_rows(examples, points.u, points.weight, self.tau)
-        h = train(self, data, self.shortcut * self.tau * np.eye(n_u, size), task, "h")
+        previous = cast(NetworkDCV | None, task.previous)
+        shortcut = self.shortcut * self.tau * np.eye(n_u, size)
+        h = train(self, data, shortcut, task, "h", previous.h if previous else None)
         cost = None
         if len(examples.branches.rivals):
             data = rows.cost_rows(examples, task.rng)
-            cost = train(self, data, np.zeros((1, size)), task, "cost_to_go")
+            cost = train(self, data, np.zeros((1, size)), task, "cost_to_go", previous.cost if previous else None)
         if self.loss == "local":
             return NetworkDCV(h, positive_gain=False, cost=cost)
         return NetworkDCV(h, positive_gain=True, cost=cost, trained_gain=self.tau)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Explicit(NetworkSettings, DCVModel):
+class Explicit(NetworkSettings):
     """u = π(window) by least squares, written as c = u − π. See `conf/model/explicit.yaml`."""
 
     def fit(self, task: TrainingTask) -> NetworkDCV:
         from .training import train
 
-        window, size = task.features.window, task.features.size
-        data = rows.explicit_rows(_examples(self, task))
-        law = train(self, data, np.zeros((window.n_u, window.size)), task, "law")
-        weights = [law.weights[0] @ np.eye(window.size, size, window.n_u), *law.weights[1:]]
-        h = Network(
-            (*weights[:-1], -weights[-1]),
-            (*law.biases[:-1], -law.biases[-1]),
-            np.eye(window.n_u, size),
-            law.activation,
-        )
-        return NetworkDCV(h, positive_gain=True)
+        n_u, size = task.features.window.n_u, task.features.size
+        columns = np.eye(task.features.window.size, size, n_u)  # where the window lies in z
+        data, start = rows.explicit_rows(_examples(self, task)), None
+        if task.previous:
+            start = _negated(cast(NetworkDCV, task.previous).h, columns.T, np.zeros((n_u, len(columns))))
+        law = train(self, data, np.zeros((n_u, len(columns))), task, "law", start)
+        return NetworkDCV(_negated(law, columns, np.eye(n_u, size)), positive_gain=True)
+
+
+def _negated(network: Network, columns: Array, shortcut: Array) -> Network:
+    """`shortcut @ z − mlp(columns @ z)`."""
+    weights = [network.weights[0] @ columns, *network.weights[1:]]
+    biases = (*network.biases[:-1], -network.biases[-1])
+    return Network((*weights[:-1], -weights[-1]), biases, shortcut, network.activation)
 
 
 def _examples(settings: NetworkSettings, task: TrainingTask) -> rows.Examples:
     """The first use of the task's generator, so that both models get the same samples."""
     scaled = task.features.window_scaling.scale(task.samples.windows)
     first_steps = np.flatnonzero(task.samples.step == 0)
-    kept = thin(scaled, first_steps, settings.samples, task.rng)
+    kept = thin(scaled, first_steps, max(settings.samples, 3 * len(first_steps)), task.rng)
     samples = task.samples[kept]
     branches = find_branches(
         scaled[kept], task.features.input_scaling.scale(samples.u), samples.mode

@@ -1,9 +1,13 @@
 """Fitting a network with PyTorch Lightning."""
 
 import contextlib
+import copy
 import logging
+import signal
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,26 +26,83 @@ from .rows import Rows
 from .settings import NetworkSettings
 
 _CURVE_POINTS = 250
+_CHECKPOINT_SECONDS = 2
+
+
+@dataclass
+class _Progress:
+    """What a checkpoint holds. The optimizer starts afresh from it."""
+
+    weights: Array
+    best: Array
+    least_error: float = np.inf
+    epochs: int = 0
+    curve: list[tuple[int, dict[str, float]]] = field(default_factory=list)
 
 
 def train(
-    settings: NetworkSettings, rows: Rows, shortcut: Array, task: TrainingTask, label: str
+    settings: NetworkSettings,
+    rows: Rows,
+    shortcut: Array,
+    task: TrainingTask,
+    label: str,
+    start: Network | None = None,
 ) -> Network:
-    """The network, out of all epochs, with the least error on both validation and training rows."""
-    network = Perceptron(settings.hidden, settings.activation, shortcut)
-    with _quiet_lightning(), _one_thread(), progress(f"Training {label}", settings.epochs) as bar:
-        module = _Regression(settings, network, rows, task, label, bar)
-        trainer = pl.Trainer(
-            accelerator="cpu",
-            devices=1,
-            precision="64-true",
-            max_epochs=settings.epochs,
-            barebones=True,
-            # One process trains one network, also inside a cluster job with several tasks.
-            plugins=[LightningEnvironment()],
-        )
+    """The network, out of all epochs, with the least error on both validation and training rows.
+
+    One that goes on from `start` is a little wider than that, since that was not good enough.
+    """
+    hidden = settings.hidden
+    if start:
+        pairs = zip(start.biases, hidden, strict=False)
+        hidden = tuple(min(len(bias) + width // 4, 2 * width) for bias, width in pairs)
+    network, [rng] = Perceptron(hidden, settings.activation, shortcut), task.rng.spawn(1)
+    first = (network.grown(start, rng) if start else network.initial(rng)).numpy()
+    state = copy.deepcopy(task.resumed.get(label)) or _Progress(first, first)
+    if remaining := settings.epochs - state.epochs:
+        with _quiet_lightning(), _one_thread(), progress(f"Training {label}", remaining) as bar:
+            module = _Regression(settings, network, rows, state, rng)
+            module.after_epoch = _reporter(task, label, state, bar)
+            trainer = pl.Trainer(
+                accelerator="cpu",
+                devices=1,
+                precision="64-true",
+                max_epochs=remaining,
+                barebones=True,
+                # One process trains one network, also inside a cluster job with several tasks.
+                plugins=[LightningEnvironment()],
+            )
+            _fit(trainer, module)
+        task.checkpoint(label, replace(state, epochs=settings.epochs))
+    for epoch, losses in state.curve:
+        task.log(epoch, {f"{label}_{name}_loss": value for name, value in losses.items()})
+    return network.export(torch.from_numpy(state.best))
+
+
+def _fit(trainer: pl.Trainer, module: "_Regression") -> None:
+    """Lightning would swallow SIGTERM, and turn Ctrl-C into an exit with SIGINT ignored."""
+    handlers = {each: signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM)}
+    try:
         trainer.fit(module, train_dataloaders=module.batches)
-    return network.export(module.best)
+    except SystemExit as error:
+        raise KeyboardInterrupt from error
+    finally:
+        for number, handler in handlers.items():
+            if handler is not None and signal.getsignal(number) != handler:
+                signal.signal(number, handler)
+
+
+def _reporter(task: TrainingTask, label: str, state: _Progress, bar: Any) -> Callable[[], None]:
+    saved = time.monotonic()
+
+    def report() -> None:
+        nonlocal saved
+        bar.update()
+        if time.monotonic() - saved > _CHECKPOINT_SECONDS:
+            task.checkpoint(label, state)
+            saved = time.monotonic()
+
+    return report
 
 
 class _Batches:
@@ -58,30 +119,30 @@ class _Batches:
 
 
 class _Regression(pl.LightningModule):
+    after_epoch: Callable[[], None]
+
     def __init__(
         self,
         settings: NetworkSettings,
         network: Perceptron,
         rows: Rows,
-        task: TrainingTask,
-        label: str,
-        bar: Any,
+        state: _Progress,
+        rng: np.random.Generator,
     ) -> None:
         super().__init__()
-        self._settings, self._task, self._label, self._bar = settings, task, label, bar
+        self._settings, self._state = settings, state
         self._training = Objective(network, rows, ~rows.validation)
         self._validation = Objective(network, rows, rows.validation) or self._training
-        self.weights = torch.nn.Parameter(network.initial(task.rng))
-        self.best, self._least_error = self.weights.detach().clone(), np.inf
+        self.weights = torch.nn.Parameter(torch.tensor(state.weights))
         self.automatic_optimization = settings.optimizer == "adam"
         size = settings.batch_size if self.automatic_optimization else len(self._training)
-        self.batches = _Batches(len(self._training), size, task.rng)
+        self.batches = _Batches(len(self._training), size, rng)
 
     def configure_optimizers(self) -> Any:
         if self._settings.optimizer == "lm":
             return LevenbergMarquardt(self.weights, self._training)
         adam = torch.optim.Adam([self.weights], lr=self._settings.learning_rate)
-        return [adam], [torch.optim.lr_scheduler.CosineAnnealingLR(adam, self._settings.epochs)]
+        return [adam], [torch.optim.lr_scheduler.CosineAnnealingLR(adam, self.trainer.max_epochs or 1)]
 
     def training_step(self, batch: Tensor) -> Tensor | None:
         if self.automatic_optimization:
@@ -92,22 +153,24 @@ class _Regression(pl.LightningModule):
         return None
 
     def on_train_epoch_end(self) -> None:
-        weights = self.weights.detach()
+        weights, state = self.weights.detach(), self._state
         residuals = {
-            f"{self._label}_training_loss": self._training.residuals(weights),
-            f"{self._label}_validation_loss": self._validation.residuals(weights),
+            "training": self._training.residuals(weights),
+            "validation": self._validation.residuals(weights),
         }
         losses = {name: float(each.square().mean()) for name, each in residuals.items()}
         good_enough = max(losses.values()) < self._settings.tolerance**2
         # Not the mean square, which one held-out outlier would decide. The training rows count
         # too, since they alone show whether a jump has been learned yet.
         error = max(float(each.abs().mean()) for each in residuals.values())
-        if good_enough or error < self._least_error:
-            self.best, self._least_error = weights.clone(), error
+        state.weights = weights.numpy().copy()
+        if good_enough or error < state.least_error:
+            state.best, state.least_error = state.weights, error
         self.trainer.should_stop |= good_enough
-        if self.current_epoch % max(1, self._settings.epochs // _CURVE_POINTS) == 0:
-            self._task.log(self.current_epoch, losses)
-        self._bar.update()
+        if state.epochs % max(1, self._settings.epochs // _CURVE_POINTS) == 0:
+            state.curve.append((state.epochs, losses))
+        state.epochs += 1
+        self.after_epoch()
 
 
 @contextlib.contextmanager

@@ -1,0 +1,2 @@
+defaults:
+  - /ocp_solver@_here_: ipopt

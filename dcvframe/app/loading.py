@@ -1,0 +1,52 @@
+"""Opening a stored policy, from a folder or from MLflow."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from ..errors import DCVError
+from ..runtime.policy import Policy, Runtime
+from ..runtime.storage import POLICY, StoredPolicy, read_policy
+from .stores import SQLITE, calling_mlflow, tracking_uri
+
+
+def load_policy(source: str | os.PathLike[str], runtime: Runtime = "auto") -> Policy:
+    """Open a policy, ready for its first step.
+
+    Args:
+        source: A run's `policy` folder, or a `runs:/` or `models:/` URI in MLflow.
+        runtime: "auto" compiles the policy if it can, and otherwise says why it runs in NumPy.
+            "compiled" raises instead, and "numpy" never compiles.
+
+    Raises:
+        DCVError: If the policy is missing, damaged or from a newer release.
+    """
+    return Policy(open_policy(source).law, runtime)
+
+
+def open_policy(source: str | os.PathLike[str]) -> StoredPolicy:
+    if not str(source).startswith(("runs:/", "models:/")):
+        return read_policy(Path(source).expanduser())
+    uri = str(source).rstrip("/")
+    if uri.startswith("runs:/") and uri.count("/") == 1:
+        uri += "/policy"
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = _download(uri, scratch)
+        in_model = copy / "artifacts/policy"
+        return read_policy(in_model if POLICY.holds(in_model) else copy)
+
+
+def _download(uri: str, folder: str) -> Path:
+    with calling_mlflow():
+        import mlflow
+
+        store = tracking_uri(mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None)
+        try:
+            if store.startswith(SQLITE):
+                Path(store[len(SQLITE) :]).stat()  # MLflow would create an empty database
+            return Path(mlflow.artifacts.download_artifacts(uri, dst_path=folder, tracking_uri=store))
+        except Exception as error:
+            raise DCVError(
+                f"Cannot fetch '{uri}' from MLflow: {str(error).strip()[:300]}\nCheck the name, and "
+                "set MLFLOW_TRACKING_URI or work in the folder that holds mlflow.db."
+            ) from error

@@ -1,0 +1,39 @@
+"""Where MLflow's runs are kept, and the settings under which it is called."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+SQLITE = "sqlite:///"
+# By default MLflow tries a dead server for four minutes.
+_PATIENCE = {
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
+    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+}
+
+
+def tracking_uri(chosen: str | None) -> str:
+    """With an absolute path for SQLite, since MLflow keeps one connection for each URI."""
+    uri = chosen or os.environ.get("MLFLOW_TRACKING_URI") or f"{SQLITE}mlflow.db"
+    return SQLITE + str(Path(uri[len(SQLITE) :]).resolve()) if uri.startswith(SQLITE) else uri
+
+
+@contextlib.contextmanager
+def calling_mlflow(timeout: int = 60) -> Iterator[None]:
+    """Quiet, quick to give up and without telemetry, wherever the user has not set otherwise."""
+    os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
+    wanted = _PATIENCE | {"MLFLOW_HTTP_REQUEST_TIMEOUT": str(timeout)}
+    added = {name: value for name, value in wanted.items() if name not in os.environ}
+    os.environ.update(added)
+    disabled = logging.root.manager.disable
+    logging.disable(logging.WARNING)  # its import sets its own loggers' levels
+    try:
+        yield
+    finally:
+        logging.disable(disabled)
+        for name in added:
+            del os.environ[name]

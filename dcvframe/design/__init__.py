@@ -1,0 +1,1 @@
+"""From a dataset to a policy that meets its target: training and refinement."""

@@ -1,0 +1,68 @@
+"""Fitting a model to a dataset, and making a policy of the result."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..digest import digest
+from ..evaluation.performance import run_all
+from ..journal import open_journal
+from ..offline.dataset import Dataset
+from ..offline.model import DCVModel, TrainingTask
+from ..parallel import Workers
+from ..problem.plant import Plant
+from ..problem.scenarios import random_stream
+from ..runtime.dcv import DCV
+from ..runtime.features import Features, Scaling
+from ..runtime.law import Law
+from ..runtime.online import OnlineSolver
+from ..runtime.policy import Policy
+from ..runtime.safety import SafetyFilter
+
+_TUNING_SCENARIOS = 8
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """One model with all that its policies share. `curves` collects what the model logs."""
+
+    plant: Plant
+    model: DCVModel
+    forecast_steps: int
+    solver: OnlineSolver
+    safety: SafetyFilter | None
+    seed: int
+    workers: Workers
+    curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
+
+    def fit(self, dataset: Dataset, previous: Policy | None = None) -> Policy:
+        """Train on the dataset, going on from `previous` if that is given."""
+        samples, earlier = dataset.samples, previous.law.dcv if previous else None
+        if previous:
+            coverage = Scaling.spanning(samples.windows)
+            features = dataclasses.replace(previous.law.features, coverage=coverage)
+        else:
+            data = samples.u, samples.windows
+            features = Features.fit(self.plant, dataset.window, *data, self.forecast_steps)
+        logged = {name: points[-1][0] + 1 for name, points in self.curves.items()}
+
+        def policy(dcv: DCV) -> Policy:
+            return Policy(Law(dataset.ports, features, dcv, self.solver, self.safety))
+
+        def log(step: int, values: Mapping[str, float]) -> None:
+            for name, value in values.items():
+                self.curves.setdefault(name, []).append((logged.get(name, 0) + step, value))
+
+        def closed_loop_cost(dcv: DCV) -> float:
+            runs = run_all(self.plant, policy(dcv), dataset.scenarios[:_TUNING_SCENARIOS], self.workers)
+            return float(np.mean([each.cost for each in runs]))
+
+        settings = self.plant, self.model, self.forecast_steps, self.seed, dataset.window
+        name = digest((settings, samples.digest, earlier and earlier.describe()))
+        with open_journal(self.workers.cache, name) as journal:
+            rng = random_stream(self.seed, "model")
+            kept = journal.write, dict(journal.entries)
+            task = TrainingTask(samples, features, rng, log, closed_loop_cost, earlier, *kept)
+            return policy(self.model.fit(task))

@@ -1,0 +1,50 @@
+"""A baseline that a real plant could run: solving the optimal control problem at every step."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import DCVError
+from ..offline.accuracy import solve_from
+from ..offline.modes import find_optima
+from ..offline.ocp import OCPSolver
+from ..offline.state_reader import UnpredictableError, state_reader
+from ..problem.plant import Plant
+from ..problem.scenarios import Scenario, nominal_scenario, remainder
+from ..problem.trajectory import Trajectory
+from ..runtime.online import Status
+from ..runtime.policy import Decision
+from ..runtime.window import Window
+
+
+class NominalMPC:
+    """Takes the latest measurements for the state, and unmeasured disturbances as nominal.
+
+    Where a solve fails it goes on with its last plan, and reports NO_ROOT.
+    """
+
+    def __init__(self, plant: Plant, solver: OCPSolver, window: Window, starts: int) -> None:
+        self._plant, self._solver, self.window, self._starts = plant, solver, window, starts
+        try:
+            self._reader, self._centre, _ = state_reader(plant, window)
+        except UnpredictableError as error:
+            raise DCVError(f"MPC needs the whole state, but {error}. Set evaluation.mpc=false.") from error
+        self.reset()
+
+    def reset(self) -> None:
+        self._step = 0
+        self._plan: Trajectory | None = None
+
+    def step(self, y: Array) -> Decision:
+        plant, plan = self._plant, self._plan
+        x, d = np.split(self._centre + self._reader @ y, [len(plant.states)])
+        expected = Scenario(x, np.tile(d, (plant.horizon.steps, 1)), nominal_scenario(plant).noise)
+        ahead = remainder(plant, expected, self._step, x)
+        if plan is None:
+            modes = find_optima(plant, self._solver, ahead, range(self._starts), all_modes=False).modes
+            solved = modes[0].trajectory if modes else None
+        else:
+            plan = plan.part(min(1, plan.steps - 1), plan.steps)
+            solved = solve_from(plant, self._solver, ahead, plan).trajectory
+        self._plan, self._step = solved or plan, self._step + 1
+        u = self._plan.u[0] if self._plan else plant.input_bounds.mean(axis=0)
+        return Decision(u, Status.ROOT if solved else Status.NO_ROOT, 0.0, filtered=False)
