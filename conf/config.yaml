@@ -67,7 +67,7 @@ hydra:
         dcvframe -m case=NAME seed=0,1,2                one run for each value
         dcvframe evaluate POLICY_DIR [key=value]        test a saved policy on new scenarios
         dcvframe export POLICY_DIR --format c|fmu       a policy as C, or as an FMU
-        dcvframe export DATASET_DIR --format csv        a dataset as a table
+        dcvframe export-dataset DATASET_DIR FILE        a dataset as a table
         dcvframe reproduce [--out DIR]                  the paper's tables and figures
         dcvframe plugins                                what is installed, and from where
         dcvframe new-plugin NAME                        a package to start from

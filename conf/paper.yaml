@@ -11,13 +11,12 @@ introduction:
     One difference runs through all of it. The authors' scripts start the online root finder at
     the true optimal input, which no plant can supply. Our policies see only measurements.
 
+overrides: [safety=none, evaluation.stress=false]  # the paper has neither
 runs:
   multivalued: {overrides: [case=toy_multivalued]}
   discontinuous: {overrides: [case=toy_discontinuous]}
   batch_implicit: {overrides: [case=batch_reactor]}
-  batch_explicit:
-    overrides: [case=batch_reactor, window.forecast=1, baseline=none]
-    data_from: batch_implicit
+  batch_explicit: {overrides: [case=batch_reactor, window.forecast=1, baseline=none]}
   cstr: {overrides: [case=cstr], test_states: paper_cstr.csv}
   luus: {overrides: [case=luus], test_states: paper_luus.csv, timed: true}
   two_modes: {overrides: [case=luus_two_modes]}
@@ -120,6 +119,6 @@ sections:
     text:
       - >-
         Ours are timed one after another in one process, over the first steps of the same test
-        scenarios. IPOPT starts from its previous solution, and the policies run in NumPy; the
-        explicit one goes through the same code as c = u − π. The paper used another machine and
+        scenarios. The OCP solver starts from its previous solution, and the policies are called
+        from Python and run compiled; the explicit one as c = u − π. The paper used another machine and
         other software, so compare the ratios.

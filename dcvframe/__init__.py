@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 from .app.loading import load_policy
 from .arrays import Array, Indices, Mask
 from .compiler import compiled
-from .folders import cache_folder
 from .errors import DCVError
+from .folders import cache_folder
 from .offline.accuracy import solve_from
 from .offline.campaign import solve_scenarios
 from .offline.counts import SolveCounts
 from .offline.dataset import Dataset, DatasetBuilder, DatasetTask
 from .offline.dataset_storage import load_dataset
-from .offline.recording import Recording, Samples
 from .offline.model import DCVModel, TrainingTask
 from .offline.modes import Mode, Optima, find_optima
 from .offline.ocp import Guess, OCPSolver, Solution, SolveStatus
+from .offline.recording import Recording, Samples
 from .parallel import progress
 from .problem.calls import call
 from .problem.plant import Plant

@@ -44,7 +44,9 @@ def results(
         try:
             client.wait_for_workers(1, timeout=_WORKER_SECONDS)
         except TimeoutError as error:
-            raise DCVError(f"No worker joined '{address}'. Start some with `dask worker`.") from error
+            raise DCVError(
+                f"No worker joined '{address}'. Start some with `dask worker`."
+            ) from error
         futures = {
             client.submit(_one_at_a_time, _Sealed(function, item), pure=False): index
             for index, item in items.items()

@@ -28,7 +28,9 @@ def compile_library(source: Path, library: Path, flags: Sequence[str]) -> None:
     names = [os.environ["CC"]] if os.environ.get("CC") else ["cc", "gcc", "clang"]
     found = [words for words in map(shlex.split, names) if shutil.which(words[0])]
     if not found:
-        raise NoCompilerError(f"No C compiler was found ({', '.join(names)}). Install gcc or clang.")
+        raise NoCompilerError(
+            f"No C compiler was found ({', '.join(names)}). Install gcc or clang."
+        )
     command = [*found[0], *flags, "-shared", "-fPIC", str(source), "-o", str(library), "-lm"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:

@@ -52,7 +52,11 @@ class Workers:
         return [results[index] for index in range(len(items))]
 
     def solve(
-        self, function: Callable[[_Item], _Result], items: Sequence[_Item], label: str, lost: _Result
+        self,
+        function: Callable[[_Item], _Result],
+        items: Sequence[_Item],
+        label: str,
+        lost: _Result,
     ) -> list[_Result]:
         """Like `map`, for slow work whose results depend on the function and the item alone.
 

@@ -2,6 +2,8 @@
 
 from dcvframe import Component, Kind, hookimpl
 
+DCVFRAME_INTERFACE = 1
+
 _COMPONENTS: dict[Kind, list[tuple[str, str, str]]] = {
     "plant": [
         ("cstr", "plants.cstr:cstr", "stirred tank with state bounds; infinite horizon"),
@@ -11,6 +13,8 @@ _COMPONENTS: dict[Kind, list[tuple[str, str, str]]] = {
         ("grade_transition", "plants.grade_transition:grade_transition", "two inputs, a target"),
         ("toy_multivalued", "plants.toys:multivalued", "static map with two branches"),
         ("toy_discontinuous", "plants.toys:discontinuous", "static map with a jump"),
+        ("file", "plants.from_file:from_file", "your own, from a Python file"),
+        ("signals", "plants.signals:signals", "names and bounds only, for dataset=table"),
     ],
     "ocp_solver": [
         ("auto", "ocp_solvers.auto:Auto", "fatrop from a close guess, and otherwise IPOPT"),
@@ -20,6 +24,7 @@ _COMPONENTS: dict[Kind, list[tuple[str, str, str]]] = {
     ],
     "dataset": [
         ("trajectories", "datasets.trajectories:OptimalTrajectories", "solved scenarios"),
+        ("table", "datasets.tables.builder:Tables", "recorded runs in CSV, TSV, xlsx or Parquet"),
     ],
     "model": [
         ("mlp", "models.mlp:MLP", "the DCV as a neural network"),
@@ -29,6 +34,10 @@ _COMPONENTS: dict[Kind, list[tuple[str, str, str]]] = {
     "online_solver": [
         ("grid", "online_solvers.grid:Grid", "global search, then polish"),
         ("newton", "online_solvers.newton:Newton", "safeguarded Newton from the last input"),
+    ],
+    "command": [
+        ("install-acados", "ocp_solvers.acados_install:install", "put acados in the user's cache"),
+        ("export-dataset", "datasets.tables.export:export_dataset", "write a dataset as a table"),
     ],
 }
 

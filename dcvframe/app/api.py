@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ..errors import DCVError
 from ..problem.plant import Plant
-from .config import compose, quoted
+from .config import compose, quoted, with_plant_file
 from .job import Result, execute
 from .settings import build_setup
 
@@ -15,7 +15,7 @@ def run(case: str | Plant, overrides: Sequence[str] = ()) -> Result:
     """Design and evaluate a controller, as the `dcvframe` command does.
 
     Args:
-        case: The name of a case, or a plant to run with default settings.
+        case: The name of a case; or a plant, or its `.py` file, to run with default settings.
         overrides: As on the command line, such as `["seed=1", "hydra.run.dir=out"]`.
 
     Raises:
@@ -28,5 +28,6 @@ def run(case: str | Plant, overrides: Sequence[str] = ()) -> Result:
         return execute(build_setup(config, case), folder)[0]
     if not isinstance(case, str):
         raise DCVError(f"Pass the name of a case or a dcvframe.Plant, not {case!r}.")
-    config, folder = compose([f"case={quoted(case)}", *overrides])
+    chosen = with_plant_file([case]) if case.endswith(".py") else [f"case={quoted(case)}"]
+    config, folder = compose([*chosen, *overrides])
     return execute(build_setup(config), folder)[0]

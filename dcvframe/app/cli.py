@@ -1,75 +1,59 @@
-"""The `dcvframe` command."""
+"""The `dcvframe` command. Each subcommand imports what it needs, so that the light ones are quick."""
 
 import argparse
-import contextlib
-import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import hydra
-from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
-
 from ..errors import DCVError, unknown
 from ..registry import Registry
-from ..report.summary import summary
 from ..report.tables import Table
-from .config import CONFIG_MODULE, compose, explained, plain, sweep_corners
-from .job import execute
-from .reproduce import reproduce
-from .settings import build_setup
 
 
 def main() -> None:
     """Exit with 2 and a message, not a traceback, for any mistake that the user can mend."""
-    arguments = sys.argv[1:]
-    first = arguments[0] if arguments else "-"
     try:
-        if first in _COMMANDS:
-            _COMMANDS[first](arguments[1:])
-        elif "=" not in first and first[0:1] not in ("-", "~"):
-            raise DCVError(f"{unknown('command', first, _COMMANDS)} To run a case: case=NAME.")
-        else:
-            _design(arguments)
+        _dispatch(sys.argv[1:])
     except DCVError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    except OSError as error:
+        print(f"Error: {error}. Once that is mended, the same command resumes.", file=sys.stderr)
+        sys.exit(1)
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        print("Interrupted. The same command resumes.", file=sys.stderr)
         sys.exit(130)
 
 
-def _design(arguments: Sequence[str]) -> None:
-    Registry.discover()  # importing a plugin may add config groups, so it comes before Hydra
-    overrides = [each for each in arguments if each not in ("-m", "--multirun")]
-    # Hydra's other options print something or move the configs; each job checks itself anyway.
-    if not any(each.startswith("-") for each in overrides):
-        sweeping = len(overrides) < len(arguments) or "hydra.mode=MULTIRUN" in overrides
-        for corner in sweep_corners(overrides, sweeping=sweeping):
-            build_setup(compose(corner)[0])
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise errors instead of printing them
-    with explained():
-        _job()
+def _dispatch(arguments: Sequence[str]) -> None:
+    first, registry = arguments[0] if arguments else "-", Registry.discover()
+    if first in _COMMANDS:
+        _COMMANDS[first](arguments[1:])
+    elif first in registry.names("command"):
+        registry.load("command", first)(arguments[1:])
+    elif "=" in first or first.startswith(("-", "~")) or first.endswith(".py"):
+        from .config import with_plant_file
+        from .design_command import design
+
+        design(with_plant_file(arguments))
+    else:
+        valid = [*_COMMANDS, *registry.names("command")]
+        raise DCVError(f"{unknown('command', first, valid)} To run a case: case=NAME.")
 
 
-@hydra.main(config_path=f"pkg://{CONFIG_MODULE}", config_name="config", version_base="1.3")
-def _job(config: DictConfig) -> None:
-    runtime = HydraConfig.get().runtime
-    # Even with hydra.job.chdir, mlflow.db belongs where the command was typed.
-    with contextlib.chdir(runtime.cwd):
-        result, _ = execute(build_setup(plain(config)), Path(runtime.output_dir))
-    print(summary(result.metrics))
-    print(f"Policy: {result.folder / 'policy'}\nReport: {result.folder / 'report.html'}\n")
+def _parser(name: str, description: str) -> argparse.ArgumentParser:
+    return argparse.ArgumentParser(f"dcvframe {name}", description=description)
 
 
 def _plugins(arguments: Sequence[str]) -> None:
-    description = "List the installed components, and why any is unavailable."
-    argparse.ArgumentParser("dcvframe plugins", description=description).parse_args(arguments)
+    _parser("plugins", "List the installed components, and why any is unavailable.").parse_args(
+        arguments
+    )
     registry, rows = Registry.discover(), []
     for component, package in registry.offers:
         try:
-            registry.load(component.kind, component.name)
+            target = registry.load(component.kind, component.name)
+            getattr(target, "require", lambda: None)()
             about = component.summary
         except DCVError as error:
             about = f"UNAVAILABLE: {error}"
@@ -80,18 +64,68 @@ def _plugins(arguments: Sequence[str]) -> None:
 
 
 def _reproduce(arguments: Sequence[str]) -> None:
-    description = "Make the paper's tables and figures, with its values beside ours."
-    parser = argparse.ArgumentParser("dcvframe reproduce", description=description)
+    parser = _parser(
+        "reproduce", "Make the paper's tables and figures, with its values beside ours."
+    )
     parser.add_argument("--out", type=Path, default="reproduction", metavar="DIR")
     parser.add_argument("overrides", nargs="*", help="key=value, applied to every run")
     options = parser.parse_intermixed_args(arguments)
+    from .reproduce import reproduce
+
     for section in reproduce(options.out, options.overrides):
         if section.table:
             print(f"{section.title}\n{section.table.as_text()}\n")
     print(f"Report: {options.out.resolve() / 'report.html'}")
 
 
+def _evaluate(arguments: Sequence[str]) -> None:
+    parser = _parser("evaluate", "Test a saved policy in closed loop, on new scenarios.")
+    parser.add_argument("policy", metavar="POLICY_DIR", help="or a runs:/ or models:/ URI")
+    parser.add_argument("--out", type=Path, metavar="DIR")
+    parser.add_argument("overrides", nargs="*", default=[], help="key=value, or a plant's .py file")
+    options = parser.parse_intermixed_args(arguments)
+    from ..report.summary import summary
+    from .config import with_plant_file
+    from .evaluate import evaluate
+
+    metrics, folder = evaluate(options.policy, with_plant_file(options.overrides), options.out)
+    print(f"{summary(metrics)}\nReport: {folder / 'report.html'}")
+
+
+def _export(arguments: Sequence[str]) -> None:
+    parser = _parser("export", "Write a policy as C99, or as an FMI 2.0 co-simulation unit.")
+    parser.add_argument("policy", metavar="POLICY_DIR", help="or a runs:/ or models:/ URI")
+    parser.add_argument("--format", choices=("c", "fmu"), default="c")
+    parser.add_argument("--out", type=Path, default="export", metavar="DIR")
+    parser.add_argument("--prefix", default="dcv_policy", help="of the files and the C names")
+    parser.add_argument("--overwrite", action="store_true", help="replace files that differ")
+    options = parser.parse_args(arguments)
+    from ..deployment.export import export
+    from .loading import open_policy
+
+    stored = open_policy(options.policy)
+    for file in export(
+        stored, options.format, options.out, options.prefix, overwrite=options.overwrite
+    ):
+        print(file)
+
+
+def _new_plugin(arguments: Sequence[str]) -> None:
+    parser = _parser("new-plugin", "Write ./NAME, a package that provides case=NAME.")
+    parser.add_argument("name", metavar="NAME")
+    name = parser.parse_args(arguments).name
+    from .scaffold import write_plugin
+
+    write_plugin(name, Path(name))
+    print(
+        f"Wrote ./{name}. Next:\n  pip install -e ./{name}\n  dcvframe case={name}\n  pytest {name}"
+    )
+
+
 _COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
+    "evaluate": _evaluate,
+    "export": _export,
+    "new-plugin": _new_plugin,
     "plugins": _plugins,
     "reproduce": _reproduce,
 }

@@ -2,35 +2,75 @@
 
 import contextlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.plugins import Plugins
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ..errors import DCVError, unknown
+from ..registry import Registry
+from .search_path import CONFIG_MODULE, PluginConfigs, check_unambiguous
 
-CONFIG_MODULE = "dcvframe.conf"
-
+Plugins.instance().register(PluginConfigs)
+OmegaConf.register_new_resolver("dcvframe.stem", lambda path: Path(path).stem, replace=True)
 # A plant's name is free text, and must stay one folder when it becomes part of a path.
 OmegaConf.register_new_resolver(
     "dcvframe.folder", lambda name: re.sub(r"[^\w-]", "_", str(name))[:80], replace=True
 )
 
 
+_STORED = "_stored_policy"
+
+
 def compose(overrides: Sequence[str]) -> tuple[dict[str, Any], Path]:
     """The resolved config for these overrides, and the folder that Hydra would run it in."""
     with _own_hydra(), explained():
         config = hydra.compose("config", list(overrides), return_hydra_config=True)
+        check_unambiguous(config.hydra.runtime.choices)
         folder = Path(config.hydra.run.dir)
         own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
         return plain(own), folder
+
+
+def sweep_folder(overrides: Sequence[str]) -> Path:
+    """Where Hydra would put a sweep with these overrides."""
+    with _own_hydra(), explained():
+        return Path(
+            hydra.compose("config", list(overrides), return_hydra_config=True).hydra.sweep.dir
+        )
+
+
+def with_plant_file(arguments: Sequence[str]) -> list[str]:
+    """The arguments, with the overrides that a bare `my_plant.py` among them stands for."""
+    files = [a for a in arguments if a.endswith(".py") and ("=" not in a or Path(a).is_file())]
+    if len(files) > 1:
+        raise DCVError(f"Name one plant file, not {', '.join(files)}.")
+    chosen = [each for file in files for each in ("plant=file", f"plant.path={quoted(file)}")]
+    return [*chosen, *(each for each in arguments if each not in files)]
+
+
+def stored_case(settings: Mapping[str, Any]) -> str:
+    """The override that applies these settings, before any others, and with their text as text."""
+    node = OmegaConf.create(_literal(settings))
+    ConfigStore.instance().store(_STORED, node, group="case", package="_global_")
+    return f"case={_STORED}"
+
+
+def _literal(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _literal(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_literal, value))
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
@@ -41,8 +81,7 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 def quoted(text: str) -> str:
     """`text` as the value of an override, in which nothing is syntax or an interpolation."""
-    literal = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
-    return str(QuotedString(literal, Quote.single).with_quotes())
+    return str(QuotedString(_literal(text), Quote.single).with_quotes())
 
 
 def sweep_corners(overrides: Sequence[str], *, sweeping: bool) -> Iterator[list[str]]:
@@ -56,17 +95,22 @@ def sweep_corners(overrides: Sequence[str], *, sweeping: bool) -> Iterator[list[
         elif override.is_choice_sweep() or override.is_range_sweep():
             key = override.get_key_element()
             choices.append([f"{key}={value}" for value in override.sweep_string_iterator()])
-        else:
-            return  # its values are known only to the sweeper
+        elif override.is_interval_sweep():
+            interval: Any = override.value()
+            choices.append([f"{override.get_key_element()}={interval.start}"])
     for index in range(max(map(len, choices), default=1)):
         yield [values[min(index, len(values) - 1)] for values in choices]
 
 
-def no_case() -> DCVError:
-    """The error for a config without a plant."""
+def case_names() -> list[str]:
     with _own_hydra():
         cases = GlobalHydra.instance().config_loader().get_group_options("case")
-    return DCVError(f"Choose a case, as in case=NAME. Valid choices: {', '.join(cases)}.")
+    return [name for name in cases if name != _STORED]
+
+
+def no_case() -> DCVError:
+    """The error for a config without a plant."""
+    return DCVError(f"Choose a case, as in case=NAME. Valid choices: {', '.join(case_names())}.")
 
 
 @contextlib.contextmanager
@@ -78,7 +122,9 @@ def explained() -> Iterator[None]:
         group, _, choice = (error.missing_cfg_file or "").rpartition("/")
         if not group or not error.options:
             raise DCVError(str(error)) from error
-        raise DCVError(unknown(group, choice, error.options)) from error
+        raise DCVError(
+            unknown(group, choice, error.options) + Registry.discover().failures
+        ) from error
     except OverrideParseException as error:
         raise DCVError(
             f"Cannot read '{error.override}'. Write key=value, with lists as 'key=[1,2]' and "

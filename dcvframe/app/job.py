@@ -84,11 +84,15 @@ def execute(
             score = Imitation.of(design.policy, held_out[0]).metrics()["input_error_percent"]
             figures["validation"] = {"score": score}
         else:
-            outcome = pipeline.assess(policies, pipeline.reference(dataset.scenarios, test_scenarios))
+            outcome = pipeline.assess(
+                policies, pipeline.reference(dataset.scenarios, test_scenarios)
+            )
             figures |= outcome.metrics
         for role in policies:
             figures[role]["model"] = config["model" if role == "policy" else role]["name"]
-        metrics = write_metrics(folder, figures | {"seconds": pipeline.seconds, "run_id": tracker.run_id})
+        metrics = write_metrics(
+            folder, figures | {"seconds": pipeline.seconds, "run_id": tracker.run_id}
+        )
         with pipeline.stage("report"):
             if outcome:
                 write_run_report(folder, outcome, metrics, dataset, pipeline.curves, settings)
@@ -97,7 +101,9 @@ def execute(
         tracker.log_metrics(metrics, pipeline.curves)
         tracker.log_files(folder, FILES)
         tracker.log_model(folder / "policy", dataset.ports)
-    result = Result(folder, metrics, design.policy, policies.get("baseline"), dataset, tracker.run_id)
+    result = Result(
+        folder, metrics, design.policy, policies.get("baseline"), dataset, tracker.run_id
+    )
     return result, outcome
 
 

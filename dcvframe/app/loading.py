@@ -44,7 +44,9 @@ def _download(uri: str, folder: str) -> Path:
         try:
             if store.startswith(SQLITE):
                 Path(store[len(SQLITE) :]).stat()  # MLflow would create an empty database
-            return Path(mlflow.artifacts.download_artifacts(uri, dst_path=folder, tracking_uri=store))
+            return Path(
+                mlflow.artifacts.download_artifacts(uri, dst_path=folder, tracking_uri=store)
+            )
         except Exception as error:
             raise DCVError(
                 f"Cannot fetch '{uri}' from MLflow: {str(error).strip()[:300]}\nCheck the name, and "

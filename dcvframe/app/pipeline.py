@@ -46,7 +46,9 @@ class Pipeline:
     def dataset(self) -> Dataset:
         setup = self.setup
         with self.stage("dataset"):
-            task = DatasetTask(setup.plant, setup.ocp_solver, setup.window, setup.seed, setup.workers)
+            task = DatasetTask(
+                setup.plant, setup.ocp_solver, setup.window, setup.seed, setup.workers
+            )
             return setup.dataset.build(task)
 
     def design(self, dataset: Dataset) -> Design:
@@ -54,20 +56,33 @@ class Pipeline:
         setup, safety, unguarded = self.setup, None, ""
         with self.stage("training"):
             if setup.safety:
-                safety, unguarded = design_filter(setup.safety, setup.plant, setup.window, dataset.samples)
+                safety, unguarded = design_filter(
+                    setup.safety, setup.plant, setup.window, dataset.samples
+                )
             trainer = self._trainer("policy", setup.model, setup.forecast_steps, safety)
             policy, datasets = trainer.fit(dataset), [dataset]
         guarded = safety.prediction.names if safety and safety.prediction else ()
-        metrics = {"safety": {"guards": list(dict.fromkeys(guarded)), "unguarded_because": unguarded}}
+        metrics = {
+            "safety": {"guards": list(dict.fromkeys(guarded)), "unguarded_because": unguarded}
+        }
         if setup.plant.modelled:
             with self.stage("refinement"):
-                refinement = Refinement(setup.refinement, trainer, setup.ocp_solver, setup.evaluation.starts)
+                refinement = Refinement(
+                    setup.refinement, trainer, setup.ocp_solver, setup.evaluation.starts
+                )
                 rounds = list(refinement.rounds(dataset, policy))
             best = min(rounds, key=lambda each: each.rank)
-            policy, datasets = best.policy, [each.dataset for each in rounds[: rounds.index(best) + 1]]
+            policy, datasets = (
+                best.policy,
+                [each.dataset for each in rounds[: rounds.index(best) + 1]],
+            )
             metrics["validation"] = refinement.metrics(rounds)
         samples = datasets[-1].samples
-        metrics["dataset"] = {**asdict(datasets[-1].counts), "samples": len(samples), "digest": samples.digest}
+        metrics["dataset"] = {
+            **asdict(datasets[-1].counts),
+            "samples": len(samples),
+            "digest": samples.digest,
+        }
         return Design(policy, datasets, metrics)
 
     def policies(self, design: Design) -> dict[str, Policy]:
@@ -75,7 +90,9 @@ class Pipeline:
         policies = {"policy": design.policy}
         if self.setup.baseline:
             with self.stage("baseline"):
-                trainer = self._trainer("baseline", self.setup.baseline, 0, design.policy.law.safety)
+                trainer = self._trainer(
+                    "baseline", self.setup.baseline, 0, design.policy.law.safety
+                )
                 for dataset in design.datasets:
                     policies["baseline"] = trainer.fit(dataset, policies.get("baseline"))
         return policies
@@ -89,15 +106,24 @@ class Pipeline:
         """The optima of the test scenarios, which are drawn unless they are given."""
         setup, settings = self.setup, self.setup.evaluation
         with self.stage("reference"):
-            drawn = scenarios or draw_scenarios(setup.plant, settings.scenarios, settings.sampling, setup.seed, purpose)
+            drawn = scenarios or draw_scenarios(
+                setup.plant, settings.scenarios, settings.sampling, setup.seed, purpose
+            )
             return solve_reference(
-                setup.plant, setup.ocp_solver, drawn, training=training, starts=settings.starts, workers=setup.workers
+                setup.plant,
+                setup.ocp_solver,
+                drawn,
+                training=training,
+                starts=settings.starts,
+                workers=setup.workers,
             )
 
     def assess(self, policies: Mapping[str, Policy], reference: Reference) -> Outcome:
         setup = self.setup
         with self.stage("evaluation"):
-            return assess(setup.plant, policies, reference, setup.evaluation, setup.ocp_solver, setup.workers)
+            return assess(
+                setup.plant, policies, reference, setup.evaluation, setup.ocp_solver, setup.workers
+            )
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -111,7 +137,11 @@ class Pipeline:
         self.seconds[name] = time.perf_counter() - started
         notify("finished", stage=name, folder=self.folder, seconds=self.seconds[name])
 
-    def _trainer(self, role: str, model: DCVModel, forecast: int, safety: SafetyFilter | None) -> Trainer:
+    def _trainer(
+        self, role: str, model: DCVModel, forecast: int, safety: SafetyFilter | None
+    ) -> Trainer:
         setup = self.setup
-        self._trainers[role] = Trainer(setup.plant, model, forecast, setup.online_solver, safety, setup.seed, setup.workers)
+        self._trainers[role] = Trainer(
+            setup.plant, model, forecast, setup.online_solver, safety, setup.seed, setup.workers
+        )
         return self._trainers[role]

@@ -3,7 +3,6 @@
 import csv
 import dataclasses
 import importlib.resources
-import json
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -17,13 +16,15 @@ from ..problem.plant import Plant
 from ..problem.scenarios import Scenario, nominal_scenario
 from ..report.page import Section, write_page
 from ..report.paper_report import Finished, paper_sections
-from ..report.paper_spec import PaperSpec, RunSpec
-from ..runtime.policy import Policy
+from ..report.paper_spec import PaperSpec
+from ..runtime.policy import changed
 from ..validation import construct
-from .config import CONFIG_MODULE, compose
-from .job import Shared, execute, make_room
+from .config import compose
+from .job import execute
+from .run_folder import claimed, write_metrics
+from .search_path import CONFIG_MODULE
 from .settings import Setup, build_setup
-from .tracking import Tracker, tracked
+from .tracking import tracked
 
 _FILES = ("metrics.json", "figures", "report.html")
 _TIMED_SOLVERS = ("newton", "grid")
@@ -33,42 +34,37 @@ def reproduce(folder: Path, overrides: Sequence[str] = ()) -> list[Section]:
     """Make every run, each with `overrides` added, as a child of one MLflow run."""
     spec = construct(PaperSpec, yaml.safe_load(_shipped("paper.yaml")), "paper")
     setups = {
-        name: build_setup(compose([*run.overrides, *overrides, "name=reproduce"])[0])
+        name: build_setup(
+            compose([*spec.overrides, *run.overrides, *overrides, "name=reproduce"])[0]
+        )
         for name, run in spec.runs.items()
     }
     first = next(iter(setups.values()))
     runs: dict[str, Finished] = {}
-    with tracked(first.tracking, first.name, f"paper seed={first.seed}") as parent:
-        make_room(folder, [*_FILES, *spec.runs])
+    title, names = f"paper seed={first.seed}", [*_FILES, *spec.runs]
+    with tracked(first.tracking, first.name, title) as parent, claimed(folder, names):
         for name, run in progress("Runs", len(spec.runs), spec.runs.items()):
-            setup = setups[name]
-            shared = _shared(name, run, setup.plant, runs, parent)
-            result, outcome = execute(dataclasses.replace(setup, name=name), folder / name, shared)
-            timing = {"timing": _timing(setup, outcome)} if run.timed else {}
-            runs[name] = Finished(outcome, result.metrics | timing, setup.ocp_solver)
+            setup = dataclasses.replace(setups[name], name=name)
+            tests = _test_scenarios(setup.plant, run.test_states)
+            result, outcome = execute(
+                setup, folder / name, run_name=name, parent=parent, test_scenarios=tests
+            )
+            if outcome:
+                timing = {"timing": _timing(setup, outcome)} if run.timed else {}
+                runs[name] = Finished(
+                    outcome, result.dataset, result.metrics | timing, setup.ocp_solver
+                )
 
-        metrics = {name: run.metrics for name, run in runs.items()}
-        text = json.dumps({"format_version": 1, "runs": metrics}, indent=1)
-        (folder / "metrics.json").write_text(text, encoding="utf-8")
-        sections = paper_sections(spec, runs, overrides)
+        metrics = write_metrics(folder, {"runs": {name: run.metrics for name, run in runs.items()}})
+        sections = paper_sections(spec, runs, [*spec.overrides, *overrides])
         write_page(folder, spec.title, sections)
-        if parent:
-            parent.log_metrics(metrics, {})
-            parent.log_files(folder, _FILES)
+        parent.log_metrics(metrics["runs"], {})
+        parent.log_files(folder, _FILES)
     return sections
 
 
 def _shipped(name: str) -> str:
     return importlib.resources.files(CONFIG_MODULE).joinpath(name).read_text("utf-8")
-
-
-def _shared(
-    name: str, run: RunSpec, plant: Plant, done: dict[str, Finished], parent: Tracker | None
-) -> Shared:
-    if run.data_from:
-        earlier = done[run.data_from].outcome
-        return Shared(name, parent, earlier.dataset, earlier.main.reference)
-    return Shared(name, parent, test_scenarios=_test_scenarios(plant, run.test_states))
 
 
 def _test_scenarios(plant: Plant, file: str | None) -> list[Scenario] | None:
@@ -86,8 +82,7 @@ def _timing(setup: Setup, outcome: Outcome) -> dict[str, float]:
     seconds = {"resolve": resolve_seconds(plant, setup.ocp_solver, reference)}
     for name in _TIMED_SOLVERS:
         solver = build_setup(compose([f"online_solver={name}"])[0], plant).online_solver
-        for role, performance in outcome.performances.items():
-            fitted = performance.policy
-            policy = Policy(fitted.ports, fitted.features, fitted.dcv, solver)
+        for role, fitted in outcome.policies.items():
+            policy = changed(fitted, solver=solver)
             seconds[f"{role}_{name}"] = policy_seconds(plant, policy, reference)
     return {f"{name}_ms": 1000 * each for name, each in seconds.items()}

@@ -27,9 +27,13 @@ def claimed(folder: Path, names: Sequence[str] = FILES) -> Iterator[None]:
             stack.enter_context(FileLock(folder / ".lock", timeout=0))
             _make_room(folder, [name for name in names if (folder / name).exists()])
         except Timeout as error:
-            raise DCVError(f"Another run is writing to '{folder}'. Choose another folder.") from error
+            raise DCVError(
+                f"Another run is writing to '{folder}'. Choose another folder."
+            ) from error
         except OSError as error:
-            raise DCVError(f"Cannot write to '{folder}' ({error}). Choose another folder.") from error
+            raise DCVError(
+                f"Cannot write to '{folder}' ({error}). Choose another folder."
+            ) from error
         yield
 
 
@@ -40,7 +44,9 @@ def _make_room(folder: Path, taken: Sequence[str]) -> None:
         earlier.mkdir()
         for name in taken:
             (folder / name).rename(earlier / name)
-        logging.getLogger("dcvframe").warning("Moved the earlier %s to %s", ", ".join(taken), earlier)
+        logging.getLogger("dcvframe").warning(
+            "Moved the earlier %s to %s", ", ".join(taken), earlier
+        )
 
 
 def write_config(folder: Path, config: Mapping[str, Any]) -> str:

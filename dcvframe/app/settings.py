@@ -141,7 +141,9 @@ def build_setup(config: Mapping[str, Any], plant: Plant | None = None) -> Setup:
         plant=sensed,
         window=Window.of(sensed, memory.length, memory.delay),
         forecast_steps=memory.forecast,
-        ocp_solver=WithFallback(solver, component("ocp_solver", "fallback")) if root.fallback else solver,
+        ocp_solver=WithFallback(solver, component("ocp_solver", "fallback"))
+        if root.fallback
+        else solver,
         dataset=component("dataset"),
         model=model,
         baseline=None if baseline == model else baseline,

@@ -69,5 +69,7 @@ def _relabel(plant: Plant, solver: OCPSolver, seed: int, memory: int, job: _Job)
         for mode in find_optima(plant, solver, remaining, (), guesses, all_modes=False).modes[:1]:
             whole, steps = run.part(0, step).then(mode.trajectory), _STEPS_AFTER + memory
             part = slice(int(step), int(step) + steps)
-            recordings.append(Recording.of(plant, scenario, whole, (number, 0), tail=_TAIL, optimal=part))
+            recordings.append(
+                Recording.of(plant, scenario, whole, (number, 0), tail=_TAIL, optimal=part)
+            )
     return recordings

@@ -56,7 +56,9 @@ class Trainer:
                 self.curves.setdefault(name, []).append((logged.get(name, 0) + step, value))
 
         def closed_loop_cost(dcv: DCV) -> float:
-            runs = run_all(self.plant, policy(dcv), dataset.scenarios[:_TUNING_SCENARIOS], self.workers)
+            runs = run_all(
+                self.plant, policy(dcv), dataset.scenarios[:_TUNING_SCENARIOS], self.workers
+            )
             return float(np.mean([each.cost for each in runs]))
 
         settings = self.plant, self.model, self.forecast_steps, self.seed, dataset.window

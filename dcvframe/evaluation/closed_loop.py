@@ -46,6 +46,10 @@ class Run:
     step_seconds: float
 
     @property
+    def excess(self) -> float:
+        return max(self.violations.values(), default=0.0)
+
+    @property
     def cost(self) -> float:
         """Infinite for a run that did not finish, so that no mean can hide it."""
         return self.trajectory.cost if self.finished else np.inf

@@ -16,16 +16,22 @@ def least_share(successes: int, trials: int, confidence: float) -> float:
     return float(betaincinv(successes, trials - successes + 1, 1 - confidence))
 
 
-def confidence_bound(performance: Performance, settings: EvaluationSettings) -> dict[str, Any] | None:
+def confidence_bound(
+    performance: Performance, settings: EvaluationSettings
+) -> dict[str, Any] | None:
     """The share of feasible scenarios that keep every constraint and lose little.
 
     None unless the scenarios are independent draws that the design never saw, and have a gap. A
     scenario whose optimum the solver failed to find counts against the policy.
     """
     reference = performance.reference
-    if settings.sampling != "random" or not reference.held_out or np.isnan(performance.typical_cost):
+    if (
+        settings.sampling != "random"
+        or not reference.held_out
+        or np.isnan(performance.typical_cost)
+    ):
         return None
-    kept = [max(run.violations.values(), default=0) <= settings.tolerance for run in performance.runs]
+    kept = [run.excess <= settings.tolerance for run in performance.runs]
     successes = int(np.sum((100 * performance.gaps < settings.loss_limit) & kept))
     trials = reference.counts.solved + reference.counts.failed
     return {

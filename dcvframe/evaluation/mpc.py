@@ -27,7 +27,9 @@ class NominalMPC:
         try:
             self._reader, self._centre, _ = state_reader(plant, window)
         except UnpredictableError as error:
-            raise DCVError(f"MPC needs the whole state, but {error}. Set evaluation.mpc=false.") from error
+            raise DCVError(
+                f"MPC needs the whole state, but {error}. Set evaluation.mpc=false."
+            ) from error
         self.reset()
 
     def reset(self) -> None:
@@ -40,7 +42,9 @@ class NominalMPC:
         expected = Scenario(x, np.tile(d, (plant.horizon.steps, 1)), nominal_scenario(plant).noise)
         ahead = remainder(plant, expected, self._step, x)
         if plan is None:
-            modes = find_optima(plant, self._solver, ahead, range(self._starts), all_modes=False).modes
+            modes = find_optima(
+                plant, self._solver, ahead, range(self._starts), all_modes=False
+            ).modes
             solved = modes[0].trajectory if modes else None
         else:
             plan = plan.part(min(1, plan.steps - 1), plan.steps)

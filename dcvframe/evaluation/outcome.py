@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from ..offline.ocp import OCPSolver
+from ..offline.state_reader import is_fully_measured
 from ..parallel import Workers
 from ..problem.plant import Plant
 from ..runtime.policy import Policy, changed
@@ -49,7 +50,9 @@ def assess(
     policy = policies["policy"]
     controllers: dict[str, Controller] = dict(policies)
     if policy.law.safety:
-        controllers |= {f"{role}_unfiltered": changed(p, safety=None) for role, p in policies.items()}
+        controllers |= {
+            f"{role}_unfiltered": changed(p, safety=None) for role, p in policies.items()
+        }
     if settings.mpc:
         controllers["mpc"] = NominalMPC(plant, solver, policy.window, settings.starts)
     performances = {role: evaluate(plant, c, reference, workers) for role, c in controllers.items()}
@@ -58,10 +61,17 @@ def assess(
     metrics = {
         **{role: performance.metrics() for role, performance in performances.items()},
         "optimum": {"mean_cost": float(main.optimal_costs.mean())},
-        "indices": asdict(indices(plant, law.features, law.dcv, reference.scenarios, reference.trajectories)),
-        "test": {**asdict(reference.counts), "held_out": reference.held_out, "tolerance": settings.tolerance},
+        "indices": asdict(
+            indices(plant, law.features, law.dcv, reference.scenarios, reference.trajectories)
+        ),
+        "test": {
+            **asdict(reference.counts),
+            "held_out": reference.held_out,
+            "tolerance": settings.tolerance,
+        },
         "confidence": confidence_bound(main, settings),
         "stress": stress(plant, policy, reference, solver, workers) if stressed else None,
+        "fully_measured": is_fully_measured(plant, policy.window),
         "runtime": policy.runtime,
     }
     return Outcome(policies, performances, metrics)

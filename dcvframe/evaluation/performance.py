@@ -78,6 +78,15 @@ class Performance:
         no_gap = np.isnan(self.typical_cost)
         return 100 * float(self.first_input_errors.mean() if no_gap else self.gap)
 
+    def worst_first(self, tolerance: float) -> list[int]:
+        """The runs that failed, then those that broke a constraint, then by their gaps."""
+        losses = self.costs - self.optimal_costs if np.isnan(self.typical_cost) else self.gaps
+        ranks = [
+            (not run.finished, run.excess * (run.excess > tolerance), loss)
+            for run, loss in zip(self.runs, losses, strict=True)
+        ]
+        return sorted(range(len(ranks)), key=ranks.__getitem__, reverse=True)
+
     def metrics(self) -> dict[str, Any]:
         """The figures for `metrics.json`."""
         statuses = Counter(status for run in self.runs for status in run.statuses)

@@ -31,7 +31,11 @@ class Reference:
 
     @staticmethod
     def of(
-        plant: Plant, tried: Sequence[Scenario], outcomes: Sequence[Optima], *, held_out: bool = True
+        plant: Plant,
+        tried: Sequence[Scenario],
+        outcomes: Sequence[Optima],
+        *,
+        held_out: bool = True,
     ) -> "Reference":
         return Reference(
             tuple(each for each, optima in zip(tried, outcomes, strict=True) if optima.modes),

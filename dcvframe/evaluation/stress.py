@@ -33,13 +33,20 @@ def stress(
 ) -> dict[str, Any]:
     """The main figures under each of the `CONDITIONS`, on the first test scenarios."""
     first = slice(_SCENARIOS)
-    few = dataclasses.replace(reference, scenarios=reference.scenarios[first], optima=reference.optima[first])
+    few = dataclasses.replace(
+        reference, scenarios=reference.scenarios[first], optima=reference.optima[first]
+    )
     results = {"none": evaluate(plant, policy, few, workers)}
 
-    faster, jobs = with_speed(plant, _SPEED), list(zip(few.scenarios, few.trajectories, strict=True))
+    faster, jobs = (
+        with_speed(plant, _SPEED),
+        list(zip(few.scenarios, few.trajectories, strict=True)),
+    )
     optima = workers.solve(functools.partial(_solve, faster, solver), jobs, "Mismatch", LOST)
     if any(each.modes for each in optima):
-        results["faster"] = evaluate(faster, policy, Reference.of(faster, few.scenarios, optima), workers)
+        results["faster"] = evaluate(
+            faster, policy, Reference.of(faster, few.scenarios, optima), workers
+        )
     results["inputs_high"] = evaluate(plant, policy, few, workers, _OFFSET)
     results["inputs_low"] = evaluate(plant, policy, few, workers, -_OFFSET)
     results["noise"] = evaluate(plant, policy, _noisier(plant, few), workers)

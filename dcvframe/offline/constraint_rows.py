@@ -21,7 +21,9 @@ def constraint_rows(
     x_next, d_next = ca.SX.sym("x_next", x.shape[0]), ca.SX.sym("d_next", d.shape[0])
     arguments = [ca.vertcat(x, d), v, ca.vertcat(x_next, d_next)]
     named = list(zip(plant.path_names, ca.vertsplit(plant.path(x, v, d, x_next)), strict=False))
-    for row, (state, (low, high)) in enumerate(zip(plant.states, plant.state_bounds.T, strict=True)):
+    for row, (state, (low, high)) in enumerate(
+        zip(plant.states, plant.state_bounds.T, strict=True)
+    ):
         sides = [(low, low - x_next[row]), (high, x_next[row] - high)]
         named += [(f"{state.name} bounds", each) for bound, each in sides if np.isfinite(bound)]
     always = len(named)
@@ -34,7 +36,10 @@ def constraint_rows(
     unscaled = ca.Function("rows", arguments, [ca.densify(ca.vertcat(*(g for _, g in named)))])
 
     values = np.nan_to_num(call_rows(unscaled, z, u, z))
-    blur = sum(np.abs(np.nan_to_num(call_rows(unscaled, z, u, z + each)) - values) for each in np.diag(noise))
+    blur = sum(
+        np.abs(np.nan_to_num(call_rows(unscaled, z, u, z + each)) - values)
+        for each in np.diag(noise)
+    )
     # A constraint that is always active has no spread, but it changes with the variables.
     moved = np.nan_to_num(call_rows(unscaled, 1.01 * z, 1.01 * u, 1.01 * z)) - values
     sizes = np.maximum(np.ptp(values, axis=0), np.abs(np.vstack([values, moved])).mean(axis=0))

@@ -23,7 +23,9 @@ class SolveCounts:
     failed: int = 0
 
     @staticmethod
-    def of(plant: Plant, scenarios: Sequence[Scenario], outcomes: Sequence[Optima]) -> "SolveCounts":
+    def of(
+        plant: Plant, scenarios: Sequence[Scenario], outcomes: Sequence[Optima]
+    ) -> "SolveCounts":
         """Count the outcomes, and raise if none is a solution."""
         counts = Counter(outcome.status for outcome in outcomes)
         infeasible, failed = counts[SolveStatus.INFEASIBLE], counts[SolveStatus.FAILED]

@@ -102,7 +102,9 @@ def find_optima(
     return Optima(reason.status, message=reason.message)
 
 
-def _hopeless(plant: Plant, solver: OCPSolver, scenario: Scenario, nearby: Sequence[Trajectory]) -> str:
+def _hopeless(
+    plant: Plant, solver: OCPSolver, scenario: Scenario, nearby: Sequence[Trajectory]
+) -> str:
     """Why even the first few steps are infeasible, if they are. This is far quicker to show."""
     constrained = plant.path_names or np.isfinite(plant.state_bounds).any()
     open_ended = plant.horizon.kind != "free" and not plant.terminal_names

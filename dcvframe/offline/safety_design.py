@@ -15,7 +15,6 @@ from ..errors import DCVError, unknown
 from ..problem.calls import call_rows
 from ..problem.integrator import runge_kutta
 from ..problem.plant import Plant
-from ..problem.scenarios import nominal_scenario
 from ..problem.variables import quantile
 from ..runtime.ports import Ports
 from ..runtime.prediction import Prediction
@@ -92,7 +91,12 @@ def _prediction(
     except DCVError as error:
         raise UnpredictableError("the equations call a function that cannot be stored") from error
     draft, near, errors = _accurate(plant, draft, z, probes.u)
-    spread = np.sqrt(sum((_after(draft, z + each, probes.u) - _after(draft, z, probes.u)) ** 2 for each in noise.T))
+    spread = np.sqrt(
+        sum(
+            (_after(draft, z + each, probes.u) - _after(draft, z, probes.u)) ** 2
+            for each in noise.T
+        )
+    )
     parts: Mapping[str, Array] = {
         "margins": 2 * errors + settings.sigmas * _largest(spread, near),
         "corners": centre + _extremes(plant, draft, z, probes.u, read),
@@ -115,14 +119,18 @@ def _largest(values: Array, near: Mask) -> Array:
     return np.asarray(np.max(values, axis=0, where=near & np.isfinite(values), initial=0))
 
 
-def _accurate(plant: Plant, draft: Prediction, z: Array, u: Array) -> tuple[Prediction, Mask, Array]:
+def _accurate(
+    plant: Plant, draft: Prediction, z: Array, u: Array
+) -> tuple[Prediction, Mask, Array]:
     """With enough substeps; also the probes near each row's limit, and the error there."""
     for substeps in _SUBSTEPS:
         draft, finer = (
             dataclasses.replace(draft, advance=_substep(plant, count), substeps=count)
             for count in (substeps, substeps if plant.discrete else 2 * substeps)
         )
-        rough, fine = (np.nan_to_num(_after(each, z, u), nan=np.inf).clip(-1e9, 1e9) for each in (draft, finer))
+        rough, fine = (
+            np.nan_to_num(_after(each, z, u), nan=np.inf).clip(-1e9, 1e9) for each in (draft, finer)
+        )
         near = fine >= np.quantile(fine, 1 - _NEAR_LIMIT, axis=0, method="lower")
         errors = _largest(np.where(np.abs(fine) < 1e9, np.abs(rough - fine), 1), near)
         if errors.max() < _ACCURATE:

@@ -6,6 +6,7 @@ import numpy as np
 from ..arrays import Array, Mask
 from ..problem.plant import Plant
 from ..problem.scenarios import nominal_scenario
+from ..problem.variables import quantile
 from ..runtime.window import Window
 
 
@@ -26,11 +27,27 @@ def state_reader(plant: Plant, window: Window) -> tuple[Array, Array, Mask]:
     norms[norms == 0] = 1
     reader = np.linalg.pinv(slopes / norms) / norms.T
     read = np.abs(reader @ slopes - np.eye(len(point))).max(axis=1) < 1e-9
-    if hidden := [state.name for state, known in zip(plant.states, read, strict=False) if not known]:
+    if hidden := [
+        state.name for state, known in zip(plant.states, read, strict=False) if not known
+    ]:
         raise UnpredictableError(f"the state '{hidden[0]}' is not measured")
     # A late reading says nothing about a disturbance that has changed since.
-    read[len(plant.states) :] &= np.array([not (d.varying and window.delay) for d in plant.disturbances], bool)
+    read[len(plant.states) :] &= np.array(
+        [not (d.varying and window.delay) for d in plant.disturbances], bool
+    )
     reader = reader * read[:, None] * affine
     return reader, point - reader @ np.where(affine, value[:, 0], 0), read
 
 
+def is_fully_measured(plant: Plant, window: Window) -> bool:
+    """Whether a policy can know all that the optimum does."""
+    try:
+        _, _, read = state_reader(plant, window)
+    except UnpredictableError:
+        return False
+    pairs = zip(plant.disturbances, read[len(plant.states) :], strict=True)
+    certain = [
+        quantile(d.values, 0) == quantile(d.values, 1) or (seen and not d.varying)
+        for d, seen in pairs
+    ]
+    return all(certain) and not any(each.noise for each in plant.measurements)

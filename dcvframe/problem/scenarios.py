@@ -53,7 +53,9 @@ def draw_scenarios(
     for row, disturbance in enumerate(plant.disturbances, len(plant.states)):
         spread[row] &= not disturbance.varying
     drawn = max(count, 2 ** sum(spread) * (sampling == "grid"))
-    limits.check("The number of scenarios", drawn, limits.SCENARIOS, "draw fewer, and not on a grid")
+    limits.check(
+        "The number of scenarios", drawn, limits.SCENARIOS, "draw fewer, and not on a grid"
+    )
     steps = drawn * plant.horizon.steps
     limits.check("Scenarios times steps", steps, limits.SCENARIO_STEPS, "draw fewer scenarios")
     points = _unit_points(count, sum(spread), sampling, random_stream(seed, f"{purpose} design"))

@@ -10,37 +10,45 @@ from matplotlib.figure import Figure
 
 from ..arrays import Array
 from ..evaluation.outcome import Outcome
-from ..runtime.policy import Policy, root_problem
+from ..offline.recording import Samples
+from ..runtime.law import root_problem
+from ..runtime.policy import Policy
 from .plotting import STYLES, label, legend, panels
 
 _MAX_MEASUREMENTS = 6
-_RESOLUTION = 161
+_MAX_PANELS = 12
+_RESOLUTION = 121
 _NEAR_SLICE = 0.03
 _PALE = ListedColormap(matplotlib.colormaps["RdBu_r"](np.linspace(0.2, 0.8, 128)))
 
 
-def h_map(outcome: Outcome) -> Figure:
+def h_map(outcome: Outcome, samples: Samples) -> Figure:
     """Each entry of h over its input and one measurement, through a typical sample."""
-    ports = outcome.main.policy.ports
-    shown = range(min(len(ports.measurements), _MAX_MEASUREMENTS))
+    ports = outcome.policies["policy"].ports
+    room = max(1, _MAX_PANELS // len(ports.inputs))
+    shown = range(min(len(ports.measurements), _MAX_MEASUREMENTS, room))
     pairs = [(row, column) for row in range(len(ports.inputs)) for column in shown]
-    figure, axes = panels(len(pairs), min(len(shown), 3), 3.4)
+    figure, axes = panels(
+        len(pairs), min(len(pairs), 2 if len(pairs) == 4 else 3), 3.4 if len(pairs) < 3 else 2.4
+    )
     for panel, (row, column) in zip(axes, pairs, strict=True):
-        _draw_slice(panel, outcome, row, column)
+        _draw_slice(panel, outcome, samples, row, column)
     legend(figure)
     return figure
 
 
-def map_beside_inputs(outcome: Outcome, zoom: tuple[float, float] | None) -> Figure:
+def map_beside_inputs(
+    outcome: Outcome, samples: Samples, zoom: tuple[float, float] | None
+) -> Figure:
     """For one measurement and one input: the map of h, then what the policies give."""
     figure, (left, right) = panels(2, 2, 3.6)
-    _draw_slice(left, outcome, 0, 0)
-    policy, low, high = outcome.main.policy, *(zoom or left.get_xlim())
+    _draw_slice(left, outcome, samples, 0, 0)
+    policy, low, high = outcome.policies["policy"], *(zoom or left.get_xlim())
     across = np.linspace(low, high, _RESOLUTION)
     roots = [(y, u) for y in across for u in policy.roots([y])[:, 0]]
     right.plot(*np.transpose(roots), ".", markersize=9, color="#b8b8b8", label="accepted roots")
-    for role, each in outcome.performances.items():
-        inputs = [_first_input(each.policy, y) for y in across]
+    for role, each in outcome.policies.items():
+        inputs = [_first_input(each, y) for y in across]
         style: Any = STYLES[role] | ({"linestyle": "", "marker": "."} if role == "policy" else {})
         right.plot(across, inputs, label=f"{role}'s input", markersize=3, **style)
     right.set(xlabel=left.get_xlabel(), ylabel=left.get_ylabel())
@@ -54,10 +62,12 @@ def _first_input(policy: Policy, y: float) -> float:
     return float(u[0])
 
 
-def _draw_slice(axes: Axes, outcome: Outcome, input_index: int, measurement: int) -> None:
+def _draw_slice(
+    axes: Axes, outcome: Outcome, samples: Samples, input_index: int, measurement: int
+) -> None:
     """h with its zero set, the training samples near the slice, and the baseline's input."""
-    policy, samples = outcome.main.policy, outcome.dataset.samples
-    features, scaling = policy.features, policy.features.window_scaling
+    policy = outcome.policies["policy"]
+    features, scaling = policy.law.features, policy.law.features.window_scaling
     scaled = scaling.scale(samples.windows)
     middle = np.median(scaled[samples.step == 0], axis=0)
     anchor = int(np.linalg.norm(scaled - middle, axis=1).argmin())
@@ -67,7 +77,7 @@ def _draw_slice(axes: Axes, outcome: Outcome, input_index: int, measurement: int
     windows[:, measurement] = scaling.centre[measurement] + scaling.radius[measurement] * steps
     u = np.tile(features.input_scaling.scale(samples.u[anchor]), (_RESOLUTION, 1))
     u[:, input_index] = steps
-    h = np.array([policy.dcv.evaluate(features(u, w)[0])[0][:, input_index] for w in windows]).T
+    h = np.array([policy.law.dcv.evaluate(features(u, w)[0])[0][:, input_index] for w in windows]).T
     across, up = windows[:, measurement], features.input_scaling.unscale(u)[:, input_index]
 
     colours = axes.pcolormesh(across, up, h, cmap=_PALE, vmin=-1, vmax=1, shading="gouraud")
@@ -79,8 +89,8 @@ def _draw_slice(axes: Axes, outcome: Outcome, input_index: int, measurement: int
     if h.min() < 0 < h.max():
         axes.contour(across, up, h, [0], colors="black", linewidths=1, zorder=3)
     axes.plot([], [], color="black", linewidth=1, label="h = 0")
-    if baseline := outcome.performances.get("baseline"):
-        law = [_input_at(baseline.policy, window)[input_index] for window in windows]
+    if baseline := outcome.policies.get("baseline"):
+        law = [_input_at(baseline, window)[input_index] for window in windows]
         axes.plot(across, law, label="baseline's input", zorder=4, **STYLES["baseline"])
     x, y = policy.ports.measurements[measurement], policy.ports.inputs[input_index]
     axes.set(xlabel=label(x.name, x.unit), ylabel=label(y.name, y.unit))
@@ -88,5 +98,7 @@ def _draw_slice(axes: Axes, outcome: Outcome, input_index: int, measurement: int
 
 def _input_at(policy: Policy, window: Array) -> Array:
     guess = np.zeros(len(policy.ports.inputs))
-    root = policy.solver.solve(root_problem(policy.features, policy.dcv, window, guess))[0]
-    return policy.features.input_scaling.unscale(root.u)
+    root = policy.law.solver.solve(
+        root_problem(policy.law.features, policy.law.dcv, window, guess)
+    )[0]
+    return policy.law.features.input_scaling.unscale(root.u)

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..evaluation.outcome import Outcome
+from ..offline.dataset import Dataset
 from ..offline.modes import find_optima
 from ..offline.ocp import OCPSolver
 from ..problem.scenarios import nominal_scenario
@@ -26,6 +27,7 @@ class Finished:
     """One of the spec's runs."""
 
     outcome: Outcome
+    dataset: Dataset
     metrics: Mapping[str, Any]
     solver: OCPSolver
 
@@ -70,7 +72,7 @@ def _image(spec: FigureSpec, runs: Mapping[str, Finished]) -> Image:
 def _figure(spec: FigureSpec, runs: Sequence[Finished]) -> Figure:
     outcome, plant = runs[0].outcome, runs[0].outcome.main.plant
     if spec.kind == "map":
-        return map_beside_inputs(outcome, spec.zoom)
+        return map_beside_inputs(outcome, runs[0].dataset.samples, spec.zoom)
     if spec.kind == "losses":
         return runs_figure.losses(outcome)
     if spec.kind == "modes":

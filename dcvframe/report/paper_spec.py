@@ -6,10 +6,9 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class RunSpec:
-    """A run: its overrides, and optionally an earlier run whose solved scenarios it shares."""
+    """A run: its overrides, and optionally a file of the initial states to test on."""
 
     overrides: tuple[str, ...]
-    data_from: str | None = None
     test_states: str | None = None
     timed: bool = False
 
@@ -63,5 +62,6 @@ class SectionSpec:
 class PaperSpec:
     title: str
     introduction: tuple[str, ...]
+    overrides: tuple[str, ...]
     runs: dict[str, RunSpec]
     sections: tuple[SectionSpec, ...]

@@ -2,6 +2,7 @@
 
 import io
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "optimum": {"color": "#b8b8b8", "linewidth": 4},
     "policy": {"color": "#0b5cad", "linewidth": 1.6},
     "baseline": {"color": "#d95f02", "linewidth": 1.2, "linestyle": "--"},
+    "mpc": {"color": "#1b9e77", "linewidth": 1.2, "linestyle": ":"},
 }
 # Users' names are text, whatever dollar signs they hold.
 _SETTINGS = {
@@ -27,7 +29,8 @@ _SETTINGS = {
 def png(draw: Callable[[], Figure]) -> bytes:
     """The figure that `draw` makes, in the house style."""
     image = io.BytesIO()
-    with matplotlib.rc_context(_SETTINGS):  # type: ignore[arg-type]
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have the name whole
         draw().savefig(image, format="png", dpi=110)
     return image.getvalue()
 

@@ -1,16 +1,19 @@
 """The report of one run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from ..evaluation.outcome import Outcome
+from ..offline.dataset import Dataset
 from . import runs_figure
 from .map_figure import h_map
 from .page import Image, Section, write_page
+from .paths_figure import paths
 from .plotting import png
-from .summary import notes, results
+from .summary import results, stress_table
 from .tables import Table, number
+from .verdict import notes, verdict
 
 _GAP = (
     "The gap is the mean closed-loop cost above the mean optimal cost, on test scenarios. The "
@@ -22,6 +25,12 @@ _MAP = (
     "sample. The policy applies an input on the black line, or a bound if the line lies beyond "
     "it. Far from the samples, h is extrapolated."
 )
+_STRESS = (
+    "The policy on the first 16 test scenarios, with the plant or the sensors other than it was "
+    "designed for. For the faster plant, the optimum is solved again. `dcvframe evaluate` tries "
+    "changes of your own."
+)
+_WORST = 5
 _INDICES = {
     "alpha": ("α", "setpoint error: mean ‖c‖ at the optimum, without noise"),
     "alpha_unsaturated": ("α, unsaturated", "the same where no input is on a bound"),
@@ -32,28 +41,64 @@ _INDICES = {
 
 
 def write_run_report(
-    outcome: Outcome, curves: Mapping[str, Sequence[tuple[int, float]]], config: str, folder: Path
+    folder: Path,
+    outcome: Outcome,
+    metrics: Mapping[str, Any],
+    dataset: Dataset | None,
+    curves: runs_figure.Curves,
+    config: str,
 ) -> None:
     """Write `report.html` and `figures/`."""
-    metrics = outcome.metrics()
-    sections = [Section("Results", [*notes(metrics), _GAP], results(metrics))]
-    if outcome.main.plant.horizon.steps > 1:
+    plant = outcome.main.plant
+    sections = [
+        Section("Verdict", verdict(metrics)),
+        Section("Results", [*notes(metrics), _GAP], results(metrics)),
+    ]
+    if plant.horizon.steps > 1:
         image = Image("trajectories", png(lambda: runs_figure.trajectories(outcome)))
-        sections.append(Section("Trajectories", image=image))
+        sections.append(Section("The worst scenarios", table=_worst(outcome), image=image))
+        if len(plant.states) > 1:
+            sections.append(Section("Routes", image=Image("routes", png(lambda: paths(outcome)))))
+    if metrics["stress"]:
+        sections.append(Section("Mismatch and noise", [_STRESS], stress_table(metrics["stress"])))
+    if dataset:
+        image = Image("h_map", png(lambda: h_map(outcome, dataset.samples)))
+        sections.append(Section("Map of h", [_MAP], image=image))
     sections += [
-        Section("Map of h", [_MAP], image=Image("h_map", png(lambda: h_map(outcome)))),
         Section(
             "Loss by scenario", image=Image("losses", png(lambda: runs_figure.losses(outcome)))
         ),
         Section(
             "Indices", ["Inputs and c are in halves of each input's range."], _indices(metrics)
         ),
+        *closing_sections(curves, config),
     ]
-    if curves:
-        image = Image("training", png(lambda: runs_figure.training(curves)))
-        sections.append(Section("Training", image=image))
-    sections.append(Section("Settings", folded=config))
-    write_page(folder, f"{outcome.name}, seed {outcome.seed}", sections)
+    write_page(folder, f"{metrics['name']}, seed {metrics['seed']}", sections)
+
+
+def closing_sections(curves: runs_figure.Curves, config: str) -> list[Section]:
+    """The training curves, if there are any, and the settings."""
+    settings = Section("Settings", folded=config)
+    if not curves:
+        return [settings]
+    return [
+        Section("Training", image=Image("training", png(lambda: runs_figure.training(curves)))),
+        settings,
+    ]
+
+
+def _worst(outcome: Outcome) -> Table:
+    main, rows = outcome.main, []
+    variables = [each for group in (main.plant.states, main.plant.disturbances) for each in group]
+    for index in main.worst_first(outcome.metrics["test"]["tolerance"])[:_WORST]:
+        scenario, run = main.reference.scenarios[index], main.runs[index]
+        values = zip(variables, [*scenario.x0, *scenario.d[0]], strict=True)
+        start = ", ".join(
+            f"{each.name} = {value:.4g} {each.unit}".strip() for each, value in values
+        )
+        gap = number(100 * float(main.gaps[index])) if run.finished else "failed"
+        rows.append([str(index), start, gap, number(run.excess)])
+    return Table(["scenario", "at the start", "gap, %", "worst excess"], rows, text_columns=2)
 
 
 def _indices(metrics: Mapping[str, Any]) -> Table:

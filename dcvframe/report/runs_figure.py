@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,31 +10,32 @@ from matplotlib.figure import Figure
 
 from ..arrays import Array
 from ..evaluation.outcome import Outcome
+from ..evaluation.performance import Performance
 from ..offline.modes import Mode
 from ..problem.plant import Plant
 from ..problem.trajectory import Trajectory
 from ..problem.variables import Input, State
 from .plotting import STYLES, label, legend, log_scale, panels
 
+Curves: TypeAlias = Mapping[str, Sequence[tuple[int, float]]]
 _COLOURS = ("#0b5cad", "#1b9e77", "#7570b3")
 
 
 def trajectories(outcome: Outcome) -> Figure:
-    """Every state and input, in the policy's median and worst scenarios."""
+    """Every state and input, in the policy's two worst scenarios and its median one."""
     plant, main = outcome.main.plant, outcome.main
-    order = np.argsort(main.costs - main.optimal_costs)
-    chosen = {"median loss": order[len(order) // 2], "largest loss": order[-1]}
-    figure, axes = panels(2 * (len(plant.states) + len(plant.inputs)), 2, 1.6)
+    order = main.worst_first(outcome.metrics["test"]["tolerance"])
+    places = {"Worst": 0, "Second worst": min(1, len(order) - 1), "Median": len(order) // 2}
+    chosen = {title: order[place] for title, place in places.items()}
+    figure, axes = panels(3 * (len(plant.states) + len(plant.inputs)), 3, 1.5)
     for column, (title, scenario) in enumerate(chosen.items()):
         runs = {"optimum": main.reference.trajectories[scenario]}
-        runs |= {
-            role: each.runs[scenario].trajectory for role, each in outcome.performances.items()
-        }
+        runs |= {role: each.runs[scenario].trajectory for role, each in _shown(outcome).items()}
         for role, run in runs.items():
-            _draw_run(axes[column::2], plant, run, label=role, **STYLES[role])
-        axes[column].set_title(f"Test scenario with the {title}")
+            _draw_run(axes[column::3], plant, run, label=role, **STYLES[role])
+        axes[column].set_title(f"{title}: test scenario {scenario}")
         if plant.horizon.kind == "infinite":
-            for each in axes[column::2]:
+            for each in axes[column::3]:
                 each.set_xlim(0, _settling_time(list(runs.values())))
     legend(figure)
     return figure
@@ -48,7 +50,7 @@ def forms(outcomes: Sequence[Outcome]) -> Figure:
         axes, plant, first.main.reference.trajectories[0], label="optimum", **STYLES["optimum"]
     )
     for outcome, colour in zip(outcomes, itertools.cycle(_COLOURS)):
-        form = "explicit" if outcome.main.policy.features.forecast else "implicit"
+        form = "explicit" if outcome.policies["policy"].law.features.forecast else "implicit"
         run = outcome.main.runs[0].trajectory
         _draw_run(axes, plant, run, label=f"DCV, {form} forecasting", color=colour, linewidth=1.3)
     if baseline := first.performances.get("baseline"):
@@ -72,6 +74,10 @@ def modes(plant: Plant, found: Sequence[Mode]) -> Figure:
     return figure
 
 
+def _shown(outcome: Outcome) -> dict[str, Performance]:
+    return {role: each for role, each in outcome.performances.items() if role in STYLES}
+
+
 def _draw_run(axes: Sequence[Axes], plant: Plant, run: Trajectory, **style: object) -> None:
     """One axes for each state, then one for each input."""
     held = np.vstack([run.u, run.u[-1:]]) if run.steps else np.full((1, run.u.shape[1]), np.nan)
@@ -87,7 +93,7 @@ def _draw_run(axes: Sequence[Axes], plant: Plant, run: Trajectory, **style: obje
 def losses(outcome: Outcome) -> Figure:
     """Each test scenario's cost above its optimum."""
     figure, [axes] = panels(1, 1, 2.4)
-    for (role, each), marker in zip(outcome.performances.items(), "ox", strict=False):
+    for (role, each), marker in zip(_shown(outcome).items(), "ox+", strict=False):
         loss = each.costs - each.optimal_costs
         axes.plot(loss, marker, color=STYLES[role]["color"], markersize=4, label=role)
     axes.axhline(0, color=STYLES["optimum"]["color"], zorder=0)
@@ -96,7 +102,7 @@ def losses(outcome: Outcome) -> Figure:
     return figure
 
 
-def training(curves: Mapping[str, Sequence[tuple[int, float]]]) -> Figure:
+def training(curves: Curves) -> Figure:
     """All that the models logged."""
     figure, [axes] = panels(1, 1, 2.8)
     for name, points in curves.items():

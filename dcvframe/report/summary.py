@@ -1,21 +1,35 @@
-"""A run's metrics in words and one table."""
+"""A run's metrics as tables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..evaluation.stress import CONDITIONS
 from .tables import Table, number
+from .verdict import notes, verdict
+
+ROLES = {
+    "policy": "policy",
+    "policy_unfiltered": "policy, no filter",
+    "baseline": "baseline",
+    "baseline_unfiltered": "baseline, no filter",
+    "mpc": "nominal MPC",
+}
 
 
 def summary(metrics: Mapping[str, Any]) -> str:
     """What the command prints at the end."""
-    lines = [f"{metrics['name']}, seed {metrics['seed']}", results(metrics).as_text()]
-    return "\n".join([*lines, *notes(metrics)])
+    table = results(metrics, ("policy", "baseline", "mpc"))
+    heading = f"{metrics['name']}, seed {metrics['seed']}"
+    return "\n".join([heading, table.as_text(), *notes(metrics), *verdict(metrics)])
 
 
-def results(metrics: Mapping[str, Any]) -> Table:
-    """The policy beside the baseline and the optimum."""
-    roles = [role for role in ("policy", "baseline") if role in metrics]
+def results(metrics: Mapping[str, Any], wanted: Sequence[str] = tuple(ROLES)) -> Table:
+    """The policy beside what it is compared with."""
+    roles = [role for role in wanted if role in metrics]
     columns = [metrics[role] for role in roles]
+    header = [f"{r} ({metrics[r]['model']})" if "model" in metrics[r] else ROLES[r] for r in roles]
+    if "optimum" not in metrics:
+        return Table(["", *header], _input_errors(columns))
 
     def row(label: str, key: str, digits: int = 3, optimum: str = "") -> list[str]:
         return [label, *(number(column[key], digits) for column in columns), optimum]
@@ -30,28 +44,24 @@ def results(metrics: Mapping[str, Any]) -> Table:
         amounts = (number(column["violations"].get(name)) for column in columns)
         rows.append([f"worst excess: {name}", *amounts, ""])
     for status in metrics["policy"]["steps"]:
-        counts = (str(column["steps"][status]) for column in columns)
-        rows.append([f"steps: {status.replace('_', ' ')}", *counts, ""])
+        if any(counts := [column["steps"][status] for column in columns]):
+            rows.append([f"steps: {status.replace('_', ' ')}", *map(str, counts), ""])
     rows.append(row("time per step, µs", "step_microseconds"))
-    return Table(["", *(f"{role} ({metrics[role]['model']})" for role in roles), "optimum"], rows)
+    return Table(["", *header, "optimum"], rows)
 
 
-def notes(metrics: Mapping[str, Any]) -> list[str]:
-    """Where the figures come from, and what a reader must not miss."""
-    lines = [
-        f"{label} scenarios: {counts['solved']} solved ({counts['multimodal']} with several "
-        f"modes), {counts['infeasible']} infeasible, {counts['failed']} failed."
-        for label, counts in (("Training", metrics["dataset"]), ("Test", metrics["test"]))
+def stress_table(figures: Mapping[str, Any]) -> Table:
+    keys = "gap_percent", "worst_gap_percent", "worst_violation", "failed_runs"
+    rows = [
+        [CONDITIONS[name], *(number(each[key]) for key in keys)] for name, each in figures.items()
     ]
-    if not metrics["test"]["held_out"]:
-        lines.append(
-            "Every test scenario is also a training one, so these figures are not held out. Give "
-            "the plant a range of initial states, a disturbance or noise."
-        )
-    for role in ("policy", "baseline"):
-        if failed := metrics.get(role, {}).get("failed_runs"):
-            lines.append(
-                f"The {role} failed in {failed} of the runs, so it has no gap: the state ran away "
-                "or the stop condition was never reached."
-            )
-    return lines
+    return Table(["condition", "gap, %", "worst gap, %", "worst excess", "failed runs"], rows)
+
+
+def _input_errors(columns: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+    rows = [["mean error, % of range", *(number(each["input_error_percent"]) for each in columns)]]
+    for name in columns[0]["inputs"]:
+        for key in ("mean_error", "worst_error"):
+            amounts = (number(each["inputs"][name][key]) for each in columns)
+            rows.append([f"{key.replace('_', ' ')}: {name}", *amounts])
+    return rows

@@ -43,7 +43,11 @@ class Law:
         if memory[STARTED]:
             window = layout.following(memory[: layout.size], last, y)
         guess = self.features.input_scaling.scale(last).clip(-1, 1)
-        return window, guess, self.solver.solve(root_problem(self.features, self.dcv, window, guess))
+        return (
+            window,
+            guess,
+            self.solver.solve(root_problem(self.features, self.dcv, window, guess)),
+        )
 
     def decide(self, memory: Array, y: Array) -> int:
         """Bring the memory up to date, with the new input in it, and give the status."""

@@ -44,9 +44,13 @@ def _library(source: str) -> ctypes.PyDLL:
     try:
         return ctypes.PyDLL(str(path))  # keeps the interpreter's lock: a step is too short for it
     except OSError as error:
-        raise NoCompilerError(f"Cannot load {error}. Set DCVFRAME_CACHE to another folder.") from error
+        raise NoCompilerError(
+            f"Cannot load {error}. Set DCVFRAME_CACHE to another folder."
+        ) from error
 
 
 def _arrays(data: Mapping[str, Any]) -> Iterator[Array]:
     for value in data.values():
-        yield from _arrays(value) if isinstance(value, Mapping) else [np.asarray(value, dtype=float)]
+        yield from (
+            _arrays(value) if isinstance(value, Mapping) else [np.asarray(value, dtype=float)]
+        )

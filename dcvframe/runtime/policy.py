@@ -60,7 +60,9 @@ class Policy:
         self.runtime = "compiled" if native else "numpy"
         self._memory, self._y, self._decide = native or _interpreted(law)
         self._u = self._memory[law.last_input]
-        self._write = functools.partial(struct.Struct(f"{len(self._y)}d").pack_into, self._y.data, 0)
+        self._write = functools.partial(
+            struct.Struct(f"{len(self._y)}d").pack_into, self._y.data, 0
+        )
         self.reset()
 
     @property

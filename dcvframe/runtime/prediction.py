@@ -71,7 +71,10 @@ class Outlook:
         prediction, corners = self._prediction, len(self._z)
         targets = np.repeat([u, *prediction.backups], corners, axis=0)
         z, v = np.tile(self._z, (len(targets) // corners, 1)), np.tile(u, (len(targets), 1))
-        worst, valid = np.full((len(z), len(prediction.margins)), -LIMIT), np.ones((len(z), 1), bool)
+        worst, valid = (
+            np.full((len(z), len(prediction.margins)), -LIMIT),
+            np.ones((len(z), 1), bool),
+        )
         for step in range(self._steps):
             raw = self._ports.unscale(v)
             before, z = z, prediction.advanced(z, raw)

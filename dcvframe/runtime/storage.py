@@ -91,7 +91,9 @@ def read_policy(folder: Path) -> StoredPolicy:
 def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
     registry = Registry.discover()
     model, solver = manifest["model"], manifest["online_solver"]
-    own = {name.removeprefix("model."): a for name, a in arrays.items() if name.startswith("model.")}
+    own = {
+        name.removeprefix("model."): a for name, a in arrays.items() if name.startswith("model.")
+    }
     ports = TypeAdapter(Ports).validate_python(manifest["ports"])
     window = TypeAdapter(Window).validate_python(manifest["window"])
     scalings: dict[str, Any] = {n: Scaling(*arrays[n]) for n in _SCALINGS if n in arrays}

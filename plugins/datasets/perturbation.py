@@ -4,7 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcvframe import OCPSolver, Plant, Scenario, Trajectory, random_stream, remainder, scales, simulate, solve_from
+from dcvframe import (
+    OCPSolver,
+    Plant,
+    Scenario,
+    Trajectory,
+    random_stream,
+    remainder,
+    scales,
+    simulate,
+    solve_from,
+)
 
 _MAX_STEPS = 3
 _ANY_TIME = 0.3

@@ -13,8 +13,8 @@ from dcvframe import (
     DatasetTask,
     DCVError,
     Mode,
-    Plant,
     Optima,
+    Plant,
     Recording,
     Sampling,
     SolveCounts,
@@ -50,7 +50,12 @@ class OptimalTrajectories(DatasetBuilder):
             order = random_stream(task.seed, "order").permutation(len(scenarios))
             scenarios = [scenarios[index] for index in order]
         found = solve_scenarios(
-            plant, task.solver, scenarios, workers, starts=self.starts, all_modes=self.local_share > 0
+            plant,
+            task.solver,
+            scenarios,
+            workers,
+            starts=self.starts,
+            all_modes=self.local_share > 0,
         )
         chosen = [
             ((index, rank), scenarios[index], mode.trajectory)
@@ -70,7 +75,9 @@ class OptimalTrajectories(DatasetBuilder):
             for detour in others:
                 # It soon rejoins the optimal trajectories, so only its start is news.
                 end = detour.optimal_from + _STEPS_AFTER_DETOUR + task.window.past_inputs
-                recordings.append(record(detour.trajectory, optimal=slice(detour.optimal_from, end)))
+                recordings.append(
+                    record(detour.trajectory, optimal=slice(detour.optimal_from, end))
+                )
         solved = [each for each, optima in zip(scenarios, found, strict=True) if optima.modes]
         return task.dataset(recordings, solved, SolveCounts.of(plant, scenarios, found))
 

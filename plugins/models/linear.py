@@ -6,7 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import NonNegativeInt
 
-from dcvframe import Array, DCVError, DCVModel, Network, NetworkDCV, Plant, TrainingTask, Window, progress
+from dcvframe import (
+    Array,
+    DCVError,
+    DCVModel,
+    Network,
+    NetworkDCV,
+    Plant,
+    TrainingTask,
+    Window,
+    progress,
+)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -45,7 +45,14 @@ class MLP(NetworkSettings):
         cost = None
         if len(examples.branches.rivals):
             data = rows.cost_rows(examples, task.rng)
-            cost = train(self, data, np.zeros((1, size)), task, "cost_to_go", previous.cost if previous else None)
+            cost = train(
+                self,
+                data,
+                np.zeros((1, size)),
+                task,
+                "cost_to_go",
+                previous.cost if previous else None,
+            )
         if self.loss == "local":
             return NetworkDCV(h, positive_gain=False, cost=cost)
         return NetworkDCV(h, positive_gain=True, cost=cost, trained_gain=self.tau)
@@ -62,7 +69,9 @@ class Explicit(NetworkSettings):
         columns = np.eye(task.features.window.size, size, n_u)  # where the window lies in z
         data, start = rows.explicit_rows(_examples(self, task)), None
         if task.previous:
-            start = _negated(cast(NetworkDCV, task.previous).h, columns.T, np.zeros((n_u, len(columns))))
+            start = _negated(
+                cast(NetworkDCV, task.previous).h, columns.T, np.zeros((n_u, len(columns)))
+            )
         law = train(self, data, np.zeros((n_u, len(columns))), task, "law", start)
         return NetworkDCV(_negated(law, columns, np.eye(n_u, size)), positive_gain=True)
 

@@ -142,7 +142,9 @@ class _Regression(pl.LightningModule):
         if self._settings.optimizer == "lm":
             return LevenbergMarquardt(self.weights, self._training)
         adam = torch.optim.Adam([self.weights], lr=self._settings.learning_rate)
-        return [adam], [torch.optim.lr_scheduler.CosineAnnealingLR(adam, self.trainer.max_epochs or 1)]
+        return [adam], [
+            torch.optim.lr_scheduler.CosineAnnealingLR(adam, self.trainer.max_epochs or 1)
+        ]
 
     def training_step(self, batch: Tensor) -> Tensor | None:
         if self.automatic_optimization:

@@ -46,7 +46,11 @@ class Acados(OCPSolver):
     penalty: PositiveFloat
 
     def __post_init__(self) -> None:
-        acados_template()  # so that a missing acados stops the run before any solving
+        self.require()  # so that a missing acados stops the run before any solving
+
+    @staticmethod
+    def require() -> None:
+        acados_template()
 
     def solve(self, plant: Plant, scenario: Scenario, guess: Guess) -> Solution:
         solve = functools.partial(self._solve_on_grid, plant, scenario)

@@ -42,7 +42,10 @@ class Iteration:
             at, move = _direction(problem, u)
             length = float(np.abs(move).max())
             # A small h alone proves nothing where h is flat, so the move must be small too.
-            if at.status is not Status.NO_ROOT and max(at.residual, length * length) <= self.tolerance:
+            if (
+                at.status is not Status.NO_ROOT
+                and max(at.residual, length * length) <= self.tolerance
+            ):
                 return at
             if at.residual < best.residual:
                 best = Root(u, Status.NO_ROOT, at.residual)

@@ -18,7 +18,10 @@ def grade_transition() -> Plant:
             State("T_R", initial=(125, 137), bounds=(50, 140), unit="°C"),
             State("T_K", initial=(122, 135), bounds=(50, 140), unit="°C"),
         ],
-        inputs=[Input("F", bounds=(5, 100), unit="1/h"), Input("Q", bounds=(-8500, 0), unit="kJ/h")],
+        inputs=[
+            Input("F", bounds=(5, 100), unit="1/h"),
+            Input("Q", bounds=(-8500, 0), unit="kJ/h"),
+        ],
         disturbances=[Disturbance("target", values=(0.5, 0.8), measured=True, unit="mol/l")],
         horizon=Horizon("fixed", steps=40, dt=0.005, unit="h"),
         ode=_ode,

@@ -3,12 +3,6 @@
 #define PAST_INPUTS (LENGTH - 1 + DELAY)
 #define COVERED 1.1
 
-static void forget(const model *m, memory *s)
-{
-    memset(s, 0, sizeof *s);
-    memcpy(s->last_input, m->padding, sizeof s->last_input);
-}
-
 static void remember(const model *m, memory *s, const double *y)
 {
     double *inputs = s->window + LENGTH * N_Y;

@@ -1,0 +1,6 @@
+# @package _global_
+defaults:
+  - override /plant: signals
+  - override /dataset: table
+
+name: table

@@ -1,0 +1,59 @@
+"""`dcvframe case=NAME` and its sweeps, through Hydra."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import hydra
+import joblib
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from ..report.summary import summary
+from .config import compose, explained, plain, sweep_corners
+from .job import execute
+from .search_path import CONFIG_MODULE
+from .settings import build_setup
+from .sweep import score, sweeping
+
+
+def design(arguments: Sequence[str]) -> None:
+    """Check the settings of every job that can be foreseen, and then hand over to Hydra."""
+    options = [each for each in arguments if each in ("-m", "--multirun")]
+    overrides = [each for each in arguments if each not in options]
+    with contextlib.ExitStack() as stack:
+        # Hydra's other options print something or move the configs; each job checks itself anyway.
+        if not any(each.startswith("-") for each in overrides):
+            is_sweep = bool(options) or "hydra.mode=MULTIRUN" in overrides
+            corners = list(sweep_corners(overrides, sweeping=is_sweep))
+            setups = [build_setup(compose(corner)[0]) for corner in corners]
+            if is_sweep:
+                overrides += stack.enter_context(sweeping(overrides, setups, corners[0]))
+            arguments = [*options, *overrides]
+        sys.argv[1:] = arguments
+        os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise errors instead of printing them
+        with explained():
+            _job()
+
+
+@hydra.main(config_path=f"pkg://{CONFIG_MODULE}", config_name="config", version_base="1.3")
+def _job(config: DictConfig) -> float:
+    own, settings = HydraConfig.get(), plain(config)
+    in_sweep = own.mode is RunMode.MULTIRUN
+    if in_sweep and settings["workers"] == -1 and "n_jobs" in own.launcher:
+        settings["workers"] = _share_of_cores(own.launcher.n_jobs)
+    # Even with hydra.job.chdir, mlflow.db belongs where the command was typed.
+    with contextlib.chdir(own.runtime.cwd):
+        result, _ = execute(build_setup(settings), Path(own.runtime.output_dir))
+    if not in_sweep:
+        print(summary(result.metrics))
+        print(f"Policy: {result.folder / 'policy'}\nReport: {result.folder / 'report.html'}")
+    return score(result.metrics)
+
+
+def _share_of_cores(jobs: int) -> int:
+    cores = int(joblib.cpu_count())
+    return max(1, cores // (jobs if jobs > 0 else cores))

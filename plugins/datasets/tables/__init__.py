@@ -1,0 +1,1 @@
+"""Datasets from the tables that people keep, and back."""

@@ -1,0 +1,76 @@
+"""Samples from tables of optimal or expert runs."""
+
+import glob
+import itertools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from dcvframe import Dataset, DatasetBuilder, DatasetTask, DCVError, Plant, Recording
+
+from .columns import extra_names, find_columns
+from .files import readings
+from .runs import runs_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tables(DatasetBuilder):
+    """See `conf/dataset/table.yaml` for the settings."""
+
+    files: str | list[str] | None
+    columns: dict[str, str] | None
+    decimal: Literal[".", ","] | None
+    encoding: str | None
+    sheet: str | None
+    check_units: bool
+
+    def check(self, plant: Plant) -> None:
+        self._paths(), self._titles(plant)
+
+    def build(self, task: DatasetTask) -> Dataset:
+        recordings: list[Recording] = []
+        for file in self._paths():
+            first = 1 + max((each.scenario for each in recordings), default=-1)
+            try:
+                recordings += self._read(file, task.plant, first)
+            except (DCVError, OSError) as error:
+                raise DCVError(f"'{file}': {error}") from error
+        return task.dataset(recordings)
+
+    def _read(self, file: Path, plant: Plant, first: int) -> list[Recording]:
+        ways = readings(file, self.encoding)
+        if self.sheet and (sheets := [each.sheet for each in ways if each.sheet]):
+            if self.sheet not in sheets:
+                raise DCVError(
+                    f"it has no sheet '{self.sheet}'. Valid choices: {', '.join(sheets)}."
+                )
+            ways = [ways[sheets.index(self.sheet)]]
+        required = {*_signals(plant), *(self.columns or {})}
+        titles = self._titles(plant)
+        columns = find_columns(ways, titles, [key for key in titles if key in required])
+        return runs_of(columns, plant, self.decimal, first, check_units=self.check_units)
+
+    def _titles(self, plant: Plant) -> dict[str, str]:
+        keys = [*_signals(plant), *extra_names(_signals(plant)).values()]
+        for key in (self.columns or {}).keys() - set(keys):
+            raise DCVError(f"dataset.columns names '{key}'. Valid choices: {', '.join(keys)}.")
+        return {key: key for key in keys} | (self.columns or {})
+
+    def _paths(self) -> list[Path]:
+        if not self.files:
+            raise DCVError("Name the tables to learn from, as in dataset.files=runs.csv.")
+        found = []
+        for each in [self.files] if isinstance(self.files, str) else self.files:
+            path = Path(each).expanduser()
+            # A name that exists is a name, whatever brackets it holds.
+            matches = [path] if path.is_file() else sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207
+            found.append([m for m in matches if m.is_file() and not m.name.startswith("~$")])
+            if not found[-1]:
+                raise DCVError(
+                    f"No file matches '{each}'. Give a file, or a pattern such as 'runs/*.csv'."
+                )
+        return list({each.resolve(): each for each in itertools.chain(*found)}.values())
+
+
+def _signals(plant: Plant) -> list[str]:
+    return [each.name for side in (plant.measurements, plant.inputs) for each in side]

@@ -1,0 +1,135 @@
+"""A table's columns as runs, checked row by row. Nothing is filled in."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dcvframe import Array, DCVError, Indices, Plant, Recording
+
+from .columns import Columns, extra_names, folded
+from .numbers import decimal_mark, is_missing, moment, number
+
+_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_TIME_SLACK = 0.05  # of a step, for times that were rounded
+_BOUND_SLACK = 1e-6
+
+
+def runs_of(
+    columns: Columns, plant: Plant, mark: str | None, first: int, *, check_units: bool
+) -> list[Recording]:
+    """The recordings, with their scenarios numbered from `first`."""
+    names = [[each.name for each in side] for side in (plant.measurements, plant.inputs)]
+    extra, cells = extra_names([*names[0], *names[1]]), columns.cells
+    if check_units:
+        _check_units(columns, plant, extra["time"])
+    numeric = [key for key in cells if key not in (extra["run"], extra["scenario"])]
+    pairs = (pair for key in numeric for pair in zip(columns.rows, cells[key], strict=True))
+    mark = mark or decimal_mark(pairs, columns.delimiter)
+
+    y, u = (np.column_stack([_values(columns, name, mark) for name in side]) for side in names)
+    u = _within_bounds(u, plant, columns.rows)
+    cost, mode, optimal = (
+        _values(columns, extra[key], mark) if extra[key] in cells else np.full(len(u), default)
+        for key, default in (("cost_to_go", 0.0), ("mode", 0.0), ("optimal", 1.0))
+    )
+    run = _labels(columns, extra["run"])
+    scenario = _labels(columns, extra["scenario"]) if extra["scenario"] in cells else run
+    steps = _steps(columns, extra["time"], plant, mark) if extra["time"] in cells else None
+    recordings = []
+    for rows in np.split(np.argsort(run, kind="stable"), np.cumsum(np.bincount(run))[:-1]):
+        numbers = np.array(columns.rows)[rows]
+        if steps is not None:
+            _check_steps(steps[rows], numbers, plant)
+        start = int(optimal[rows].argmax())
+        if not optimal[rows][start:].all():
+            raise DCVError(
+                f"row {numbers[start + optimal[rows][start:].argmin()]} has optimal=0. Only a "
+                "run's first rows may; split the run, or remove the rows."
+            )
+        labels = first + int(scenario[rows[0]]), int(mode[rows[0]])
+        recordings.append(Recording(y[rows], u[rows], cost[rows], *labels, start))
+    return recordings
+
+
+def _check_units(columns: Columns, plant: Plant, time: str) -> None:
+    declared = {
+        each.name: each.unit for side in (plant.measurements, plant.inputs) for each in side
+    }
+    for key, unit in (declared | {time: plant.horizon.unit}).items():
+        stated = columns.units.get(key, "")
+        if (
+            unit
+            and stated
+            and folded(stated).replace("deg", "°") != folded(unit).replace("deg", "°")
+        ):
+            raise DCVError(
+                f"the column '{key}' is in '{stated}', and the plant's is in '{unit}'. Convert it "
+                "or, if these are the same unit, set dataset.check_units=false."
+            )
+
+
+def _values(columns: Columns, key: str, mark: str) -> Array:
+    values = [number(cell, mark) for cell in columns.cells[key]]
+    _check_filled(columns, key)
+    for row, cell, value in zip(columns.rows, columns.cells[key], values, strict=True):
+        if value is None:
+            raise DCVError(f"row {row} has {str(cell)[:40]!r} for '{key}'. Give a finite number.")
+    return np.array(values, dtype=float)
+
+
+def _check_filled(columns: Columns, key: str) -> None:
+    pairs = zip(columns.rows, columns.cells[key], strict=True)
+    if rows := [str(row) for row, cell in pairs if is_missing(cell)]:
+        more = f" and {len(rows) - 10} more" if len(rows) > 10 else ""
+        raise DCVError(
+            f"'{key}' has no value in row {', '.join(rows[:10])}{more}. Fill that in, or remove "
+            "the row and start a new run after it."
+        )
+
+
+def _labels(columns: Columns, key: str) -> Indices:
+    """0, 1, 2 and so on, in the order in which the column's values first appear."""
+    if key not in columns.cells:
+        return np.zeros(len(columns.rows), dtype=int)
+    _check_filled(columns, key)
+    seen: dict[str, int] = {}
+    return np.array([seen.setdefault(str(cell).strip(), len(seen)) for cell in columns.cells[key]])
+
+
+def _within_bounds(u: Array, plant: Plant, rows: Sequence[int]) -> Array:
+    inside = u.clip(*plant.input_bounds)
+    beyond = np.abs(u - inside) > _BOUND_SLACK * np.ptp(plant.input_bounds, axis=0)
+    for row, column in np.argwhere(beyond):
+        variable = plant.inputs[column]
+        raise DCVError(
+            f"row {rows[row]} has {u[row, column]:g} for '{variable.name}', outside its bounds "
+            f"{variable.bounds}. Check the unit, or widen the bounds."
+        )
+    return np.asarray(inside)
+
+
+def _steps(columns: Columns, key: str, plant: Plant, mark: str) -> Array:
+    """The time of each row, in sampling times."""
+    seconds = np.array([moment(cell) for cell in columns.cells[key]], dtype=float)
+    if np.isnan(seconds).all():
+        return _values(columns, key, mark) / plant.horizon.dt
+    for row in np.flatnonzero(np.isnan(seconds)):
+        raise DCVError(f"row {columns.rows[row]} has no time like the others'. Give one.")
+    if plant.horizon.unit not in _SECONDS:
+        raise DCVError(f"it has clock times, so give the plant a time unit: {', '.join(_SECONDS)}.")
+    return seconds / (_SECONDS[plant.horizon.unit] * plant.horizon.dt)
+
+
+def _check_steps(steps: Array, rows: Indices, plant: Plant) -> None:
+    dt = plant.horizon.dt
+    for row in np.flatnonzero(np.abs(np.diff(steps) - 1) > _TIME_SLACK):
+        raise DCVError(
+            f"the time moves by {dt * (steps[row + 1] - steps[row]):g} from row {rows[row]} to row "
+            f"{rows[row + 1]}, and the sampling time is {dt:g}. Resample the data, set the plant's "
+            "dt, or start a new run there with a column 'run'."
+        )
+    if plant.horizon.kind == "fixed" and len(steps) > plant.horizon.steps + 1:
+        raise DCVError(
+            f"the run from row {rows[0]} has {len(steps)} rows, and the horizon "
+            f"{plant.horizon.steps} steps. Tell the runs apart with a column 'run'."
+        )
