@@ -1,4 +1,4 @@
-"""The `dcvframe` command. Each subcommand imports what it needs, so that the light ones are quick."""
+"""The `dcvframe` command. Subcommands import what they need, so light ones start quickly."""
 
 import argparse
 import sys

@@ -49,6 +49,6 @@ def _download(uri: str, folder: str) -> Path:
             )
         except Exception as error:
             raise DCVError(
-                f"Cannot fetch '{uri}' from MLflow: {str(error).strip()[:300]}\nCheck the name, and "
-                "set MLFLOW_TRACKING_URI or work in the folder that holds mlflow.db."
+                f"Cannot fetch '{uri}' from MLflow: {str(error).strip()[:300]}\nCheck the name, "
+                "and set MLFLOW_TRACKING_URI or work in the folder that holds mlflow.db."
             ) from error

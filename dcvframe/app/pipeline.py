@@ -62,7 +62,7 @@ class Pipeline:
             trainer = self._trainer("policy", setup.model, setup.forecast_steps, safety)
             policy, datasets = trainer.fit(dataset), [dataset]
         guarded = safety.prediction.names if safety and safety.prediction else ()
-        metrics = {
+        metrics: dict[str, Any] = {
             "safety": {"guards": list(dict.fromkeys(guarded)), "unguarded_because": unguarded}
         }
         if setup.plant.modelled:

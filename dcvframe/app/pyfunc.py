@@ -8,7 +8,7 @@ import dcvframe
 
 
 class PolicyModel(mlflow.pyfunc.PythonModel):  # type: ignore[misc]
-    """Each call is one run from its start: a row of measurements a step, and a row of inputs back."""
+    """Each call is one run from its start: one row for each step, in and out."""
 
     def load_context(self, context: Any) -> None:
         self._folder = context.artifacts["policy"]

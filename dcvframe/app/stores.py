@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -32,7 +33,9 @@ def calling_mlflow(timeout: int = 60) -> Iterator[None]:
     disabled = logging.root.manager.disable
     logging.disable(logging.WARNING)  # its import sets its own loggers' levels
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="mlflow")
+            yield
     finally:
         logging.disable(disabled)
         for name in added:

@@ -41,7 +41,9 @@ def corrected(
         for i in order[: int(np.ceil(_WORST_SHARE * len(order)))].tolist()
     ]
     relabel = functools.partial(_relabel, plant, solver, seed, dataset.window.past_inputs)
-    found = workers.solve(relabel, jobs, "Correcting the worst runs", lost=[])
+    found: list[list[Recording]] = workers.solve(
+        relabel, jobs, "Correcting the worst runs", lost=[]
+    )
     return dataclasses.replace(
         dataset,
         recordings=(*dataset.recordings, *optimal, *(each for part in found for each in part)),

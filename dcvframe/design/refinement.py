@@ -53,7 +53,7 @@ class Refinement:
     def rounds(self, dataset: Dataset, policy: Policy) -> Iterator[Round]:
         """The given policy, and then each round's, for as long as that helps."""
         trainer, count = self.trainer, self.settings.scenarios
-        validation = self._reference(count, "validation")
+        validation = self._reference(dataset, count, "validation")
         latest = Round(dataset, policy, self._run(policy, validation))
         yield latest
         # A static map has no closed loop, and a user's own table is not to be mixed with optima.
@@ -62,7 +62,9 @@ class Refinement:
         for number in range(1, self.settings.rounds + 1):
             if latest.validation.score <= self.settings.target_gap:
                 return
-            probes = self._run(policy, self._reference(2 * number * count, f"round {number}"))
+            probes = self._run(
+                policy, self._reference(dataset, 2 * number * count, f"round {number}")
+            )
             dataset = corrected(dataset, probes, self.solver, trainer.seed, trainer.workers)
             policy = trainer.fit(dataset, policy)
             before, latest = latest, Round(dataset, policy, self._run(policy, validation))
@@ -82,10 +84,12 @@ class Refinement:
             "score_by_round": {str(i): each.validation.score for i, each in enumerate(rounds)},
         }
 
-    def _reference(self, count: int, purpose: str) -> Reference:
+    def _reference(self, dataset: Dataset, count: int, purpose: str) -> Reference:
         plant, workers = self.trainer.plant, self.trainer.workers
         tried = draw_scenarios(plant, count, "sobol", self.trainer.seed, purpose)
-        found = solve_scenarios(plant, self.solver, tried, workers, starts=self.starts)
+        # The search for other modes is brief if the dataset's own has found none.
+        pilot = 4 if dataset.scenarios and not dataset.counts.multimodal else 16
+        found = solve_scenarios(plant, self.solver, tried, workers, starts=self.starts, pilot=pilot)
         return Reference.of(plant, tried, found)
 
     def _run(self, policy: Policy, reference: Reference) -> Performance:

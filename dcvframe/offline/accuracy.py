@@ -25,7 +25,7 @@ def defects(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> Array:
     stepper = integrator(plant, _CHECK_TOLERANCE)
     ends = stepper.advance_each(x[:-1], trajectory.u, d, np.diff(trajectory.t))
     errors = np.abs(ends - x[1:]) / np.maximum(scales(plant).x, np.abs(x).max(axis=0))
-    return np.where(np.isfinite(errors), errors, np.inf).max(axis=1)
+    return np.asarray(np.where(np.isfinite(errors), errors, np.inf).max(axis=1))
 
 
 def solve_roughly(

@@ -15,7 +15,6 @@ from .counts import SolveCounts
 from .modes import LOST, Optima, find_optima, same_mode
 from .ocp import OCPSolver
 
-_PILOT = 16
 _LONGEST_PILOT = 128
 _GROWTH = 6
 _Job = tuple[Scenario, list[Trajectory]]
@@ -29,25 +28,26 @@ def solve_scenarios(
     *,
     starts: int = 4,
     all_modes: bool = False,
+    pilot: int = 16,
 ) -> list[Optima]:
     """Each scenario's optima. The first scenarios should be spread as well as the rest.
 
-    A pilot is solved from every start. Each of its scenarios is then solved again from its
+    `pilot` scenarios are solved from every start. Each is then solved again from its
     neighbours alone, and the starts that found what this misses stay in use for all the others.
     """
     every = functools.partial(_solve, plant, solver, all_modes, starts, list(range(starts)))
     found: list[Optima] = []
-    while len(found) < min(len(scenarios), _LONGEST_PILOT) and _solved(found) < _PILOT // 2:
-        block: list[_Job] = [(each, []) for each in scenarios[len(found) : len(found) + _PILOT]]
+    while len(found) < min(len(scenarios), _LONGEST_PILOT) and _solved(found) < pilot // 2:
+        block: list[_Job] = [(each, []) for each in scenarios[len(found) : len(found) + pilot]]
         found += workers.solve(every, block, "Trying all starts", LOST)
     SolveCounts.of(plant, scenarios, found)  # raises now if nothing can be solved
     if len(found) == len(scenarios):
         return found
 
-    pilot = [index for index, optima in enumerate(found) if optima.modes]
+    tried = [index for index, optima in enumerate(found) if optima.modes]
     warm = functools.partial(_solve, plant, solver, all_modes, 0, [])
-    again = workers.solve(warm, _jobs(scenarios, found, pilot), "Trying neighbours", LOST)
-    needed = _needed_starts(plant, [found[index] for index in pilot], again, all_modes=all_modes)
+    again = workers.solve(warm, _jobs(scenarios, found, tried), "Trying neighbours", LOST)
+    needed = _needed_starts(plant, [found[index] for index in tried], again, all_modes=all_modes)
     solve = functools.partial(_solve, plant, solver, all_modes, starts, needed)
     while len(found) < len(scenarios):
         wave = range(len(found), min(_GROWTH * len(found), len(scenarios)))

@@ -63,8 +63,8 @@ def find_optima(
     similar scenarios, and count as start -1. Without `all_modes`, those that cost far more than
     the best are not made accurate, and are left out.
     """
-    if reason := _hopeless(plant, solver, scenario, nearby):
-        return Optima(SolveStatus.INFEASIBLE, message=reason)
+    if hopeless := _hopeless(plant, solver, scenario, nearby):
+        return Optima(SolveStatus.INFEASIBLE, message=hopeless)
     guesses = itertools.chain(
         ((_NEARBY, each) for each in nearby),
         ((start, first_guess(plant, scenario, start)) for start in starts),

@@ -64,7 +64,7 @@ def _too_coarse(plant: Plant, x: Array, d: Array) -> str:
     symbols = plant.dynamics.sx_in()
     slopes = ca.Function("slopes", symbols, [ca.jacobian(plant.dynamics(*symbols), symbols[0])])
     found = []
-    for u in np.linspace(*plant.input_bounds, 3):
+    for u in (*plant.input_bounds, plant.input_bounds.mean(axis=0)):
         matrix = np.nan_to_num(slopes(x, u, d).full(), posinf=0, neginf=0) * plant.horizon.dt
         rates, shapes = np.linalg.eig(matrix)
         cycles = np.abs(rates.imag) / (2 * np.pi) * (rates.real > -3)

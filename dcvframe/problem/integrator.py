@@ -66,7 +66,7 @@ class Integrator:
         quick = call_rows(self._quick, z, p)
         for row in np.flatnonzero(~(quick[:, -1] <= self._tolerance)):
             quick[row, :-1] = self._checked(quick[row], z[row], p[row])
-        return quick[:, :-2] * self._sizes[:-1]
+        return np.asarray(quick[:, :-2] * self._sizes[:-1])
 
     def _checked(self, quick: Array, z: Array, p: Array) -> Array:
         if self._discrete or quick[-1] <= self._tolerance:

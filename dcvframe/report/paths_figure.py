@@ -52,7 +52,7 @@ def _shade_forbidden(axes: Axes, plant: Plant) -> None:
     d = np.tile(nominal_scenario(plant).d[0], (len(x), 1))
     rows = [
         call_rows(plant.path, x, np.tile(u, (len(x), 1)), d, x)
-        for u in np.linspace(*plant.input_bounds, 3)
+        for u in (*plant.input_bounds, plant.input_bounds.mean(axis=0))
     ]
     excess = np.min(rows, axis=0).max(axis=1).reshape(_RESOLUTION, -1)
     if excess.max() > 0:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -104,7 +104,7 @@ class NetworkDCV(DCV):
     @staticmethod
     def restore(description: Description) -> "NetworkDCV":
         arrays = description.arrays
-        networks = {
+        networks: dict[str, Any] = {
             role: Network(
                 tuple(arrays[f"{role}.weight{i}"] for i in range(shape["layers"])),
                 tuple(arrays[f"{role}.bias{i}"] for i in range(shape["layers"])),

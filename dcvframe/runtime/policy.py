@@ -84,7 +84,7 @@ class Policy:
             if type(y) is np.ndarray:
                 self._write(*y.tolist())
             else:
-                self._write(*(y if type(y) in (list, tuple) else ()))  # type: ignore[misc]
+                self._write(*(y if isinstance(y, list | tuple) else ()))
         except (struct.error, TypeError, OverflowError):
             self._y[:] = _checked("measurement", y, self.ports.measurements)
         if applied is not None:

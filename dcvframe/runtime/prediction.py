@@ -56,7 +56,7 @@ class Outlook:
     ) -> None:
         self._prediction, self._ports, self._rates = prediction, ports, rates
         with np.errstate(all="ignore"):
-            z = prediction.corners + prediction.reader @ window[layout.measurement(0)]
+            z: Array = prediction.corners + prediction.reader @ window[layout.measurement(0)]
         for lag in range(min(layout.delay, int(window[-1])) if layout.delay else 0, 0, -1):
             z = prediction.advanced(z, np.tile(window[layout.input(lag)], (len(z), 1)))
         self._z, self._steps = z, prediction.lookahead
@@ -70,7 +70,8 @@ class Outlook:
         """
         prediction, corners = self._prediction, len(self._z)
         targets = np.repeat([u, *prediction.backups], corners, axis=0)
-        z, v = np.tile(self._z, (len(targets) // corners, 1)), np.tile(u, (len(targets), 1))
+        z: Array = np.tile(self._z, (len(targets) // corners, 1))
+        v = np.tile(u, (len(targets), 1))
         worst, valid = (
             np.full((len(z), len(prediction.margins)), -LIMIT),
             np.ones((len(z), 1), bool),

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
-from dcvframe import Array, Solution, SolveStatus
+from dcvframe import Array, Solution, SolveStatus, call
 
 from .collocation import Collocation
 from .nlp_solver import QUIET, NLPSolver, run
@@ -28,8 +28,7 @@ class Fatrop(NLPSolver):
         if statistics["iter_count"] >= self.max_iterations:
             return Solution(SolveStatus.FAILED, message="fatrop used all of its iterations")
         # It has one code for all failures. Stopping early far from feasible is the telling one.
-        point = {"x": outputs["x"], "p": arguments["p"]}
-        [outputs["g"]] = run(fatrop.get_function("nlp_g"), point)[0].values()
+        outputs["g"] = call(fatrop.get_function("nlp_g"), outputs["x"], arguments["p"])
         excess = max(
             np.maximum(arguments[f"lb{n}"] - outputs[n], outputs[n] - arguments[f"ub{n}"]).max()
             for n in "xg"

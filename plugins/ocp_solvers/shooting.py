@@ -81,7 +81,7 @@ class Shooting:
         constraints.lbx_0, constraints.ubx_0 = np.zeros(n_z), np.ones(n_z)
         if not self._free:
             constraints.x0 = np.zeros(n_z)
-        nodes = {"": (self._rows, False), "_e": (self._end_rows, self._equalities)}
+        nodes: dict[str, Any] = {"": (self._rows, False), "_e": (self._end_rows, self._equalities)}
         if hasattr(model, "con_h_expr_0"):  # later versions leave the first node out otherwise
             nodes["_0"] = nodes[""]
         for suffix, (rows, equalities) in nodes.items():

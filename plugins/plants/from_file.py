@@ -11,7 +11,7 @@ from dcvframe import DCVError, Plant
 
 
 def from_file(*, path: str, settings: dict[str, Any] | None) -> Plant:
-    """The file's `plant`, which is a `Plant` or a function that gives one; else its only `Plant`."""
+    """The file's `plant`, a `Plant` or a function that gives one; or else its only `Plant`."""
     file = Path(path).expanduser().resolve()
     if not file.is_file():
         raise DCVError(f"There is no file '{path}'. Name a Python file that defines `plant`.")

@@ -57,7 +57,7 @@ def decimal_mark(cells: Iterable[tuple[int, Any]], delimiter: str) -> str:
         if isinstance(cell, str) and re.search("[.,]", cell):
             values = {mark: value for mark in _OTHER if (value := number(cell, mark)) is not None}
             if len(values) == 1:
-                only.setdefault(*values, (row, cell))
+                only.setdefault(next(iter(values)), (row, cell))
             # Where commas part the cells, a point is a decimal point.
             elif len(set(values.values())) == 2 and ("," in cell or delimiter != ","):
                 doubtful = doubtful or (row, cell)

@@ -117,7 +117,7 @@ def _steps(columns: Columns, key: str, plant: Plant, mark: str) -> Array:
         raise DCVError(f"row {columns.rows[row]} has no time like the others'. Give one.")
     if plant.horizon.unit not in _SECONDS:
         raise DCVError(f"it has clock times, so give the plant a time unit: {', '.join(_SECONDS)}.")
-    return seconds / (_SECONDS[plant.horizon.unit] * plant.horizon.dt)
+    return np.asarray(seconds / (_SECONDS[plant.horizon.unit] * plant.horizon.dt))
 
 
 def _check_steps(steps: Array, rows: Indices, plant: Plant) -> None:
