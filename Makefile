@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test acceptance install
+.PHONY: demo test acceptance benchmarks manual install
 
 demo: $(INSTALLED)
 	$(BIN)/dcvframe case=cstr
@@ -12,11 +12,19 @@ test: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/mkdocs build --strict --quiet
 	$(BIN)/pytest -n 2
 
 acceptance: $(INSTALLED)
 	$(BIN)/pytest -rP -m "acceptance and not alone" -n 2 --maxschedchunk 1
 	$(BIN)/pytest -rP -m "acceptance and alone" --durations 0
+
+benchmarks: $(INSTALLED)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[benchmarks]"
+	$(BIN)/python benchmarks/run.py
+
+manual: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
 
 install: $(INSTALLED)
 

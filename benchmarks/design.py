@@ -1,0 +1,82 @@
+"""The cost of offline design on `luus`. Imports are done before any clock starts."""
+
+import json
+import sys
+import threading
+import time
+from pathlib import Path
+
+import psutil
+import scipy.stats  # noqa: F401
+
+import dcvframe as dcv
+import dcvframe_plugins.models.training  # noqa: F401
+from dcvframe.app.config import compose
+from dcvframe.app.pipeline import Pipeline
+from dcvframe.app.settings import build_setup
+from dcvframe.evaluation.performance import evaluate
+
+SCENARIOS = 1600  # as in the paper
+COLD_SCENARIOS = 400
+
+
+def pipeline(*overrides, case="luus"):
+    return Pipeline(build_setup(compose([f"case={case}", *overrides])[0]), Path())
+
+
+def policy(workers):
+    """Default settings, up to a compiled policy that has passed validation."""
+    started = time.perf_counter()
+    run = pipeline(f"workers={workers}")
+    design = run.design(run.dataset())
+    seconds = time.perf_counter() - started
+    reference = run.reference(design.datasets[-1].scenarios)
+    gap = evaluate(run.setup.plant, design.policy, reference, run.setup.workers).gap
+    return {"seconds": seconds, "gap_percent": 100 * gap}
+
+
+def solves(workers):
+    """All that dataset generation does for the optima: multistart, checks, compiling, caching."""
+    setup = pipeline(f"workers={workers}").setup
+    return _rate(
+        setup, lambda s: dcv.solve_scenarios(setup.plant, setup.ocp_solver, s, setup.workers)
+    )
+
+
+def cold():
+    """IPOPT on the same program, once for each scenario, from its initial state held."""
+    setup = pipeline("ocp_solver=ipopt").setup
+
+    def loop(scenarios):
+        return [dcv.find_optima(setup.plant, setup.ocp_solver, each, [0]) for each in scenarios]
+
+    loop(dcv.draw_scenarios(setup.plant, 1, "random", 0, "set-up"))
+    return _rate(setup, loop, COLD_SCENARIOS)
+
+
+def _rate(setup, solve, count=SCENARIOS):
+    scenarios = dcv.draw_scenarios(setup.plant, count, "sobol", 0, "training")
+    started = time.perf_counter()
+    costs = [each.modes[0].trajectory.cost for each in solve(scenarios)]
+    return {"per_second": count / (time.perf_counter() - started), "costs": costs}
+
+
+def growth(count):
+    """Each stage's seconds and peak resident MB, with every number of scenarios in proportion."""
+    others = [f"{section}.scenarios={int(count) // 4}" for section in ("refinement", "evaluation")]
+    run, peaks = pipeline("workers=1", f"dataset.scenarios={count}", *others), {}
+
+    def watch():
+        while True:
+            stage, size = len(run.seconds), psutil.Process().memory_info().rss / 1e6
+            peaks[stage] = max(peaks.get(stage, 0), size)
+            time.sleep(0.02)
+
+    threading.Thread(target=watch, daemon=True).start()
+    design = run.design(run.dataset())
+    run.assess(run.policies(design), run.reference(design.datasets[-1].scenarios))
+    return {name: (seconds, peaks[i]) for i, (name, seconds) in enumerate(run.seconds.items())}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

@@ -1,0 +1,91 @@
+"""All benchmarks, in one run: `make benchmarks`, or name some of steps, solves and growth."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+HERE = Path(__file__).parent
+
+
+def measure(script, *arguments, cores=1):
+    """What a script prints last, run in a new process and folder, with empty caches."""
+    chosen = sorted(os.sched_getaffinity(0))[:cores]
+    with tempfile.TemporaryDirectory() as folder:
+        done = subprocess.run(
+            [sys.executable, HERE / f"{script}.py", *map(str, arguments)],
+            cwd=folder,
+            env=os.environ | {"DCVFRAME_CACHE": f"{folder}/cache", "MPLBACKEND": "agg"},
+            preexec_fn=lambda: os.sched_setaffinity(0, chosen),
+            capture_output=True,
+            text=True,
+        )
+    if done.returncode:
+        sys.exit(f"{script} failed:\n{done.stderr[-3000:]}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def table(header, rows):
+    def text(cell):
+        return cell if isinstance(cell, str) else f"{cell:,.0f}" if cell >= 100 else f"{cell:.3g}"
+
+    lines = [header, ["---"] * len(header), *rows]
+    print(*(f"| {' | '.join(map(text, line))} |" for line in lines), "", sep="\n", flush=True)
+
+
+def steps():
+    found = measure("steps")
+    times, theirs = found["microseconds"], found["do_mpc"]
+    mpc, network = (times[f"do-mpc `{name}.make_step`"][0] for name in ("MPC", "ApproxMPC"))
+    table(
+        ["Step", "Median, µs", "99th percentile, µs", "`ApproxMPC` ÷ this", "`MPC` ÷ this"],
+        [
+            [name, median, high, *(["", ""] if "(" in name else [network / median, mpc / median])]
+            for name, (median, high) in times.items()
+        ],
+    )
+    total = theirs["sampling"] + theirs["training"]
+    label = f"do-mpc: {theirs['sampling']:.0f} s to sample, {theirs['training']:.0f} s to train"
+    rows = [[label, "1", total, theirs["gap_percent"], 1]]
+    for cores in (1, 2):
+        ours = measure("design", "policy", cores, cores=cores)
+        rows.append(
+            ["dcvframe", str(cores), ours["seconds"], ours["gap_percent"], total / ours["seconds"]]
+        )
+    table(["From plant to policy", "Cores", "Seconds", "Gap, %", "do-mpc ÷ this"], rows)
+
+
+def solves():
+    runs = {
+        "cold IPOPT loop": measure("design", "cold"),
+        "dcvframe, one worker": measure("design", "solves", 1),
+        "dcvframe, two workers": measure("design", "solves", 2, cores=2),
+    }
+    cold, rows = runs["cold IPOPT loop"], []
+    for name, run in runs.items():
+        pairs = zip(run["costs"], cold["costs"], strict=False)
+        apart = max(abs(ours / theirs - 1) for ours, theirs in pairs)
+        rows.append([name, run["per_second"], run["per_second"] / cold["per_second"], apart])
+    table(
+        ["Solving", "Scenarios a second", "÷ cold loop", "Largest relative cost difference"], rows
+    )
+
+
+def growth():
+    small, large = (measure("design", "growth", count) for count in (64, 640))
+    rows = [
+        [stage, a, b, b / a, m, n, n / m]
+        for stage in small
+        for (a, m), (b, n) in [(small[stage], large[stage])]
+    ]
+    table(["Stage", "Seconds", "at 10×", "Ratio", "Peak MB", "at 10×", "Ratio"], rows)
+
+
+if __name__ == "__main__":
+    print(f"{platform.platform()}, Python {platform.python_version()}\n")
+    parts = {part.__name__: part for part in (steps, solves, growth)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,0 +1,96 @@
+"""The time of one control step. Each controller replays the measurements of the same runs."""
+
+import json
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import rivals
+from design import pipeline
+
+import dcvframe as dcv
+from dcvframe.deployment.c_files import policy_files
+from dcvframe.evaluation.performance import run_all
+from dcvframe.runtime.policy import changed
+
+RUNS, REPEATS = 16, 10
+
+
+def from_python(step, reset, runs):
+    taken = []
+    for run in runs:
+        reset()
+        for y in run:
+            started = time.perf_counter_ns()
+            step(y)
+            taken.append(time.perf_counter_ns() - started)
+    return (np.percentile(taken, [50, 99]) / 1000).tolist()
+
+
+def from_c(policy, runs):
+    for name, text in policy_files(policy.law, "dcv_policy").items():
+        Path(name).write_text(text)
+    flags = ["-std=gnu99", "-O3", "-march=native", "-fno-trapping-math", "-I."]
+    subprocess.run(
+        ["cc", *flags, Path(__file__).with_name("timer.c"), "dcv_policy.c", "-lm"], check=True
+    )
+    text = "\n".join(" ".join(map(repr, [len(run), *run.ravel().tolist()])) for run in runs)
+    done = subprocess.run("./a.out", input=text, capture_output=True, text=True, check=True)
+    return (np.percentile(np.array(done.stdout.split(), dtype=float), [50, 99]) / 1000).tolist()
+
+
+def designed(case, *overrides):
+    """The pipeline, its design, and the measurements of some closed-loop runs."""
+    run = pipeline("workers=1", *overrides, case=case)
+    design, plant = run.design(run.dataset()), run.setup.plant
+    scenarios = dcv.draw_scenarios(plant, RUNS, "random", 0, "test")
+    pairs = zip(scenarios, run_all(plant, design.policy, scenarios, run.setup.workers), strict=True)
+    return run, design, [dcv.readings(plant, s, each.trajectory.x[:-1]) for s, each in pairs]
+
+
+def ours(label, policy, runs):
+    return {
+        f"{label}, from Python": from_python(policy.step, policy.reset, runs * REPEATS),
+        f"{label}, exported C": from_c(policy, runs * REPEATS),
+    }
+
+
+def main():
+    run, design, runs = designed("luus")
+    plant, policy = run.setup.plant, design.policy
+    newton = pipeline("online_solver=newton").setup.online_solver
+    network, effort = rivals.approximate_mpc(plant)
+    mpc, columns = rivals.mpc(plant), [each[..., None] for each in runs]
+    explicit, interpreted = run.policies(design)["baseline"], dcv.Policy(policy.law, "numpy")
+
+    def reset_mpc():
+        mpc.reset_history()
+        mpc.set_initial_guess()
+
+    times = {
+        "do-mpc `MPC.make_step`": from_python(mpc.make_step, reset_mpc, columns[:4]),
+        "do-mpc `ApproxMPC.make_step`": from_python(network.make_step, lambda: None, columns),
+        **ours("DCV", policy, runs),
+        **ours("DCV with `newton`", changed(policy, solver=newton), runs),
+        **ours("Explicit policy", changed(explicit, solver=newton), runs),
+        "DCV in NumPy": from_python(interpreted.step, interpreted.reset, runs),
+        "acados real-time iteration": from_python(*rivals.real_time_iteration(plant), runs),
+    }
+    reference = run.reference(design.datasets[-1].scenarios)
+    costs = [
+        dcv.simulate(
+            plant, each, lambda k, x: np.ravel(network.make_step(x[:, None])).astype(float)
+        )[0].cost
+        for each in reference.scenarios
+    ]
+    effort["gap_percent"] = 100 * (sum(costs) / sum(t.cost for t in reference.trajectories) - 1)
+    # A step's time depends on the network's size, and hardly on how long it was trained.
+    for case in ("luus_two_modes", "obstacle", "grade_transition"):
+        _, design, runs = designed(case, "refinement.rounds=0", "model.epochs=50")
+        times |= ours(f"DCV (`{case}`)", design.policy, runs)
+    print(json.dumps({"microseconds": times, "do_mpc": effort}))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Hydra groups: one folder a group, and one YAML file a choice."""

@@ -1,0 +1,2 @@
+name: slsqp
+max_iterations: 100

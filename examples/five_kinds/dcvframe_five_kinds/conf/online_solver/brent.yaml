@@ -1,0 +1,2 @@
+name: brent
+tolerance: 1.0e-10

@@ -1,0 +1,2 @@
+name: room
+outside: 10.0
