@@ -1,11 +1,19 @@
+import os
+
 import pytest
+
+from dcvframe.registry import Registry
+from support import command
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _private_tracking():
-    """No test reports to MLflow's makers, or writes to the developer's own tracking server."""
+def _private_environment(tmp_path_factory):
+    """No test reports to MLflow's makers, or uses the developer's tracking server or cache."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+        patch.setenv("DCVFRAME_CACHE", str(shared / "cache"))
         patch.delenv("MLFLOW_TRACKING_URI", raising=False)
         yield
 
@@ -13,3 +21,29 @@ def _private_tracking():
 @pytest.fixture(autouse=True)
 def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def acados():
+    if os.uname().sysname != "Linux" or os.uname().machine != "x86_64":
+        pytest.skip("the pinned acados is for Linux on x86-64")
+    command("install-acados", check=True)
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Lay out a package as pip would, for this process and for those that it starts."""
+    site = tmp_path / "site"
+    site.mkdir()
+    monkeypatch.setenv("PYTHONPATH", str(site))
+
+    def install(name, source):
+        (site / f"{name}.py").write_text(source)
+        info = site / f"{name}-1.0.dist-info"
+        info.mkdir()
+        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n")
+        (info / "entry_points.txt").write_text(f"[dcvframe]\n{name} = {name}\n")
+        monkeypatch.syspath_prepend(site)
+        return Registry.discover()
+
+    return install

@@ -4,10 +4,12 @@ import contextlib
 import dataclasses
 import functools
 import json
+import os
 import socket
 import subprocess
 import sys
 import time
+import types
 import urllib.request
 from pathlib import Path
 
@@ -18,13 +20,30 @@ import scipy.linalg
 import dcvframe as dcv
 from dcvframe.app.config import compose
 from dcvframe.app.settings import build_setup
+from dcvframe.offline.safety_design import design_filter
 from dcvframe.parallel import Workers
 from dcvframe.problem.scenarios import nominal_scenario
 from dcvframe.runtime.features import Scaling
-from dcvframe.runtime.policy import Ports
+from dcvframe.runtime.law import Law
+from dcvframe.runtime.policy import changed
+from dcvframe.runtime.ports import Ports
 
 ROOT = Path(__file__).parent.parent
 COMMAND = str(Path(sys.executable).with_name("dcvframe"))
+STORED = ROOT / "tests/data/format_1"
+QUICK = [
+    "dataset.scenarios=24",
+    "dataset.starts=2",
+    "model.hidden=[6]",
+    "model.epochs=60",
+    "refinement.rounds=0",
+    "refinement.scenarios=4",
+    "evaluation.scenarios=6",
+    "evaluation.starts=2",
+    "evaluation.stress=false",
+    "workers=1",
+    "tracking.enabled=false",
+]
 A, B, R = np.array([[1.0, 0.2], [0.1, 1.0]]), np.array([[0.02], [0.2]]), 0.5
 
 
@@ -72,8 +91,9 @@ def scenario_from(plant, *x0):
     return dataclasses.replace(nominal, x0=np.array(x0, dtype=float)) if x0 else nominal
 
 
-def optimum(plant, scenario=None, starts=(0,)):
-    optima = dcv.find_optima(plant, setup().ocp_solver, scenario or scenario_from(plant), starts)
+def optimum(plant, scenario=None, starts=(0,), solver="ipopt"):
+    chosen = setup(f"ocp_solver={solver}").ocp_solver
+    optima = dcv.find_optima(plant, chosen, scenario or scenario_from(plant), starts)
     assert optima.status is dcv.SolveStatus.SOLVED, optima.message
     return optima.modes[0].trajectory
 
@@ -105,7 +125,42 @@ def linear_dcv(matrix, offset=0.0):
 
 def policy_of(plant, fitted, features=None, solver="newton"):
     online = setup(f"online_solver={solver}").online_solver
-    return dcv.Policy(Ports.of(plant), features or unscaled_features(plant), fitted, online)
+    return dcv.Policy(Law(Ports.of(plant), features or unscaled_features(plant), fitted, online))
+
+
+def filtered(plant, fitted, *overrides, delay=0):
+    """The policy with its safety filter, designed on random samples."""
+    window, rng = dcv.Window.of(plant, delay=delay), np.random.default_rng(0)
+    y, u = rng.uniform(-1, 1, (2, 50, window.n_y + window.n_u))
+    recording = dcv.Recording(y[:, : window.n_y], u[:, : window.n_u], np.zeros(50), 0)
+    safety, _ = design_filter(
+        setup(*overrides).safety, plant, window, dcv.Samples.of([recording], window)
+    )
+    features = unscaled_features(plant, window)
+    wide = Scaling(np.zeros(window.size), np.full(window.size, 10.0))
+    return changed(
+        policy_of(plant, fitted, dataclasses.replace(features, coverage=wide)), safety=safety
+    )
+
+
+def write_plant(gain=1.0):
+    """The integrator as a user's file, in the working folder."""
+    Path("my_plant.py").write_text(
+        f"""
+import dcvframe as dcv
+
+def plant(gain={gain}):
+    return dcv.Plant(
+        "mine",
+        states=[dcv.State("x", initial=(-1, 1))],
+        inputs=[dcv.Input("u", bounds=(-2, 2))],
+        horizon=dcv.Horizon("infinite", steps=30, dt=0.25),
+        ode=lambda v: {{"x": gain * v.u}},
+        running_cost=lambda v: v.x**2 + v.u**2,
+    )
+"""
+    )
+    return "my_plant.py"
 
 
 def command(*arguments, program=COMMAND, check=False, **options):
@@ -120,31 +175,48 @@ def tree_of(process):
     return []
 
 
-@contextlib.contextmanager
-def mlflow_ui(program, folder):
-    """Serve the folder's runs on the loopback address, and give a function that asks for a path."""
+def kill_tree(process):
+    for each in tree_of(process):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            each.kill()
+    process.wait()
+
+
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        return probe.getsockname()[1]
+
+
+def mlflow_client(folder):
+    from mlflow import MlflowClient
+
+    return MlflowClient(f"sqlite:///{folder}/mlflow.db")
+
+
+@contextlib.contextmanager
+def mlflow_server(program, folder, mode="ui"):
+    """Serve the folder's runs on the loopback address; gives its `uri`, `ask(path)` and `stop()`."""
+    port = free_port()
+    uri = f"http://127.0.0.1:{port}"
 
     def ask(path, body=None):
         data = body and json.dumps(body).encode()
-        headers = {"Content-Type": "application/json"}
-        request = urllib.request.Request(f"http://127.0.0.1:{port}/{path}", data, headers)
+        request = urllib.request.Request(
+            f"{uri}/{path}", data, {"Content-Type": "application/json"}
+        )
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         return direct.open(request, timeout=30).read()
 
-    arguments = [program, "ui", "--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
-    server = psutil.Popen(arguments, cwd=folder)
+    arguments = [program, mode, "--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
+    no_jobs = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}  # each takes a process
+    server = psutil.Popen(arguments, cwd=folder, env=no_jobs)
     try:
-        for _ in range(180):
+        for _ in range(240):
             with contextlib.suppress(OSError):
                 ask("health")
                 break
             time.sleep(0.5)
-        yield ask
+        yield types.SimpleNamespace(uri=uri, ask=ask, stop=lambda: kill_tree(server))
     finally:
-        for process in tree_of(server):
-            with contextlib.suppress(psutil.NoSuchProcess):
-                process.kill()
-        server.wait()
+        kill_tree(server)

@@ -15,7 +15,7 @@ def test_the_manuals_plant_gets_a_good_controller():
 
 
 def test_the_manuals_policy_example_runs():
-    shutil.copytree(ROOT / "tests/data/policy_v1", "out")
+    shutil.copytree(ROOT / "tests/data/format_1", "out")
     names = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/policy.md").read_text(), re.S)[1], names)
     assert 0 <= names["decision"].u[0] <= 2

@@ -2,9 +2,28 @@ import sys
 
 import pytest
 
+import dcvframe as dcv
 from dcvframe import DCVError
-from dcvframe.registry import Registry
-from support import command
+from support import QUICK, command, integrator_plant
+
+LISTENER = """
+from dcvframe import hookimpl
+
+heard = []
+
+@hookimpl
+def dcvframe_stage_started(stage):
+    heard.append(("started", stage))
+    1 / 0
+
+@hookimpl
+def dcvframe_stage_finished(stage, folder, seconds):
+    heard.append(("finished", stage))
+
+@hookimpl
+def dcvframe_stage_failed(stage, error):
+    heard.append((type(error).__name__, stage))
+"""
 
 OFFER = """
 from dcvframe import Component, hookimpl
@@ -16,22 +35,6 @@ def dcvframe_components():
 def double(size: int):
     return 2 * size
 """
-
-
-@pytest.fixture
-def install(tmp_path, monkeypatch):
-    """Lay out a package as pip would."""
-
-    def install(name, source):
-        (tmp_path / f"{name}.py").write_text(source)
-        info = tmp_path / f"{name}-1.0.dist-info"
-        info.mkdir()
-        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n")
-        (info / "entry_points.txt").write_text(f"[dcvframe]\n{name} = {name}\n")
-        monkeypatch.syspath_prepend(tmp_path)
-        return Registry.discover()
-
-    return install
 
 
 def test_another_package_adds_a_component_with_checked_settings(install):
@@ -58,3 +61,29 @@ def test_listing_components_imports_none_of_them():
     script = "import sys, dcvframe.registry as r; r.Registry.discover(); print(*sys.modules)"
     modules = command("-c", script, program=sys.executable, check=True).stdout.split()
     assert [name for name in modules if name.startswith("dcvframe_plugins")] == ["dcvframe_plugins"]
+
+
+@pytest.mark.parametrize(
+    ("source", "reason"),
+    [
+        ("DCVFRAME_INTERFACE = 2", "plugin interface 2, and this dcvframe has 1"),
+        ("raise SystemExit(1)", "SystemExit"),
+        (OFFER.format("'plnat', 'x', 'y'"), "Did you mean 'plant'"),
+        (OFFER.replace("components", "component").format(""), "unknown hook"),
+    ],
+)
+def test_an_unfit_plugin_is_reported(install, source, reason, monkeypatch):
+    monkeypatch.delitem(sys.modules, "unfit", raising=False)
+    assert reason in install("unfit", source).broken["unfit"]
+
+
+def test_listeners_hear_of_each_stage_and_their_errors_do_no_harm(install, caplog):
+    install("listener", LISTENER)
+    dcv.run(integrator_plant(), QUICK)
+    heard = sys.modules["listener"].heard
+    stages = ["dataset", "training", "refinement", "baseline", "reference", "evaluation", "report"]
+    assert heard == [(event, stage) for stage in stages for event in ("started", "finished")]
+    assert "ZeroDivisionError" in caplog.text
+    with pytest.raises(DCVError):
+        dcv.run(integrator_plant(), [*QUICK, "ocp_solver.max_iterations=1"])
+    assert heard[-1] == ("DCVError", "dataset")

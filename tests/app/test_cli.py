@@ -6,7 +6,13 @@ import pytest
 import dcvframe as dcv
 from support import command
 
-SMALL = ["dataset.scenarios=64", "evaluation.scenarios=12", "model.epochs=60", "model.samples=1000"]
+SMALL = [
+    "dataset.scenarios=64",
+    "evaluation.scenarios=12",
+    "model.epochs=60",
+    "model.samples=1000",
+    "refinement.scenarios=12",
+]
 
 
 @pytest.mark.parametrize(
@@ -31,9 +37,10 @@ def test_bad_input_exits_with_a_message_and_no_traceback(arguments, message, tmp
 
 
 def test_help_lists_the_choices():
-    assert re.search(r"case: .*cstr, luus", command("--help", check=True).stdout)
+    assert re.search(r"case: .*cstr, grade_transition", command("--help", check=True).stdout)
 
 
+@pytest.mark.usefixtures("acados")
 def test_plugins_lists_each_component_with_its_package():
     listing = command("plugins", check=True).stdout
     for kind, name in [("plant", "cstr"), ("ocp_solver", "ipopt"), ("online_solver", "grid")]:
@@ -53,11 +60,3 @@ def test_one_command_gives_a_near_optimal_policy_for_cstr(tmp_path):
     decision = dcv.load_policy("out/policy").step([0.26319376, 0.65188366])
     assert decision.u == pytest.approx([0.75834], abs=0.01)
     assert (tmp_path / "mlflow.db").is_file()
-
-
-def test_a_parallel_sweep_on_a_fresh_database_finishes_every_job(tmp_path):
-    tiny = ["dataset.scenarios=20", "evaluation.scenarios=3", "model.epochs=3", "baseline=none"]
-    launcher = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=sweep"]
-    command("-m", "case=toy_discontinuous", "seed=0,1", *tiny, *launcher, check=True)
-    files = sorted(tmp_path.glob("sweep/*/metrics.json"))
-    assert [json.loads(file.read_text())["seed"] for file in files] == [0, 1]

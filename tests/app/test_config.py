@@ -33,6 +33,12 @@ BAD_INPUT = [
     ("sensors.use=[T]", ["Unknown measurement 'T'", "x1, x2"]),
     ("sensors.noise={x2:-1}", ["sensors.noise.x2=-1"]),
     ("~model.epochs", ["model.epochs is missing"]),
+    ("window.length=1000000", ["window.length=1000000", "less than or equal to 200"]),
+    ("dataset.scenarios=1000000000", ["less than or equal to 100000"]),
+    ("model.hidden=[500,500]", ["limit for lm is 10,000"]),
+    ("safety.rates={v:1}", ["Unknown input 'v'"]),
+    ("ranges={x3:1}", ["Unknown state or disturbance 'x3'"]),
+    ("ranges={x1:[1,0]}", ["`initial` of state 'x1'"]),
     ("seed=(", ["Cannot read 'seed=('"]),
 ]
 
@@ -51,7 +57,12 @@ def test_the_pi_baseline_says_which_window_it_needs():
         setup("model=linear", "window.length=1")
 
 
-@pytest.mark.parametrize("file", sorted(ROOT.glob("conf/*/*.yaml")), ids=lambda file: file.stem)
+NEED_A_FILE = ("table", "signals", "file")
+CHOICES = [file for file in sorted(ROOT.glob("conf/*/*.yaml")) if file.stem not in NEED_A_FILE]
+
+
+@pytest.mark.usefixtures("acados")
+@pytest.mark.parametrize("file", CHOICES, ids=lambda file: file.stem)
 def test_every_choice_builds(file):
     assert isinstance(setup(f"{file.parent.name}={file.stem}").plant, dcv.Plant)
 

@@ -13,6 +13,8 @@ TINY = [
     "evaluation.scenarios=2",
     "evaluation.starts=1",
     "model.epochs=3",
+    "refinement.rounds=0",
+    "refinement.scenarios=2",
 ]
 
 

@@ -6,23 +6,15 @@ import numpy as np
 import pytest
 
 import dcvframe as dcv
-from dcvframe.app.settings import TrackingSettings
-from dcvframe.app.tracking import tracking_uri
-from support import integrator_plant, linear_quadratic, riccati
+from dcvframe.app.stores import tracking_uri
+from support import QUICK, integrator_plant, linear_quadratic, mlflow_client, riccati
 
-SMALL = ["dataset.scenarios=24", "evaluation.scenarios=6", "model.hidden=[6]", "workers=1"]
-UNTRACKED = [*SMALL, "tracking.enabled=false"]
-
-
-def client(folder):
-    from mlflow import MlflowClient
-
-    return MlflowClient(f"sqlite:///{folder}/mlflow.db")
+TRACKED = QUICK[:-1]
 
 
 @pytest.mark.parametrize("form", ["window.forecast=0", "window.forecast=2"])
 def test_the_learned_policy_matches_the_riccati_gain(form):
-    result = dcv.run(linear_quadratic(), [*UNTRACKED, form])
+    result = dcv.run(linear_quadratic(), [*QUICK, form])
     policy = dcv.load_policy(result.folder / "policy")
     x = np.random.default_rng(0).uniform(-0.7, 0.7, (30, 2))
     u = np.array([policy.step(each).u for each in x])
@@ -33,7 +25,7 @@ def test_the_learned_policy_matches_the_riccati_gain(form):
 
 
 def test_pi_control_of_a_linear_variable_has_index_one():
-    result = dcv.run(integrator_plant(), [*UNTRACKED[:2], *UNTRACKED[3:], "model=linear"])
+    result = dcv.run(integrator_plant(), [*QUICK[:2], *QUICK[4:], "model=linear"])
     assert result.metrics["indices"]["ell"] == 1
     assert result.metrics["indices"]["gamma"] == pytest.approx(1)
     assert result.metrics["policy"]["failed_runs"] == 0
@@ -52,14 +44,14 @@ def test_two_inputs_with_a_measured_target_on_a_fixed_horizon():
         ode=lambda v: {"x": v.u + v.heat / 500},
         running_cost=lambda v: (v.x - v.target) ** 2 + v.u**2 + (v.heat / 500) ** 2,
     )
-    metrics = dcv.run(plant, [*UNTRACKED, "model.hidden=[12]", "model.epochs=60"]).metrics
+    metrics = dcv.run(plant, [*QUICK, "model.hidden=[12]", "model.epochs=60"]).metrics
     assert 0 <= metrics["policy"]["gap_percent"] < 0.1
     assert metrics["policy"]["steps"]["saturated"] > 0
 
 
 def test_mlflow_holds_the_config_curves_metrics_and_files(tmp_path):
-    result = dcv.run(integrator_plant(), [*SMALL, "seed=4"])
-    mlflow = client(tmp_path)
+    result = dcv.run(integrator_plant(), [*TRACKED, "seed=4"])
+    mlflow = mlflow_client(tmp_path)
     run = mlflow.get_run(result.run_id)
     assert (run.info.status, run.info.run_name) == ("FINISHED", "mlp grid seed=4")
     assert mlflow.get_experiment(run.info.experiment_id).name == "integrator"
@@ -74,9 +66,9 @@ def test_mlflow_holds_the_config_curves_metrics_and_files(tmp_path):
 
 
 def test_a_failed_run_is_marked_with_its_error(tmp_path):
-    with pytest.raises(dcv.DCVError, match="none of the 24 training scenarios"):
-        dcv.run(integrator_plant(), [*SMALL, "ocp_solver.max_iterations=1"])
-    [run] = client(tmp_path).search_runs(["1"])
+    with pytest.raises(dcv.DCVError, match="none of the 24 scenarios"):
+        dcv.run(integrator_plant(), [*TRACKED, "ocp_solver.max_iterations=1"])
+    [run] = mlflow_client(tmp_path).search_runs(["1"])
     assert run.info.status == "FAILED"
     assert "Maximum_Iterations_Exceeded" in run.data.tags["error"]
 
@@ -84,10 +76,10 @@ def test_a_failed_run_is_marked_with_its_error(tmp_path):
 def test_the_tracking_uri_comes_from_the_config_or_the_environment_or_the_folder(
     monkeypatch, tmp_path
 ):
-    assert tracking_uri(TrackingSettings(True, None)) == f"sqlite:///{tmp_path}/mlflow.db"
+    assert tracking_uri(None) == f"sqlite:///{tmp_path}/mlflow.db"
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:////env.db")
-    assert tracking_uri(TrackingSettings(True, None)) == "sqlite:////env.db"
-    assert tracking_uri(TrackingSettings(True, "sqlite:////own.db")) == "sqlite:////own.db"
+    assert tracking_uri(None) == "sqlite:////env.db"
+    assert tracking_uri("sqlite:////own.db") == "sqlite:////own.db"
 
 
 def test_an_unusable_tracking_uri_stops_the_run_at_once(tmp_path):
@@ -98,7 +90,7 @@ def test_an_unusable_tracking_uri_stops_the_run_at_once(tmp_path):
 
 def test_a_second_run_in_the_same_folder_keeps_the_first(tmp_path):
     for seed in (0, 1):
-        dcv.run(integrator_plant(), [*UNTRACKED, f"seed={seed}", "hydra.run.dir=out"])
+        dcv.run(integrator_plant(), [*QUICK, f"seed={seed}", "hydra.run.dir=out"])
     for folder, seed in (("out/earlier-1", 0), ("out", 1)):
         assert json.loads((tmp_path / folder / "metrics.json").read_text())["seed"] == seed
         assert dcv.load_policy(f"{folder}/policy").ports.plant == "integrator"
@@ -112,7 +104,12 @@ def test_the_report_is_one_file_in_which_names_stay_text():
         ode=lambda v: {name: v.u},
         running_cost=lambda v: v[name] ** 2 + v.u**2,
     )
-    page = (dcv.run(plant, SMALL).folder / "report.html").read_text()
+    page = (dcv.run(plant, TRACKED).folder / "report.html").read_text()
     assert "<script" not in page
     assert "worst excess: &lt;script&gt;$x_^$ ${seed} ../ bounds" in page
     assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * 4
+
+
+def test_a_plant_object_runs_with_parallel_workers():
+    metrics = dcv.run(integrator_plant(), [*QUICK, "workers=2", "cache=false"]).metrics
+    assert 0 <= metrics["policy"]["gap_percent"] < 0.01

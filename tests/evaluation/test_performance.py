@@ -36,7 +36,7 @@ def test_the_gap_is_the_mean_loss_over_the_size_of_the_optimal_cost(base):
     assert found["gap_percent"] == pytest.approx(100 / 3)
     assert found["worst_gap_percent"] == pytest.approx(50)
     assert found["first_input_error_percent"] == pytest.approx(100 / 6)
-    assert found["steps"] == {"root": 3, "saturated": 0, "outside_data": 0, "no_root": 0}
+    assert found["steps"]["root"] == sum(found["steps"].values()) == 3
 
 
 def test_a_run_that_never_ends_is_a_failure_and_leaves_no_gap():

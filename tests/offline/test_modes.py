@@ -19,7 +19,9 @@ def test_both_modes_of_luus_are_found_ranked_and_accurate():
         [3.69, 1.03], abs=0.02
     )
     # Ignition is too stiff for one element an interval, so this took refinement.
-    rough = solve_roughly(plant, parts.ocp_solver, scenario, ignite.trajectory).trajectory
+    rough = solve_roughly(
+        plant, parts.ocp_solver, scenario, ignite.trajectory, close=True
+    ).trajectory
     assert defects(plant, scenario, rough).max() > 1e-3
     assert defects(plant, scenario, ignite.trajectory).max() <= 1e-5
 

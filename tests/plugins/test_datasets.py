@@ -50,7 +50,7 @@ def test_infeasible_scenarios_are_counted_and_left_out():
 
 def test_no_feasible_scenario_is_an_error():
     plant = integrator_plant(constraints=lambda v: {"far": v.x >= 50})
-    with pytest.raises(DCVError, match=r"none of the 2 training scenarios .*2 infeasible"):
+    with pytest.raises(DCVError, match=r"none of the 2 scenarios .*2 infeasible.* fail on 'far'"):
         build_dataset(plant, "dataset.scenarios=2")
 
 

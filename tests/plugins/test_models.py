@@ -20,16 +20,21 @@ def samples_of(x, u, cost=0.0, mode=0):
     )
 
 
+def ignore(*arguments):
+    pass
+
+
 def fitted(samples, *overrides, seed=0):
     plant, rng = integrator_plant(), np.random.default_rng(seed)
     features = dcv.Features.fit(plant, dcv.Window.of(plant), samples.u, samples.windows)
     model = setup("model.hidden=[8,8]", "model.epochs=100", *overrides).model
-    fit = model.fit(dcv.TrainingTask(samples, features, rng, lambda step, values: None, None))
+    task = dcv.TrainingTask(samples, features, rng, ignore, None, None, ignore, {})
+    fit = model.fit(task)
     return policy_of(plant, fit, features, "grid")
 
 
 def law(policy, xs):
-    return np.array([policy.step([x]).u[0] for x in xs])
+    return np.array([policy.reset() or policy.step([x]).u[0] for x in xs])
 
 
 @pytest.mark.parametrize(
@@ -64,8 +69,8 @@ def test_the_saturation_rule_makes_the_corner_exact(model):
 @pytest.mark.parametrize("model", ["mlp", "explicit"])
 def test_a_long_stretch_on_a_bound_stays_exactly_on_it(model):
     policy = fitted(samples_of(X, np.maximum(-2, -2 - 3 * X)), f"model={model}")
-    z, _ = policy.features(np.full((50, 1), -1.0), np.linspace(0.2, 1, 50)[:, None])
-    assert policy.dcv.evaluate(z)[0].min() > 0.015
+    z, _ = policy.law.features(np.full((50, 1), -1.0), np.linspace(0.2, 1, 50)[:, None])
+    assert policy.law.dcv.evaluate(z)[0].min() > 0.015
 
 
 def test_the_cheaper_branch_is_taken_where_an_explicit_law_takes_the_mean():
@@ -150,3 +155,11 @@ def test_contrastive_points_cover_all_inputs_but_stay_clear_of_another_branch():
     assert (
         len(find_branches(X[:, None], np.sin(5 * X)[:, None], np.zeros(120, dtype=int)).rivals) == 0
     )
+
+
+def test_a_wider_network_starts_as_the_same_function():
+    rng = np.random.default_rng(0)
+    small, wide = (Perceptron(hidden, "tanh", np.eye(2, 3)) for hidden in ((4, 3), (6, 5)))
+    weights, z = small.initial(rng), torch.from_numpy(rng.normal(size=(6, 3)))
+    grown = wide.grown(small.export(weights), rng)
+    np.testing.assert_allclose(wide.output(grown, z), small.output(weights, z), atol=1e-12)

@@ -1,3 +1,4 @@
+import functools
 import math
 
 import casadi as ca
@@ -5,27 +6,75 @@ import numpy as np
 import pytest
 
 import dcvframe as dcv
+import support
 from dcvframe import Disturbance, Horizon, Input, Plant, State
 from support import (
     integrator_plant,
     linear_quadratic,
-    optimum,
     reference_table,
     riccati,
     scenario_from,
     setup,
 )
 
+SOLVERS = ["ipopt", "fatrop", "acados"]
+
+
+@pytest.fixture(params=SOLVERS)
+def optimum(request, acados):
+    return functools.partial(support.optimum, solver=request.param)
+
+
+@pytest.mark.usefixtures("acados")
+@pytest.mark.parametrize(
+    "case", ["cstr", "luus", "luus_two_modes", "batch_reactor", "obstacle", "grade_transition"]
+)
+@pytest.mark.parametrize("count", [1, pytest.param(6, marks=pytest.mark.acceptance)])
+def test_the_solvers_agree_on_every_dynamic_case(case, count):
+    plant, compared = setup(case=case).plant, 0
+    for scenario in [scenario_from(plant), *dcv.draw_scenarios(plant, 5, "random", 0, "test")][
+        :count
+    ]:
+        solvers = (setup(f"ocp_solver={name}").ocp_solver for name in SOLVERS)
+        found = [
+            dcv.find_optima(plant, each, scenario, range(3), all_modes=False) for each in solvers
+        ]
+        costs = [each.modes[0].trajectory.cost if each.modes else np.nan for each in found]
+        np.testing.assert_allclose(costs, costs[0], rtol=1e-3, atol=1e-9)
+        compared += bool(found[0].modes)
+    assert compared >= count / 2
+
+
+@pytest.mark.parametrize(
+    ("case", "x0", "d", "cost"),
+    [
+        ("obstacle", [-2, 0], [], 23.6199),
+        ("grade_transition", [0.8, 0.5, 134.14, 130], [0.6], 9.9469e-5),
+    ],
+)
+def test_the_reference_optima_with_two_inputs(case, x0, d, cost):
+    plant = setup(case=case).plant
+    nominal = scenario_from(plant, *x0)
+    scenario = dcv.Scenario(nominal.x0, 0 * nominal.d + d, nominal.noise)
+    assert support.optimum(plant, scenario, range(4)).cost == pytest.approx(cost, rel=1e-4)
+
+
+def test_a_fallback_retries_what_fails():
+    plant, weak = integrator_plant(), "ocp_solver.max_iterations=1"
+    solvers = (setup(weak, f"fallback={name}").ocp_solver for name in ("none", "ipopt"))
+    statuses = [dcv.find_optima(plant, each, scenario_from(plant, 1)).status for each in solvers]
+    assert statuses == [dcv.SolveStatus.FAILED, dcv.SolveStatus.SOLVED]
+
 
 @pytest.mark.parametrize("case", ["cstr", "luus"])
 @pytest.mark.parametrize("every", [16, pytest.param(1, marks=pytest.mark.acceptance)])
 def test_reference_optima(case, every):
     plant, table = setup(case=case).plant, reference_table(case)[::every]
-    costs = [optimum(plant, scenario_from(plant, *row[:2])).cost for row in table]
+    costs = [support.optimum(plant, scenario_from(plant, *row[:2])).cost for row in table]
     np.testing.assert_allclose(costs, table[:, 2], rtol=1e-4)
 
 
-def test_published_luus_reactor():
+def test_published_luus_reactor(optimum):
     def ode(v):
         reaction = (v.b + 0.5) * ca.exp(25 * v.a / (v.a + 2))
         return {"a": reaction - (2 + v.u) * (v.a + 0.25), "b": 0.5 - v.b - reaction}
@@ -41,7 +90,7 @@ def test_published_luus_reactor():
     assert optimum(plant, starts=range(4)).cost == pytest.approx(0.13416, rel=1e-4)
 
 
-def test_published_catalyst_mixing():
+def test_published_catalyst_mixing(optimum):
     plant = Plant(
         "catalyst mixing",
         states=[State("a", initial=1), State("b", initial=0)],
@@ -53,7 +102,7 @@ def test_published_catalyst_mixing():
     assert optimum(plant).cost == pytest.approx(-0.048056, rel=1e-4)
 
 
-def test_published_bryson_denham():
+def test_published_bryson_denham(optimum):
     plant = Plant(
         "Bryson-Denham",
         states=[State("x", initial=0), State("speed", initial=1)],
@@ -67,7 +116,7 @@ def test_published_bryson_denham():
     assert optimum(plant).cost == pytest.approx(40 / 9, rel=1e-4)
 
 
-def test_a_discrete_plant_matches_riccati():
+def test_a_discrete_plant_matches_riccati(optimum):
     plant, x0 = linear_quadratic(), np.array([0.7, -0.2])
     cost, gain = riccati()
     best = optimum(plant, scenario_from(plant, *x0))
@@ -83,11 +132,11 @@ def test_units_do_not_change_the_answer(size, price):
         ode=lambda v: {"x": size**2 * v.u},
         running_cost=lambda v: price * ((v.x / size) ** 2 + (size * v.u) ** 2),
     )
-    plain = optimum(integrator_plant(states=[State("x", initial=1)]))
-    np.testing.assert_allclose(optimum(plant).u * size, plain.u, atol=1e-6)
+    plain = support.optimum(integrator_plant(states=[State("x", initial=1)]))
+    np.testing.assert_allclose(support.optimum(plant).u * size, plain.u, atol=1e-6)
 
 
-def test_varying_disturbances_are_met_in_their_own_step():
+def test_varying_disturbances_are_met_in_their_own_step(optimum):
     plant = integrator_plant(
         disturbances=[Disturbance("d", values=(-1, 1), varying=True)],
         running_cost=lambda v: (v.u - v.d) ** 2,
@@ -97,7 +146,7 @@ def test_varying_disturbances_are_met_in_their_own_step():
 
 
 @pytest.mark.parametrize("goal", [0.1, 1.0, 1.3, 14.9])
-def test_least_time_ends_within_a_sampling_interval(goal):
+def test_least_time_ends_within_a_sampling_interval(optimum, goal):
     plant = integrator_plant(
         horizon=Horizon("free", steps=30, dt=0.25),
         running_cost=lambda v: 1,
@@ -109,7 +158,7 @@ def test_least_time_ends_within_a_sampling_interval(goal):
     np.testing.assert_allclose(np.diff(best.t)[:-1], 0.25)
 
 
-def test_batch_reactor_matches_the_analytic_time():
+def test_batch_reactor_matches_the_analytic_time(optimum):
     plant = setup(case="batch_reactor").plant
     for scenario in dcv.draw_scenarios(plant, 2, "grid", 0, "test"):
         assert optimum(plant, scenario).cost * scenario.d[0, 0] == pytest.approx(0.954404, rel=2e-5)
@@ -120,8 +169,10 @@ def test_substeps_keep_one_input_and_the_same_constraints_for_each_interval():
         states=[State("x", initial=1, bounds=(0.3, 0.9))],
         constraints=lambda v: {"mixed": v.u >= -0.6 * v.x},
     )
-    plain, substeps = optimum(plant), np.arange(30) % 3 + 2
-    split = setup().ocp_solver.solve(plant, scenario_from(plant), plain, substeps).trajectory
+    plain, substeps = support.optimum(plant), np.arange(30) % 3 + 2
+    split = (
+        setup().ocp_solver.solve(plant, scenario_from(plant), dcv.Guess(plain, substeps)).trajectory
+    )
     np.testing.assert_allclose(split.u, plain.u, atol=1e-5)
     np.testing.assert_allclose(split.costs, plain.costs, atol=1e-6)
 

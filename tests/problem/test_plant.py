@@ -12,6 +12,8 @@ MISTAKES = [
     ({"inputs": [Input("u", bounds=(0, math.inf))]}, "input 'u' has no upper bound"),
     ({"inputs": [Input("u", bounds=(2, 1))]}, "input 'u' has bounds (2, 1)"),
     ({"inputs": [Input("x", bounds=(0, 1))]}, "'x' is declared 2 times"),
+    ({"horizon": Horizon("fixed", steps=10**9)}, "the limit is 10,000"),
+    ({"states": ["x"]}, "declare it as State"),
     ({"inputs": []}, "at least one state and one input"),
     ({"states": [State("x", initial=(1, 0))]}, "`initial` of state 'x'"),
     ({"states": [State("x", initial=Normal(0, -1))]}, "`initial` of state 'x'"),

@@ -6,7 +6,7 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe.runtime.forecast import build_forecast
-from dcvframe.runtime.policy import root_problem
+from dcvframe.runtime.law import root_problem
 from dcvframe.runtime.tape import from_tape, to_tape
 from support import A, B, integrator_plant, linear_dcv, linear_quadratic, scenario_from, setup
 

@@ -1,14 +1,13 @@
 import json
+import shutil
 import sys
 
 import numpy as np
 import pytest
 
 import dcvframe as dcv
-from dcvframe.runtime.storage import save_policy
-from support import ROOT, command, policy_of, setup
-
-STORED = ROOT / "tests/data/policy_v1"
+from dcvframe.runtime.storage import StoredPolicy, write_policy
+from support import STORED, command, policy_of, setup
 
 
 @pytest.fixture
@@ -20,22 +19,37 @@ def saved(tmp_path):
     weights = (rng.normal(size=(4, features.size)), 0.1 * rng.normal(size=(1, 4)))
     h = dcv.Network(weights, (rng.normal(size=4), np.zeros(1)), np.eye(1, features.size))
     policy = policy_of(plant, dcv.NetworkDCV(h, positive_gain=True, cost=h), features, "grid")
-    save_policy(policy, tmp_path / "policy", model="mlp", online_solver="grid")
+    write_policy(StoredPolicy(policy.law, "mlp", "grid", {}, y), tmp_path / "policy")
     return policy, y, tmp_path / "policy"
 
 
 def test_a_loaded_policy_decides_as_the_saved_one(saved):
     policy, measurements, folder = saved
     loaded = dcv.load_policy(str(folder))
-    assert (loaded.ports, loaded.solver) == (policy.ports, policy.solver)
+    assert (loaded.ports, loaded.law.solver) == (policy.ports, policy.law.solver)
     for y in measurements:
         np.testing.assert_allclose(loaded.step(y).u, policy.step(y).u, atol=1e-12)
 
 
-def test_format_version_1_opens_and_decides_as_when_it_was_written():
-    policy = dcv.load_policy(STORED / "policy")
-    for step in json.loads((STORED / "expected.json").read_text()):
-        assert policy.step(step["y"]).u == pytest.approx(step["u"], abs=1e-8)
+@pytest.mark.parametrize("runtime", ["numpy", "compiled"])
+def test_a_policy_of_format_1_decides_as_when_it_was_written(runtime):
+    policy = dcv.load_policy(STORED / "policy", runtime)
+    for step in json.loads((STORED / "expected.json").read_text())["steps"]:
+        decision = policy.step(step["y"])
+        assert (decision.u, decision.status) == (pytest.approx(step["u"], abs=1e-7), step["status"])
+
+
+def test_a_dataset_of_format_1_opens_whole_and_an_edited_one_does_not(tmp_path):
+    dataset, expected = (
+        dcv.load_dataset(STORED / "dataset"),
+        json.loads((STORED / "expected.json").read_text()),
+    )
+    assert dataset.samples.digest == expected["digest"]
+    assert len(dataset.scenarios) == dataset.counts.solved == expected["solved"]
+    file = shutil.copytree(STORED / "dataset", tmp_path / "copy") / "dataset.json"
+    file.write_text(file.read_text().replace("x1", "x3"))
+    with pytest.raises(dcv.DCVError, match="checksum"):
+        dcv.load_dataset(file.parent)
 
 
 def test_running_a_policy_needs_no_training_library_and_no_plant(saved):

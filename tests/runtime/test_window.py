@@ -3,7 +3,9 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe.evaluation.closed_loop import run_closed_loop
-from support import build_dataset, integrator_plant, policy_of, unscaled_features
+from dcvframe.runtime.law import Law
+from dcvframe.runtime.ports import Ports
+from support import build_dataset, integrator_plant, unscaled_features
 
 RAMP = np.arange(10.0, 15.0)[:, None]
 
@@ -45,8 +47,8 @@ def test_training_and_running_see_the_same_window_on_a_ramp(kind, length, delay)
 
     size = 1 + window.size
     echo = dcv.NetworkDCV(dcv.Network.linear(np.eye(size), np.zeros(size)), positive_gain=True)
-    policy = policy_of(plant, echo, unscaled_features(plant, window))
-    policy.solver = Recorder()
+    law = Law(Ports.of(plant), unscaled_features(plant, window), echo, Recorder())
+    policy = dcv.Policy(law, "numpy")
     run_closed_loop(plant, policy, dataset.scenarios[0])
     np.testing.assert_allclose(seen, dataset.samples.windows, atol=1e-6)
     assert seen[7][0] == pytest.approx(107 - delay, abs=0.05)

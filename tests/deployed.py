@@ -1,0 +1,102 @@
+"""One run's measurements, replayed through each form that a policy can take."""
+
+import tempfile
+from pathlib import Path
+
+import fmpy
+import numpy as np
+from fmpy.fmi2 import FMU2Slave
+from fmpy.validation import validate_fmu
+
+import dcvframe as dcv
+from dcvframe.deployment.export import export
+from dcvframe.runtime.storage import StoredPolicy
+from support import command
+
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
+SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+_REPLAY = r"""
+#include <stdio.h>
+#include "dcv_policy.h"
+int main(void) {
+    dcv_policy_state state;
+    double y[DCV_POLICY_N_Y], u[DCV_POLICY_N_U];
+    for (int steps; scanf("%d", &steps) == 1;)
+        for (dcv_policy_reset(&state); steps--; puts("")) {
+            for (int i = 0; i < DCV_POLICY_N_Y; i++)
+                if (scanf("%lf", y + i) != 1) return 1;
+            printf("%d", dcv_policy_step(&state, y, u));
+            for (int i = 0; i < DCV_POLICY_N_U; i++) printf(" %.17g", u[i]);
+        }
+    return 0;
+}
+"""
+
+
+def exported(law, form, example):
+    folder = Path(tempfile.mkdtemp(dir=".")).resolve()
+    export(
+        StoredPolicy(law, "mlp", "grid", {}, example), form, folder, "dcv_policy", overwrite=False
+    )
+    return folder
+
+
+def in_python(law, runs, runtime):
+    """One row for each step of each run: the status, then the inputs."""
+    policy, rows = dcv.Policy(law, runtime), []
+    for run in runs:
+        policy.reset()
+        rows += [[decision.status, *decision.u] for decision in map(policy.step, run)]
+    return np.array(rows)
+
+
+def in_c(law, runs):
+    folder = exported(law, "c", runs[0][:3])
+    (folder / "replay.c").write_text(_REPLAY)
+    command(
+        *STRICT, *SANITIZED, "replay.c", "dcv_policy.c", "-lm", program="cc", cwd=folder, check=True
+    )
+    text = "\n".join(" ".join(map(repr, [len(run), *run.ravel().tolist()])) for run in runs)
+    done = command(program=folder / "a.out", input=text, check=True)
+    return np.loadtxt(done.stdout.splitlines(), ndmin=2)
+
+
+def in_fmu(law, runs):
+    file = str(exported(law, "fmu", runs[0][:3]) / "dcv_policy.fmu")
+    assert validate_fmu(file) == []
+    model, rows = fmpy.read_model_description(file), []
+    folder = fmpy.extract(file, Path(file).with_suffix(""))
+    unit = FMU2Slave(guid=model.guid, unzipDirectory=folder, modelIdentifier="dcv_policy")
+    reads, sets = (
+        [v.valueReference for v in model.modelVariables if v.causality == side]
+        for side in ("input", "output")
+    )
+    period = float(model.defaultExperiment.stepSize)
+    unit.instantiate()
+    for run in runs:
+        unit.reset()
+        unit.setupExperiment(startTime=0)
+        unit.enterInitializationMode()
+        unit.exitInitializationMode()
+        for step, y in enumerate(run):
+            unit.setReal(reads, y.tolist())
+            at_once = unit.getReal(sets[:-1])
+            unit.doStep(step * period, period)
+            assert unit.getReal(sets[:-1]) == at_once
+            rows.append(unit.getInteger(sets[-1:]) + at_once)
+    unit.freeInstance()
+    return np.array(rows)
+
+
+def in_every_form(law, runs):
+    forms = {runtime: in_python(law, runs, runtime) for runtime in ("numpy", "compiled")}
+    return forms | {"c": in_c(law, runs), "fmu": in_fmu(law, runs)}
+
+
+def disagreement(law, runs):
+    """The largest difference of any form from NumPy, in input ranges."""
+    forms, span = (
+        in_every_form(law, runs),
+        np.subtract(law.ports.upper_bounds, law.ports.lower_bounds),
+    )
+    return max(np.abs((rows - forms["numpy"])[:, 1:] / span).max() for rows in forms.values())

@@ -1,0 +1,100 @@
+import functools
+import os
+import resource
+import signal
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+import dcvframe as dcv
+from dcvframe.parallel import Workers
+from support import QUICK, build_dataset, free_port, integrator_plant, kill_tree, setup
+
+
+def logged_square(log):
+    def square(item):
+        with open(log, "a") as stream:  # noqa: PTH123
+            stream.write(".")
+        if item == "crash":
+            os.kill(os.getpid(), signal.SIGKILL)
+        if item == "hang":
+            time.sleep(600)
+        return [item**2] * 100
+
+    return functools.partial(square)
+
+
+def test_a_crashed_or_hanging_solve_counts_as_lost_and_the_rest_are_done(tmp_path):
+    workers = Workers(2, cache=tmp_path, timeout=1)
+    found = workers.solve(
+        logged_square(tmp_path / "log"), [1, "crash", 3, "hang", 5], "", lost=[None]
+    )
+    assert [each[0] for each in found] == [1, None, 9, None, 25]
+
+
+def test_a_full_disk_and_then_a_corrupt_entry_cost_only_their_own_part(tmp_path):
+    log = tmp_path / "log"
+    solve = functools.partial(
+        Workers(1, cache=tmp_path / "cache").solve, logged_square(log), range(10), "", None
+    )
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        with pytest.raises(dcv.DCVError, match="the same command resumes"):
+            solve()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [each[0] for each in solve()] == [n**2 for n in range(10)]
+    assert len(log.read_text()) == 11
+
+    [entry] = [file for file in (tmp_path / "cache").iterdir() if not file.suffix]
+    entry.write_bytes(entry.read_bytes()[:-50] + b"?" * 50)
+    assert solve()[-1] == [81] * 100
+    assert len(log.read_text()) == 12
+
+
+def test_a_damaged_library_is_built_again():
+    def build(folder):
+        (folder / "library").write_text("whole")
+
+    (dcv.cache_folder("damaged", build) / "library").write_text("who")
+    assert (dcv.cache_folder("damaged", build) / "library").read_text() == "whole"
+
+
+def test_a_dask_cluster_gives_the_local_dataset_also_when_a_worker_is_killed():
+    from distributed import Client
+
+    dask, address = Path(sys.executable).with_name("dask"), f"tcp://127.0.0.1:{free_port()}"
+    local_only = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    processes = [psutil.Popen([dask, "scheduler", "--host", address, *local_only])]
+    worker = [dask, "worker", address, "--host", "127.0.0.1", "--no-nanny", "--nthreads", "2"]
+    processes += [psutil.Popen([*worker, *local_only]) for _ in range(2)]
+    plant, inner, victim = integrator_plant(), setup().ocp_solver, processes[1].pid
+    solves = []
+
+    class Mortal(dcv.OCPSolver):
+        def solve(self, *problem):
+            count = os.environ["SOLVES"] = os.environ.get("SOLVES", "") + "."
+            if os.getpid() == victim and len(count) == 20:
+                os.kill(victim, signal.SIGKILL)
+            return inner.solve(*problem)
+
+    try:
+        with Client(address, timeout=90, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=90)
+        builder = setup("dataset.scenarios=24").dataset
+        for solver in (inner, Mortal()):
+            task = dcv.DatasetTask(
+                plant, solver, dcv.Window.of(plant), 0, Workers(scheduler=address)
+            )
+            solves.append(builder.build(task).samples.digest)
+        assert processes[1].wait(10) == -signal.SIGKILL
+        assert solves == [build_dataset(plant, "dataset.scenarios=24").samples.digest] * 2
+        result = dcv.run(plant, [*QUICK, f"dask.scheduler={address}", "cache=false"])
+        assert result.metrics["policy"]["gap_percent"] < 0.01
+    finally:
+        for process in processes:
+            kill_tree(process)
