@@ -196,7 +196,7 @@ def mlflow_client(folder):
 
 @contextlib.contextmanager
 def mlflow_server(program, folder, mode="ui"):
-    """Serve the folder's runs on the loopback address; gives its `uri`, `ask(path)` and `stop()`."""
+    """Serve the folder's runs on 127.0.0.1; gives its `uri`, `ask(path)` and `stop()`."""
     port = free_port()
     uri = f"http://127.0.0.1:{port}"
 

@@ -3,7 +3,7 @@ name: explicit
 hidden: ${oc.select:model.hidden,[16,16]}
 activation: ${oc.select:model.activation,tanh}
 optimizer: ${oc.select:model.optimizer,lm}
-epochs: ${oc.select:model.epochs,200}
+epochs: ${oc.select:model.epochs,80}
 tolerance: ${oc.select:model.tolerance,5.0e-5}
 learning_rate: ${oc.select:model.learning_rate,0.01}
 batch_size: ${oc.select:model.batch_size,1024}

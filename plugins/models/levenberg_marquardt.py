@@ -1,5 +1,6 @@
 """The Levenberg-Marquardt method, as a torch optimizer."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from .objective import Objective
 
 _MAX_DAMPING = 1e6
 _MIN_DAMPING = 1e-14
+_CORRECTIONS = 3
+_WORTH_CORRECTING = 0.99
 
 
 class LevenbergMarquardt(torch.optim.Optimizer):
@@ -31,20 +34,45 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     def _step(self) -> None:
         parameters, group, n = self._parameters.detach(), self.param_groups[0], len(self._objective)
         curvature = parameters.new_zeros(len(parameters), len(parameters))
-        gradient, loss = torch.zeros_like(parameters), 0.0
-        for residuals, jacobian in self._objective.linearised(parameters):
+        for jacobian in self._objective.jacobians(parameters):
             # NumPy sees that this product is symmetric, and is over twice as fast at it as torch.
             rows = jacobian.numpy()
             curvature.add_(torch.from_numpy(rows.T @ rows), alpha=1 / n)
-            gradient.addmv_(jacobian.T, residuals, alpha=1 / n)
-            loss += float(residuals.square().sum())
+        residuals, pull_back, *_ = torch.func.vjp(self._objective.residuals, parameters)
         identity = torch.eye(len(parameters), dtype=parameters.dtype)
-        while group["damping"] < _MAX_DAMPING:
-            factor, failed = torch.linalg.cholesky_ex(curvature + group["damping"] * identity)
-            trial = parameters - torch.cholesky_solve(gradient[:, None], factor)[:, 0]
-            if not failed and float(self._objective.residuals(trial).square().sum()) < loss:
-                parameters.copy_(trial)
-                group["damping"] = max(group["damping"] / 3, _MIN_DAMPING)
-                return
-            group["damping"] *= 2
+        while (damping := group["damping"]) < _MAX_DAMPING:
+            factor, failed = torch.linalg.cholesky_ex(curvature + damping * identity)
+
+            def improved(
+                move: Tensor, errors: Tensor, factor: Tensor = factor, damping: float = damping
+            ) -> Tensor:
+                gradient = pull_back(errors)[0] / n + damping * move
+                return move - torch.cholesky_solve(gradient[:, None], factor)[:, 0]
+
+            if not failed:
+                move, loss = self._corrected(improved(0 * parameters, residuals), improved)
+                if loss < float(residuals.square().sum()):
+                    parameters.add_(move)
+                    group["damping"] = max(damping / 3, _MIN_DAMPING)
+                    return
+            group["damping"] *= 3
         self.stalled = True
+
+    def _corrected(
+        self, move: Tensor, improved: Callable[[Tensor, Tensor], Tensor]
+    ) -> tuple[Tensor, float]:
+        """The move, solved again with the residuals that it really leaves, and its loss.
+
+        This bends it along the loss's curved valleys, and needs no new Jacobian.
+        """
+        parameters = self._parameters.detach()
+        errors = self._objective.residuals(parameters + move)
+        loss = float(errors.square().sum())
+        for _ in range(_CORRECTIONS):
+            trial, before = improved(move, errors), loss
+            errors = self._objective.residuals(parameters + trial)
+            if (after := float(errors.square().sum())) < before:
+                move, loss = trial, after
+            if not after < _WORTH_CORRECTING * before:
+                break
+        return move, loss

@@ -36,21 +36,22 @@ class Objective:
         error = self._network.output(parameters, z) - target
         return error * _counted(error, side, weight)
 
-    def linearised(self, parameters: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Flat residuals with their Jacobian, shape (n, n_parameters), a chunk at a time."""
+    def jacobians(self, parameters: Tensor) -> Iterator[Tensor]:
+        """The residuals' derivatives, shape (n, n_parameters), a chunk of rows at a time.
+
+        Rows that lie on the free side of their limits are zero, and may be left out.
+        """
         n_out = self._columns[1].shape[1]
-        size = max(64, _CHUNK_ENTRIES // (len(parameters) * n_out))
-        for chunk in zip(*(torch.split(column, size) for column in self._columns), strict=True):
-            if self._local:
-                residuals = self._local_residuals(parameters, *chunk)
-                by_row = torch.func.jacrev(self._local_residuals)
-                jacobian = torch.vmap(by_row, (None, 0, 0, 0, 0, 0))(parameters, *chunk)
-            else:
-                z, target, side, weight = chunk
-                output, jacobian = self._network.with_jacobian(parameters, z)
-                factor = _counted(output - target, side, weight)
-                residuals, jacobian = (output - target) * factor, jacobian.mul_(factor[..., None])
-            yield residuals.flatten(), jacobian.flatten(0, 1)
+        size = max(256, _CHUNK_ENTRIES // (len(parameters) * n_out))
+        if self._local:
+            by_row = torch.vmap(torch.func.jacrev(self._local_residuals), (None, 0, 0, 0, 0, 0))
+            for chunk in zip(*(torch.split(each, size) for each in self._columns), strict=True):
+                yield by_row(parameters, *chunk).flatten(0, 1)
+            return
+        z, target, side, weight = self._columns
+        factor = _counted(self._network.output(parameters, z) - target, side, weight)
+        for rows in torch.split(factor.any(dim=1).nonzero()[:, 0], size):
+            yield self._network.jacobian(parameters, z[rows], factor[rows]).flatten(0, 1)
 
     def _local_residuals(
         self,

@@ -62,8 +62,8 @@ class Perceptron:
             gain = slope(after)[..., None] * (layer[:, :-1] @ gain)
         return output, layers[-1][:, :-1] @ gain + torch.from_numpy(self.shortcut) @ slopes
 
-    def with_jacobian(self, parameters: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The output and its derivative by the parameters, shape (n, n_out, n_parameters).
+    def jacobian(self, parameters: Tensor, z: Tensor, factor: Tensor) -> Tensor:
+        """The derivative of `factor * output` by the parameters, shape (n, n_out, n_parameters).
 
         This is backpropagation for each row, written out: several times faster than `vmap`.
         """
@@ -73,14 +73,14 @@ class Perceptron:
         jacobian = z.new_empty(n, n_out, len(parameters))
         blocks = torch.split(jacobian, [layer.numel() for layer in layers], dim=2)
         slope = _ACTIVATIONS[self.activation][1]
-        back = torch.eye(n_out, dtype=z.dtype).expand(n, n_out, n_out)
+        back = torch.diag_embed(factor)
         for layer, before, block in reversed(list(zip(layers, seen, blocks, strict=True))):
             padded = torch.nn.functional.pad(before, (0, 1), value=1.0)
             torch.mul(
                 back[..., None], padded[:, None, None], out=block.view(n, n_out, *layer.shape)
             )
             back = (back @ layer[:, :-1]) * slope(before)[:, None]
-        return output, jacobian
+        return jacobian
 
     def export(self, parameters: Tensor) -> Network:
         layers = [layer.numpy() for layer in self._layers(parameters.detach())]

@@ -27,7 +27,7 @@ def ignore(*arguments):
 def fitted(samples, *overrides, seed=0):
     plant, rng = integrator_plant(), np.random.default_rng(seed)
     features = dcv.Features.fit(plant, dcv.Window.of(plant), samples.u, samples.windows)
-    model = setup("model.hidden=[8,8]", "model.epochs=100", *overrides).model
+    model = setup("model.hidden=[8,8]", "model.epochs=50", *overrides).model
     task = dcv.TrainingTask(samples, features, rng, ignore, None, None, ignore, {})
     fit = model.fit(task)
     return policy_of(plant, fit, features, "grid")
@@ -88,7 +88,7 @@ def test_the_cheaper_branch_is_taken_where_an_explicit_law_takes_the_mean():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_jump_falls_between_the_samples_on_either_side_of_it(seed):
     x, xs = np.linspace(-1, 1, 500), np.linspace(-0.05, 0.05, 401)
-    full_size = "model.hidden=[16,16]", "model.epochs=200"
+    full_size = "model.hidden=[16,16]", "model.epochs=80"
     policy = fitted(samples_of(x, x + 0.5 * np.sign(x)), *full_size, seed=seed)
     offsets = law(policy, xs) - xs
     np.testing.assert_allclose(np.abs(offsets), 0.5, atol=0.015)
@@ -121,7 +121,9 @@ def test_written_out_derivatives_equal_autograd(activation, hidden):
     network = Perceptron(hidden, activation, rng.normal(size=(2, 3)))
     weights, z = network.initial(rng), torch.from_numpy(rng.normal(size=(6, 3)))
     by_weights, by_z = torch.vmap(torch.func.jacrev(network.output, (0, 1)), (None, 0))(weights, z)
-    np.testing.assert_allclose(network.with_jacobian(weights, z)[1], by_weights, atol=1e-12)
+    np.testing.assert_allclose(
+        network.jacobian(weights, z, z[:, :2]), z[:, :2, None] * by_weights, atol=1e-12
+    )
     slopes = torch.from_numpy(rng.normal(size=(6, 3, 2)))
     np.testing.assert_allclose(network.with_gain(weights, z, slopes)[1], by_z @ slopes, atol=1e-12)
     value, jacobian = network.export(weights)(z.numpy())

@@ -1,4 +1,4 @@
-"""Whatever the network and the measurements, every runtime gives a usable input and a true status."""
+"""Whatever the network and the measurements, the input is usable and the status true."""
 
 import numpy as np
 import psutil
