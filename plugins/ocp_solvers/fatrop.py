@@ -1,7 +1,10 @@
 """fatrop, an interior-point method that exploits the stages, on the collocation program."""
 
+import contextlib
 import functools
+import io
 from collections.abc import Mapping
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -13,6 +16,7 @@ from .nlp_solver import QUIET, NLPSolver, run
 from .stagewise import HUGE
 
 _VIOLATED = 1e-6
+_HESSIANS_PER_ITERATION = 2
 
 
 class Fatrop(NLPSolver):
@@ -21,8 +25,13 @@ class Fatrop(NLPSolver):
     def optimize(
         self, program: Collocation, arguments: Mapping[str, Array], *, close: bool
     ) -> Array | Solution:
-        fatrop = _build(self, program, close=close)
-        outputs, statistics = run(fatrop, arguments)
+        fatrop, budget = _build(self, program, close=close)
+        budget.left = _HESSIANS_PER_ITERATION * self.max_iterations
+        with contextlib.redirect_stderr(io.StringIO()), contextlib.suppress(RuntimeError):
+            outputs, statistics = run(fatrop, arguments)
+        if budget.left < 0:
+            _build.cache_clear()  # it was stopped midway
+            return Solution(SolveStatus.FAILED, message="fatrop used all of its iterations")
         if statistics["return_status"] == 0:
             return outputs["x"]
         if statistics["iter_count"] >= self.max_iterations:
@@ -38,8 +47,30 @@ class Fatrop(NLPSolver):
         return Solution(SolveStatus.FAILED, message="fatrop stopped without converging")
 
 
+class _Budget(ca.Callback):  # type: ignore[misc]
+    """Passes a number through, and fails once it has done so `left` times.
+
+    fatrop's own limit does not hold in its restoration phase, where it can go round for ever.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.left = 0
+        self.construct("budget", {})
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Any, results: Any) -> int:
+        self.left -= 1
+        if self.left < 0:
+            raise RuntimeError("out of iterations")
+        results[0][:] = arguments[0]
+        return 0
+
+
 @functools.lru_cache(maxsize=64)
-def _build(solver: Fatrop, program: Collocation, *, close: bool) -> ca.Function:
+def _build(solver: Fatrop, program: Collocation, *, close: bool) -> tuple[ca.Function, _Budget]:
     options = {
         "print_level": 0,
         "tol": solver.tolerance,
@@ -48,6 +79,10 @@ def _build(solver: Fatrop, program: Collocation, *, close: bool) -> ca.Function:
         "mu_init": 1e-6 if close else 1e-1,
     }
     structure = {"structure_detection": "manual", **program.structure}
-    functions = program.chain.functions(for_ipopt=False)
+    functions, budget = dict(program.chain.functions(for_ipopt=False)), _Budget()
+    hessian = functions["nlp_hess_l"]
+    x, p, weight, multipliers = symbols = hessian.mx_in()
+    counted = hessian(x, p, budget(weight), multipliers)
+    functions["nlp_hess_l"] = ca.Function("nlp_hess_l", symbols, counted)
     settings = {**QUIET, **structure, "cache": functions, "fatrop": options}
-    return ca.nlpsol("ocp", "fatrop", program.chain.problem, settings)
+    return ca.nlpsol("ocp", "fatrop", program.chain.problem, settings), budget

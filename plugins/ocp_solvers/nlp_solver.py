@@ -13,6 +13,7 @@ from pydantic import Field, PositiveInt
 from dcvframe import Array, Guess, OCPSolver, Plant, Scenario, Solution, SolveStatus
 
 from .collocation import Collocation
+from .degree import sufficient_degree
 from .time_grid import TimeGrid, program_size, solve_on_sampling_instants
 
 QUIET = {
@@ -45,7 +46,7 @@ class NLPSolver(OCPSolver):
         self, plant: Plant, scenario: Scenario, grid: TimeGrid, guess: Guess
     ) -> Solution:
         size, split = program_size(plant, grid.elements), grid.elements > len(grid.fixed)
-        program = _program(plant, size, self.degree, split=split)
+        program = _program(plant, size, sufficient_degree(plant, self.degree), split=split)
         arguments = program.arguments(scenario, grid, guess.trajectory)
         if not program.chain.is_finite(arguments["x0"], arguments["p"]):
             return Solution(SolveStatus.FAILED, message="the equations have no value at the guess")

@@ -184,3 +184,12 @@ def test_infeasible_and_failed_are_told_apart_in_silence(capfd):
     cut_short = dcv.find_optima(plant, setup("ocp_solver.max_iterations=2").ocp_solver, mild)
     assert (cut_short.status, cut_short.modes) == (dcv.SolveStatus.FAILED, ())
     assert capfd.readouterr() == ("", "")
+
+
+def test_fatrop_can_be_stopped_from_within_and_then_works_again(monkeypatch, capfd):
+    plant, solver = integrator_plant(), setup("ocp_solver=fatrop").ocp_solver
+    with monkeypatch.context() as patch:
+        patch.setattr("dcvframe_plugins.ocp_solvers.fatrop._HESSIANS_PER_ITERATION", 0.01)
+        assert "all of its" in dcv.find_optima(plant, solver, scenario_from(plant, 1), [0]).message
+    assert dcv.find_optima(plant, solver, scenario_from(plant, 1), [0]).modes
+    assert capfd.readouterr() == ("", "")
