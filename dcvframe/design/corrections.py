@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from ..evaluation.performance import Performance
+from ..evaluation.performance import TAIL, Performance
 from ..offline.dataset import Dataset
 from ..offline.modes import find_optima
 from ..offline.ocp import OCPSolver
@@ -18,7 +18,6 @@ from ..problem.trajectory import Trajectory
 _WORST_SHARE = 0.5
 _STATES_IN_A_RUN = 6
 _STEPS_AFTER = 4
-_TAIL = 0.3
 
 _Job = tuple[int, Scenario, Trajectory, Trajectory]
 
@@ -30,7 +29,7 @@ def corrected(
     plant, reference = probes.plant, probes.reference
     first = 1 + max(each.scenario for each in dataset.recordings)
     optimal = [
-        Recording.of(plant, scenario, mode.trajectory, (first + index, rank), tail=_TAIL)
+        Recording.of(plant, scenario, mode.trajectory, (first + index, rank), tail=TAIL)
         for index, scenario in enumerate(reference.scenarios)
         for rank, mode in enumerate(reference.optima[index].modes)
         if mode.is_global
@@ -57,7 +56,7 @@ def _relabel(plant: Plant, solver: OCPSolver, seed: int, memory: int, job: _Job)
     number, scenario, optimal, run = job
     usable = min(run.steps, optimal.steps)
     if plant.horizon.kind == "infinite":
-        usable = min(usable, int((1 - _TAIL) * scenario.steps))
+        usable = min(usable, int((1 - TAIL) * scenario.steps))
     if usable < 2:
         return []
     off = np.abs(run.u[: usable - 1] - optimal.u[: usable - 1]) / np.ptp(plant.input_bounds, axis=0)
@@ -72,6 +71,6 @@ def _relabel(plant: Plant, solver: OCPSolver, seed: int, memory: int, job: _Job)
             whole, steps = run.part(0, step).then(mode.trajectory), _STEPS_AFTER + memory
             part = slice(int(step), int(step) + steps)
             recordings.append(
-                Recording.of(plant, scenario, whole, (number, 0), tail=_TAIL, optimal=part)
+                Recording.of(plant, scenario, whole, (number, 0), tail=TAIL, optimal=part)
             )
     return recordings

@@ -68,6 +68,8 @@ def assess(
             **asdict(reference.counts),
             "held_out": reference.held_out,
             "tolerance": settings.tolerance,
+            "counted_steps": main.counted_steps,
+            "steps": plant.horizon.steps,
         },
         "confidence": confidence_bound(main, settings),
         "stress": stress(plant, policy, reference, solver, workers) if stressed else None,

@@ -20,6 +20,8 @@ from .reference import Reference
 
 # A scenario that starts at the optimum costs nearly nothing, and any loss is huge beside that.
 _LEAST_SHARE_OF_MEAN = 0.01
+_END_EFFECT = 1e-6
+TAIL = 0.3  # of an infinite horizon, in which its end may show
 _RUNS_IN_A_TASK = 8  # each task unpickles its own policy
 
 
@@ -32,17 +34,40 @@ class Performance:
     runs: tuple[Run, ...]
 
     @functools.cached_property
+    def counted_steps(self) -> int:
+        """How many steps' costs are compared: all, unless the optimum gains from their end.
+
+        With an economic cost it sells off its stock in the last steps. A plant that runs for ever
+        has no such end, so then the tail counts for nobody.
+        """
+        steps, optima = self.plant.horizon.steps, self.reference.trajectories
+        if self.plant.horizon.kind != "infinite":
+            return steps
+        rates, settled = np.mean([each.costs for each in optima], axis=0), int((1 - TAIL) * steps)
+        settling = abs(rates[settled] - rates[max(0, 2 * settled - steps)])
+        leaving = np.abs(rates[settled:] - rates[settled]).max()
+        return (
+            max(1, settled) if leaving > max(settling, _END_EFFECT * np.abs(rates).sum()) else steps
+        )
+
+    @functools.cached_property
     def costs(self) -> Array:
-        return np.array([run.cost for run in self.runs])
+        """Infinite for a run that did not finish."""
+        counted = [run.trajectory.costs[: self.counted_steps].sum() for run in self.runs]
+        return np.where([run.finished for run in self.runs], counted, np.inf)
 
     @functools.cached_property
     def optimal_costs(self) -> Array:
-        return np.array([optimum.cost for optimum in self.reference.trajectories])
+        return np.array(
+            [each.costs[: self.counted_steps].sum() for each in self.reference.trajectories]
+        )
 
     @functools.cached_property
     def _sizes(self) -> Array:
         """Gains and costs within a run may cancel, so each interval's counts as positive."""
-        return np.array([optimum.size for optimum in self.reference.trajectories])
+        return np.array(
+            [each.part(0, self.counted_steps).size for each in self.reference.trajectories]
+        )
 
     @property
     def typical_cost(self) -> float:

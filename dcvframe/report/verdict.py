@@ -29,9 +29,9 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         lines.append("There is no confidence bound: that takes random, held-out test scenarios.")
     if (validation := metrics.get("validation")) and not validation["reached"]:
         lines.append(
-            f"The target of {validation['target_percent']:g} % was missed: after "
-            f"{validation['rounds']} rounds of refinement, the validation scenarios give "
-            f"{number(validation['score'], 2)} %. {_advice(metrics)}"
+            f"The target of {validation['target_percent']:g} % was missed: the validation "
+            f"scenarios give {number(validation['score'], 2)} % (rounds of refinement: "
+            f"{validation['rounds']}). {_advice(metrics)}"
         )
     return lines
 
@@ -48,6 +48,11 @@ def notes(metrics: Mapping[str, Any]) -> list[str]:
         lines.append(
             "Every test scenario is also a training one, so these figures are not held out. Give "
             "the plant a range of initial states, a disturbance or noise."
+        )
+    if (counted := metrics["test"].get("counted_steps")) != metrics["test"].get("steps"):
+        lines.append(
+            f"Costs are those of the first {counted} steps: after them the optimum gains from the "
+            "horizon's end, which a plant that runs for ever does not have."
         )
     if reason := metrics.get("safety", {}).get("unguarded_because"):
         lines.append(f"No safety filter guards the constraints, because {reason}.")

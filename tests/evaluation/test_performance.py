@@ -58,3 +58,12 @@ def test_training_scenarios_are_kept_out_of_the_test():
     ends = reference(plant, dcv.draw_scenarios(plant, 4, "grid", 0, "training"))
     assert ([s.x0[0] for s in ends.scenarios], ends.held_out) == ([0], True)
     assert not reference(plant, dcv.draw_scenarios(plant, 5, "grid", 0, "training")).held_out
+
+
+@pytest.mark.parametrize(("price", "counted"), [(0, 30), (1, 21)])
+def test_the_optimums_gain_from_the_end_of_an_infinite_horizon_does_not_count(price, counted):
+    """Selling x earns `price`. That shifts the cost by a constant until the last steps."""
+    plant = integrator_plant(running_cost=lambda v: v.x**2 + v.u**2 + price * v.u)
+    found = evaluate(plant, policy_of(plant, linear_dcv([1, 0.44])), reference(plant), Workers(1))
+    assert found.counted_steps == counted
+    assert abs(found.gap) < 0.08
