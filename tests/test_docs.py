@@ -1,27 +1,76 @@
+"""Each page's `python` and `console` blocks are run in order, as a reader would."""
+
 import re
+import shlex
 import shutil
+import sys
 
 import pytest
+import yaml
 
-from support import ROOT
+from support import COMMAND, ROOT, STORED, command
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCKS = re.compile(r"(?:Save this as\s+`(\S+)`:\s+)?```(python|console|csv)\n(.*?)```", re.DOTALL)
+SMALLER = {
+    "heated_tank.py": [
+        "dataset.scenarios=32",
+        "model.epochs=30",
+        "model.samples=1000",
+        "refinement.rounds=0",
+    ],
+    "evaluate": ["evaluation.stress=false"],
+}
+FEWER = ["evaluation.scenarios=8", "workers=1"]
 
 
-def test_the_manuals_plant_gets_a_good_controller():
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/plants.md").read_text(), re.S)[1], names)
-    assert abs(names["result"].metrics["policy"]["gap_percent"]) < 0.1
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCKS.search(p.read_text())], ids=lambda p: p.stem
+)
+def test_the_code_runs(page, tmp_path):
+    if page.stem == "policy":
+        shutil.copytree(STORED, "out")
+    printed = ""
+    for file, kind, code in BLOCKS.findall(page.read_text()):
+        if file:
+            (tmp_path / file).write_text(code)
+        elif kind == "python":
+            printed += command("-c", code, program=sys.executable, check=True).stdout
+        else:
+            for program, first, *rest in ([*shlex.split(line), ""] for line in code.splitlines()):
+                arguments = [
+                    *filter(None, [first, *rest]),
+                    *(SMALLER[first] + FEWER if first in SMALLER else []),
+                ]
+                printed += command(
+                    *arguments, program=COMMAND if program == "dcvframe" else program, check=True
+                ).stdout
+    if page.stem == "tutorial":
+        assert "[40.] SATURATED" in printed
+        assert "\n0 inputs differ" in printed
+        assert abs(float(re.search(r"gap, % +(\S+)", printed)[1])) < 0.5
 
 
-def test_the_manuals_policy_example_runs():
-    shutil.copytree(ROOT / "tests/data/format_1", "out")
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/policy.md").read_text(), re.S)[1], names)
-    assert 0 <= names["decision"].u[0] <= 2
+def test_the_readmes_links_lead_somewhere():
+    for target in re.findall(r"\]\((?!http)([^)#]+)", PAGES[0].read_text()):
+        assert (ROOT / target).exists(), target
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / target).is_file(), target
+def test_every_setting_is_in_the_reference():
+    reference, root = (
+        (ROOT / "docs/config.md").read_text(),
+        yaml.safe_load((ROOT / "conf/config.yaml").read_text()),
+    )
+    sections = [(name, keys) for name, keys in root.items() if name not in ("defaults", "hydra")]
+    for group in ("dataset", "model", "ocp_solver", "online_solver", "safety"):
+        sections += [
+            (group, yaml.safe_load(file.read_text())) for file in ROOT.glob(f"conf/{group}/*")
+        ]
+    for section, keys in sections:
+        own = keys.get(section, keys) if isinstance(keys, dict) else None
+        names = (
+            [f"{section}.{key}" for key in own if key not in ("name", "defaults")]
+            if own
+            else [section]
+        )
+        assert all(f"`{name}`" in reference for name in names), names

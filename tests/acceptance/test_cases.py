@@ -1,13 +1,22 @@
 """Every built-in case at full size, with default settings. Each test prints what it measured."""
 
+import tempfile
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import dcvframe as dcv
-from dcvframe.app.job import Shared, execute
+from dcvframe.app.config import compose, with_plant_file
+from dcvframe.app.job import execute
+from dcvframe.app.settings import build_setup
 from dcvframe.evaluation.closed_loop import run_closed_loop
 from dcvframe.evaluation.performance import evaluate
-from support import build_dataset, reference_table, scenario_from, setup
+from dcvframe.evaluation.reference import solve_reference
+from dcvframe.parallel import Workers
+from dcvframe.runtime.policy import changed
+from deployed import disagreement
+from support import ROOT, build_dataset, reference_table, scenario_from, setup
 
 pytestmark = pytest.mark.acceptance
 seeds = pytest.mark.parametrize("seed", [0, 1, 2])
@@ -15,24 +24,47 @@ seeds = pytest.mark.parametrize("seed", [0, 1, 2])
 
 @pytest.fixture
 def design(tmp_path):
-    """Run a case on one core, since two tests run at a time."""
+    """Run a case on one core, since two tests run at a time. The first seed is exported too."""
 
-    def design(case, seed, *overrides, solved_as=None):
-        parts = setup(f"seed={seed}", "workers=1", "tracking.enabled=false", *overrides, case=case)
-        shared = solved_as and Shared(dataset=solved_as.dataset, reference=solved_as.main.reference)
-        result, outcome = execute(parts, tmp_path / "_".join(["run", *overrides]), shared)
-        assert result.metrics["test"]["held_out"]
+    def design(case, seed, *overrides):
+        chosen = with_plant_file([case]) if case.endswith(".py") else [f"case={case}"]
+        config, _ = compose(
+            [*chosen, f"seed={seed}", "workers=1", "tracking.enabled=false", *overrides]
+        )
+        result, outcome = execute(build_setup(config), Path(tempfile.mkdtemp(dir=tmp_path)))
+        metrics, policy = result.metrics, dcv.load_policy(result.folder / "policy")
+        assert metrics["test"]["held_out"]
+        print(config["name"], seed, *overrides, metrics["validation"], metrics["seconds"])
         for role in outcome.performances:
-            print(case, seed, *overrides, role, result.metrics[role])
-        return outcome, dcv.load_policy(result.folder / "policy")
+            print(" ", role, metrics[role])
+        if seed == 0:
+            main = outcome.main
+            pairs = zip(main.reference.scenarios[:8], main.runs, strict=False)
+            runs = [dcv.readings(main.plant, s, run.trajectory.x[:-1]) for s, run in pairs]
+            print("  NumPy, compiled, C and FMU differ by", apart := disagreement(policy.law, runs))
+            assert apart <= 1e-6
+        return outcome, policy, result
 
     return design
 
 
 @seeds
-def test_the_batch_reactor_in_both_forecasting_forms(design, seed):
-    implicit, _ = design("batch_reactor", seed)
-    explicit, _ = design("batch_reactor", seed, "window.forecast=1", solved_as=implicit)
+@pytest.mark.parametrize("name", ["satellite", "williams_otto", "polymerisation"])
+def test_plants_with_no_settings_of_their_own(design, name, seed):
+    outcome, *_ = design(str(ROOT / f"examples/{name}.py"), seed)
+    assert abs(outcome.main.gap) <= 0.01
+    assert (outcome.main.optimal_costs.max() < 0) == (name == "williams_otto")
+
+
+@seeds
+def test_the_batch_reactor_with_the_filter_and_in_both_forms_without(design, seed):
+    safe = design("batch_reactor", seed)[0].main.metrics()
+    assert safe["mean_cost"] <= 20.17
+    assert safe["worst_violation"] <= 1e-6
+    implicit, *_ = design("batch_reactor", seed, "safety=none")
+    explicit, *_ = design(
+        "batch_reactor", seed, "safety=none", "window.forecast=1", "baseline=none"
+    )
     k = [scenario.d[0, 0] for scenario in implicit.main.reference.scenarios]
     np.testing.assert_allclose(k, 0.0482 * np.linspace(0.8, 1.2, 10))
     for outcome in (implicit, explicit):
@@ -43,8 +75,38 @@ def test_the_batch_reactor_in_both_forecasting_forms(design, seed):
 
 
 @seeds
+def test_the_obstacle_is_passed_also_from_dead_centre(design, seed):
+    outcome, policy, _ = design("obstacle", seed)
+    plant, solver = outcome.main.plant, setup().ocp_solver
+    starts = [scenario_from(plant, p1, 0) for p1 in np.linspace(-2.5, -1.5, 11)]
+    reference = solve_reference(plant, solver, starts, training=(), starts=4, workers=Workers())
+    for role, each in outcome.policies.items():
+        for name, variant in {"": each, "without the filter": changed(each, safety=None)}.items():
+            print(
+                "  from p2 = 0:",
+                role,
+                name,
+                evaluate(plant, variant, reference, Workers()).metrics(),
+            )
+    for performance in (outcome.main, evaluate(plant, policy, reference, Workers())):
+        assert abs(performance.gap) <= 0.005
+        assert performance.metrics()["worst_violation"] <= 1e-6
+    assert {np.sign(run.trajectory.x[20, 1]) for run in outcome.main.runs} == {-1, 1}
+
+
+@seeds
+def test_the_grade_transition(design, seed):
+    assert abs(design("grade_transition", seed)[0].main.gap) <= 0.01
+
+
+@pytest.mark.usefixtures("acados")
+def test_cstr_with_acados(design):
+    assert abs(design("cstr", 0, "ocp_solver=acados", "baseline=none")[0].main.gap) <= 1e-4
+
+
+@seeds
 def test_a_longer_window_makes_up_for_one_noisy_sensor(design, seed):
-    sensors = "sensors.use=[x2]", "sensors.noise={x2:0.002}", "baseline=none"
+    sensors = "sensors.use=[x2]", "sensors.noise={x2:0.002}", "baseline=none", "refinement.rounds=0"
     short, long = (design("cstr", seed, *sensors, f"window.length={m}")[0] for m in (1, 3))
     assert long.main.gap < short.main.gap
 
@@ -52,9 +114,9 @@ def test_a_longer_window_makes_up_for_one_noisy_sensor(design, seed):
 @seeds
 @pytest.mark.parametrize("case", ["cstr", "luus"])
 def test_the_gap_on_the_reactors_with_either_online_solver(design, case, seed):
-    outcome, policy = design(case, seed)
+    outcome, policy, _ = design(case, seed)
     newton, plant = setup("online_solver=newton", "workers=1"), outcome.main.plant
-    policy.solver = newton.online_solver
+    policy = changed(policy, solver=newton.online_solver)
     with_newton = evaluate(plant, policy, outcome.main.reference, newton.workers)
     table = reference_table(case)[::4]
     costs = [run_closed_loop(plant, policy, scenario_from(plant, *x[:2])).cost for x in table]
@@ -70,7 +132,7 @@ def test_the_full_dataset_is_the_same_with_one_or_two_workers():
 
 @seeds
 def test_both_branches_of_the_multivalued_toy(design, seed):
-    _, policy = design("toy_multivalued", seed)
+    _, policy, _ = design("toy_multivalued", seed)
     xs = np.concatenate([np.linspace(1.1, 10, 1000), np.linspace(-10, -1.1, 1000)])
     roots = [policy.roots([x])[:, 0] for x in xs]
     assert {len(each) for each in roots} == {2}
@@ -81,7 +143,7 @@ def test_both_branches_of_the_multivalued_toy(design, seed):
 
 @seeds
 def test_the_jump_of_the_discontinuous_toy(design, seed):
-    _, policy = design("toy_discontinuous", seed)
+    _, policy, _ = design("toy_discontinuous", seed)
     xs = np.sort(np.concatenate([np.linspace(-10, 10, 2001), np.linspace(-0.1, 0.1, 2001)]))
     upwards, downwards = ([policy.step([x]).u[0] for x in order] for order in (xs, xs[::-1]))
     offsets = np.array([upwards, downwards[::-1]]) - 3 * xs
@@ -95,9 +157,9 @@ def test_the_jump_of_the_discontinuous_toy(design, seed):
 @seeds
 @pytest.mark.parametrize("share", [0.3125, 0.6])
 def test_the_global_mode_is_taken_whatever_the_data_favours(design, seed, share):
-    outcome, _ = design("luus_two_modes", seed, f"dataset.local_share={share}")
-    samples = outcome.dataset.samples
-    local = len(np.unique(samples.scenario[samples.mode > 0])) / outcome.dataset.counts.solved
+    outcome, _, result = design("luus_two_modes", seed, f"dataset.local_share={share}")
+    samples = result.dataset.samples
+    local = len(np.unique(samples.scenario[samples.mode > 0])) / result.dataset.counts.solved
     assert local == pytest.approx(share, abs=0.02)
     assert abs(outcome.main.gap) <= 1e-3
     assert outcome.main.gaps.max() <= 1e-2

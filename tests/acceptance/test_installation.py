@@ -8,7 +8,7 @@ import time
 import psutil
 import pytest
 
-from support import ROOT, command, mlflow_ui, tree_of
+from support import ROOT, command, mlflow_server, tree_of
 
 pytestmark = pytest.mark.acceptance
 
@@ -49,7 +49,8 @@ def test_an_installed_command_runs_from_an_empty_folder_and_mlflow_shows_it(
     small = "dataset.scenarios=32", "evaluation.scenarios=8", "model.epochs=30"
     command("case=cstr", *small, program=tools / "dcvframe", cwd=folder, check=True)
 
-    with mlflow_ui(tools / "mlflow", folder) as ask:
+    with mlflow_server(tools / "mlflow", folder) as server:
+        ask = server.ask
         found = json.loads(ask("api/2.0/mlflow/experiments/get-by-name?experiment_name=cstr"))
         query = {"experiment_ids": [found["experiment"]["experiment_id"]]}
         [run] = json.loads(ask("api/2.0/mlflow/runs/search", query))["runs"]
@@ -57,3 +58,9 @@ def test_an_installed_command_runs_from_an_empty_folder_and_mlflow_shows_it(
         for name in ("trajectories", "h_map"):
             figure = ask(f"get-artifact?run_id={run['info']['run_id']}&path=figures/{name}.png")
             assert figure.startswith(b"\x89PNG")
+
+    if source == "wheel":
+        command("new-plugin", "tank", program=tools / "dcvframe", cwd=folder, check=True)
+        command("install", "./tank", "pytest", program=tools / "pip", cwd=folder, check=True)
+        print(command("case=tank", program=tools / "dcvframe", cwd=folder, check=True).stdout)
+        command("tank", program=tools / "pytest", cwd=folder, check=True)
