@@ -1,8 +1,6 @@
 """fatrop, an interior-point method that exploits the stages, on the collocation program."""
 
-import contextlib
 import functools
-import io
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +14,7 @@ from .nlp_solver import QUIET, NLPSolver, run
 from .stagewise import HUGE
 
 _VIOLATED = 1e-6
-_HESSIANS_PER_ITERATION = 2
+_TRIALS_PER_ITERATION = 6
 
 
 class Fatrop(NLPSolver):
@@ -26,11 +24,10 @@ class Fatrop(NLPSolver):
         self, program: Collocation, arguments: Mapping[str, Array], *, close: bool
     ) -> Array | Solution:
         fatrop, budget = _build(self, program, close=close)
-        budget.left = _HESSIANS_PER_ITERATION * self.max_iterations
-        with contextlib.redirect_stderr(io.StringIO()), contextlib.suppress(RuntimeError):
-            outputs, statistics = run(fatrop, arguments)
+        budget.left = _TRIALS_PER_ITERATION * self.max_iterations
+        outputs, statistics = run(fatrop, arguments)
         if budget.left < 0:
-            _build.cache_clear()  # it was stopped midway
+            _build.cache_clear()  # an infinity may stay in its memory
             return Solution(SolveStatus.FAILED, message="fatrop used all of its iterations")
         if statistics["return_status"] == 0:
             return outputs["x"]
@@ -48,9 +45,10 @@ class Fatrop(NLPSolver):
 
 
 class _Budget(ca.Callback):  # type: ignore[misc]
-    """Passes a number through, and fails once it has done so `left` times.
+    """Gives 0 for `left` calls and then infinity, which is added to the constraints.
 
-    fatrop's own limit does not hold in its restoration phase, where it can go round for ever.
+    fatrop's own limit does not hold in its restoration phase, where it can go round for ever. It
+    ignores exceptions and hangs on a NaN in a derivative, but a failed line search ends it.
     """
 
     def __init__(self) -> None:
@@ -63,9 +61,7 @@ class _Budget(ca.Callback):  # type: ignore[misc]
 
     def eval_buffer(self, arguments: Any, results: Any) -> int:
         self.left -= 1
-        if self.left < 0:
-            raise RuntimeError("out of iterations")
-        results[0][:] = arguments[0]
+        results[0].cast("d")[0] = 0.0 if self.left >= 0 else np.inf
         return 0
 
 
@@ -80,9 +76,7 @@ def _build(solver: Fatrop, program: Collocation, *, close: bool) -> tuple[ca.Fun
     }
     structure = {"structure_detection": "manual", **program.structure}
     functions, budget = dict(program.chain.functions(for_ipopt=False)), _Budget()
-    hessian = functions["nlp_hess_l"]
-    x, p, weight, multipliers = symbols = hessian.mx_in()
-    counted = hessian(x, p, budget(weight), multipliers)
-    functions["nlp_hess_l"] = ca.Function("nlp_hess_l", symbols, counted)
+    x, p = functions["nlp_g"].mx_in()
+    functions["nlp_g"] = ca.Function("nlp_g", [x, p], [functions["nlp_g"](x, p) + budget(x[0])])
     settings = {**QUIET, **structure, "cache": functions, "fatrop": options}
     return ca.nlpsol("ocp", "fatrop", program.chain.problem, settings), budget

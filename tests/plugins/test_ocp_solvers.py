@@ -189,7 +189,7 @@ def test_infeasible_and_failed_are_told_apart_in_silence(capfd):
 def test_fatrop_can_be_stopped_from_within_and_then_works_again(monkeypatch, capfd):
     plant, solver = integrator_plant(), setup("ocp_solver=fatrop").ocp_solver
     with monkeypatch.context() as patch:
-        patch.setattr("dcvframe_plugins.ocp_solvers.fatrop._HESSIANS_PER_ITERATION", 0.01)
+        patch.setattr("dcvframe_plugins.ocp_solvers.fatrop._TRIALS_PER_ITERATION", 0.015)
         assert "all of its" in dcv.find_optima(plant, solver, scenario_from(plant, 1), [0]).message
     assert dcv.find_optima(plant, solver, scenario_from(plant, 1), [0]).modes
     assert capfd.readouterr() == ("", "")
