@@ -7,5 +7,7 @@ evaluation:
   sampling: grid
 # Every k follows the same curve, so detours teach more than further scenarios do.
 dataset:
-  scenarios: 32
-  perturbations: 16
+  scenarios: 16
+  perturbations: 24
+refinement:
+  scenarios: 8

@@ -1,13 +1,13 @@
 """Held-out scenarios with their optima, which no real controller can beat."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..offline.campaign import solve_thoroughly
 from ..offline.counts import SolveCounts
-from ..offline.modes import LOST, Optima, find_optima
+from ..offline.modes import Optima
 from ..offline.ocp import OCPSolver
 from ..parallel import Workers
 from ..problem.plant import Plant
@@ -63,8 +63,7 @@ def solve_reference(
     seen = {_identity(scenario) for scenario in training}
     fresh = [scenario for scenario in scenarios if _identity(scenario) not in seen]
     tried = fresh or list(scenarios)
-    solve = functools.partial(find_optima, plant, solver, starts=range(starts), all_modes=False)
-    outcomes = workers.solve(solve, tried, "Solving test scenarios", LOST)
+    outcomes = solve_thoroughly(plant, solver, tried, workers, starts=starts)
     return Reference.of(plant, tried, outcomes, held_out=bool(fresh))
 
 

@@ -29,10 +29,18 @@ def defects(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> Array:
 
 
 def solve_roughly(
-    plant: Plant, solver: OCPSolver, scenario: Scenario, guess: Trajectory, *, close: bool
+    plant: Plant,
+    solver: OCPSolver,
+    scenario: Scenario,
+    guess: Trajectory,
+    *,
+    close: bool,
+    optional: bool = False,
 ) -> Solution:
     """One solve with no substeps, not yet checked."""
-    return solver.solve(plant, scenario, Guess(guess, np.ones(scenario.steps, dtype=int), close))
+    return solver.solve(
+        plant, scenario, Guess(guess, np.ones(scenario.steps, dtype=int), close, optional)
+    )
 
 
 def make_accurate(

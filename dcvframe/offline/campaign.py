@@ -16,6 +16,7 @@ from .modes import LOST, Optima, find_optima, same_mode
 from .ocp import OCPSolver
 
 _LONGEST_PILOT = 128
+_TRIALS = 4
 _GROWTH = 6
 _Job = tuple[Scenario, list[Trajectory]]
 
@@ -35,11 +36,10 @@ def solve_scenarios(
     `pilot` scenarios are solved from every start. Each is then solved again from its
     neighbours alone, and the starts that found what this misses stay in use for all the others.
     """
-    every = functools.partial(_solve, plant, solver, all_modes, starts, list(range(starts)))
     found: list[Optima] = []
     while len(found) < min(len(scenarios), _LONGEST_PILOT) and _solved(found) < pilot // 2:
-        block: list[_Job] = [(each, []) for each in scenarios[len(found) : len(found) + pilot]]
-        found += workers.solve(every, block, "Trying all starts", LOST)
+        block = scenarios[len(found) : len(found) + pilot]
+        found += solve_thoroughly(plant, solver, block, workers, starts=starts, all_modes=all_modes)
     SolveCounts.of(plant, scenarios, found)  # raises now if nothing can be solved
     if len(found) == len(scenarios):
         return found
@@ -52,6 +52,31 @@ def solve_scenarios(
     while len(found) < len(scenarios):
         wave = range(len(found), min(_GROWTH * len(found), len(scenarios)))
         found += workers.solve(solve, _jobs(scenarios, found, wave), "Solving", LOST)
+    return found
+
+
+def solve_thoroughly(
+    plant: Plant,
+    solver: OCPSolver,
+    scenarios: Sequence[Scenario],
+    workers: Workers,
+    *,
+    starts: int,
+    all_modes: bool = False,
+) -> list[Optima]:
+    """From every start, but for those that converge in none of the first few scenarios.
+
+    Such a start leads far outside the equations' range, and would take most of the time.
+    """
+    found: list[Optima] = []
+    for block in (scenarios[:_TRIALS], scenarios[_TRIALS:]):
+        failures = [optima.failed for optima in found if optima.modes]
+        useful = [
+            s for s in range(starts) if len(failures) < 2 or not all(s in f for f in failures)
+        ]
+        solve = functools.partial(_solve, plant, solver, all_modes, starts, useful)
+        jobs: list[_Job] = [(each, []) for each in block]
+        found += workers.solve(solve, jobs, "Trying all starts", LOST)
     return found
 
 

@@ -35,13 +35,15 @@ class Mode:
 class Optima:
     """A scenario's modes, cheapest first; if there are none, `message` is the solver's reason.
 
-    `dearer` counts the modes that were left out for costing far more than the best.
+    `dearer` counts the modes that were left out for costing far more than the best, and `failed`
+    holds the starts from which the solver did not converge.
     """
 
     status: SolveStatus
     modes: tuple[Mode, ...] = ()
     message: str = ""
     dearer: int = 0
+    failed: frozenset[int] = frozenset()
 
 
 LOST = Optima(SolveStatus.FAILED, message="the solver crashed or hung")
@@ -70,13 +72,16 @@ def find_optima(
         ((start, first_guess(plant, scenario, start)) for start in starts),
     )
     rough: list[tuple[Trajectory, set[int]]] = []
-    unsolved = []
+    unsolved, failed = [], []
     for start, guess in guesses:
-        solution = solve_roughly(plant, solver, scenario, guess, close=start == _NEARBY)
+        solution = solve_roughly(
+            plant, solver, scenario, guess, close=start == _NEARBY, optional=bool(rough)
+        )
         if solution.trajectory is not None:
             _merge(plant, rough, solution.trajectory, {start})
             continue
         unsolved.append(solution)
+        failed += [start] * (solution.status is SolveStatus.FAILED)
         verdicts = sum(each.status is SolveStatus.INFEASIBLE for each in unsolved)
         if not rough and verdicts == _INFEASIBLE_VERDICTS:
             break
@@ -97,7 +102,9 @@ def find_optima(
         else:
             _merge(plant, accurate, solution.trajectory, found_by)
     if accurate:
-        return Optima(SolveStatus.SOLVED, _ranked(plant, accurate), dearer=dearer)
+        return Optima(
+            SolveStatus.SOLVED, _ranked(plant, accurate), dearer=dearer, failed=frozenset(failed)
+        )
     reason = min(unsolved, key=lambda each: each.status is not SolveStatus.INFEASIBLE)
     return Optima(reason.status, message=reason.message)
 

@@ -27,11 +27,13 @@ class Guess:
         substeps: The least number of parts to integrate each interval in, shape
             (scenario.steps,). It starts as ones, and grows where the states prove inaccurate.
         close: Whether `trajectory` is the optimum of a nearby problem.
+        optional: Whether one solution is known already, so that this try may give up early.
     """
 
     trajectory: Trajectory
     substeps: Indices
     close: bool = False
+    optional: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import functools
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import casadi as ca
@@ -16,6 +16,7 @@ from .collocation import Collocation
 from .degree import sufficient_degree
 from .time_grid import TimeGrid, program_size, solve_on_sampling_instants
 
+_IMPATIENCE = 4
 QUIET = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -33,7 +34,12 @@ class NLPSolver(OCPSolver):
     max_iterations: PositiveInt
 
     def solve(self, plant: Plant, scenario: Scenario, guess: Guess) -> Solution:
-        solve = functools.partial(self._solve_on_grid, plant, scenario)
+        limit = (
+            max(1, self.max_iterations // _IMPATIENCE) if guess.optional else self.max_iterations
+        )
+        solve = functools.partial(
+            replace(self, max_iterations=limit)._solve_on_grid, plant, scenario
+        )
         return solve_on_sampling_instants(plant, scenario, guess, solve)
 
     @abstractmethod

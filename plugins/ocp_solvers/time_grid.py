@@ -87,7 +87,7 @@ def solve_on_sampling_instants(
         return solution
     latest = solution.trajectory
     # The coarse grid is a little slower than the fine one will be.
-    whole, retreat = max(0, math.ceil(0.999 * latest.t[-1] / dt) - 1), 1
+    whole, retreat = max(0, math.ceil(0.9997 * latest.t[-1] / dt) - 1), 1
     for _ in range(_ATTEMPTS):
         last = np.arange(whole + 1) == whole
         grid = TimeGrid(1.0 - last, 1.0 * last, substeps[: whole + 1], 1.0, limit - whole)
@@ -100,6 +100,8 @@ def solve_on_sampling_instants(
                 continue
             if length > _SLIVER or whole == 0:
                 return solution
+        elif retreat > 1:
+            return solution  # fewer intervals did not help, so their number is not the cause
         # The run is over within the whole intervals, so there are too many of them.
         whole, retreat = max(0, whole - retreat), 2 * retreat
     return Solution(SolveStatus.FAILED, message="no number of intervals fits the final time")

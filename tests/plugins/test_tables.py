@@ -5,8 +5,9 @@ import openpyxl
 import pytest
 
 import dcvframe as dcv
+from dcvframe.app.config import compose
+from dcvframe.app.settings import build_setup
 from dcvframe.offline.dataset_storage import save_dataset
-from dcvframe.testing import build
 from support import QUICK, build_dataset, command, integrator_plant, setup
 
 PLANT = dcv.Plant.unmodelled(
@@ -25,7 +26,8 @@ def read(content, *overrides, name="runs.csv", plant=PLANT):
     if content is not None:
         with open(name, "wb") as file:  # noqa: PTH123
             file.write(content.encode() if isinstance(content, str) else content)
-    builder = build("dataset", "table", [f"dataset.files='{name}'", *overrides])
+    config, _ = compose(["case=table", f"dataset.files='{name}'", *overrides])
+    builder = build_setup(config, plant).dataset
     return builder.build(dcv.DatasetTask(plant, None, dcv.Window.of(plant), 0, None))
 
 
