@@ -3,6 +3,16 @@
 
 #define BATCH 8 /* inputs that are tried together */
 
+/* Left to itself, gcc vectorises a matrix product along the wrong axis. */
+#if defined(__GNUC__) && defined(__AVX__)
+typedef double lanes __attribute__((vector_size(32)));
+#elif defined(__GNUC__)
+typedef double lanes __attribute__((vector_size(16)));
+#else
+typedef double lanes;
+#endif
+#define LANES ((int)(sizeof(lanes) / sizeof(double)))
+
 /* The window's share of the first layer and of the shortcut, computed once in a step. */
 typedef struct {
     const model *m;
@@ -56,11 +66,14 @@ static inline void chain(int kind, const double *restrict out, double *restrict 
 static inline void combine(int n, const double *x, const double (*weights)[WIDTH],
                            const double *bias, double *out)
 {
-    double sum[WIDTH];
-    for (int j = 0; j < WIDTH; j++) sum[j] = bias[j];
+    lanes sum[WIDTH / LANES], row;
+    for (int j = 0; j < WIDTH / LANES; j++) memcpy(sum + j, bias + j * LANES, sizeof row);
     for (int i = 0; i < n; i++)
-        for (int j = 0; j < WIDTH; j++) sum[j] += x[i] * weights[i][j];
-    for (int j = 0; j < WIDTH; j++) out[j] = sum[j];
+        for (int j = 0; j < WIDTH / LANES; j++) {
+            memcpy(&row, weights[i] + j * LANES, sizeof row);
+            sum[j] += x[i] * row;
+        }
+    for (int j = 0; j < WIDTH / LANES; j++) memcpy(out + j * LANES, sum + j, sizeof row);
 }
 
 static inline double output(const network *net, int row, const double *z, const double *a)
