@@ -56,7 +56,7 @@ def approximate_mpc(plant):
     return network, {"sampling": sampled - started, "training": time.perf_counter() - sampled}
 
 
-def real_time_iteration(plant):
+def real_time_iteration(plant, runs):
     """One Gauss-Newton step in each interval. The plant's cost must be a sum of squares."""
     acados_install.install([])
     acados, (x, u, _) = acados_install.acados_template(), plant.dynamics.sx_in()
@@ -80,4 +80,12 @@ def real_time_iteration(plant):
             raise RuntimeError(f"acados failed from {y}")
         return solver.get(0, "u")
 
-    return step, solver.reset
+    guesses = iter(runs)
+
+    def reset():
+        """An unstable plant needs a fair first guess, so it gets the run that it will replay."""
+        solver.reset()
+        for node, x in enumerate(next(guesses)):
+            solver.set(node, "x", x)
+
+    return step, reset

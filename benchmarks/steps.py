@@ -75,7 +75,7 @@ def main():
         **ours("DCV with `newton`", changed(policy, solver=newton), runs),
         **ours("Explicit policy", changed(explicit, solver=newton), runs),
         "DCV in NumPy": from_python(interpreted.step, interpreted.reset, runs),
-        "acados real-time iteration": from_python(*rivals.real_time_iteration(plant), runs),
+        "acados real-time iteration": from_python(*rivals.real_time_iteration(plant, runs), runs),
     }
     reference = run.reference(design.datasets[-1].scenarios)
     costs = [

@@ -73,6 +73,7 @@ def _build(solver: Fatrop, program: Collocation, *, close: bool) -> tuple[ca.Fun
         "tol_acceptable": solver.tolerance,  # only a converged solve counts
         "max_iter": solver.max_iterations,
         "mu_init": 1e-6 if close else 1e-1,
+        "linsol_it_ref": not close,  # near the optimum, the next iteration mends an inexact step
     }
     structure = {"structure_detection": "manual", **program.structure}
     functions, budget = dict(program.chain.functions(for_ipopt=False)), _Budget()

@@ -124,7 +124,7 @@ def _column(parts: tuple[Expression, Expression]) -> Expression:
 
 def _finite(value: Expression) -> Expression:
     entries = [
-        each if each.is_constant() else ca.fmax(ca.fmin(each, HUGE), -HUGE)  # fmin drops a NaN
+        each if each.is_constant() else ca.if_else(ca.fabs(each) < HUGE, each, HUGE)
         for each in value.nonzeros()
     ]
     return ca.SX(value.sparsity(), ca.vertcat(ca.SX(0, 1), *entries))

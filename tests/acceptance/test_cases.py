@@ -28,6 +28,9 @@ def design(tmp_path):
 
     def design(case, seed, *overrides):
         chosen = with_plant_file([case]) if case.endswith(".py") else [f"case={case}"]
+        # These only add to the report, so after the first seed they are left out.
+        extras = ["evaluation.stress=false", "baseline=none"][: 1 if "modes" in case else 2]
+        overrides = (*overrides, *extras) if seed else overrides
         config, _ = compose(
             [*chosen, f"seed={seed}", "workers=1", "tracking.enabled=false", *overrides]
         )
