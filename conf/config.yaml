@@ -15,6 +15,7 @@ name: ${oc.select:plant.name,none}  # of the output folder and the MLflow experi
 seed: 0
 workers: -1  # processes for solving and simulating; -1 uses every core
 cache: true  # keep solves and training checkpoints, so that a run resumes and none is repeated
+report: true  # write report.html and its figures
 timeout: 600  # seconds after which a worker's solve of one scenario counts as hanging
 ranges: null  # of initial states and disturbances, in place of the plant's, as in {k: [0.03, 0.06]}
 

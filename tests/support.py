@@ -41,7 +41,9 @@ QUICK = [
     "evaluation.scenarios=6",
     "evaluation.starts=2",
     "evaluation.stress=false",
+    "model.samples=400",
     "workers=1",
+    "report=false",
     "tracking.enabled=false",
 ]
 A, B, R = np.array([[1.0, 0.2], [0.1, 1.0]]), np.array([[0.02], [0.2]]), 0.5

@@ -18,10 +18,19 @@ SMALLER = {
         "model.epochs=30",
         "model.samples=1000",
         "refinement.rounds=0",
+        "refinement.scenarios=8",
+        "baseline=none",
     ],
-    "evaluate": ["evaluation.stress=false"],
+    "evaluate": [],
+    "case=table": [],
 }
-FEWER = ["evaluation.scenarios=8", "workers=1"]
+FEWER = [
+    "evaluation.scenarios=8",
+    "workers=1",
+    "report=false",
+    "tracking.enabled=false",
+    "evaluation.stress=false",
+]
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def test_an_unfit_plugin_is_reported(install, source, reason, monkeypatch):
 
 def test_listeners_hear_of_each_stage_and_their_errors_do_no_harm(install, caplog):
     install("listener", LISTENER)
-    dcv.run(integrator_plant(), QUICK)
+    dcv.run(integrator_plant(), [*QUICK, "report=true"])
     heard = sys.modules["listener"].heard
     stages = ["dataset", "training", "refinement", "baseline", "reference", "evaluation", "report"]
     assert heard == [(event, stage) for stage in stages for event in ("started", "finished")]

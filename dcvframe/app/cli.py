@@ -89,7 +89,10 @@ def _evaluate(arguments: Sequence[str]) -> None:
     from .evaluate import evaluate
 
     metrics, folder = evaluate(options.policy, with_plant_file(options.overrides), options.out)
-    print(f"{summary(metrics)}\nReport: {folder / 'report.html'}")
+    report = folder / "report.html"
+    print(
+        summary(metrics), f"Report: {report}" if report.exists() else f"Folder: {folder}", sep="\n"
+    )
 
 
 def _export(arguments: Sequence[str]) -> None:

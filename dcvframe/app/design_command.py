@@ -50,7 +50,9 @@ def _job(config: DictConfig) -> float:
         result, _ = execute(build_setup(settings), Path(own.runtime.output_dir))
     if not in_sweep:
         print(summary(result.metrics))
-        print(f"Policy: {result.folder / 'policy'}\nReport: {result.folder / 'report.html'}")
+        print(f"Policy: {result.folder / 'policy'}")
+        if settings["report"]:
+            print(f"Report: {result.folder / 'report.html'}")
     return score(result.metrics)
 
 

@@ -43,7 +43,8 @@ def evaluate(
         figures = {"name": setup.name, "seed": setup.seed}
         outcome = pipeline.assess({"policy": policy}, reference)
         metrics = write_metrics(folder, {**figures, **outcome.metrics, "run_id": tracker.run_id})
-        write_run_report(folder, outcome, metrics, dataset, {}, settings)
+        if config["report"]:
+            write_run_report(folder, outcome, metrics, dataset, {}, settings)
         tracker.log_metrics(metrics, {})
         tracker.log_files(folder, _FILES)
     return metrics, folder

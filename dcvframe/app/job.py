@@ -93,11 +93,12 @@ def execute(
         metrics = write_metrics(
             folder, figures | {"seconds": pipeline.seconds, "run_id": tracker.run_id}
         )
-        with pipeline.stage("report"):
-            if outcome:
-                write_run_report(folder, outcome, metrics, dataset, pipeline.curves, settings)
-            else:
-                write_imitation_report(folder, tests, metrics, pipeline.curves, settings)
+        if config["report"]:
+            with pipeline.stage("report"):
+                if outcome:
+                    write_run_report(folder, outcome, metrics, dataset, pipeline.curves, settings)
+                else:
+                    write_imitation_report(folder, tests, metrics, pipeline.curves, settings)
         tracker.log_metrics(metrics, pipeline.curves)
         tracker.log_files(folder, FILES)
         tracker.log_model(folder / "policy", dataset.ports)

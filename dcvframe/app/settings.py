@@ -43,6 +43,7 @@ class _Root:
     seed: NonNegativeInt
     workers: Annotated[int, Field(ge=-1, le=1024)]
     cache: bool
+    report: bool
     timeout: PositiveFloat
     ranges: dict[str, FiniteFloat | tuple[FiniteFloat, FiniteFloat]] | None
     dask: _Section

@@ -33,8 +33,7 @@ def calling_mlflow(timeout: int = 60) -> Iterator[None]:
     disabled = logging.root.manager.disable
     logging.disable(logging.WARNING)  # its import sets its own loggers' levels
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="mlflow")
+        with warnings.catch_warnings(record=True):  # MLflow overrides filters
             yield
     finally:
         logging.disable(disabled)

@@ -7,11 +7,21 @@ from dcvframe.app.config import with_plant_file
 from dcvframe.app.evaluate import evaluate
 from support import QUICK, STORED, command, write_plant
 
-FEW = ["evaluation.scenarios=6", "tracking.enabled=false", "workers=1"]
+FEW = ["evaluation.scenarios=6", "tracking.enabled=false", "workers=1", "report=false"]
 
 
 def test_the_command_knows_the_plant_of_a_stored_policy(tmp_path):
-    done = command("evaluate", STORED / "policy", *FEW, "plant.k=330", "--out", "out", check=True)
+    done = command(
+        "evaluate",
+        STORED / "policy",
+        *FEW,
+        "plant.k=330",
+        "report=true",
+        "evaluation.stress=false",
+        "--out",
+        "out",
+        check=True,
+    )
     metrics = json.loads((tmp_path / "out/metrics.json").read_text())
     assert "With 99 % confidence" in done.stdout
     assert metrics["policy"]["failed_runs"] == 0

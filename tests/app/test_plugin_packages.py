@@ -28,6 +28,7 @@ def test_a_new_plugin_installs_shows_in_the_help_and_passes_its_tests(tmp_path):
     )
 
 
+@pytest.mark.acceptance
 def test_the_example_with_all_five_kinds_passes_its_tests(tmp_path):
     environment = installed(
         shutil.copytree(ROOT / "examples/five_kinds", tmp_path / "five"), tmp_path

@@ -60,6 +60,7 @@ def metrics(folder):
     return json.loads((folder / "metrics.json").read_text())
 
 
+@pytest.mark.acceptance
 def test_runs_killed_while_solving_and_while_training_resume(tmp_path, install, monkeypatch):
     install("fragile", FRAGILE)
     arguments = [
@@ -103,6 +104,7 @@ def test_runs_killed_while_solving_and_while_training_resume(tmp_path, install, 
     assert counts()[1] - 2 * epochs == 1
 
 
+@pytest.mark.acceptance
 def test_two_runs_share_a_cache_at_the_same_time(tmp_path):
     arguments = [COMMAND, write_plant(gain=0.9), *QUICK]
     runs = [subprocess.Popen([*arguments, f"hydra.run.dir={name}"]) for name in "ab"]

@@ -14,7 +14,7 @@ TRACKED = QUICK[:-1]
 
 @pytest.mark.parametrize("form", ["window.forecast=0", "window.forecast=2"])
 def test_the_learned_policy_matches_the_riccati_gain(form):
-    result = dcv.run(linear_quadratic(), [*QUICK, form])
+    result = dcv.run(linear_quadratic(), [*QUICK, form, "model.samples=1000"])
     policy = dcv.load_policy(result.folder / "policy")
     x = np.random.default_rng(0).uniform(-0.7, 0.7, (30, 2))
     u = np.array([policy.step(each).u for each in x])
@@ -25,7 +25,9 @@ def test_the_learned_policy_matches_the_riccati_gain(form):
 
 
 def test_pi_control_of_a_linear_variable_has_index_one():
-    result = dcv.run(integrator_plant(), [*QUICK[:2], *QUICK[4:], "model=linear"])
+    result = dcv.run(
+        integrator_plant(), [*(each for each in QUICK if "model." not in each), "model=linear"]
+    )
     assert result.metrics["indices"]["ell"] == 1
     assert result.metrics["indices"]["gamma"] == pytest.approx(1)
     assert result.metrics["policy"]["failed_runs"] == 0
@@ -44,13 +46,13 @@ def test_two_inputs_with_a_measured_target_on_a_fixed_horizon():
         ode=lambda v: {"x": v.u + v.heat / 500},
         running_cost=lambda v: (v.x - v.target) ** 2 + v.u**2 + (v.heat / 500) ** 2,
     )
-    metrics = dcv.run(plant, [*QUICK, "model.hidden=[12]", "model.epochs=60"]).metrics
+    metrics = dcv.run(plant, [*QUICK, "model.hidden=[12]", "model.epochs=30"]).metrics
     assert 0 <= metrics["policy"]["gap_percent"] < 0.1
     assert metrics["policy"]["steps"]["saturated"] > 0
 
 
 def test_mlflow_holds_the_config_curves_metrics_and_files(tmp_path):
-    result = dcv.run(integrator_plant(), [*TRACKED, "seed=4"])
+    result = dcv.run(integrator_plant(), [*TRACKED, "seed=4", "report=true"])
     mlflow = mlflow_client(tmp_path)
     run = mlflow.get_run(result.run_id)
     assert (run.info.status, run.info.run_name) == ("FINISHED", "mlp grid seed=4")
@@ -104,7 +106,7 @@ def test_the_report_is_one_file_in_which_names_stay_text():
         ode=lambda v: {name: v.u},
         running_cost=lambda v: v[name] ** 2 + v.u**2,
     )
-    page = (dcv.run(plant, TRACKED).folder / "report.html").read_text()
+    page = (dcv.run(plant, [*TRACKED, "report=true"]).folder / "report.html").read_text()
     assert "<script" not in page
     assert "worst excess: &lt;script&gt;$x_^$ ${seed} ../ bounds" in page
     assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * 4

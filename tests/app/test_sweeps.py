@@ -57,6 +57,7 @@ def test_four_jobs_two_at_a_time_are_children_of_one_run_and_solve_once(tmp_path
     assert len(log.read_text().splitlines()) > len(solves) + 24
 
 
+@pytest.mark.acceptance
 def test_optuna_minimises_the_validation_gap(tmp_path):
     sweeper = [
         "hydra/sweeper=optuna",
@@ -82,6 +83,7 @@ def test_optuna_minimises_the_validation_gap(tmp_path):
     assert float(value) == best["validation"]["gap_percent"] != best["policy"]["gap_percent"]
 
 
+@pytest.mark.acceptance
 def test_submitit_runs_the_jobs_and_a_failed_one_is_ranked_last(tmp_path):
     launcher = ["hydra/launcher=submitit_local", "hydra.sweep.dir=sweep"]
     done = command(

@@ -44,7 +44,7 @@ def test_a_server_keeps_the_policy_and_its_loss_costs_no_files(
         orphan = dcv.run(integrator_plant(), TRACKED)
     assert "MLflow failed" in caplog.text
     assert json.loads((orphan.folder / "metrics.json").read_text())["policy"]["gap_percent"] < 0.01
-    assert (orphan.folder / "report.html").is_file()
+    assert dcv.load_policy(orphan.folder / "policy").step([0.5]).u == expected
 
 
 def test_a_server_that_does_not_answer_stops_the_run_before_any_work(tmp_path):

@@ -166,7 +166,9 @@ def test_a_table_with_a_plant_is_tested_in_closed_loop(expert):
 
 
 def test_a_table_without_a_plant_gives_held_out_errors_and_says_so(expert):
-    result = dcv.run("table", [*expert, "plant.measurements=[x]", "plant.inputs={u:[-2,2]}"])
+    result = dcv.run(
+        "table", [*expert, "report=true", "plant.measurements=[x]", "plant.inputs={u:[-2,2]}"]
+    )
     assert result.metrics["policy"]["input_error_percent"] < 0.1
     assert result.metrics["test"]["samples"] + result.metrics["dataset"]["samples"] == 18 * 12
     assert "No closed loop was run" in (result.folder / "report.html").read_text()

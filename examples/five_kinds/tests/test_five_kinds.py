@@ -12,7 +12,7 @@ def test_each_component_keeps_its_contract():
 
 def test_together_they_give_a_good_policy(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    result = dcvframe.run("five_kinds", ["tracking.enabled=false", "workers=1"])
+    result = dcvframe.run("five_kinds", ["tracking.enabled=false", "workers=1", "report=false"])
     assert result.metrics["policy"]["gap_percent"] < 0.1
     stored = dcvframe.load_policy(result.folder / "policy")
     assert stored.step([18.0]).u == result.policy.step([18.0]).u

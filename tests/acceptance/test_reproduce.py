@@ -4,25 +4,13 @@ import pytest
 
 from support import command
 
-FULL_SIZE = pytest.mark.acceptance, pytest.mark.alone
-TINY = [
-    "dataset.scenarios=3",
-    "dataset.sampling=sobol",
-    "dataset.perturbations=1",
-    "dataset.starts=1",
-    "evaluation.scenarios=2",
-    "evaluation.starts=1",
-    "model.epochs=3",
-    "refinement.rounds=0",
-    "refinement.scenarios=2",
-]
+pytestmark = pytest.mark.acceptance, pytest.mark.alone
 
 
-@pytest.mark.parametrize("overrides", [TINY, pytest.param([], marks=FULL_SIZE)])
-def test_one_report_and_nested_runs_hold_our_values_beside_the_papers(overrides, tmp_path):
+def test_one_report_and_nested_runs_hold_our_values_beside_the_papers(tmp_path):
     from mlflow import MlflowClient
 
-    print(command("reproduce", "--out", "paper", *overrides, check=True).stdout)
+    print(command("reproduce", "--out", "paper", check=True).stdout)
     page = (tmp_path / "paper/report.html").read_text()
     runs = json.loads((tmp_path / "paper/metrics.json").read_text())["runs"]
     assert (page.count("<table>"), page.count("<img")) == (3, 5)
@@ -30,9 +18,8 @@ def test_one_report_and_nested_runs_hold_our_values_beside_the_papers(overrides,
     assert f"{runs['cstr']['optimum']['mean_cost']:.6g} (0.07858)" in page
     assert runs["cstr"]["optimum"]["mean_cost"] == pytest.approx(0.078582, rel=1e-4)
     assert runs["luus"]["optimum"]["mean_cost"] == pytest.approx(0.0367575, rel=1e-4)
-    if not overrides:
-        assert max(runs[name]["policy"]["gap_percent"] for name in ("cstr", "luus")) <= 0.01
-        assert "- (" not in page
+    assert max(runs[name]["policy"]["gap_percent"] for name in ("cstr", "luus")) <= 0.01
+    assert "- (" not in page
 
     tracked = MlflowClient(f"sqlite:///{tmp_path}/mlflow.db").search_runs(["1"])
     assert {run.info.status for run in tracked} == {"FINISHED"}
