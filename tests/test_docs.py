@@ -33,9 +33,15 @@ FEWER = [
 ]
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCKS.search(p.read_text())], ids=lambda p: p.stem
-)
+SLOW = {"running", "sweeps", "tables"}
+WITH_CODE = [
+    pytest.param(page, id=page.stem, marks=[pytest.mark.acceptance] * (page.stem in SLOW))
+    for page in PAGES
+    if BLOCKS.search(page.read_text())
+]
+
+
+@pytest.mark.parametrize("page", WITH_CODE)
 def test_the_code_runs(page, tmp_path):
     if page.stem == "policy":
         shutil.copytree(STORED, "out")

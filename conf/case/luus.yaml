@@ -3,4 +3,4 @@ defaults:
   - override /plant: luus
 
 refinement:
-  target_gap: 0.005
+  target_gap: 0.002

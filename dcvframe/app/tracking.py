@@ -173,7 +173,7 @@ def _experiment(client: Any, name: str, artifacts: str | None) -> Any:
     from mlflow.exceptions import MlflowException
 
     if client.get_experiment_by_name(name) is None:
-        # Marked, so that MLflow's UI opens on the runs and not on its pages for language models.
+        # MLflow's UI has other pages for experiments on language models.
         kind = {"mlflow.experimentKind": "custom_model_development"}
         try:
             client.create_experiment(name, artifacts, kind)

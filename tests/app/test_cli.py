@@ -11,7 +11,9 @@ SMALL = [
     "evaluation.scenarios=12",
     "model.epochs=60",
     "model.samples=1000",
-    "refinement.scenarios=12",
+    "refinement.scenarios=16",
+    "evaluation.stress=false",
+    "baseline=none",
 ]
 
 

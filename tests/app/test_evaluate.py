@@ -38,8 +38,14 @@ def test_mismatch_noise_and_wider_ranges_show(tmp_path):
     assert plain["policy"]["gap_percent"] < 0.01
     assert plain["confidence"]["least_share_percent"] == pytest.approx(100 * 0.01 ** (1 / 6))
     assert (
-        min(each["gap_percent"] for name, each in plain["stress"].items() if name != "none") > 0.01
+        min(
+            each["gap_percent"]
+            for name, each in plain["stress"].items()
+            if name not in ("none", "faster")
+        )
+        > 0.01
     )
+    assert plain["stress"]["faster"]["gap_percent"] > 10 * plain["stress"]["none"]["gap_percent"]
     quick = "evaluation.stress=false"
     assert tested(quick, "plant.settings={gain:3}")["policy"]["gap_percent"] > 0.5
     assert tested(quick, "sensors.noise={x:0.1}")["policy"]["gap_percent"] > 0.5

@@ -50,7 +50,7 @@ def test_four_jobs_two_at_a_time_are_children_of_one_run_and_solve_once(tmp_path
     assert [row["settings"].strip() for row in ranking(tmp_path / "sweep")] == [
         run.info.run_name for run in children
     ]
-    assert re.search(r"^1 +model.hidden=\S+ model.epochs=20 ", done.stdout, re.MULTILINE)
+    assert re.search(r"^1 +model.epochs=20 model.hidden=", done.stdout, re.MULTILINE)
 
     write_plant(gain=1.1)
     command(*common, "model.epochs=2", "tracking.enabled=false", check=True)
