@@ -93,8 +93,8 @@ def scenario_from(plant, *x0):
     return dataclasses.replace(nominal, x0=np.array(x0, dtype=float)) if x0 else nominal
 
 
-def optimum(plant, scenario=None, starts=(0,), solver="ipopt"):
-    chosen = setup(f"ocp_solver={solver}").ocp_solver
+def optimum(plant, scenario=None, starts=(0,), solver="ipopt", **settings):
+    chosen = dataclasses.replace(setup(f"ocp_solver={solver}").ocp_solver, **settings)
     optima = dcv.find_optima(plant, chosen, scenario or scenario_from(plant), starts)
     assert optima.status is dcv.SolveStatus.SOLVED, optima.message
     return optima.modes[0].trajectory

@@ -30,7 +30,7 @@ class Design:
 
 
 class Pipeline:
-    """The stages of the run in `folder`. Each is timed, and announced to the plugins."""
+    """The stages of the run in `folder`. Each is timed, logged and announced to the plugins."""
 
     def __init__(self, setup: Setup, folder: Path) -> None:
         self.setup, self.folder = setup, folder
@@ -128,6 +128,8 @@ class Pipeline:
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
         notify, started = self.setup.registry.notify, time.perf_counter()
+        with (self.folder / "progress.log").open("a", encoding="utf-8") as log:
+            print(time.strftime("%Y-%m-%d %H:%M:%S"), name, file=log)
         notify("started", stage=name, folder=self.folder)
         try:
             yield

@@ -1,6 +1,8 @@
 """Turning a user's Python functions into CasADi expressions."""
 
 import math
+import traceback
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -32,14 +34,31 @@ class Symbols:
 def trace(what: str, function: Callable[[Symbols], Any], symbols: Symbols) -> Any:
     """Call the user's `function` on symbols, and say where it went wrong if it does."""
     try:
-        return function(symbols)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # CasADi's, on numpy.exp and the like
+            return function(symbols)
     except DCVError as error:
         raise DCVError(f"in {what}: {error}") from error
     except Exception as error:
+        line = traceback.extract_tb(error.__traceback__)[1:2]
+        where = "".join(f" at line {frame.lineno}" for frame in line)
         raise DCVError(
-            f"{what} raised {type(error).__name__}: {error}. It is called on CasADi symbols, so "
-            "use casadi.exp, casadi.fmin or casadi.if_else in place of math, min or `if`."
+            f"{what} raised {type(error).__name__}{where}: {_explained(error)}"
         ) from error
+
+
+def _explained(error: Exception) -> str:
+    reason = str(error).strip().rstrip(".")
+    if "truth value" in reason:
+        return (
+            "a symbol is neither true nor false. In place of `if`, min or max, use "
+            "casadi.if_else, casadi.fmin or casadi.fmax; write `a <= x <= b` as two constraints."
+        )
+    if "for ^" in reason:
+        return f"{reason}. Write a power as x**2."
+    if isinstance(error, NameError | KeyError | ZeroDivisionError):
+        return f"{reason}."
+    return f"{reason}. It gets CasADi symbols: use casadi.exp and the like, not math or numpy."
 
 
 def scalar(what: str, value: Any) -> Expression:
@@ -62,7 +81,13 @@ def by_state(what: str, values: Any, names: Sequence[str]) -> Expression:
     """A dict of one expression for each state, as a column in the order of `names`."""
     if not isinstance(values, Mapping) or set(values) != set(names):
         found = list(values) if isinstance(values, Mapping) else f"a {type(values).__name__}"
-        raise DCVError(f"{what} must return a dict with the keys {list(names)}, not {found}.")
+        missing = [
+            f" '{n}' is missing." for n in names if isinstance(values, Mapping) and n not in values
+        ]
+        raise DCVError(
+            f"{what} must return a dict with the keys {list(names)}, not {found}."
+            + "".join(missing[:1])
+        )
     return ca.vertcat(*(scalar(f"{what} of '{name}'", values[name]) for name in names))
 
 

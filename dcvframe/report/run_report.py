@@ -30,6 +30,10 @@ _STRESS = (
     "designed for. For the faster plant, the optimum is solved again. `dcvframe evaluate` tries "
     "changes of your own."
 )
+_ROUTES = (
+    "The test runs over the first two states. A red run failed, or broke some constraint by any "
+    "amount above the tolerance, maybe one on another state."
+)
 _WORST = 5
 _INDICES = {
     "alpha": ("α", "setpoint error: mean ‖c‖ at the optimum, without noise"),
@@ -58,7 +62,9 @@ def write_run_report(
         image = Image("trajectories", png(lambda: runs_figure.trajectories(outcome)))
         sections.append(Section("The worst scenarios", table=_worst(outcome), image=image))
         if len(plant.states) > 1:
-            sections.append(Section("Routes", image=Image("routes", png(lambda: paths(outcome)))))
+            sections.append(
+                Section("Routes", [_ROUTES], image=Image("routes", png(lambda: paths(outcome))))
+            )
     if metrics["stress"]:
         sections.append(Section("Mismatch and noise", [_STRESS], stress_table(metrics["stress"])))
     if dataset:

@@ -27,6 +27,13 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         )
     elif policy["gap_percent"] is not None:
         lines.append("There is no confidence bound: that takes random, held-out test scenarios.")
+    stressed = [each["worst_violation"] for each in (metrics["stress"] or {}).values()]
+    if (worst := max(filter(None, stressed), default=0)) > max(
+        test["tolerance"], policy["worst_violation"] or 0
+    ):
+        lines.append(
+            f"With mismatch or more noise, it breaks a constraint by up to {number(worst, 2)}."
+        )
     if (validation := metrics.get("validation")) and not validation["reached"]:
         lines.append(
             f"The target of {validation['target_percent']:g} % was missed: the validation "
@@ -89,6 +96,14 @@ def _constraints(metrics: Mapping[str, Any]) -> str:
 
 
 def _advice(metrics: Mapping[str, Any]) -> str:
+    gap, free = (
+        metrics.get(role, {}).get("gap_percent") for role in ("policy", "policy_unfiltered")
+    )
+    if gap is not None and free is not None and free < gap / 2:
+        return (
+            f"Most of it is the price of the safety filter; without that, the test gap is "
+            f"{number(free, 2)} %. Measure the disturbances, narrow their ranges or shorten dt."
+        )
     if not metrics["fully_measured"]:
         return (
             "The optimum knows what the policy cannot measure, so part of the gap may be beyond "

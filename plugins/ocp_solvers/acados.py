@@ -59,10 +59,19 @@ class Acados(OCPSolver):
     def _solve_on_grid(
         self, plant: Plant, scenario: Scenario, grid: TimeGrid, guess: Guess
     ) -> Solution:
+        """Projecting the Hessian is robust, but crawls on a singular arc. Convexifying does not."""
+        solution = self._attempt(plant, scenario, grid, guess, "PROJECT")
+        if solution.status is SolveStatus.FAILED and not guess.optional:
+            return self._attempt(plant, scenario, grid, guess, "CONVEXIFY")
+        return solution
+
+    def _attempt(
+        self, plant: Plant, scenario: Scenario, grid: TimeGrid, guess: Guess, method: str
+    ) -> Solution:
         # acados takes the substeps itself, the same number in every interval.
         substeps = int(grid.substeps.max())
         grid = dataclasses.replace(grid, substeps=np.ones_like(grid.substeps))
-        program, acados = _build(self, plant, program_size(plant, grid.elements), substeps)
+        program, acados = _build(self, plant, program_size(plant, grid.elements), substeps, method)
         start = program.start(scenario, grid, guess.trajectory)
         acados.reset()  # a NaN would stay in its memory
         for name, rows in start.items():
@@ -82,11 +91,22 @@ class Acados(OCPSolver):
 
 
 @functools.lru_cache(maxsize=32)
-def _build(solver: Acados, plant: Plant, size: int, substeps: int) -> tuple[Shooting, Any]:
+def _build(
+    solver: Acados, plant: Plant, size: int, substeps: int, method: str
+) -> tuple[Shooting, Any]:
     """One folder and one name for each problem, since acados reuses a library by its name."""
     module, program = acados_template(), Shooting(plant, size)
     sources = [Path(file).read_text("utf-8") for file in (__file__, shooting.__file__)]
-    content = (plant.fingerprint, size, substeps, solver, module.__file__, ca.__version__, sources)
+    content = (
+        plant.fingerprint,
+        size,
+        substeps,
+        method,
+        solver,
+        module.__file__,
+        ca.__version__,
+        sources,
+    )
     name = "ocp_" + hashlib.sha256(repr(content).encode()).hexdigest()[:24]
 
     def generate(folder: Path) -> None:
@@ -103,6 +123,7 @@ def _build(solver: Acados, plant: Plant, size: int, substeps: int) -> tuple[Shoo
         program.describe(ocp, solver.penalty)
         ocp.model.name = name
         _set_options(ocp, solver, size, substeps, discrete=plant.discrete)
+        ocp.solver_options.regularize_method = method
         paths = getattr(ocp, "code_gen_options", ocp)
         paths.code_export_directory = str(cache_folder(f"acados/{name}"))
         try:
@@ -131,7 +152,6 @@ def _set_options(ocp: Any, solver: Acados, size: int, substeps: int, *, discrete
     options.nlp_solver_type, options.hessian_approx = "SQP", "EXACT"
     options.nlp_solver_max_iter, options.tol = solver.max_iterations, solver.tolerance
     options.qp_solver_iter_max = 100
-    options.regularize_method = "PROJECT"
     options.globalization = "MERIT_BACKTRACKING"
     options.ext_fun_compile_flags = "-O1"
 

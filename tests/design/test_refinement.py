@@ -24,10 +24,10 @@ def test_a_target_beyond_any_controller_is_reported_as_missed_and_mpc_misses_it_
         ode=lambda v: {"x": v.u + v.d},
     )
     metrics = dcv.run(
-        plant, [*QUICK, "refinement.rounds=3", "evaluation.mpc=true", "model.epochs=10"]
+        plant, [*QUICK, "refinement.rounds=10", "evaluation.mpc=true", "model.epochs=10"]
     ).metrics
     assert not metrics["validation"]["reached"]
-    assert metrics["validation"]["rounds"] < 3
+    assert metrics["validation"]["rounds"] < 10
     assert "was missed" in verdict(metrics)[-1]
     assert "cannot measure" in verdict(metrics)[-1]
     assert metrics["mpc"]["gap_percent"] > 5

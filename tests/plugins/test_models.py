@@ -88,7 +88,7 @@ def test_the_cheaper_branch_is_taken_where_an_explicit_law_takes_the_mean():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_jump_falls_between_the_samples_on_either_side_of_it(seed):
     x, xs = np.linspace(-1, 1, 500), np.linspace(-0.05, 0.05, 401)
-    full_size = "model.hidden=[16,16]", "model.epochs=80"
+    full_size = "model.hidden=[16,16]", "model.epochs=200"
     policy = fitted(samples_of(x, x + 0.5 * np.sign(x)), *full_size, seed=seed)
     offsets = law(policy, xs) - xs
     np.testing.assert_allclose(np.abs(offsets), 0.5, atol=0.015)

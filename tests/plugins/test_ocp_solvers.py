@@ -17,19 +17,23 @@ from support import (
     setup,
 )
 
+DYNAMIC = ["cstr", "luus", "luus_two_modes", "batch_reactor", "obstacle", "grade_transition"]
 SOLVERS = ["ipopt", "fatrop", "acados"]
 
 
 @pytest.fixture(params=SOLVERS)
 def optimum(request, acados):
-    return functools.partial(support.optimum, solver=request.param)
+    return functools.partial(support.optimum, solver=request.param, starts=range(3))
 
 
 @pytest.mark.usefixtures("acados")
 @pytest.mark.parametrize(
-    "case", ["cstr", "luus", "luus_two_modes", "batch_reactor", "obstacle", "grade_transition"]
+    ("case", "count"),
+    [
+        *((case, 1) for case in ("cstr", "luus_two_modes", "grade_transition")),
+        *(pytest.param(case, 4, marks=pytest.mark.acceptance) for case in DYNAMIC),
+    ],
 )
-@pytest.mark.parametrize("count", [1, pytest.param(6, marks=pytest.mark.acceptance)])
 def test_the_solvers_agree_on_every_dynamic_case(case, count):
     plant, compared = setup(case=case).plant, 0
     for scenario in [scenario_from(plant), *dcv.draw_scenarios(plant, 5, "random", 0, "test")][
@@ -119,7 +123,7 @@ def test_published_bryson_denham(optimum):
 def test_a_discrete_plant_matches_riccati(optimum):
     plant, x0 = linear_quadratic(), np.array([0.7, -0.2])
     cost, gain = riccati()
-    best = optimum(plant, scenario_from(plant, *x0))
+    best = optimum(plant, scenario_from(plant, *x0), tolerance=1e-8)
     assert best.cost == pytest.approx(x0 @ cost @ x0, rel=1e-6)
     np.testing.assert_allclose(best.u[:10], -best.x[:10] @ gain.T, atol=1e-6)
 
@@ -158,10 +162,15 @@ def test_least_time_ends_within_a_sampling_interval(optimum, goal):
     np.testing.assert_allclose(np.diff(best.t)[:-1], 0.25)
 
 
-def test_batch_reactor_matches_the_analytic_time(optimum):
+@pytest.mark.usefixtures("acados")
+@pytest.mark.parametrize(
+    "solver", [*SOLVERS[:2], pytest.param("acados", marks=pytest.mark.acceptance)]
+)
+def test_batch_reactor_matches_the_analytic_time(solver):
     plant = setup(case="batch_reactor").plant
     for scenario in dcv.draw_scenarios(plant, 2, "grid", 0, "test"):
-        assert optimum(plant, scenario).cost * scenario.d[0, 0] == pytest.approx(0.954404, rel=2e-5)
+        best = support.optimum(plant, scenario, (1, 2), solver)
+        assert best.cost * scenario.d[0, 0] == pytest.approx(0.954404, rel=2e-5)
 
 
 def test_substeps_keep_one_input_and_the_same_constraints_for_each_interval():

@@ -23,6 +23,8 @@ MISTAKES = [
     ({"ode": lambda v: {"x": v.u if v.x > 0 else 0}}, "casadi.if_else"),
     ({"ode": lambda v: {"x": v.u + math.exp(v.x)}}, "casadi.exp"),
     ({"ode": lambda v: {"x": ca.SX.sym("k")}}, "undeclared symbols ['k']"),
+    ({"ode": lambda v: {"x": v.u ^ 2}}, "x**2"),
+    ({"constraints": lambda v: {"band": 0 <= v.x <= 1}}, "as two constraints"),
     ({"ode": None}, "exactly one of `ode` and `next_state`"),
     ({"running_cost": lambda v: ca.vertcat(v.x, v.u)}, "return one number"),
     ({"terminal_cost": lambda v: v.u}, "in terminal_cost: Unknown variable 'u'"),
@@ -73,3 +75,11 @@ def test_sensors_can_be_dropped_and_made_noisy():
 def test_cstr_rests_at_its_set_point():
     rates = setup().plant.dynamics([0.26319376, 0.65188366], 0.75834002, [])
     np.testing.assert_allclose(rates, 0, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("error")
+def test_numpy_functions_that_casadi_knows_give_the_right_value():
+    plant = integrator_plant(
+        ode=lambda v: {"x": np.where(v.x > 0, np.exp(v.u), np.maximum(v.u, 2))}
+    )
+    assert [float(plant.dynamics(x, 1, [])) for x in (1, -1)] == [math.e, 2]
