@@ -13,7 +13,7 @@ test: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/mkdocs build --strict --quiet
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 acceptance: $(INSTALLED)
 	$(BIN)/pytest -rP -m "acceptance and not alone" -n 2 --maxschedchunk 1

@@ -4,13 +4,15 @@ import functools
 from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..parallel import Workers
 from ..problem.plant import Plant
 from ..problem.scenarios import Scenario
 from ..problem.trajectory import Trajectory
+from ..runtime.features import Scaling
 from .counts import SolveCounts
 from .modes import LOST, Optima, find_optima, same_mode
-from .neighbours import neighbours_guesses
 from .ocp import OCPSolver
 
 _LONGEST_PILOT = 128
@@ -97,13 +99,23 @@ def _solve(
 
 
 def _jobs(scenarios: Sequence[Scenario], found: list[Optima], wanted: Sequence[int]) -> list[_Job]:
-    return list(
-        zip(
-            (scenarios[i] for i in wanted),
-            neighbours_guesses(scenarios, found, wanted),
-            strict=True,
-        )
-    )
+    """Each wanted scenario with the modes of the nearest other solved ones."""
+    from scipy.spatial import KDTree  # slow to import, and a running policy has no use for it
+
+    points = np.array([np.append(each.x0, each.d.mean(axis=0)) for each in scenarios])
+    points = Scaling.spanning(points).scale(points)
+    known = np.array([index for index, optima in enumerate(found) if optima.modes])
+    # Where modes compete, the nearest neighbour may lack the one that wins here.
+    count = 2 if any(len(optima.modes) > 1 for optima in found) else 1
+    ranks = list(range(1, min(count + 1, len(known)) + 1))
+    _, nearest = KDTree(points[known]).query(points[list(wanted)], ranks)
+    jobs = []
+    for index, row in zip(wanted, known[nearest], strict=True):
+        others = [found[other].modes for other in row if other != index][:count]
+        if others and len(others[0]) >= max(2, *map(len, others)):
+            others = others[:1]
+        jobs.append((scenarios[index], [mode.trajectory for modes in others for mode in modes]))
+    return jobs
 
 
 def _needed_starts(
