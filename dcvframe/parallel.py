@@ -1,9 +1,12 @@
 """Long loops: on all cores or on a cluster, with a progress bar when someone is watching."""
 
+import contextlib
 import faulthandler
 import functools
 import logging
 import os
+import signal
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -104,7 +107,7 @@ class Workers:
             yield from _in_processes(function, items, self.count)
         else:
             with threadpool_limits(1):  # joblib does the same in its processes
-                yield from ((index, function(item)) for index, item in items.items())
+                yield from (_numbered(function, *pair) for pair in items.items())
 
 
 def _in_processes(
@@ -118,7 +121,29 @@ def _in_processes(
 
 
 def _numbered(function: Callable[[Any], Any], index: int, item: Any) -> tuple[int, Any]:
-    return index, function(item)
+    with _interrupt_deferred():
+        return index, function(item)
+
+
+@contextlib.contextmanager
+def _interrupt_deferred() -> Iterator[None]:
+    """CasADi would swallow Ctrl-C, and report a failed solve. A second one is not deferred."""
+    heard = []
+
+    def note(*_: Any) -> None:
+        heard.append(signal.signal(signal.SIGINT, signal.default_int_handler))
+
+    in_charge = threading.current_thread() is threading.main_thread()
+    if not in_charge or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if heard:
+            raise KeyboardInterrupt
 
 
 def _watched(function: Callable[[Any], Any], timeout: float, caller: int, item: Any) -> Any:

@@ -3,6 +3,7 @@ import os
 import resource
 import signal
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -98,3 +99,18 @@ def test_a_dask_cluster_gives_the_local_dataset_also_when_a_worker_is_killed():
     finally:
         for process in processes:
             kill_tree(process)
+
+
+def test_ctrl_c_within_a_solver_ends_the_run_and_leaves_no_failure_in_the_cache(tmp_path, capfd):
+    plant, solver = integrator_plant(), setup().ocp_solver
+    scenarios = dcv.draw_scenarios(plant, 200, "sobol", 0, "test")
+    solve = functools.partial(
+        dcv.solve_scenarios, plant, solver, scenarios, Workers(cache=tmp_path)
+    )
+    dcv.solve_scenarios(plant, solver, scenarios[:20], Workers(cache=tmp_path / "warm"))
+    for _ in range(3):
+        threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+        with pytest.raises(KeyboardInterrupt):
+            solve()
+    assert all(each.modes and not each.failed for each in solve())
+    assert capfd.readouterr() == ("", "")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..evaluation.imitation import Imitation, split
+from ..evaluation.imitation import Imitation, imitation_metrics, split
 from ..evaluation.outcome import Outcome
 from ..offline.dataset import Dataset
 from ..offline.dataset_storage import save_dataset
@@ -71,18 +71,19 @@ def execute(
             dataset, *held_out = split(dataset, setup.seed)
         design = pipeline.design(dataset)
         dataset = design.datasets[-1]
-        origin, example = {key: config.get(key) for key in _ORIGIN}, _example(dataset)
+        origin, example = (
+            {key: config.get(key) for key in _ORIGIN},
+            dataset.recordings[0].y[:_EXAMPLE_STEPS],
+        )
         write_policy(StoredPolicy(design.policy.law, *names, origin, example), folder / "policy")
         save_dataset(dataset, folder / "dataset")
 
         policies, outcome = pipeline.policies(design), None
         figures: dict[str, Any] = {"name": setup.name, "seed": setup.seed, **design.metrics}
         if held_out:
-            tests = {role: Imitation.of(each, held_out[1]) for role, each in policies.items()}
-            figures |= {role: each.metrics() for role, each in tests.items()}
-            figures["test"] = {"samples": len(held_out[1].samples), "closed_loop": False}
-            score = Imitation.of(design.policy, held_out[0]).metrics()["input_error_percent"]
-            figures["validation"] = {"score": score}
+            validation, test = held_out
+            tests = {role: Imitation.of(each, test) for role, each in policies.items()}
+            figures |= imitation_metrics(tests, Imitation.of(design.policy, validation))
         else:
             outcome = pipeline.assess(
                 policies, pipeline.reference(dataset.scenarios, test_scenarios)
@@ -106,7 +107,3 @@ def execute(
         folder, metrics, design.policy, policies.get("baseline"), dataset, tracker.run_id
     )
     return result, outcome
-
-
-def _example(dataset: Dataset) -> Any:
-    return dataset.recordings[0].y[:_EXAMPLE_STEPS]

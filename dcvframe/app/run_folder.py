@@ -38,7 +38,7 @@ def claimed(folder: Path, names: Sequence[str] = FILES) -> Iterator[None]:
 
 
 def _make_room(folder: Path, taken: Sequence[str]) -> None:
-    if taken:
+    if set(taken) - {"config.yaml"}:  # settings alone are what an interrupted run leaves
         free = (folder / f"earlier-{number}" for number in itertools.count(1))
         earlier = next(path for path in free if not path.exists())
         earlier.mkdir()

@@ -1,7 +1,7 @@
 """Without a plant model: how well a policy gives the inputs of runs that it was not shown."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +48,15 @@ class Imitation:
                 for signal, each in zip(ports.inputs, errors.T, strict=True)
             },
         }
+
+
+def imitation_metrics(tests: Mapping[str, Imitation], validation: Imitation) -> dict[str, object]:
+    """This part of `metrics.json`, from each role's test and the policy's validation."""
+    return {
+        **{role: each.metrics() for role, each in tests.items()},
+        "test": {"samples": len(tests["policy"].given), "closed_loop": False},
+        "validation": {"score": validation.metrics()["input_error_percent"]},
+    }
 
 
 def split(dataset: Dataset, seed: int) -> list[Dataset]:

@@ -30,7 +30,7 @@ def count(name):
         if name == "epochs":
             return time.sleep(2.1)  # so that a checkpoint is due
         os.kill(int(os.environ["MAIN"]), int(os.environ["SIGNAL"]))
-        time.sleep(60)
+        time.sleep(1)
     if os.environ.get("STOP_AT") == f"{name} {Path(name).stat().st_size - 1}" and name == "epochs":
         os.kill(os.getpid(), int(os.environ["SIGNAL"]))
 
