@@ -11,6 +11,7 @@ from ..evaluation.performance import run_all
 from ..journal import open_journal
 from ..offline.dataset import Dataset
 from ..offline.model import DCVModel, TrainingTask
+from ..offline.state_reader import has_hidden_state
 from ..parallel import Workers
 from ..problem.plant import Plant
 from ..problem.scenarios import random_stream
@@ -61,10 +62,15 @@ class Trainer:
             )
             return float(np.mean([each.cost for each in runs]))
 
-        settings = self.plant, self.model, self.forecast_steps, self.seed, dataset.window
+        # Taken for branches, the guesses at a hidden state would be ranked by wishful thinking.
+        one_mode = bool(dataset.scenarios) and not dataset.counts.multimodal
+        single = one_mode and has_hidden_state(self.plant, dataset.window)
+        settings = single, self.plant, self.model, self.forecast_steps, self.seed, dataset.window
         name = digest((settings, samples.digest, earlier and earlier.describe()))
         with open_journal(self.workers.cache, name) as journal:
             rng = random_stream(self.seed, "model")
             kept = journal.write, dict(journal.entries)
-            task = TrainingTask(samples, features, rng, log, closed_loop_cost, earlier, *kept)
+            task = TrainingTask(
+                samples, features, rng, log, closed_loop_cost, earlier, *kept, single
+            )
             return policy(self.model.fit(task))

@@ -26,6 +26,8 @@ class TrainingTask:
         log: Records named values of a training curve at a step.
         closed_loop_cost: A DCV's mean cost on a few training scenarios (infinite if a run
             fails), for models that tune a controller.
+        single_branch: Whether the optimal law is known to have no branches, so that any scatter
+            in the samples comes from states that are not measured.
         previous: In a round of refinement, what this model gave on the data so far.
         checkpoint: Keeps a picklable value under a name, in case the run is interrupted.
         resumed: What an earlier attempt at this same task kept last under each name.
@@ -39,6 +41,7 @@ class TrainingTask:
     previous: DCV | None
     checkpoint: Callable[[str, Any], None]
     resumed: Mapping[str, Any]
+    single_branch: bool = False
 
 
 class DCVModel(ABC):

@@ -39,12 +39,19 @@ def state_reader(plant: Plant, window: Window) -> tuple[Array, Array, Mask]:
     return reader, point - reader @ np.where(affine, value[:, 0], 0), read
 
 
+def has_hidden_state(plant: Plant, window: Window) -> bool:
+    try:
+        state_reader(plant, window)
+    except UnpredictableError:
+        return True
+    return False
+
+
 def is_fully_measured(plant: Plant, window: Window) -> bool:
     """Whether a policy can know all that the optimum does."""
-    try:
-        _, _, read = state_reader(plant, window)
-    except UnpredictableError:
+    if has_hidden_state(plant, window):
         return False
+    _, _, read = state_reader(plant, window)
     pairs = zip(plant.disturbances, read[len(plant.states) :], strict=True)
     certain = [
         quantile(d.values, 0) == quantile(d.values, 1) or (seen and not d.varying)

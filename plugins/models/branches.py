@@ -31,11 +31,11 @@ class Branches:
     centres: Array
 
 
-def find_branches(windows: Array, u: Array, mode: Indices) -> Branches:
+def find_branches(windows: Array, u: Array, mode: Indices, *, single: bool = False) -> Branches:
     """Compare each sample with its nearest neighbours, all in scaled units.
 
     Two signs show a rival: a jump among the neighbours' inputs, or a neighbour from another mode
-    whose input is too far off for one smooth law.
+    whose input is too far off for one smooth law. With `single`, there are known to be none.
     """
     from scipy.spatial import KDTree  # a policy that is only being run must do without SciPy
 
@@ -48,7 +48,7 @@ def find_branches(windows: Array, u: Array, mode: Indices) -> Branches:
     too_steep = apart > _LEAST_MODE_GAP + _STEEPEST_LAW * distance
     other_mode = (mode[neighbour] != mode[:, None]) & too_steep
 
-    rows, columns = np.nonzero(_across_a_jump(apart) | other_mode)
+    rows, columns = np.nonzero((_across_a_jump(apart) | other_mode) & (not single))
     pairs = np.column_stack([rows, neighbour[rows, columns]])
     others = (neighbour != np.arange(len(u))[:, None])[..., None]
     centres = np.mean(u[neighbour], axis=1, where=others)

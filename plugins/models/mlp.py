@@ -90,7 +90,10 @@ def _examples(settings: NetworkSettings, task: TrainingTask) -> rows.Examples:
     kept = thin(scaled, first_steps, max(settings.samples, 3 * len(first_steps)), task.rng)
     samples = task.samples[kept]
     branches = find_branches(
-        scaled[kept], task.features.input_scaling.scale(samples.u), samples.mode
+        scaled[kept],
+        task.features.input_scaling.scale(samples.u),
+        samples.mode,
+        single=task.single_branch,
     )
     # Only the samples beside a jump say where it is, so they are needed for training.
     validation = held_out(samples, settings.validation, branches.jumps.ravel(), task.rng)

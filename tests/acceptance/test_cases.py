@@ -109,7 +109,7 @@ def test_cstr_with_acados(design):
 
 @seeds
 def test_a_longer_window_makes_up_for_one_noisy_sensor(design, seed):
-    sensors = "sensors.use=[x2]", "sensors.noise={x2:0.002}", "baseline=none", "refinement.rounds=0"
+    sensors = "sensors.use=[x2]", "sensors.noise={x2:0.002}", "baseline=none"
     short, long = (design("cstr", seed, *sensors, f"window.length={m}")[0] for m in (1, 3))
     assert long.main.gap < short.main.gap
 
