@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 
@@ -15,6 +16,8 @@ def _private_environment(tmp_path_factory):
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
         patch.setenv("DCVFRAME_CACHE", str(shared / "cache"))
         patch.delenv("MLFLOW_TRACKING_URI", raising=False)
+        # A background job inherits an ignored SIGINT, and some tests press Ctrl-C.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         yield
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from support import command
 
-pytestmark = pytest.mark.acceptance, pytest.mark.alone
+pytestmark = [pytest.mark.acceptance, pytest.mark.alone]
 
 
 def test_one_report_and_nested_runs_hold_our_values_beside_the_papers(tmp_path):

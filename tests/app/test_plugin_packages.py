@@ -15,6 +15,7 @@ def installed(package, tmp_path):
     return os.environ | {"PYTHONPATH": str(tmp_path / "site")}
 
 
+@pytest.mark.acceptance
 def test_a_new_plugin_installs_shows_in_the_help_and_passes_its_tests(tmp_path):
     command("new-plugin", "tank", check=True)
     environment = installed("./tank", tmp_path)
