@@ -34,6 +34,7 @@ from .shooting import Shooting
 from .time_grid import TimeGrid, program_size, solve_on_sampling_instants
 
 _VIOLATED = 1e-5
+_OUT_OF_ITERATIONS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,11 +83,13 @@ class Acados(OCPSolver):
         with _silence():
             status = acados.solve()
         z, v = (np.array([acados.get(k, name) for k in range(len(start[name]))]) for name in "xu")
+        slacks = [acados.get(node, name) for node in range(len(z)) for name in ("sl", "su")]
+        # Far from feasible it cycles. With a free end it may also be slow, so that proves nothing.
+        settled = not status or (status == _OUT_OF_ITERATIONS and plant.horizon.kind != "free")
+        if settled and np.concatenate(slacks).max(initial=0) > _VIOLATED:
+            return Solution(SolveStatus.INFEASIBLE, message="a soft constraint stays violated")
         if status or not np.isfinite(z).all():
             return Solution(SolveStatus.FAILED, message=f"acados ended with status {status}")
-        slacks = [acados.get(node, name) for node in range(len(z)) for name in ("sl", "su")]
-        if np.concatenate(slacks).max(initial=0) > _VIOLATED:
-            return Solution(SolveStatus.INFEASIBLE, message="a soft constraint stays violated")
         return Solution(SolveStatus.SOLVED, program.trajectory(scenario, grid, z, v))
 
 

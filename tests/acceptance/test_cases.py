@@ -104,7 +104,14 @@ def test_the_grade_transition(design, seed):
 
 @pytest.mark.usefixtures("acados")
 def test_cstr_with_acados(design):
-    assert abs(design("cstr", 0, "ocp_solver=acados", "baseline=none")[0].main.gap) <= 1e-4
+    assert (
+        abs(
+            design("cstr", 0, "ocp_solver=acados", "baseline=none", "evaluation.stress=false")[
+                0
+            ].main.gap
+        )
+        <= 1e-4
+    )
 
 
 @seeds
