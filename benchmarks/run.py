@@ -3,7 +3,6 @@
 import json
 import os
 import platform
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -60,20 +59,19 @@ def steps():
 
 
 def solves():
-    """Medians of three rounds, taken in turn, since a shared machine's speed drifts."""
-    kinds = {
-        "cold IPOPT loop": (["cold"], 1),
-        "dcvframe, one worker": (["solves", 1], 1),
-        "dcvframe, two workers": (["solves", 2], 2),
+    runs = {
+        "cold IPOPT loop": measure("design", "cold"),
+        "dcvframe, one worker": measure("design", "solves", 1),
+        "dcvframe, two workers": measure("design", "solves", 2, cores=2),
     }
-    rounds = [[measure("design", *how, cores=n) for how, n in kinds.values()] for _ in range(3)]
-    cold, rows = statistics.median(each[0]["per_second"] for each in rounds), []
-    for name, runs in zip(kinds, zip(*rounds, strict=True), strict=True):
-        low, rate, high = sorted(run["per_second"] for run in runs)
-        pairs = zip(runs[0]["costs"], rounds[0][0]["costs"], strict=False)
+    cold, rows = runs["cold IPOPT loop"], []
+    for name, run in runs.items():
+        pairs = zip(run["costs"], cold["costs"], strict=False)
         apart = max(abs(ours / theirs - 1) for ours, theirs in pairs)
-        rows.append([name, rate, f"{low:.3g} to {high:.3g}", rate / cold, apart])
-    table(["Solving", "Scenarios a second", "Range", "÷ cold loop", "Costs differ by"], rows)
+        rows.append([name, run["per_second"], run["per_second"] / cold["per_second"], apart])
+    table(
+        ["Solving", "Scenarios a second", "÷ cold loop", "Largest relative cost difference"], rows
+    )
 
 
 def growth():
