@@ -12,8 +12,9 @@ from ..problem.scenarios import Scenario
 from ..problem.trajectory import Trajectory
 from ..runtime.features import Scaling
 from .counts import SolveCounts
-from .modes import LOST, Optima, find_optima, same_mode
-from .ocp import OCPSolver
+from .modes import LOST, Optima, multistart, same_mode
+from .ocp import OCPSolver, SolveStatus
+from .starts import why_hopeless
 
 _LONGEST_PILOT = 128
 _TRIALS = 4
@@ -91,11 +92,13 @@ def _solve(
     scenario, nearby = job
     if not (nearby or first or starts):
         return LOST
+    if reason := why_hopeless(plant, solver, scenario, nearby):
+        return Optima(SolveStatus.INFEASIBLE, message=reason)
     if nearby or first:
-        optima = find_optima(plant, solver, scenario, first, nearby, all_modes=all_modes)
+        optima = multistart(plant, solver, scenario, first, nearby, all_modes=all_modes)
         if optima.modes or len(first) >= starts:
             return optima
-    return find_optima(plant, solver, scenario, range(starts), all_modes=all_modes)
+    return multistart(plant, solver, scenario, range(starts), (), all_modes=all_modes)
 
 
 def _jobs(scenarios: Sequence[Scenario], found: list[Optima], wanted: Sequence[int]) -> list[_Job]:

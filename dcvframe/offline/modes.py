@@ -8,16 +8,15 @@ import numpy as np
 
 from ..problem.plant import Plant
 from ..problem.scales import scales
-from ..problem.scenarios import Scenario, random_stream
-from ..problem.simulation import simulate
-from ..problem.trajectory import Trajectory, violations
+from ..problem.scenarios import Scenario
+from ..problem.trajectory import Trajectory
 from .accuracy import make_accurate, solve_roughly
 from .ocp import OCPSolver, Solution, SolveStatus
+from .starts import first_guess, why_hopeless
 
 _SAME_INPUTS = 5e-3  # of the input range
 _SAME_COST = 1e-6
 _INFEASIBLE_VERDICTS = 2
-_FIRST_STEPS = 8
 _FAR_DEARER = 0.5  # of the best cost
 _NEARBY = -1
 
@@ -65,8 +64,21 @@ def find_optima(
     similar scenarios, and count as start -1. Without `all_modes`, those that cost far more than
     the best are not made accurate, and are left out.
     """
-    if hopeless := _hopeless(plant, solver, scenario, nearby):
-        return Optima(SolveStatus.INFEASIBLE, message=hopeless)
+    if reason := why_hopeless(plant, solver, scenario, nearby):
+        return Optima(SolveStatus.INFEASIBLE, message=reason)
+    return multistart(plant, solver, scenario, starts, nearby, all_modes=all_modes)
+
+
+def multistart(
+    plant: Plant,
+    solver: OCPSolver,
+    scenario: Scenario,
+    starts: Iterable[int],
+    nearby: Sequence[Trajectory],
+    *,
+    all_modes: bool,
+) -> Optima:
+    """`find_optima`, for a scenario that is known not to be hopeless."""
     guesses = itertools.chain(
         ((_NEARBY, each) for each in nearby),
         ((start, first_guess(plant, scenario, start)) for start in starts),
@@ -107,45 +119,6 @@ def find_optima(
         )
     reason = min(unsolved, key=lambda each: each.status is not SolveStatus.INFEASIBLE)
     return Optima(reason.status, message=reason.message)
-
-
-def _hopeless(
-    plant: Plant, solver: OCPSolver, scenario: Scenario, nearby: Sequence[Trajectory]
-) -> str:
-    """Why even the first few steps are infeasible, if they are. This is far quicker to show."""
-    constrained = plant.path_names or np.isfinite(plant.state_bounds).any()
-    open_ended = plant.horizon.kind != "free" and not plant.terminal_names
-    if not (constrained and open_ended) or scenario.steps < 4 * _FIRST_STEPS:
-        return ""
-    opening = Scenario(scenario.x0, scenario.d[:_FIRST_STEPS], scenario.noise[:_FIRST_STEPS])
-    held = [np.tile(bound, (_FIRST_STEPS, 1)) for bound in plant.input_bounds]
-    for inputs in [each.u for each in nearby] + held:
-        run, finished = simulate(plant, opening, lambda k, x, u=inputs: u[min(k, len(u) - 1)], 1e-6)  # type: ignore[misc]
-        if finished and not any(violations(plant, opening, run).values()):
-            return ""
-    # From both ends of the input range, since the verdict is local.
-    for start in (2, 1):
-        guess = first_guess(plant, opening, start)
-        solution = solve_roughly(plant, solver, opening, guess, close=False)
-        if solution.status is not SolveStatus.INFEASIBLE:
-            return ""
-    return f"{solution.message} within {_FIRST_STEPS} steps"
-
-
-def first_guess(plant: Plant, scenario: Scenario, start: int) -> Trajectory:
-    """The guess with the number `start`."""
-    low, high = plant.input_bounds
-    # Start 0 is off centre, since the centre of a symmetric problem can be a saddle point.
-    share = {0: 0.48, 1: 0.0, 2: 1.0}.get(start, random_stream(0, "start", start).random(len(low)))
-    u = low + share * (high - low)
-    if start > 0:
-        run, _ = simulate(plant, scenario, lambda step, x: u, tolerance=1e-6)
-        if run.steps:
-            limit = 100 * scales(plant).x  # an unstable plant's run is of no use beyond this
-            x = np.clip(np.clip(run.x, -limit, limit), *plant.state_bounds)
-            return Trajectory(run.t, x, run.u, run.costs)
-    duration = scenario.steps * plant.horizon.dt
-    return Trajectory(np.array([0, duration]), np.tile(scenario.x0, (2, 1)), u[None], np.zeros(1))
 
 
 def same_mode(plant: Plant, one: Trajectory, other: Trajectory) -> bool:

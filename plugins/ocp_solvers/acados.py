@@ -1,5 +1,6 @@
 """acados: sequential quadratic programming on compiled multiple shooting."""
 
+import atexit
 import contextlib
 import ctypes
 import dataclasses
@@ -35,6 +36,8 @@ from .time_grid import TimeGrid, program_size, solve_on_sampling_instants
 
 _VIOLATED = 1e-5
 _OUT_OF_ITERATIONS = 2
+_SPELL = 10  # iterations between two looks at the progress
+_STALLED = 0.02  # of the excess
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,17 +83,33 @@ class Acados(OCPSolver):
                 acados.set(node, name, row)
         for name, bound in program.first_bounds(start["x"][0], grid).items():
             acados.set(0, name, bound)
-        with _silence():
-            status = acados.solve()
-        z, v = (np.array([acados.get(k, name) for k in range(len(start[name]))]) for name in "xu")
-        slacks = [acados.get(node, name) for node in range(len(z)) for name in ("sl", "su")]
-        # Far from feasible it cycles. With a free end it may also be slow, so that proves nothing.
-        settled = not status or (status == _OUT_OF_ITERATIONS and plant.horizon.kind != "free")
-        if settled and np.concatenate(slacks).max(initial=0) > _VIOLATED:
+        # With a free end it may be slow and still arrive, so there a stall proves nothing.
+        status, stuck = self._iterate(acados, program.size, patient=plant.horizon.kind == "free")
+        if stuck:
             return Solution(SolveStatus.INFEASIBLE, message="a soft constraint stays violated")
+        z, v = (np.array([acados.get(k, name) for k in range(len(start[name]))]) for name in "xu")
         if status or not np.isfinite(z).all():
             return Solution(SolveStatus.FAILED, message=f"acados ended with status {status}")
         return Solution(SolveStatus.SOLVED, program.trajectory(scenario, grid, z, v))
+
+    def _iterate(self, acados: Any, size: int, *, patient: bool) -> tuple[int, bool]:
+        """The last status, and whether the iterates have settled outside the constraints.
+
+        Far from feasible acados cycles, so it runs in short spells. Each also starts the line
+        search's weights afresh, which otherwise only grow and shorten the steps.
+        """
+        before = np.inf
+        for _ in range(max(1, self.max_iterations // _SPELL)):
+            with _silence():
+                status = acados.solve()
+            slacks = [acados.get(node, name) for node in range(size + 1) for name in ("sl", "su")]
+            excess = np.concatenate(slacks).max(initial=0)
+            if status != _OUT_OF_ITERATIONS:
+                return status, not status and excess > _VIOLATED
+            if not patient and excess > _VIOLATED and abs(before - excess) < _STALLED * excess:
+                return status, True
+            before = excess
+        return status, not patient and excess > _VIOLATED
 
 
 @functools.lru_cache(maxsize=32)
@@ -127,6 +146,7 @@ def _build(
         ocp.model.name = name
         _set_options(ocp, solver, size, substeps, discrete=plant.discrete)
         ocp.solver_options.regularize_method = method
+        ocp.solver_options.hpipm_mode = "SPEED" if method == "PROJECT" else "BALANCE"
         paths = getattr(ocp, "code_gen_options", ocp)
         paths.code_export_directory = str(cache_folder(f"acados/{name}"))
         try:
@@ -141,6 +161,9 @@ def _build(
         )
 
 
+atexit.register(_build.cache_clear)  # later, a solver's destructor would find ctypes gone
+
+
 def _set_options(ocp: Any, solver: Acados, size: int, substeps: int, *, discrete: bool) -> None:
     options = ocp.solver_options
     if hasattr(options, "N_horizon"):
@@ -153,7 +176,7 @@ def _set_options(ocp: Any, solver: Acados, size: int, substeps: int, *, discrete
     options.sim_method_num_stages, options.sim_method_num_steps = solver.degree, substeps
     options.sim_method_newton_iter = 4
     options.nlp_solver_type, options.hessian_approx = "SQP", "EXACT"
-    options.nlp_solver_max_iter, options.tol = solver.max_iterations, solver.tolerance
+    options.nlp_solver_max_iter, options.tol = min(_SPELL, solver.max_iterations), solver.tolerance
     options.qp_solver_iter_max = 100
     options.globalization = "MERIT_BACKTRACKING"
     options.ext_fun_compile_flags = "-O1"

@@ -49,10 +49,6 @@ class Shooting:
         at_start = holds_at_start(plant)
         starting = plant.path(x, u, d, x)[np.flatnonzero(at_start).tolist(), :]
         ending = plant.path(x, self._low, d_before, x)[np.flatnonzero(~at_start).tolist(), :]
-        for row, (low, high) in enumerate(plant.state_bounds.T):
-            beyond = [(low, low - x[row]), (high, x[row] - high)]
-            rows = [each / self._scales.x[row] for bound, each in beyond if np.isfinite(bound)]
-            ending = ca.vertcat(ending, *rows)
         ending = ca.if_else(after_used, ending, -1)
         self._rows = ca.vertcat(ca.if_else(used, starting, -1), ending)
         # A run ends the moment `stop` holds, so at the end it holds with equality.
@@ -81,6 +77,13 @@ class Shooting:
         constraints.lbx_0, constraints.ubx_0 = np.zeros(n_z), np.ones(n_z)
         if not self._free:
             constraints.x0 = np.zeros(n_z)
+        self._soften(ocp, penalty)
+
+    def _soften(self, ocp: Any, penalty: float) -> None:
+        """State bounds and constraint rows, each with a slack that costs `penalty`."""
+        model, constraints = ocp.model, ocp.constraints
+        bounded = np.flatnonzero(np.isfinite(self._plant.state_bounds).any(axis=0))
+        low, high = (self._plant.state_bounds / self._scales.x).clip(-_FAR, _FAR)[:, bounded]
         nodes: dict[str, Any] = {"": (self._rows, False), "_e": (self._end_rows, self._equalities)}
         if hasattr(model, "con_h_expr_0"):  # later versions leave the first node out otherwise
             nodes["_0"] = nodes[""]
@@ -90,8 +93,13 @@ class Shooting:
                 setattr(constraints, f"lh{suffix}", np.where(equalities, np.zeros(count), -_FAR))
                 setattr(constraints, f"uh{suffix}", np.zeros(count))
                 setattr(constraints, f"idxsh{suffix}", np.arange(count))
-                for name, value in {"zl": penalty, "zu": penalty, "Zl": 1.0, "Zu": 1.0}.items():
-                    setattr(cost, name + suffix, np.full(count, value))
+            if len(bounded) and suffix != "_0":
+                box = {"idxbx": bounded, "lbx": low, "ubx": high, "idxsbx": np.arange(len(low))}
+                for name, values in box.items():
+                    setattr(constraints, name + suffix, values)
+                count += len(bounded)
+            for name, value in {"zl": penalty, "zu": penalty, "Zl": 1.0, "Zu": 1.0}.items():
+                setattr(ocp.cost, name + suffix, np.full(count, value))
 
     def start(self, scenario: Scenario, grid: TimeGrid, guess: Trajectory) -> dict[str, Array]:
         """Each node's state, input, parameters and multipliers, by their names in acados."""
