@@ -32,6 +32,13 @@ def progress(label: str, total: int, items: Iterable[Any] | None = None) -> Any:
 
 
 @dataclass(frozen=True)
+class _Lost:
+    """In the cache, for an item that gave no result within `timeout` seconds."""
+
+    timeout: float
+
+
+@dataclass(frozen=True)
 class Workers:
     """Where loops run.
 
@@ -64,25 +71,30 @@ class Workers:
         """Like `map`, for slow work whose results depend on the function and the item alone.
 
         Each result is cached as it comes, and a process that wants the same ones waits for them.
-        An item that crashes or hangs its process gets the result `lost`.
+        An item that crashes or hangs its process gets the result `lost`, until a later call
+        allows it more time.
         """
         name = digest((function, items)) if self.cache else ""
         with open_journal(self.cache, name) as journal, progress(label, len(items)) as bar:
+            for index, result in list(journal.entries.items()):
+                if isinstance(result, _Lost) and result.timeout < self.timeout:
+                    del journal.entries[index]
             bar.update(len(journal.entries))
-            for index, result in self._guarded(function, items, journal, lost):
+            for index, result in self._guarded(function, items, journal):
                 journal.write(index, result)
                 bar.update()
-            return [journal.entries[index] for index in range(len(items))]
+            results = (journal.entries[index] for index in range(len(items)))
+            return [lost if isinstance(each, _Lost) else each for each in results]
 
     def _guarded(
-        self, function: Callable[[Any], Any], items: Sequence[Any], journal: Journal, lost: Any
+        self, function: Callable[[Any], Any], items: Sequence[Any], journal: Journal
     ) -> Iterator[tuple[int, Any]]:
         def pending() -> dict[int, Any]:
             return {i: item for i, item in enumerate(items) if i not in journal.entries}
 
         watched = functools.partial(_watched, function, self.timeout, os.getpid())
         if self.scheduler:
-            yield from cluster.results(self.scheduler, watched, pending(), _lose(lost))
+            yield from cluster.results(self.scheduler, watched, pending(), self._lost)
             return
         # What ended the last attempt is among the first items left, so these run one at a time.
         suspects = joblib.effective_n_jobs(self.count)
@@ -92,11 +104,15 @@ class Workers:
                 try:
                     yield from _in_processes(watched, {index: item}, max(2, suspects))
                 except BrokenProcessPool:
-                    yield index, _lose(lost)()
+                    yield index, self._lost()
             try:
                 yield from self._results(watched, pending())
             except BrokenProcessPool:
                 suspicious = True
+
+    def _lost(self) -> _Lost:
+        logging.getLogger("dcvframe").warning("A solve crashed or hung, and counts as failed.")
+        return _Lost(self.timeout)
 
     def _results(
         self, function: Callable[[Any], Any], items: dict[int, Any]
@@ -156,11 +172,3 @@ def _watched(function: Callable[[Any], Any], timeout: float, caller: int, item: 
             return function(item)
         finally:
             faulthandler.cancel_dump_traceback_later()
-
-
-def _lose(lost: Any) -> Callable[[], Any]:
-    def report() -> Any:
-        logging.getLogger("dcvframe").warning("A solve crashed or hung, and counts as failed.")
-        return lost
-
-    return report

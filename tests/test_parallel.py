@@ -23,6 +23,8 @@ def logged_square(log):
             os.kill(os.getpid(), signal.SIGKILL)
         if item == "hang":
             time.sleep(600)
+        if item == -2:
+            time.sleep(0.5)
         return [item**2] * 100
 
     return functools.partial(square)
@@ -34,6 +36,12 @@ def test_a_crashed_or_hanging_solve_counts_as_lost_and_the_rest_are_done(tmp_pat
         logged_square(tmp_path / "log"), [1, "crash", 3, "hang", 5], "", lost=[None]
     )
     assert [each[0] for each in found] == [1, None, 9, None, 25]
+
+
+def test_a_solve_that_ran_out_of_time_is_tried_again_with_more(tmp_path):
+    job = logged_square(tmp_path / "log"), [-2], "", [None]
+    found = [Workers(2, cache=tmp_path, timeout=each).solve(*job)[0][0] for each in (0.1, 60)]
+    assert found == [None, 4]
 
 
 def test_a_full_disk_and_then_a_corrupt_entry_cost_only_their_own_part(tmp_path):

@@ -29,6 +29,11 @@ def evaluate(
     stored = open_policy(source)
     config, runs = compose(_with_origin(stored, overrides))
     setup, folder = build_setup(config), (out or runs).resolve()
+    if (folder / "policy").exists():
+        raise DCVError(
+            f"'{folder}' holds the run that designed a policy, with its own metrics and report. "
+            f"Choose another folder, such as --out '{folder / 'evaluation'}'."
+        )
     _check_ports(stored.law.ports, Ports.of(setup.plant))
     policy, beside = Policy(stored.law), Path(source).parent / "dataset"
     dataset = load_dataset(beside) if DATASET.holds(beside) else None

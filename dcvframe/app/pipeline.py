@@ -68,15 +68,17 @@ class Pipeline:
         if setup.plant.modelled:
             with self.stage("refinement"):
                 refinement = Refinement(
-                    setup.refinement, trainer, setup.ocp_solver, setup.evaluation.starts
+                    setup.refinement,
+                    trainer,
+                    setup.ocp_solver,
+                    setup.evaluation.starts,
+                    setup.dataset.tail,
                 )
                 rounds = list(refinement.rounds(dataset, policy))
             best = min(rounds, key=lambda each: each.rank)
-            policy, datasets = (
-                best.policy,
-                [each.dataset for each in rounds[: rounds.index(best) + 1]],
-            )
-            metrics["validation"] = refinement.metrics(rounds)
+            policy = best.policy
+            datasets = [each.dataset for each in rounds[: rounds.index(best) + 1]]
+            metrics["validation"] = refinement.metrics(rounds, best)
         samples = datasets[-1].samples
         metrics["dataset"] = {
             **asdict(datasets[-1].counts),

@@ -11,19 +11,19 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from ..compiler import NoCompilerError, compile_library
+from ..problem.variables import in_seconds
 from ..runtime.online import Status
 from ..runtime.storage import StoredPolicy
 from .c_files import policy_files, render
 
 _BINARIES = {"darwin": "darwin64/{}.dylib", "win32": "win64/{}.dll"}
-_SECONDS = {"ms": 1e-3, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 
 def fmu_file(stored: StoredPolicy, prefix: str) -> bytes:
     """With its sources and, if there is a compiler, a binary for this platform."""
     ports, sources = stored.law.ports, policy_files(stored.law, prefix)
     guid = hashlib.sha256(repr((sources, stored.example[0].tolist())).encode()).hexdigest()[:32]
-    period = ports.dt * _SECONDS.get(ports.time_unit, 1.0)
+    period = in_seconds(ports.dt, ports.time_unit) or ports.dt
     sources["fmu.c"] = render("fmu.c", prefix, guid=guid, period=period, start=stored.example[0])
     members = {f"sources/{name}": text.encode() for name, text in sources.items()}
     members["modelDescription.xml"] = _description(stored, prefix, guid, period)
@@ -39,9 +39,7 @@ def fmu_file(stored: StoredPolicy, prefix: str) -> bytes:
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for name, content in members.items():
-            entry = zipfile.ZipInfo(
-                name
-            )  # with no date, so that the same policy gives the same file
+            entry = zipfile.ZipInfo(name)  # undated, so that one policy always gives one file
             entry.external_attr = 0o644 << 16
             archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
     return packed.getvalue()

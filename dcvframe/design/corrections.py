@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from ..evaluation.performance import TAIL, Performance
+from ..evaluation.performance import Performance
 from ..offline.dataset import Dataset
 from ..offline.modes import find_optima
 from ..offline.ocp import OCPSolver
@@ -23,13 +23,18 @@ _Job = tuple[int, Scenario, Trajectory, Trajectory]
 
 
 def corrected(
-    dataset: Dataset, probes: Performance, solver: OCPSolver, seed: int, workers: Workers
+    dataset: Dataset,
+    probes: Performance,
+    solver: OCPSolver,
+    seed: int,
+    workers: Workers,
+    tail: float,
 ) -> Dataset:
     """The dataset with the probes' optima, and the optimal inputs along the worst of their runs."""
     plant, reference = probes.plant, probes.reference
     first = 1 + max(each.scenario for each in dataset.recordings)
     optimal = [
-        Recording.of(plant, scenario, mode.trajectory, (first + index, rank), tail=TAIL)
+        Recording.of(plant, scenario, mode.trajectory, (first + index, rank), tail=tail)
         for index, scenario in enumerate(reference.scenarios)
         for rank, mode in enumerate(reference.optima[index].modes)
         if mode.is_global
@@ -39,7 +44,7 @@ def corrected(
         (first + i, reference.scenarios[i], reference.trajectories[i], probes.runs[i].trajectory)
         for i in order[: int(np.ceil(_WORST_SHARE * len(order)))].tolist()
     ]
-    relabel = functools.partial(_relabel, plant, solver, seed, dataset.window.past_inputs)
+    relabel = functools.partial(_relabel, plant, solver, seed, dataset.window.past_inputs, tail)
     found: list[list[Recording]] = workers.solve(
         relabel, jobs, "Correcting the worst runs", lost=[]
     )
@@ -51,12 +56,14 @@ def corrected(
     )
 
 
-def _relabel(plant: Plant, solver: OCPSolver, seed: int, memory: int, job: _Job) -> list[Recording]:
+def _relabel(
+    plant: Plant, solver: OCPSolver, seed: int, memory: int, tail: float, job: _Job
+) -> list[Recording]:
     """Solve again from a few of the run's states, mostly where its inputs were furthest off."""
     number, scenario, optimal, run = job
     usable = min(run.steps, optimal.steps)
     if plant.horizon.kind == "infinite":
-        usable = min(usable, int((1 - TAIL) * scenario.steps))
+        usable = min(usable, int((1 - tail) * scenario.steps))
     if usable < 2:
         return []
     off = np.abs(run.u[: usable - 1] - optimal.u[: usable - 1]) / np.ptp(plant.input_bounds, axis=0)
@@ -71,6 +78,6 @@ def _relabel(plant: Plant, solver: OCPSolver, seed: int, memory: int, job: _Job)
             whole, steps = run.part(0, step).then(mode.trajectory), _STEPS_AFTER + memory
             part = slice(int(step), int(step) + steps)
             recordings.append(
-                Recording.of(plant, scenario, whole, (number, 0), tail=TAIL, optimal=part)
+                Recording.of(plant, scenario, whole, (number, 0), tail=tail, optimal=part)
             )
     return recordings

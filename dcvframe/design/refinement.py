@@ -49,6 +49,7 @@ class Refinement:
     trainer: Trainer
     solver: OCPSolver
     starts: int
+    tail: float
 
     def rounds(self, dataset: Dataset, policy: Policy) -> Iterator[Round]:
         """The given policy, and then each round's, for as long as that helps."""
@@ -65,16 +66,17 @@ class Refinement:
             probes = self._run(
                 policy, self._reference(dataset, 2 * number * count, f"round {number}")
             )
-            dataset = corrected(dataset, probes, self.solver, trainer.seed, trainer.workers)
+            dataset = corrected(
+                dataset, probes, self.solver, trainer.seed, trainer.workers, self.tail
+            )
             policy = trainer.fit(dataset, policy)
             before, latest = latest, Round(dataset, policy, self._run(policy, validation))
             yield latest
             if latest.validation.score > _WORTH_GOING_ON * before.validation.score:
                 return
 
-    def metrics(self, rounds: list[Round]) -> dict[str, Any]:
+    def metrics(self, rounds: list[Round], best: Round) -> dict[str, Any]:
         """The `validation` part of `metrics.json`."""
-        best = min(rounds, key=lambda each: each.rank)
         return {
             "score": best.validation.score,
             "gap_percent": 100 * best.validation.gap,

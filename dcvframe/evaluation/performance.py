@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..offline.dataset import TAIL
 from ..parallel import Workers
 from ..problem.plant import Plant
 from ..problem.scales import scales
@@ -21,7 +22,6 @@ from .reference import Reference
 # A scenario that starts at the optimum costs nearly nothing, and any loss is huge beside that.
 _LEAST_SHARE_OF_MEAN = 0.01
 _END_EFFECT = 1e-6
-TAIL = 0.3  # of an infinite horizon, in which its end may show
 _RUNS_IN_A_TASK = 8  # each task unpickles its own policy
 
 

@@ -15,6 +15,8 @@ from .counts import SolveCounts
 from .ocp import OCPSolver
 from .recording import Recording, Samples
 
+TAIL = 0.3  # of an infinite horizon, in which its end may show
+
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
@@ -55,7 +57,13 @@ class DatasetTask:
 
 
 class DatasetBuilder(ABC):
-    """Produces the recordings that a model is fitted to."""
+    """Produces the recordings that a model is fitted to.
+
+    Attributes:
+        tail: The share at the end of an infinite horizon that refinement adds no samples from.
+    """
+
+    tail: float = TAIL
 
     @abstractmethod
     def build(self, task: DatasetTask) -> Dataset:

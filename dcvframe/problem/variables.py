@@ -10,6 +10,14 @@ from .symbols import Expression, Symbols
 
 _TRUNCATION = 3.0
 
+_TIME_UNITS = {
+    "ms millisecond": 1e-3,
+    "s sec second": 1.0,
+    "min minute": 60.0,
+    "h hr hour": 3600.0,
+    "d day": 86400.0,
+}
+
 
 @dataclass(frozen=True)
 class Normal:
@@ -95,3 +103,15 @@ class Horizon:
     steps: int
     dt: float = 1.0
     unit: str = ""
+
+    @property
+    def seconds(self) -> float | None:
+        """The sampling time in seconds, if `unit` is ms, s, min, h or d, or one spelled out."""
+        return in_seconds(self.dt, self.unit)
+
+
+def in_seconds(duration: float, unit: str) -> float | None:
+    """None if the unit is unknown."""
+    spelled = {name: size for names, size in _TIME_UNITS.items() for name in names.split()}
+    size = spelled.get(unit.lower()) or spelled.get(unit.lower().removesuffix("s"))
+    return duration * size if size else None

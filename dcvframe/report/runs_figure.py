@@ -33,6 +33,7 @@ def trajectories(outcome: Outcome) -> Figure:
         runs |= {role: each.runs[scenario].trajectory for role, each in _shown(outcome).items()}
         for role, run in runs.items():
             _draw_run(axes[column::3], plant, run, label=role, **STYLES[role])
+        _draw_bounds(axes[column::3], plant)
         axes[column].set_title(f"{title}: test scenario {scenario}")
         if plant.horizon.kind == "infinite":
             for each in axes[column::3]:
@@ -88,6 +89,16 @@ def _draw_run(axes: Sequence[Axes], plant: Plant, run: Trajectory, **style: obje
         panel.plot(run.t, values, drawstyle=drawstyle, **style)  # type: ignore[arg-type]
         panel.set_ylabel(label(variable.name, variable.unit))
     axes[-1].set_xlabel(label("time", plant.horizon.unit))
+
+
+def _draw_bounds(axes: Sequence[Axes], plant: Plant) -> None:
+    """Those within sight. A far one would squeeze the runs into a line."""
+    variables: list[State | Input] = [*plant.states, *plant.inputs]
+    for panel, variable in zip(axes, variables, strict=True):
+        low, high = panel.get_ylim()
+        for bound in variable.bounds:
+            if low <= bound <= high:
+                panel.axhline(bound, color="#c1121f", linewidth=0.6, zorder=3, label="bound")
 
 
 def losses(outcome: Outcome) -> Figure:

@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import pytest
 
@@ -57,3 +58,9 @@ def test_mismatch_noise_and_wider_ranges_show(tmp_path):
     ]:
         with pytest.raises(dcv.DCVError, match=message):
             evaluate(source, overrides, None)
+
+
+def test_a_design_run_is_not_written_over(tmp_path):
+    shutil.copytree(STORED / "policy", tmp_path / "run/policy")
+    with pytest.raises(dcv.DCVError, match="Choose another folder"):
+        evaluate("run/policy", FEW, tmp_path / "run")

@@ -6,7 +6,7 @@ from support import QUICK, integrator_plant, linear_quadratic, riccati
 
 
 def test_refinement_mends_a_policy_from_too_little_data():
-    thin = ["dataset.scenarios=2", "dataset.perturbations=0", "model.epochs=6"]
+    thin = ["dataset.scenarios=2", "dataset.perturbations=0", "model.epochs=6", "dataset.tail=0.5"]
     result = dcv.run(
         linear_quadratic(), [*QUICK, *thin, "refinement.rounds=3", "refinement.target_gap=0.05"]
     )
@@ -14,6 +14,7 @@ def test_refinement_mends_a_policy_from_too_little_data():
     assert validation["score_by_round"]["0"] > 0.05 >= validation["score"]
     assert result.metrics["policy"]["gap_percent"] < 0.1
     assert any(each.optimal_from for each in result.dataset.recordings)
+    assert max(len(each.u) for each in result.dataset.recordings if not each.optimal_from) == 30
     np.testing.assert_allclose(samples.u, -samples.windows @ riccati()[1].T, atol=0.02)
 
 

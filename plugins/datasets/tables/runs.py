@@ -9,7 +9,6 @@ from dcvframe import Array, DCVError, Indices, Plant, Recording
 from .columns import Columns, extra_names, folded
 from .numbers import decimal_mark, is_missing, moment, number
 
-_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _TIME_SLACK = 0.05  # of a step, for times that were rounded
 _BOUND_SLACK = 1e-6
 
@@ -115,9 +114,9 @@ def _steps(columns: Columns, key: str, plant: Plant, mark: str) -> Array:
         return _values(columns, key, mark) / plant.horizon.dt
     for row in np.flatnonzero(np.isnan(seconds)):
         raise DCVError(f"row {columns.rows[row]} has no time like the others'. Give one.")
-    if plant.horizon.unit not in _SECONDS:
-        raise DCVError(f"it has clock times, so give the plant a time unit: {', '.join(_SECONDS)}.")
-    return np.asarray(seconds / (_SECONDS[plant.horizon.unit] * plant.horizon.dt))
+    if plant.horizon.seconds is None:
+        raise DCVError("it has clock times, so give the plant a time unit: ms, s, min, h or d.")
+    return np.asarray(seconds / plant.horizon.seconds)
 
 
 def _check_steps(steps: Array, rows: Indices, plant: Plant) -> None:
