@@ -3,12 +3,14 @@
 import json
 import os
 import platform
+import statistics
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 HERE = Path(__file__).parent
+REPEATS = 5
 
 
 def measure(script, *arguments, cores=1):
@@ -59,19 +61,25 @@ def steps():
 
 
 def solves():
-    runs = {
-        "cold IPOPT loop": measure("design", "cold"),
-        "dcvframe, one worker": measure("design", "solves", 1),
-        "dcvframe, two workers": measure("design", "solves", 2, cores=2),
+    """The three take turns, since the machine's speed drifts."""
+    ways = {
+        "cold IPOPT loop": (["cold"], 1),
+        "dcvframe, one worker": (["solves", 1], 1),
+        "dcvframe, two workers": (["solves", 2], 2),
     }
-    cold, rows = runs["cold IPOPT loop"], []
-    for name, run in runs.items():
-        pairs = zip(run["costs"], cold["costs"], strict=False)
+    turns = [
+        [measure("design", *arguments, cores=cores) for arguments, cores in ways.values()]
+        for _ in range(REPEATS)
+    ]
+    cold, rows = statistics.median(turn[0]["per_second"] for turn in turns), []
+    for name, runs in zip(ways, zip(*turns, strict=True), strict=True):
+        rates = [run["per_second"] for run in runs]
+        pairs = zip(runs[0]["costs"], turns[0][0]["costs"], strict=False)
         apart = max(abs(ours / theirs - 1) for ours, theirs in pairs)
-        rows.append([name, run["per_second"], run["per_second"] / cold["per_second"], apart])
-    table(
-        ["Solving", "Scenarios a second", "÷ cold loop", "Largest relative cost difference"], rows
-    )
+        median = statistics.median(rates)
+        rows.append([name, median, f"{min(rates):.1f} to {max(rates):.1f}", median / cold, apart])
+    header = ["Scenarios a second", "Range", "÷ cold loop", "Largest relative cost difference"]
+    table(["Solving", *header], rows)
 
 
 def growth():

@@ -5,6 +5,7 @@ import faulthandler
 import functools
 import logging
 import os
+import pickle
 import signal
 import threading
 import warnings
@@ -13,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+import cloudpickle
 import joblib
 from joblib.externals.loky import BrokenProcessPool
 from threadpoolctl import threadpool_limits
@@ -133,7 +135,15 @@ def _in_processes(
     with joblib.parallel_config("loky", inner_max_num_threads=1), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="joblib")  # on the tasks that Ctrl-C cancels
         pool = joblib.Parallel(count, return_as="generator_unordered", batch_size=1)
-        yield from pool(joblib.delayed(_numbered)(function, *pair) for pair in items.items())
+        packed = cloudpickle.dumps(function)  # once, since it holds the plant
+        yield from pool(joblib.delayed(_in_worker)(packed, *pair) for pair in items.items())
+
+
+def _in_worker(packed: bytes, index: int, item: Any) -> tuple[int, Any]:
+    return _numbered(_unpacked(packed), index, item)
+
+
+_unpacked = functools.lru_cache(maxsize=1)(pickle.loads)
 
 
 def _numbered(function: Callable[[Any], Any], index: int, item: Any) -> tuple[int, Any]:

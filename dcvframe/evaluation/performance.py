@@ -22,7 +22,7 @@ from .reference import Reference
 # A scenario that starts at the optimum costs nearly nothing, and any loss is huge beside that.
 _LEAST_SHARE_OF_MEAN = 0.01
 _END_EFFECT = 1e-6
-_RUNS_IN_A_TASK = 8  # each task unpickles its own policy
+_RUNS_IN_A_TASK = 8  # one alone is hardly more work than sending it
 
 
 @dataclass(frozen=True, eq=False)

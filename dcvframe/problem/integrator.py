@@ -1,17 +1,20 @@
 """One sampling interval of a plant, integrated with error control."""
 
 import contextlib
+import functools
 import io
 
 import casadi as ca
 import numpy as np
 
 from ..arrays import Array
+from ..compiler import compiled
 from .calls import call, call_rows
 from .plant import Plant
 from .symbols import Expression
 
 _MIDPOINT_STEPS = (2, 4, 6, 8, 10, 12)
+_ROWS_BEFORE_COMPILING = 10_000  # by then the interpreter has taken about as long as that does
 
 
 class IntegrationError(ArithmeticError):
@@ -48,7 +51,7 @@ class Integrator:
             start, parameters = ca.MX.sym("z", z.shape[0]), ca.MX.sym("p", p.shape[0])
             finish = cvodes(x0=start, p=parameters)["xf"]
             self._cvodes = ca.Function("adaptive", [start, parameters], [finish])
-        self._discrete = plant.discrete
+        self._discrete, self._rows = plant.discrete, 0
         self._quick = ca.Function("quick", [z, p], [ca.densify(ca.vertcat(end, error))])
 
     def advance(self, x: Array, u: Array, d: Array, length: float) -> tuple[Array, float]:
@@ -63,10 +66,16 @@ class Integrator:
         """The state after each row's own interval, shape (n, n_x); NaN where there is none."""
         z = np.column_stack([x, np.zeros(len(x))]) / self._sizes
         p = np.column_stack([u, d, lengths])
-        quick = call_rows(self._quick, z, p)
+        self._rows += len(x)
+        step = self._compiled if self._rows > _ROWS_BEFORE_COMPILING else self._quick
+        quick = call_rows(step, z, p)
         for row in np.flatnonzero(~(quick[:, -1] <= self._tolerance)):
             quick[row, :-1] = self._checked(quick[row], z[row], p[row])
         return np.asarray(quick[:, :-2] * self._sizes[:-1])
+
+    @functools.cached_property
+    def _compiled(self) -> ca.Function:
+        return compiled([self._quick])[0]
 
     def _checked(self, quick: Array, z: Array, p: Array) -> Array:
         if self._discrete or quick[-1] <= self._tolerance:

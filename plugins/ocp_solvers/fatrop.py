@@ -72,7 +72,7 @@ def _build(solver: Fatrop, program: Collocation, *, close: bool) -> tuple[ca.Fun
         "tol": solver.tolerance,
         "tol_acceptable": solver.tolerance,  # only a converged solve counts
         "max_iter": solver.max_iterations,
-        "mu_init": 1e-6 if close else 1e-1,
+        "mu_init": solver.tolerance / 10 if close else 1e-1,  # where the barrier would end
         "linsol_it_ref": not close,  # near the optimum, the next iteration mends an inexact step
     }
     structure = {"structure_detection": "manual", **program.structure}

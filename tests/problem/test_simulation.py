@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from dcvframe import Horizon, State, simulate
+from dcvframe.problem.simulation import integrator
 from dcvframe.problem.trajectory import violations
 from support import integrator_plant, scenario_from
 
@@ -47,3 +48,18 @@ def test_violations_are_the_worst_excess_by_name():
     )
     found = violations(plant, scenario_from(plant), run(plant, 0, 1)[0])
     assert found == pytest.approx({"x bounds": 0.5, "kept": 0, "power": 2, "final goal": 2.5})
+
+
+def test_checks_of_many_intervals_stay_exact_once_they_are_compiled():
+    stepper = integrator(integrator_plant(ode=lambda v: {"x": v.u - v.x}))
+    x, u = np.random.default_rng(0).uniform(-1, 1, (2, 6000, 1))
+    for _ in range(2):
+        ends = stepper.advance_each(x, u, np.empty((6000, 0)), np.full(6000, 0.25))
+        np.testing.assert_allclose(ends, u + (x - u) * np.exp(-0.25), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("unit", "seconds"), [("ms", 0.002), ("s", 2), ("Minutes", 120), ("hrs", 7200), ("", None)]
+)
+def test_the_sampling_time_in_seconds(unit, seconds):
+    assert Horizon("fixed", steps=1, dt=2, unit=unit).seconds == seconds
