@@ -1,6 +1,7 @@
 """The cost of offline design on `luus`. Imports are done before any clock starts."""
 
 import json
+import os
 import sys
 import threading
 import time
@@ -17,7 +18,7 @@ from dcvframe.app.settings import build_setup
 from dcvframe.evaluation.performance import evaluate
 
 SCENARIOS = 1600  # as in the paper
-COLD_SCENARIOS = 400
+COLD_SCENARIOS = 480  # about as much work
 
 
 def pipeline(*overrides, case="luus"):
@@ -56,9 +57,18 @@ def cold():
 
 def _rate(setup, solve, count=SCENARIOS):
     scenarios = dcv.draw_scenarios(setup.plant, count, "sobol", 0, "training")
-    started = time.perf_counter()
+    started, used = time.perf_counter(), _core_seconds()
     costs = [each.modes[0].trajectory.cost for each in solve(scenarios)]
-    return {"per_second": count / (time.perf_counter() - started), "costs": costs}
+    return {
+        "per_second": count / (time.perf_counter() - started),
+        "per_core_second": count / (_core_seconds() - used),
+        "costs": costs,
+    }
+
+
+def _core_seconds():
+    """Of this process and of the compilers that it ran."""
+    return sum(os.times()[:4])
 
 
 def growth(count):

@@ -1,4 +1,4 @@
-"""All benchmarks, in one run: `make benchmarks`, or name some of steps, solves and growth."""
+"""All benchmarks, in one run: `make benchmarks`. Or name parts: steps, solves, workers, growth."""
 
 import json
 import os
@@ -7,10 +7,10 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 HERE = Path(__file__).parent
-REPEATS = 5
 
 
 def measure(script, *arguments, cores=1):
@@ -61,25 +61,28 @@ def steps():
 
 
 def solves():
-    """The three take turns, since the machine's speed drifts."""
-    ways = {
-        "cold IPOPT loop": (["cold"], 1),
-        "dcvframe, one worker": (["solves", 1], 1),
-        "dcvframe, two workers": (["solves", 2], 2),
-    }
-    turns = [
-        [measure("design", *arguments, cores=cores) for arguments, cores in ways.values()]
-        for _ in range(REPEATS)
-    ]
-    cold, rows = statistics.median(turn[0]["per_second"] for turn in turns), []
-    for name, runs in zip(ways, zip(*turns, strict=True), strict=True):
-        rates = [run["per_second"] for run in runs]
+    """Both run at once on one core, so that a drift in its speed hits both alike."""
+    with ThreadPoolExecutor() as pool:
+        ways = (["cold"], ["solves", 1])
+        turns = [list(pool.map(lambda way: measure("design", *way), ways)) for _ in range(3)]
+    rates(["cold IPOPT loop", "dcvframe"], turns, "per_core_second", "Scenarios a core-second")
+
+
+def workers():
+    turns = [[measure("design", "solves", n, cores=n) for n in (1, 2)] for _ in range(5)]
+    rates(["one worker", "two workers"], turns, "per_second", "Scenarios a second")
+
+
+def rates(names, turns, key, heading):
+    """Medians over the turns, each of which has one run for each name."""
+    first, rows = statistics.median(turn[0][key] for turn in turns), []
+    for name, runs in zip(names, zip(*turns, strict=True), strict=True):
+        found = [run[key] for run in runs]
         pairs = zip(runs[0]["costs"], turns[0][0]["costs"], strict=False)
         apart = max(abs(ours / theirs - 1) for ours, theirs in pairs)
-        median = statistics.median(rates)
-        rows.append([name, median, f"{min(rates):.1f} to {max(rates):.1f}", median / cold, apart])
-    header = ["Scenarios a second", "Range", "÷ cold loop", "Largest relative cost difference"]
-    table(["Solving", *header], rows)
+        median = statistics.median(found)
+        rows.append([name, median, f"{min(found):.1f} to {max(found):.1f}", median / first, apart])
+    table(["Solving", heading, "Range", "Ratio", "Largest relative cost difference"], rows)
 
 
 def growth():
@@ -94,6 +97,6 @@ def growth():
 
 if __name__ == "__main__":
     print(f"{platform.platform()}, Python {platform.python_version()}\n")
-    parts = {part.__name__: part for part in (steps, solves, growth)}
+    parts = {part.__name__: part for part in (steps, solves, workers, growth)}
     for name in sys.argv[1:] or parts:
         parts[name]()
