@@ -18,7 +18,7 @@ from .starts import why_hopeless
 
 _LONGEST_PILOT = 128
 _TRIALS = 4
-_GROWTH = 6
+_GROWTH = 3
 _Job = tuple[Scenario, list[Trajectory]]
 
 
