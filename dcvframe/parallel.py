@@ -99,12 +99,12 @@ class Workers:
             yield from cluster.results(self.scheduler, watched, pending(), self._lost)
             return
         # What ended the last attempt is among the first items left, so these run one at a time.
-        suspects = joblib.effective_n_jobs(self.count)
-        suspicious = journal.resumed
+        jobs, suspicious = joblib.effective_n_jobs(self.count), journal.resumed
+        suspects = jobs * _batch_size(len(items), jobs)
         while pending():
             for index, item in list(pending().items())[: suspects * suspicious]:
                 try:
-                    yield from _in_processes(watched, {index: item}, max(2, suspects))
+                    yield from _in_processes(watched, {index: item}, max(2, jobs))
                 except BrokenProcessPool:
                     yield index, self._lost()
             try:
@@ -134,9 +134,17 @@ def _in_processes(
     # Inside a parallel sweep joblib would pick threads, which CasADi's solvers do not survive.
     with joblib.parallel_config("loky", inner_max_num_threads=1), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="joblib")  # on the tasks that Ctrl-C cancels
-        pool = joblib.Parallel(count, return_as="generator_unordered", batch_size=1)
+        batch = _batch_size(len(items), joblib.effective_n_jobs(count))
+        pool = joblib.Parallel(
+            count, return_as="generator_unordered", batch_size=batch, max_nbytes=None
+        )
         packed = cloudpickle.dumps(function)  # once, since it holds the plant
         yield from pool(joblib.delayed(_in_worker)(packed, *pair) for pair in items.items())
+
+
+def _batch_size(items: int, jobs: int) -> int:
+    """Sending a task takes a tenth as long as a quick solve. Large ones would end unevenly."""
+    return 1 if jobs == 1 else max(1, min(8, items // (16 * jobs)))
 
 
 def _in_worker(packed: bytes, index: int, item: Any) -> tuple[int, Any]:

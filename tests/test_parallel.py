@@ -38,6 +38,12 @@ def test_a_crashed_or_hanging_solve_counts_as_lost_and_the_rest_are_done(tmp_pat
     assert [each[0] for each in found] == [1, None, 9, None, 25]
 
 
+def test_a_crash_within_a_batch_loses_only_its_own_item(tmp_path):
+    items = [*range(101), "crash", *range(102, 256)]
+    found = Workers(2).solve(logged_square(tmp_path / "log"), items, "", lost=[None])
+    assert [each[0] for each in found] == [None if n == 101 else n**2 for n in range(256)]
+
+
 def test_a_solve_that_ran_out_of_time_is_tried_again_with_more(tmp_path):
     job = logged_square(tmp_path / "log"), [-2], "", [None]
     found = [Workers(2, cache=tmp_path, timeout=each).solve(*job)[0][0] for each in (0.1, 60)]
