@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..arrays import Array
 from ..parallel import Workers
 from ..problem.plant import Plant
 from ..problem.scenarios import Scenario
@@ -45,14 +46,16 @@ def solve_scenarios(
     if len(found) == len(scenarios):
         return found
 
+    points = np.array([np.append(each.x0, each.d.mean(axis=0)) for each in scenarios])
+    jobs = functools.partial(_jobs, scenarios, Scaling.spanning(points).scale(points))
     tried = [index for index, optima in enumerate(found) if optima.modes]
     warm = functools.partial(_solve, plant, solver, all_modes, 0, [])
-    again = workers.solve(warm, _jobs(scenarios, found, tried), "Trying neighbours", LOST)
+    again = workers.solve(warm, jobs(found, tried), "Trying neighbours", LOST)
     needed = _needed_starts(plant, [found[index] for index in tried], again, all_modes=all_modes)
     solve = functools.partial(_solve, plant, solver, all_modes, starts, needed)
     while len(found) < len(scenarios):
         wave = range(len(found), min(_GROWTH * len(found), len(scenarios)))
-        found += workers.solve(solve, _jobs(scenarios, found, wave), "Solving", LOST)
+        found += workers.solve(solve, jobs(found, wave), "Solving", LOST)
     return found
 
 
@@ -101,12 +104,12 @@ def _solve(
     return multistart(plant, solver, scenario, range(starts), (), all_modes=all_modes)
 
 
-def _jobs(scenarios: Sequence[Scenario], found: list[Optima], wanted: Sequence[int]) -> list[_Job]:
-    """Each wanted scenario with the modes of the nearest other solved ones."""
+def _jobs(
+    scenarios: Sequence[Scenario], points: Array, found: list[Optima], wanted: Sequence[int]
+) -> list[_Job]:
+    """Each wanted scenario with the modes of the other solved ones whose points are nearest."""
     from scipy.spatial import KDTree  # slow to import, and a running policy has no use for it
 
-    points = np.array([np.append(each.x0, each.d.mean(axis=0)) for each in scenarios])
-    points = Scaling.spanning(points).scale(points)
     known = np.array([index for index, optima in enumerate(found) if optima.modes])
     # Where modes compete, the nearest neighbour may lack the one that wins here.
     count = 2 if any(len(optima.modes) > 1 for optima in found) else 1
