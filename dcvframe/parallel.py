@@ -181,9 +181,16 @@ def _interrupt_deferred() -> Iterator[None]:
 
 
 def _watched(function: Callable[[Any], Any], timeout: float, caller: int, item: Any) -> Any:
-    """End this worker if the item takes too long. No signal can interrupt a solver's C code."""
+    """End this worker if the item takes too long. No handler can interrupt a solver's C code."""
     if os.getpid() == caller:
         return function(item)
+    timeout = min(timeout, 1e8)  # years, and more would overflow the system's timers
+    if hasattr(signal, "setitimer") and signal.getsignal(signal.SIGALRM) is signal.SIG_DFL:
+        signal.setitimer(signal.ITIMER_REAL, timeout)  # cheaper than the thread below
+        try:
+            return function(item)
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
     with Path(os.devnull).open("w") as nowhere:
         faulthandler.dump_traceback_later(timeout, exit=True, file=nowhere)
         try:

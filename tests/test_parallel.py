@@ -50,6 +50,20 @@ def test_a_solve_that_ran_out_of_time_is_tried_again_with_more(tmp_path):
     assert found == [None, 4]
 
 
+def test_a_timeout_that_means_never_is_accepted():
+    assert Workers(2, timeout=1e99).solve(abs, [-1, -2], "", None) == [1, 2]
+
+
+def test_a_hanging_solve_is_ended_where_other_code_has_taken_the_alarm_signal():
+    class TakesTheAlarm:
+        """Arrives in the worker as `time.sleep`."""
+
+        def __reduce__(self):
+            return lambda: (signal.signal(signal.SIGALRM, signal.SIG_IGN), time.sleep)[1], ()
+
+    assert Workers(2, timeout=1).solve(TakesTheAlarm(), [0, 600], "", "lost") == [None, "lost"]
+
+
 def test_a_full_disk_and_then_a_corrupt_entry_cost_only_their_own_part(tmp_path):
     log = tmp_path / "log"
     solve = functools.partial(
