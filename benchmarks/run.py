@@ -13,9 +13,9 @@ from pathlib import Path
 HERE = Path(__file__).parent
 
 
-def measure(script, *arguments, cores=1):
+def measure(script, *arguments, cores=1, first=0):
     """What a script prints last, run in a new process and folder, with empty caches."""
-    chosen = sorted(os.sched_getaffinity(0))[:cores]
+    chosen = sorted(os.sched_getaffinity(0))[first : first + cores]
     with tempfile.TemporaryDirectory() as folder:
         done = subprocess.run(
             [sys.executable, HERE / f"{script}.py", *map(str, arguments)],
@@ -69,8 +69,18 @@ def solves():
 
 
 def workers():
-    turns = [[measure("design", "solves", n, cores=n) for n in (1, 2)] for _ in range(5)]
-    rates(["one worker", "two workers"], turns, "per_second", "Scenarios a second")
+    turns = [
+        [*(measure("design", "solves", n, cores=n) for n in (1, 2)), unrelated()] for _ in range(7)
+    ]
+    names = ["one worker", "two workers", "two separate runs of one worker"]
+    rates(names, turns, "per_second", "Scenarios a second")
+
+
+def unrelated():
+    """What the machine's second core is worth: two runs at once that share nothing."""
+    with ThreadPoolExecutor() as pool:
+        runs = list(pool.map(lambda core: measure("design", "solves", 1, first=core), (0, 1)))
+    return runs[0] | {"per_second": sum(run["per_second"] for run in runs)}
 
 
 def rates(names, turns, key, heading):
