@@ -36,9 +36,11 @@ def policy(workers):
     return {"seconds": seconds, "gap_percent": 100 * gap}
 
 
-def solves(workers):
+def solves(workers, started=False):
     """All that dataset generation does for the optima: multistart, checks, compiling, caching."""
     setup = pipeline(f"workers={workers}").setup
+    if started:
+        setup.workers.map(time.sleep, [1] * int(workers), "Starting")
     return _rate(
         setup, lambda s: dcv.solve_scenarios(setup.plant, setup.ocp_solver, s, setup.workers)
     )

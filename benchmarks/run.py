@@ -69,11 +69,14 @@ def solves():
 
 
 def workers():
-    turns = [
-        [*(measure("design", "solves", n, cores=n) for n in (1, 2)), unrelated()] for _ in range(7)
-    ]
-    names = ["one worker", "two workers", "two separate runs of one worker"]
-    rates(names, turns, "per_second", "Scenarios a second")
+    ways = {
+        "one worker": lambda: measure("design", "solves", 1),
+        "two workers": lambda: measure("design", "solves", 2, cores=2),
+        "two workers, already started": lambda: measure("design", "solves", 2, "started", cores=2),
+        "two separate runs of one worker": unrelated,
+    }
+    turns = [[way() for way in ways.values()] for _ in range(7)]
+    rates(ways, turns, "per_second", "Scenarios a second")
 
 
 def unrelated():
