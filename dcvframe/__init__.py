@@ -6,35 +6,35 @@ The names listed here are the public interface. Modules below this one are not.
 from typing import TYPE_CHECKING, Any
 
 from .app.loading import load_policy
-from .arrays import Array, Indices, Mask
-from .compiler import compiled
-from .errors import DCVError
-from .folders import cache_folder
-from .offline.accuracy import solve_from
-from .offline.campaign import solve_scenarios
-from .offline.counts import SolveCounts
-from .offline.dataset import Dataset, DatasetBuilder, DatasetTask
-from .offline.dataset_storage import load_dataset
-from .offline.model import DCVModel, TrainingTask
-from .offline.modes import Mode, Optima, find_optima
-from .offline.ocp import Guess, OCPSolver, Solution, SolveStatus
-from .offline.recording import Recording, Samples
-from .parallel import progress
-from .problem.calls import call
-from .problem.plant import Plant
-from .problem.scales import scales
-from .problem.scenarios import Sampling, Scenario, draw_scenarios, random_stream, remainder
-from .problem.simulation import simulate
-from .problem.symbols import Expression, Symbols
-from .problem.trajectory import Trajectory, readings
-from .problem.variables import Disturbance, Horizon, Input, Measurement, Normal, State
-from .registry import Component, Kind, hookimpl
-from .runtime.dcv import DCV, Description
-from .runtime.features import Features
-from .runtime.network import Activation, Network, NetworkDCV
-from .runtime.online import OnlineSolver, Root, RootProblem, Search, Status
-from .runtime.policy import Decision, Policy
-from .runtime.window import Window
+from .base.arrays import Array, Indices, Mask
+from .base.errors import DCVError
+from .base.registry import Component, Kind, hookimpl
+from .data.dataset import Dataset, load_dataset
+from .data.dataset_builder import DatasetBuilder, DatasetTask
+from .data.recording import Recording, Samples
+from .execution.cache import cache_folder
+from .execution.compiler import compiled
+from .execution.workers import progress
+from .learning.dcv_model import DCVModel, TrainingTask
+from .plant.calls import call
+from .plant.plant import Plant
+from .plant.scales import scales
+from .plant.scenarios import Sampling, Scenario, draw_scenarios, random_stream, remainder
+from .plant.simulation import simulate
+from .plant.symbols import Expression, Symbols
+from .plant.trajectory import Trajectory, readings
+from .plant.variables import Disturbance, Horizon, Input, Measurement, Normal, State
+from .policy.dcv import DCV, Description
+from .policy.network import Activation, Network, NetworkDCV
+from .policy.online_solver import OnlineSolver, Root, RootProblem, Search, Status
+from .policy.policy import Decision, Policy
+from .signals.features import Features
+from .signals.window import Window
+from .solving.accuracy import solve_from
+from .solving.counts import SolveCounts
+from .solving.multistart import Mode, Optima, find_optima
+from .solving.ocp_solver import Guess, OCPSolver, Solution, SolveStatus
+from .solving.warm_starts import solve_scenarios
 
 if TYPE_CHECKING:
     from .app.api import Result, run

@@ -10,20 +10,21 @@ import numpy as np
 
 from .app.config import compose, quoted
 from .app.settings import build_setup
-from .arrays import Array
-from .design.trainer import Trainer
-from .offline.dataset import Dataset, DatasetBuilder, DatasetTask
-from .offline.model import DCVModel
-from .offline.modes import find_optima
-from .offline.ocp import OCPSolver, SolveStatus
-from .parallel import Workers
-from .problem.diagnosis import diagnose
-from .problem.plant import Plant
-from .problem.scenarios import draw_scenarios, nominal_scenario
-from .problem.variables import Horizon, Input, State
-from .runtime.dcv import Description
-from .runtime.online import OnlineSolver, RootProblem, Status
-from .runtime.window import Window
+from .base.arrays import Array
+from .data.dataset import Dataset
+from .data.dataset_builder import DatasetBuilder, DatasetTask
+from .execution.workers import Workers
+from .learning.dcv_model import DCVModel
+from .learning.trainer import Trainer
+from .plant.diagnosis import diagnose
+from .plant.plant import Plant
+from .plant.scenarios import draw_scenarios, nominal_scenario
+from .plant.variables import Horizon, Input, State
+from .policy.dcv import Description
+from .policy.online_solver import OnlineSolver, RootProblem, Status
+from .signals.window import Window
+from .solving.multistart import find_optima
+from .solving.ocp_solver import OCPSolver, SolveStatus
 
 __all__ = [
     "build",

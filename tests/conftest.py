@@ -3,7 +3,7 @@ import signal
 
 import pytest
 
-from dcvframe.registry import Registry
+from dcvframe.base.registry import Registry
 from support import command
 
 

@@ -10,7 +10,7 @@ from fmpy.validation import validate_fmu
 
 import dcvframe as dcv
 from dcvframe.deployment.export import export
-from dcvframe.runtime.storage import StoredPolicy
+from dcvframe.policy.storage import StoredPolicy
 from support import command
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]

@@ -20,13 +20,13 @@ import scipy.linalg
 import dcvframe as dcv
 from dcvframe.app.config import compose
 from dcvframe.app.settings import build_setup
-from dcvframe.offline.safety_design import design_filter
-from dcvframe.parallel import Workers
-from dcvframe.problem.scenarios import nominal_scenario
-from dcvframe.runtime.features import Scaling
-from dcvframe.runtime.law import Law
-from dcvframe.runtime.policy import changed
-from dcvframe.runtime.ports import Ports
+from dcvframe.execution.workers import Workers
+from dcvframe.learning.filter_design import design_filter
+from dcvframe.plant.scenarios import nominal_scenario
+from dcvframe.policy.law import Law
+from dcvframe.policy.policy import changed
+from dcvframe.signals.features import Scaling
+from dcvframe.signals.ports import Ports
 
 ROOT = Path(__file__).parent.parent
 COMMAND = str(Path(sys.executable).with_name("dcvframe"))

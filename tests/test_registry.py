@@ -58,7 +58,7 @@ def test_a_name_clash_names_both_packages(install):
 
 
 def test_listing_components_imports_none_of_them():
-    script = "import sys, dcvframe.registry as r; r.Registry.discover(); print(*sys.modules)"
+    script = "import sys, dcvframe.base.registry as r; r.Registry.discover(); print(*sys.modules)"
     modules = command("-c", script, program=sys.executable, check=True).stdout.split()
     assert [name for name in modules if name.startswith("dcvframe_plugins")] == ["dcvframe_plugins"]
 

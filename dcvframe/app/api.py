@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ..errors import DCVError
-from ..problem.plant import Plant
+from ..base.errors import DCVError
+from ..plant.plant import Plant
 from .config import compose, quoted, with_plant_file
 from .job import Result, execute
 from .settings import build_setup

@@ -16,8 +16,8 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ..errors import DCVError, unknown
-from ..registry import Registry
+from ..base.errors import DCVError, unknown
+from ..base.registry import Registry
 from .search_path import CONFIG_MODULE, PluginConfigs, check_unambiguous
 
 Plugins.instance().register(PluginConfigs)

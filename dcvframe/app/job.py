@@ -5,15 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..data.dataset import Dataset, save_dataset
 from ..evaluation.imitation import Imitation, imitation_metrics, split
 from ..evaluation.outcome import Outcome
-from ..offline.dataset import Dataset
-from ..offline.dataset_storage import save_dataset
-from ..problem.scenarios import Scenario
+from ..plant.scenarios import Scenario
+from ..policy.policy import Policy
+from ..policy.storage import StoredPolicy, write_policy
 from ..report.imitation_report import write_imitation_report
 from ..report.run_report import write_run_report
-from ..runtime.policy import Policy
-from ..runtime.storage import StoredPolicy, write_policy
 from .pipeline import Pipeline
 from .run_folder import FILES, claimed, write_config, write_metrics
 from .settings import Setup

@@ -4,10 +4,10 @@ import os
 import tempfile
 from pathlib import Path
 
-from ..errors import DCVError
-from ..runtime.policy import Policy, Runtime
-from ..runtime.storage import POLICY, StoredPolicy, read_policy
-from .stores import SQLITE, calling_mlflow, tracking_uri
+from ..base.errors import DCVError
+from ..policy.policy import Policy, Runtime
+from ..policy.storage import POLICY, StoredPolicy, read_policy
+from .mlflow_access import SQLITE, calling_mlflow, tracking_uri
 
 
 def load_policy(source: str | os.PathLike[str], runtime: Runtime = "auto") -> Policy:

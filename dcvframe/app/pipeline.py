@@ -7,16 +7,17 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from ..design.refinement import Refinement
-from ..design.trainer import Trainer
+from ..data.dataset import Dataset
+from ..data.dataset_builder import DatasetTask
 from ..evaluation.outcome import Outcome, assess
 from ..evaluation.reference import Reference, solve_reference
-from ..offline.dataset import Dataset, DatasetTask
-from ..offline.model import DCVModel
-from ..offline.safety_design import design_filter
-from ..problem.scenarios import Scenario, draw_scenarios
-from ..runtime.policy import Policy
-from ..runtime.safety import SafetyFilter
+from ..learning.dcv_model import DCVModel
+from ..learning.filter_design import design_filter
+from ..learning.refinement import Refinement
+from ..learning.trainer import Trainer
+from ..plant.scenarios import Scenario, draw_scenarios
+from ..policy.policy import Policy
+from ..policy.safety_filter import SafetyFilter
 from .settings import Setup
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from ..errors import DCVError
+from ..base.errors import DCVError
 
 RUN_VERSION = 1  # of metrics.json and config.yaml
 FILES = ("config.yaml", "policy", "dataset", "metrics.json", "figures", "report.html")

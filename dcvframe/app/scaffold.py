@@ -5,8 +5,8 @@ import re
 import string
 from pathlib import Path
 
-from ..errors import DCVError
-from ..registry import Registry
+from ..base.errors import DCVError
+from ..base.registry import Registry
 from .config import case_names
 
 _FILES = {

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from hydra.core.config_search_path import ConfigSearchPath
 from hydra.plugins.search_path_plugin import SearchPathPlugin
 
-from ..errors import DCVError
-from ..registry import Registry
+from ..base.errors import DCVError
+from ..base.registry import Registry
 
 CONFIG_MODULE = "dcvframe.conf"
 

@@ -6,24 +6,24 @@ from typing import Annotated, Any
 
 from pydantic import Field, FiniteFloat, NonNegativeInt, PositiveFloat
 
-from .. import limits
-from ..design.refinement import RefinementSettings
-from ..errors import DCVError
+from ..base import limits
+from ..base.errors import DCVError
+from ..base.registry import Kind, Registry
+from ..base.validation import construct
+from ..data.dataset_builder import DatasetBuilder
 from ..evaluation.mpc import NominalMPC
 from ..evaluation.settings import EvaluationSettings
-from ..folders import cache_root
-from ..offline.dataset import DatasetBuilder
-from ..offline.model import DCVModel
-from ..offline.ocp import OCPSolver, WithFallback
-from ..offline.safety_design import SafetySettings
-from ..parallel import Workers
-from ..problem.diagnosis import diagnose
-from ..problem.plant import Plant
-from ..problem.variants import with_ranges, with_sensors
-from ..registry import Kind, Registry
-from ..runtime.online import OnlineSolver
-from ..runtime.window import Window
-from ..validation import construct
+from ..execution.cache import cache_root
+from ..execution.workers import Workers
+from ..learning.dcv_model import DCVModel
+from ..learning.filter_design import SafetySettings
+from ..learning.refinement import RefinementSettings
+from ..plant.diagnosis import diagnose
+from ..plant.plant import Plant
+from ..plant.variants import with_ranges, with_sensors
+from ..policy.online_solver import OnlineSolver
+from ..signals.window import Window
+from ..solving.ocp_solver import OCPSolver, WithFallback
 from .config import no_case
 from .tracking import TrackingSettings
 

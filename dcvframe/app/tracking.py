@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.metadata
+import importlib.resources
 import logging
 import platform
 import tempfile
@@ -14,9 +15,9 @@ from typing import Annotated, Any
 from filelock import FileLock
 from pydantic import Field
 
-from ..errors import DCVError
-from ..runtime.ports import Ports
-from .stores import SQLITE, calling_mlflow, tracking_uri
+from ..base.errors import DCVError
+from ..signals.ports import Ports
+from .mlflow_access import SQLITE, calling_mlflow, tracking_uri
 
 SWEEP_TAG = "dcvframe.sweep"
 _PACKAGES = ("dcvframe", "casadi", "numpy", "scipy", "torch", "pytorch-lightning", "mlflow")
@@ -86,10 +87,12 @@ class Tracker:
                 mlflow.types.Schema([mlflow.types.ColSpec("double", each.name) for each in side])
                 for side in (ports.measurements, ports.inputs)
             ]
+            code = importlib.resources.files(__package__) / "templates/mlflow_model.py.in"
             with tempfile.TemporaryDirectory() as scratch:
+                Path(scratch, "pyfunc.py").write_bytes(code.read_bytes())
                 mlflow.pyfunc.save_model(
                     f"{scratch}/model",
-                    python_model=str(Path(__file__).with_name("pyfunc.py")),
+                    python_model=f"{scratch}/pyfunc.py",
                     artifacts={"policy": str(policy)},
                     signature=mlflow.models.ModelSignature(*columns),
                     pip_requirements=[f"dcvframe>={importlib.metadata.version('dcvframe')}"],

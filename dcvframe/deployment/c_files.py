@@ -8,12 +8,12 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from ..runtime.c_model import model_data, sizes
-from ..runtime.c_source import c_file, c_number, runtime_source
-from ..runtime.law import Law
-from ..runtime.online import Status
-from ..runtime.policy import Policy
-from ..runtime.storage import StoredPolicy
+from ..policy.c_model import model_data, sizes
+from ..policy.c_source import c_file, c_number, runtime_source
+from ..policy.law import Law
+from ..policy.online_solver import Status
+from ..policy.policy import Policy
+from ..policy.storage import StoredPolicy
 
 
 def policy_files(law: Law, prefix: str) -> dict[str, str]:

@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
-from ..errors import DCVError
-from ..runtime.c_model import why_not_compilable
-from ..runtime.storage import StoredPolicy
+from ..base.errors import DCVError
+from ..policy.c_model import why_not_compilable
+from ..policy.storage import StoredPolicy
 from .c_files import example_files, policy_files
 from .fmu import fmu_file
 

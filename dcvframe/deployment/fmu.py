@@ -10,10 +10,10 @@ import zipfile
 from pathlib import Path
 from xml.etree import ElementTree
 
-from ..compiler import NoCompilerError, compile_library
-from ..problem.variables import in_seconds
-from ..runtime.online import Status
-from ..runtime.storage import StoredPolicy
+from ..execution.compiler import NoCompilerError, compile_library
+from ..plant.variables import in_seconds
+from ..policy.online_solver import Status
+from ..policy.storage import StoredPolicy
 from .c_files import policy_files, render
 
 _BINARIES = {"darwin": "darwin64/{}.dylib", "win32": "win64/{}.dll"}

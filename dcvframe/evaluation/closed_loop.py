@@ -6,15 +6,15 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array
-from ..problem.integrator import IntegrationError
-from ..problem.plant import Plant
-from ..problem.scenarios import Scenario
-from ..problem.simulation import simulate
-from ..problem.trajectory import Trajectory, readings, violations
-from ..runtime.online import Status
-from ..runtime.policy import Decision
-from ..runtime.window import Window
+from ..base.arrays import Array
+from ..plant.plant import Plant
+from ..plant.scenarios import Scenario
+from ..plant.simulation import simulate
+from ..plant.step import IntegrationError
+from ..plant.trajectory import Trajectory, readings, violations
+from ..policy.online_solver import Status
+from ..policy.policy import Decision
+from ..signals.window import Window
 
 
 class Controller(Protocol):

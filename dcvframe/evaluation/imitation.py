@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import DCVError
-from ..offline.dataset import Dataset
-from ..offline.recording import Recording
-from ..problem.scenarios import random_stream
-from ..runtime.policy import Policy
+from ..base.arrays import Array
+from ..base.errors import DCVError
+from ..data.dataset import Dataset
+from ..data.recording import Recording
+from ..plant.scenarios import random_stream
+from ..policy.policy import Policy
 
 _PARTS = 10
 _HELD_OUT = 0.1, 0.2  # for validation, and for the test

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..problem.plant import Plant
-from ..problem.scenarios import Scenario
-from ..problem.simulation import integrator
-from ..problem.trajectory import Trajectory, readings
-from ..runtime.dcv import DCV
-from ..runtime.features import Features
+from ..base.arrays import Array
+from ..plant.plant import Plant
+from ..plant.scenarios import Scenario
+from ..plant.simulation import integrator
+from ..plant.trajectory import Trajectory, readings
+from ..policy.dcv import DCV
+from ..signals.features import Features
 
 _GAIN_POINTS = 60
 _DIFFERENCE = 1e-4  # in scaled inputs

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import DCVError
-from ..offline.accuracy import solve_from
-from ..offline.modes import find_optima
-from ..offline.ocp import OCPSolver
-from ..offline.state_reader import UnpredictableError, state_reader
-from ..problem.plant import Plant
-from ..problem.scenarios import Scenario, nominal_scenario, remainder
-from ..problem.trajectory import Trajectory
-from ..runtime.online import Status
-from ..runtime.policy import Decision
-from ..runtime.window import Window
+from ..base.arrays import Array
+from ..base.errors import DCVError
+from ..plant.plant import Plant
+from ..plant.scenarios import Scenario, nominal_scenario, remainder
+from ..plant.trajectory import Trajectory
+from ..policy.online_solver import Status
+from ..policy.policy import Decision
+from ..signals.estimator import UnpredictableError, state_reader
+from ..signals.window import Window
+from ..solving.accuracy import solve_from
+from ..solving.multistart import find_optima
+from ..solving.ocp_solver import OCPSolver
 
 
 class NominalMPC:

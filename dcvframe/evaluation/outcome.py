@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from ..offline.ocp import OCPSolver
-from ..offline.state_reader import is_fully_measured
-from ..parallel import Workers
-from ..problem.plant import Plant
-from ..runtime.policy import Policy, changed
+from ..execution.workers import Workers
+from ..plant.plant import Plant
+from ..policy.policy import Policy, changed
+from ..signals.estimator import is_fully_measured
+from ..solving.ocp_solver import OCPSolver
 from .closed_loop import Controller
 from .confidence import confidence_bound
 from .indices import indices

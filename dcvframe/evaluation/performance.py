@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..offline.dataset import TAIL
-from ..parallel import Workers
-from ..problem.plant import Plant
-from ..problem.scales import scales
-from ..problem.scenarios import Scenario
-from ..runtime.online import Status
+from ..base.arrays import Array
+from ..data.dataset_builder import TAIL
+from ..execution.workers import Workers
+from ..plant.plant import Plant
+from ..plant.scales import scales
+from ..plant.scenarios import Scenario
+from ..policy.online_solver import Status
 from .closed_loop import Controller, Run, run_closed_loop
 from .reference import Reference
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..offline.campaign import solve_thoroughly
-from ..offline.counts import SolveCounts
-from ..offline.modes import Optima
-from ..offline.ocp import OCPSolver
-from ..parallel import Workers
-from ..problem.plant import Plant
-from ..problem.scenarios import Scenario
-from ..problem.trajectory import Trajectory
+from ..execution.workers import Workers
+from ..plant.plant import Plant
+from ..plant.scenarios import Scenario
+from ..plant.trajectory import Trajectory
+from ..solving.counts import SolveCounts
+from ..solving.multistart import Optima
+from ..solving.ocp_solver import OCPSolver
+from ..solving.warm_starts import solve_thoroughly
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from .. import limits
-from ..problem.scenarios import Sampling
+from ..base import limits
+from ..plant.scenarios import Sampling
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..offline.modes import LOST, Optima, find_optima
-from ..offline.ocp import OCPSolver
-from ..parallel import Workers
-from ..problem.plant import Plant
-from ..problem.scenarios import Scenario, random_stream
-from ..problem.trajectory import Trajectory, readings
-from ..problem.variants import with_speed
-from ..runtime.policy import Policy
+from ..execution.workers import Workers
+from ..plant.plant import Plant
+from ..plant.scenarios import Scenario, random_stream
+from ..plant.trajectory import Trajectory, readings
+from ..plant.variants import with_speed
+from ..policy.policy import Policy
+from ..solving.multistart import LOST, Optima, find_optima
+from ..solving.ocp_solver import OCPSolver
 from .performance import evaluate
 from .reference import Reference
 

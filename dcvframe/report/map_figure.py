@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from ..arrays import Array
+from ..base.arrays import Array
+from ..data.recording import Samples
 from ..evaluation.outcome import Outcome
-from ..offline.recording import Samples
-from ..runtime.law import root_problem
-from ..runtime.policy import Policy
+from ..policy.law import root_problem
+from ..policy.policy import Policy
 from .plotting import STYLES, label, legend, panels
 
 _MAX_MEASUREMENTS = 6

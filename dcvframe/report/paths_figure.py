@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..evaluation.outcome import Outcome
-from ..problem.calls import call_rows
-from ..problem.plant import Plant
-from ..problem.scenarios import nominal_scenario
+from ..plant.calls import call_rows
+from ..plant.plant import Plant
+from ..plant.scenarios import nominal_scenario
 from .plotting import label, legend, panels
 from .summary import ROLES
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ..data.dataset import Dataset
 from ..evaluation.outcome import Outcome
-from ..offline.dataset import Dataset
 from . import runs_figure
 from .map_figure import h_map
 from .page import Image, Section, write_page

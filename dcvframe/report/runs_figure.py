@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..arrays import Array
+from ..base.arrays import Array
 from ..evaluation.outcome import Outcome
 from ..evaluation.performance import Performance
-from ..offline.modes import Mode
-from ..problem.plant import Plant
-from ..problem.trajectory import Trajectory
-from ..problem.variables import Input, State
+from ..plant.plant import Plant
+from ..plant.trajectory import Trajectory
+from ..plant.variables import Input, State
+from ..solving.multistart import Mode
 from .plotting import STYLES, label, legend, log_scale, panels
 
 Curves: TypeAlias = Mapping[str, Sequence[tuple[int, float]]]

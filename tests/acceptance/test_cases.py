@@ -13,8 +13,8 @@ from dcvframe.app.settings import build_setup
 from dcvframe.evaluation.closed_loop import run_closed_loop
 from dcvframe.evaluation.performance import evaluate
 from dcvframe.evaluation.reference import solve_reference
-from dcvframe.parallel import Workers
-from dcvframe.runtime.policy import changed
+from dcvframe.execution.workers import Workers
+from dcvframe.policy.policy import changed
 from deployed import disagreement
 from support import ROOT, build_dataset, reference_table, scenario_from, setup
 

@@ -5,7 +5,7 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe.app.config import with_plant_file
-from dcvframe.app.evaluate import evaluate
+from dcvframe.app.evaluate_command import evaluate
 from support import QUICK, STORED, command, write_plant
 
 FEW = ["evaluation.scenarios=6", "tracking.enabled=false", "workers=1", "report=false"]

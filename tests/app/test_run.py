@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dcvframe as dcv
-from dcvframe.app.stores import tracking_uri
+from dcvframe.app.mlflow_access import tracking_uri
 from support import QUICK, integrator_plant, linear_quadratic, mlflow_client, riccati
 
 TRACKED = QUICK[:-1]

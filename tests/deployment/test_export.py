@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dcvframe as dcv
-from dcvframe.runtime.ports import Signal
+from dcvframe.signals.ports import Signal
 from deployed import SANITIZED, STRICT, disagreement, exported
 from support import STORED, command, integrator_plant, linear_dcv, policy_of
 

@@ -8,7 +8,7 @@ import dcvframe as dcv
 from dcvframe.evaluation.confidence import confidence_bound, least_share
 from dcvframe.evaluation.performance import Performance, run_all
 from dcvframe.evaluation.reference import Reference
-from dcvframe.parallel import Workers
+from dcvframe.execution.workers import Workers
 from support import integrator_plant, linear_dcv, policy_of, setup
 
 

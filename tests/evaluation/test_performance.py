@@ -4,7 +4,7 @@ import pytest
 import dcvframe as dcv
 from dcvframe.evaluation.performance import evaluate
 from dcvframe.evaluation.reference import solve_reference
-from dcvframe.parallel import Workers
+from dcvframe.execution.workers import Workers
 from support import integrator_plant, linear_dcv, policy_of, setup
 
 ONE_STEP = dcv.Horizon("fixed", steps=1)

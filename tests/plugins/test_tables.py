@@ -7,7 +7,7 @@ import pytest
 import dcvframe as dcv
 from dcvframe.app.config import compose
 from dcvframe.app.settings import build_setup
-from dcvframe.offline.dataset_storage import save_dataset
+from dcvframe.data.dataset import save_dataset
 from support import QUICK, build_dataset, command, integrator_plant, setup
 
 PLANT = dcv.Plant.unmodelled(

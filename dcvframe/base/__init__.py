@@ -1,0 +1,1 @@
+"""What every stage needs: errors, limits, stored formats and the plugin registry."""

@@ -1,0 +1,134 @@
+"""The `dcvframe` command. Subcommands import what they need, so light ones start quickly."""
+
+import argparse
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from .base.errors import DCVError, unknown
+from .base.registry import Registry
+from .report.tables import Table
+
+
+def main() -> None:
+    """Exit with 2 and a message, not a traceback, for any mistake that the user can mend."""
+    try:
+        _dispatch(sys.argv[1:])
+    except DCVError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        print(f"Error: {error}. Once that is mended, the same command resumes.", file=sys.stderr)
+        sys.exit(1)
+    except KeyboardInterrupt:
+        print("Interrupted. The same command resumes.", file=sys.stderr)
+        sys.exit(130)
+
+
+def _dispatch(arguments: Sequence[str]) -> None:
+    first, registry = arguments[0] if arguments else "-", Registry.discover()
+    if first in _COMMANDS:
+        _COMMANDS[first](arguments[1:])
+    elif first in registry.names("command"):
+        registry.load("command", first)(arguments[1:])
+    elif "=" in first or first.startswith(("-", "~")) or first.endswith(".py"):
+        from .app.config import with_plant_file
+        from .app.design_command import design
+
+        design(with_plant_file(arguments))
+    else:
+        valid = [*_COMMANDS, *registry.names("command")]
+        raise DCVError(f"{unknown('command', first, valid)} To run a case: case=NAME.")
+
+
+def _parser(name: str, description: str) -> argparse.ArgumentParser:
+    return argparse.ArgumentParser(f"dcvframe {name}", description=description)
+
+
+def _plugins(arguments: Sequence[str]) -> None:
+    _parser("plugins", "List the installed components, and why any is unavailable.").parse_args(
+        arguments
+    )
+    registry, rows = Registry.discover(), []
+    for component, package in registry.offers:
+        try:
+            target = registry.load(component.kind, component.name)
+            getattr(target, "require", lambda: None)()
+            about = component.summary
+        except DCVError as error:
+            about = f"UNAVAILABLE: {error}"
+        rows.append([component.kind, component.name, package, about])
+    print(Table(["kind", "name", "package", "about"], rows, text_columns=4).as_text())
+    for package, reason in registry.broken.items():
+        print(f"The plugin '{package}' did not load: {reason}")
+
+
+def _reproduce(arguments: Sequence[str]) -> None:
+    parser = _parser(
+        "reproduce", "Make the paper's tables and figures, with its values beside ours."
+    )
+    parser.add_argument("--out", type=Path, default="reproduction", metavar="DIR")
+    parser.add_argument("overrides", nargs="*", help="key=value, applied to every run")
+    options = parser.parse_intermixed_args(arguments)
+    from .paper.reproduce import reproduce
+
+    for section in reproduce(options.out, options.overrides):
+        if section.table:
+            print(f"{section.title}\n{section.table.as_text()}\n")
+    print(f"Report: {options.out.resolve() / 'report.html'}")
+
+
+def _evaluate(arguments: Sequence[str]) -> None:
+    parser = _parser("evaluate", "Test a saved policy in closed loop, on new scenarios.")
+    parser.add_argument("policy", metavar="POLICY_DIR", help="or a runs:/ or models:/ URI")
+    parser.add_argument("--out", type=Path, metavar="DIR")
+    parser.add_argument("overrides", nargs="*", default=[], help="key=value, or a plant's .py file")
+    options = parser.parse_intermixed_args(arguments)
+    from .app.config import with_plant_file
+    from .app.evaluate_command import evaluate
+    from .report.summary import summary
+
+    metrics, folder = evaluate(options.policy, with_plant_file(options.overrides), options.out)
+    report = folder / "report.html"
+    print(
+        summary(metrics), f"Report: {report}" if report.exists() else f"Folder: {folder}", sep="\n"
+    )
+
+
+def _export(arguments: Sequence[str]) -> None:
+    parser = _parser("export", "Write a policy as C99, or as an FMI 2.0 co-simulation unit.")
+    parser.add_argument("policy", metavar="POLICY_DIR", help="or a runs:/ or models:/ URI")
+    parser.add_argument("--format", choices=("c", "fmu"), default="c")
+    parser.add_argument("--out", type=Path, default="export", metavar="DIR")
+    parser.add_argument("--prefix", default="dcv_policy", help="of the files and the C names")
+    parser.add_argument("--overwrite", action="store_true", help="replace files that differ")
+    options = parser.parse_args(arguments)
+    from .app.loading import open_policy
+    from .deployment.export import export
+
+    stored = open_policy(options.policy)
+    for file in export(
+        stored, options.format, options.out, options.prefix, overwrite=options.overwrite
+    ):
+        print(file)
+
+
+def _new_plugin(arguments: Sequence[str]) -> None:
+    parser = _parser("new-plugin", "Write ./NAME, a package that provides case=NAME.")
+    parser.add_argument("name", metavar="NAME")
+    name = parser.parse_args(arguments).name
+    from .app.scaffold import write_plugin
+
+    write_plugin(name, Path(name))
+    print(
+        f"Wrote ./{name}. Next:\n  pip install -e ./{name}\n  dcvframe case={name}\n  pytest {name}"
+    )
+
+
+_COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
+    "evaluate": _evaluate,
+    "export": _export,
+    "new-plugin": _new_plugin,
+    "plugins": _plugins,
+    "reproduce": _reproduce,
+}

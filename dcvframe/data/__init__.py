@@ -1,0 +1,1 @@
+"""`DatasetBuilder`, the recordings that it gives, and their samples."""

@@ -1,1 +1,0 @@
-"""From a dataset to a policy that meets its target: training and refinement."""

@@ -1,0 +1,75 @@
+"""Compiling C into shared libraries, once for each content."""
+
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+
+import casadi as ca
+
+from ..base.errors import DCVError
+from .cache import cache_folder
+
+# Beyond this many operations, compiling takes longer than it saves in a run.
+_WORTH_COMPILING = 20_000
+
+
+class NoCompilerError(DCVError):
+    """There is no C compiler, or it cannot build a shared library."""
+
+
+def compile_library(source: Path, library: Path, flags: Sequence[str]) -> None:
+    """Run `CC`, or else the system's compiler."""
+    names = [os.environ["CC"]] if os.environ.get("CC") else ["cc", "gcc", "clang"]
+    found = [words for words in map(shlex.split, names) if shutil.which(words[0])]
+    if not found:
+        raise NoCompilerError(
+            f"No C compiler was found ({', '.join(names)}). Install gcc or clang."
+        )
+    command = [*found[0], *flags, "-shared", "-fPIC", str(source), "-o", str(library), "-lm"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise NoCompilerError(f"The C compiler failed: {done.stderr.strip()[-500:]}")
+
+
+def shared_library(source: str, flags: Sequence[str]) -> Path:
+    """The compiled `source`, from the cache if it is there."""
+
+    def build(folder: Path) -> None:
+        (folder / "source.c").write_text(source, encoding="utf-8")
+        compile_library(folder / "source.c", folder / "library.so", flags)
+
+    key = hashlib.sha256(repr((source, flags, _processor())).encode()).hexdigest()[:32]
+    try:
+        return cache_folder(f"compiled/{key}", build) / "library.so"
+    except OSError as error:
+        raise NoCompilerError(f"The cache is unusable ({error}). Set DCVFRAME_CACHE.") from error
+
+
+def compiled(functions: Sequence[ca.Function]) -> list[ca.Function]:
+    """The same CasADi functions, in machine code where that pays and a compiler is present."""
+    if sum(function.n_instructions() for function in functions) > _WORTH_COMPILING:
+        return list(functions)
+    generator = ca.CodeGenerator("functions")
+    for function in functions:
+        generator.add(function)
+    try:
+        # Without fused operations the results are those of the interpreter, to the last bit.
+        library = shared_library(generator.dump(), ["-O1", "-ffp-contract=off"])
+    except NoCompilerError:
+        return list(functions)
+    return [ca.external(function.name(), str(library)) for function in functions]
+
+
+@functools.cache
+def _processor() -> str:
+    """Machines that share a home folder may differ in the instructions that they know."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return f"{platform.system()} {platform.machine()} {features}"

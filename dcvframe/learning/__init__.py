@@ -1,0 +1,1 @@
+"""`DCVModel`, training, refinement and the design of the safety filter."""

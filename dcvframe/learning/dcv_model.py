@@ -1,0 +1,63 @@
+"""The interface of what learns a DCV."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..data.recording import Samples
+from ..plant.plant import Plant
+from ..policy.dcv import DCV, Description
+from ..policy.network import NetworkDCV
+from ..signals.features import Features
+from ..signals.window import Window
+
+
+@dataclass(frozen=True)
+class TrainingTask:
+    """What a model has to work with.
+
+    Attributes:
+        samples: All the training data, in plant units.
+        features: Turns inputs and windows into the DCV's scaled arguments.
+        rng: The only source of randomness to use.
+        log: Records named values of a training curve at a step.
+        closed_loop_cost: A DCV's mean cost on a few training scenarios (infinite if a run
+            fails), for models that tune a controller.
+        single_branch: Whether the optimal law is known to have no branches, so that any scatter
+            in the samples comes from states that are not measured.
+        previous: In a round of refinement, what this model gave on the data so far.
+        checkpoint: Keeps a picklable value under a name, in case the run is interrupted.
+        resumed: What an earlier attempt at this same task kept last under each name.
+    """
+
+    samples: Samples
+    features: Features
+    rng: np.random.Generator
+    log: Callable[[int, Mapping[str, float]], None]
+    closed_loop_cost: Callable[[DCV], float]
+    previous: DCV | None
+    checkpoint: Callable[[str, Any], None]
+    resumed: Mapping[str, Any]
+    single_branch: bool = False
+
+
+class DCVModel(ABC):
+    """Fits a DCV to samples.
+
+    Loading a policy imports the model's module, so import training libraries inside `fit`.
+    """
+
+    @abstractmethod
+    def fit(self, task: TrainingTask) -> DCV:
+        """A DCV that is zero at the optimal inputs."""
+
+    def check(self, plant: Plant, window: Window) -> None:  # noqa: B027 (optional on purpose)
+        """Raise `DCVError` if the model cannot work with these; called before any solving."""
+
+    @staticmethod
+    def restore(description: Description) -> DCV:
+        """Rebuild a fitted DCV from `describe()`. Override it unless `fit` gives a `NetworkDCV`."""
+        return NetworkDCV.restore(description)

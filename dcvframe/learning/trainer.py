@@ -1,0 +1,76 @@
+"""Fitting a model to a dataset, and making a policy of the result."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..data.dataset import Dataset
+from ..evaluation.performance import run_all
+from ..execution.digest import digest
+from ..execution.journal import open_journal
+from ..execution.workers import Workers
+from ..plant.plant import Plant
+from ..plant.scenarios import random_stream
+from ..policy.dcv import DCV
+from ..policy.law import Law
+from ..policy.online_solver import OnlineSolver
+from ..policy.policy import Policy
+from ..policy.safety_filter import SafetyFilter
+from ..signals.estimator import has_hidden_state
+from ..signals.features import Features, Scaling
+from .dcv_model import DCVModel, TrainingTask
+
+_TUNING_SCENARIOS = 8
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """One model with all that its policies share. `curves` collects what the model logs."""
+
+    plant: Plant
+    model: DCVModel
+    forecast_steps: int
+    solver: OnlineSolver
+    safety: SafetyFilter | None
+    seed: int
+    workers: Workers
+    curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
+
+    def fit(self, dataset: Dataset, previous: Policy | None = None) -> Policy:
+        """Train on the dataset, going on from `previous` if that is given."""
+        samples, earlier = dataset.samples, previous.law.dcv if previous else None
+        if previous:
+            coverage = Scaling.spanning(samples.windows)
+            features = dataclasses.replace(previous.law.features, coverage=coverage)
+        else:
+            data = samples.u, samples.windows
+            features = Features.fit(self.plant, dataset.window, *data, self.forecast_steps)
+        logged = {name: points[-1][0] + 1 for name, points in self.curves.items()}
+
+        def policy(dcv: DCV) -> Policy:
+            return Policy(Law(dataset.ports, features, dcv, self.solver, self.safety))
+
+        def log(step: int, values: Mapping[str, float]) -> None:
+            for name, value in values.items():
+                self.curves.setdefault(name, []).append((logged.get(name, 0) + step, value))
+
+        def closed_loop_cost(dcv: DCV) -> float:
+            runs = run_all(
+                self.plant, policy(dcv), dataset.scenarios[:_TUNING_SCENARIOS], self.workers
+            )
+            return float(np.mean([each.cost for each in runs]))
+
+        # Taken for branches, the guesses at a hidden state would be ranked by wishful thinking.
+        one_mode = bool(dataset.scenarios) and not dataset.counts.multimodal
+        single = one_mode and has_hidden_state(self.plant, dataset.window)
+        settings = single, self.plant, self.model, self.forecast_steps, self.seed, dataset.window
+        name = digest((settings, samples.digest, earlier and earlier.describe()))
+        with open_journal(self.workers.cache, name) as journal:
+            rng = random_stream(self.seed, "model")
+            kept = journal.write, dict(journal.entries)
+            task = TrainingTask(
+                samples, features, rng, log, closed_loop_cost, earlier, *kept, single
+            )
+            return policy(self.model.fit(task))

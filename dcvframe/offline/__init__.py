@@ -1,1 +1,0 @@
-"""Design time: optimal trajectories, the dataset and the model to be fitted."""

@@ -1,0 +1,1 @@
+"""What is to be controlled: `Plant`, its declarations, scenarios and simulation."""

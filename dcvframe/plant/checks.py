@@ -1,0 +1,105 @@
+"""Checks on a plant's declarations, made before its equations are read."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+from ..base import limits
+from ..base.errors import DCVError, unknown
+from .variables import Distribution, Disturbance, Horizon, Input, Measurement, State, quantile
+
+
+def check_variables(
+    states: Sequence[State], inputs: Sequence[Input], disturbances: Sequence[Disturbance]
+) -> None:
+    if not states or not inputs:
+        raise DCVError("declare at least one state and one input.")
+    for kind, group in ((State, states), (Input, inputs), (Disturbance, disturbances)):
+        _check_kind(kind, group)
+    limits.check("the number of inputs", len(inputs), limits.INPUTS, "split the plant")
+    _check_unique([v.name for group in (states, inputs, disturbances) for v in group])
+    for state in states:
+        _check_bounds(f"state '{state.name}'", state.bounds)
+        _check_distribution(f"`initial` of state '{state.name}'", state.initial)
+    for disturbance in disturbances:
+        _check_distribution(f"`values` of disturbance '{disturbance.name}'", disturbance.values)
+    for variable in inputs:
+        _check_bounds(f"input '{variable.name}'", variable.bounds)
+        for side, bound in zip(("lower", "upper"), variable.bounds, strict=True):
+            if math.isinf(bound):
+                raise DCVError(
+                    f"input '{variable.name}' has no {side} bound. The root search needs a finite "
+                    "range; pass bounds=(0, 5) where the input is declared."
+                )
+
+
+def check_measurements(measurements: Sequence[Measurement]) -> None:
+    if not measurements:
+        raise DCVError("nothing is measured; a policy needs at least one measurement.")
+    _check_kind(Measurement, measurements)
+    _check_unique([measurement.name for measurement in measurements])
+    for measurement in measurements:
+        if not 0 <= measurement.noise < math.inf:
+            raise DCVError(
+                f"measurement '{measurement.name}' has noise {measurement.noise}; "
+                "give a standard deviation of 0 or more."
+            )
+
+
+def check_horizon(horizon: Horizon, *, has_stop: bool, discrete: bool) -> None:
+    if not isinstance(horizon, Horizon):
+        raise DCVError(f'the horizon is {horizon!r}; give one such as Horizon("fixed", steps=40).')
+    kinds = ("fixed", "infinite", "free")
+    if horizon.kind not in kinds:
+        raise DCVError(unknown("kind of horizon", horizon.kind, kinds))
+    if not isinstance(horizon.steps, int) or horizon.steps < 1 or not 0 < horizon.dt < math.inf:
+        raise DCVError(
+            f"the horizon has steps={horizon.steps} and dt={horizon.dt}; "
+            "give a whole number of steps, at least 1, and a positive dt."
+        )
+    limits.check("the number of steps", horizon.steps, limits.HORIZON_STEPS, "take a longer dt")
+    if has_stop != (horizon.kind == "free"):
+        raise DCVError(
+            'a "free" horizon and a `stop` condition go together; give both, as in '
+            "stop=lambda v: v.product >= 0.6, or neither."
+        )
+    if discrete and has_stop:
+        raise DCVError("a free final time needs continuous time; give `ode`, not `next_state`.")
+
+
+def _check_kind(kind: type, group: Sequence[object]) -> None:
+    word = kind.__name__
+    limits.check(f"the number of {word.lower()}s", len(group), limits.VARIABLES, "reduce the model")
+    for each in group:
+        if not isinstance(each, kind):
+            raise DCVError(f'{each!r} is among the {word.lower()}s; declare it as {word}("name").')
+        if not (name := getattr(each, "name", "")) or not isinstance(name, str):
+            raise DCVError(f"a {word.lower()} has the name {name!r}; give it some text.")
+
+
+def _check_unique(names: Sequence[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise DCVError(f"the name '{name}' is declared {count} times; use each name once.")
+
+
+def _check_bounds(what: str, bounds: tuple[float, float]) -> None:
+    try:
+        low, high = bounds
+        ordered = low < high
+    except (TypeError, ValueError):
+        ordered = False
+    if not ordered:
+        raise DCVError(f"{what} has bounds {bounds}; give two numbers (low, high), low < high.")
+
+
+def _check_distribution(what: str, distribution: Distribution) -> None:
+    try:
+        valid = -math.inf < quantile(distribution, 0) <= quantile(distribution, 1) < math.inf
+    except (TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise DCVError(
+            f"{what} is {distribution}; give a finite number, a range (low, high) with "
+            "low <= high, or Normal(mean, std) with std >= 0."
+        )

@@ -1,0 +1,112 @@
+"""Scenarios: the initial states, disturbances and noise that a plant may meet."""
+
+import itertools
+import math
+import zlib
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from ..base import limits
+from ..base.arrays import Array
+from .plant import Plant
+from .variables import Distribution, quantile
+
+Sampling: TypeAlias = Literal["random", "sobol", "grid"]
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """One run's circumstances, in plant units.
+
+    Attributes:
+        x0: The initial state, shape (n_x,).
+        d: The disturbances in each step that remains, shape (steps, n_d).
+        noise: What is added to the measurements in each step, shape (steps, n_y).
+    """
+
+    x0: Array
+    d: Array
+    noise: Array
+
+    @property
+    def steps(self) -> int:
+        return len(self.d)
+
+
+def random_stream(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
+    """A generator that depends on nothing but its arguments, so not on the order of work."""
+    return np.random.default_rng([seed, zlib.crc32(purpose.encode()), index])
+
+
+def draw_scenarios(
+    plant: Plant, count: int, sampling: Sampling, seed: int, purpose: str
+) -> list[Scenario]:
+    """Draw scenarios; different purposes, such as training and test, get independent ones.
+
+    `sampling` spreads the initial states and constant disturbances. A grid includes the ends
+    of each range and is the largest with at most `count` points, but has at least two a range.
+    Varying disturbances and noise are always random.
+    """
+    spread = [quantile(each, 0) < quantile(each, 1) for each in _distributions(plant)]
+    for row, disturbance in enumerate(plant.disturbances, len(plant.states)):
+        spread[row] &= not disturbance.varying
+    drawn = max(count, 2 ** sum(spread) * (sampling == "grid"))
+    limits.check(
+        "The number of scenarios", drawn, limits.SCENARIOS, "draw fewer, and not on a grid"
+    )
+    steps = drawn * plant.horizon.steps
+    limits.check("Scenarios times steps", steps, limits.SCENARIO_STEPS, "draw fewer scenarios")
+    points = _unit_points(count, sum(spread), sampling, random_stream(seed, f"{purpose} design"))
+    shares = np.full((len(points), len(spread)), 0.5)
+    shares[:, spread] = points
+    return [
+        _scenario(plant, row, random_stream(seed, purpose, index))
+        for index, row in enumerate(shares)
+    ]
+
+
+def nominal_scenario(plant: Plant) -> Scenario:
+    """Every initial state and disturbance at its median, and no noise."""
+    medians = np.array([quantile(each, 0.5) for each in _distributions(plant)])
+    x0, d = np.split(medians, [len(plant.states)])
+    steps = plant.horizon.steps
+    return Scenario(x0, np.tile(d, (steps, 1)), np.zeros((steps, len(plant.measurements))))
+
+
+def remainder(plant: Plant, scenario: Scenario, step: int, x: Array) -> Scenario:
+    """What lies ahead from the state `x` at `step`. Only a fixed horizon gets shorter."""
+    end = scenario.steps + (0 if plant.horizon.kind == "fixed" else step)
+    ahead = np.arange(step, end) % scenario.steps
+    return Scenario(x, scenario.d[ahead], scenario.noise[ahead])
+
+
+def _distributions(plant: Plant) -> list[Distribution]:
+    return [state.initial for state in plant.states] + [d.values for d in plant.disturbances]
+
+
+def _unit_points(
+    count: int, dimensions: int, sampling: Sampling, rng: np.random.Generator
+) -> Array:
+    if sampling == "random" or dimensions == 0:
+        return rng.random((count, dimensions))
+    if sampling == "sobol":
+        from scipy.stats import qmc  # slow to import, and a running policy has no use for it
+
+        points = qmc.Sobol(dimensions, rng=rng).random_base2(math.ceil(math.log2(count)))
+        return np.asarray(points[:count])
+    side = max(2, int(count ** (1 / dimensions) + 1e-9))
+    return np.array(list(itertools.product(np.linspace(0, 1, side), repeat=dimensions)))
+
+
+def _scenario(plant: Plant, shares: Array, rng: np.random.Generator) -> Scenario:
+    values = np.array([quantile(*pair) for pair in zip(_distributions(plant), shares, strict=True)])
+    x0, constant = np.split(values, [len(plant.states)])
+    steps = plant.horizon.steps
+    d = np.tile(constant, (steps, 1))
+    for column, disturbance in enumerate(plant.disturbances):
+        if disturbance.varying:
+            d[:, column] = [quantile(disturbance.values, share) for share in rng.random(steps)]
+    deviations = [measurement.noise for measurement in plant.measurements]
+    return Scenario(x0, d, rng.normal(0, deviations, (steps, len(deviations))))

@@ -1,0 +1,62 @@
+"""Accurate simulation of a plant under any control law."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from ..base.arrays import Array
+from .calls import call
+from .plant import Plant
+from .scales import scales
+from .scenarios import Scenario
+from .step import IntegrationError, Integrator
+from .trajectory import Trajectory
+
+_ACCURATE = 1e-10
+
+
+@functools.lru_cache(maxsize=16)
+def integrator(plant: Plant, tolerance: float = _ACCURATE) -> Integrator:
+    """The plant's integrator, built once in each process."""
+    sizes = scales(plant)
+    return Integrator(plant, sizes.x, sizes.cost, tolerance)
+
+
+def simulate(
+    plant: Plant,
+    scenario: Scenario,
+    control: Callable[[int, Array], Array],
+    tolerance: float = _ACCURATE,
+) -> tuple[Trajectory, bool]:
+    """Run the plant with the input `control(step, state)`, and say whether the run finished.
+
+    It has not finished if the state ran away or the plant's `stop` condition never came to
+    hold; the trajectory then goes as far as the run did.
+    """
+    stepper, dt = integrator(plant, tolerance), plant.horizon.dt
+    free = plant.horizon.kind == "free"
+    t, x, inputs, costs = [0.0], [scenario.x0], [], []
+    finished = not free
+    for step, d in enumerate(scenario.d):
+        try:
+            u, length = control(step, x[-1]), dt
+            x_next, cost = stepper.advance(x[-1], u, d, dt)
+            if free and (overshoot := -call(plant.stop, x_next, d)[0]) >= 0:
+                remaining = float(plant.stop(x[-1], d))
+                length = dt * remaining / (remaining + overshoot) if remaining > 0 else 0.0
+                x_next, cost = stepper.advance(x[-1], u, d, length)
+                finished = True
+        except IntegrationError:
+            finished = False
+            break
+        t.append(step * dt + length)
+        x.append(x_next)
+        inputs.append(u)
+        costs.append(cost)
+        if free and finished:
+            break
+    if finished:
+        costs[-1] += float(plant.terminal_cost(x[-1], d))
+    u_all = np.reshape(inputs, (-1, len(plant.inputs)))
+    return Trajectory(np.array(t), np.array(x), u_all, np.array(costs)), finished

@@ -1,0 +1,87 @@
+"""A run of the plant, optimal or not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Array
+from .calls import call_rows
+from .plant import Plant
+from .scenarios import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """States and inputs over n sampling intervals, in plant units.
+
+    Attributes:
+        t: The sampling instants, shape (n + 1,). A free final time cuts the last interval short.
+        x: The states at those instants, shape (n + 1, n_x).
+        u: The input in each interval, shape (n, n_u).
+        costs: The cost of each interval, shape (n,); the last includes the terminal cost.
+    """
+
+    t: Array
+    x: Array
+    u: Array
+    costs: Array
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs.sum())
+
+    @property
+    def size(self) -> float:
+        """The cost with every interval's counted as positive, so that none cancels another."""
+        return float(np.abs(self.costs).sum())
+
+    @property
+    def steps(self) -> int:
+        return len(self.u)
+
+    def states_at(self, times: Array) -> Array:
+        """Interpolated states, shape (*times.shape, n_x); the last is held beyond the end."""
+        return np.stack([np.interp(times, self.t, state) for state in self.x.T], axis=-1)
+
+    def inputs_at(self, times: Array) -> Array:
+        """The inputs in force, shape (*times.shape, n_u); the last is held beyond the end."""
+        return self.u[np.minimum(np.searchsorted(self.t[1:], times), self.steps - 1)]
+
+    def part(self, start: int, end: int) -> "Trajectory":
+        """The intervals from `start` up to `end`, with time counted from the first."""
+        instants, intervals = slice(start, end + 1), slice(start, end)
+        t = self.t[instants] - self.t[start]
+        return Trajectory(t, self.x[instants], self.u[intervals], self.costs[intervals])
+
+    def then(self, other: "Trajectory") -> "Trajectory":
+        """This trajectory, followed by one that starts where it ends."""
+        return Trajectory(
+            np.concatenate([self.t, self.t[-1] + other.t[1:]]),
+            np.concatenate([self.x, other.x[1:]]),
+            np.concatenate([self.u, other.u]),
+            np.concatenate([self.costs, other.costs]),
+        )
+
+
+def readings(plant: Plant, scenario: Scenario, x: Array, start: int = 0) -> Array:
+    """The noisy measurements, shape (n, n_y), of the states `x` in n steps from `start`."""
+    steps = slice(start, start + len(x))
+    return call_rows(plant.measure, x, scenario.d[steps]) + scenario.noise[steps]
+
+
+def violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict[str, float]:
+    """The worst excess over each state bound and constraint, in its own unit; 0 if it is kept."""
+    x, d = trajectory.x, scenario.d[: trajectory.steps]
+    low, high = plant.state_bounds
+    beyond = np.maximum(low - x[1:], x[1:] - high).max(axis=0)
+    worst = [
+        (f"{state.name} bounds", amount)
+        for state, amount in zip(plant.states, beyond, strict=True)
+        if np.isfinite(state.bounds).any()
+    ]
+    path = call_rows(plant.path, x[:-1], trajectory.u, d, x[1:]).T
+    worst += [(name, row.max()) for name, row in zip(plant.path_names, path, strict=True)]
+    end = plant.terminal(x[-1], d[-1]).full().ravel()
+    end = np.where(plant.terminal_is_equality, np.abs(end), end)
+    worst += [(f"final {name}", miss) for name, miss in zip(plant.terminal_names, end, strict=True)]
+    return {name: max(0.0, float(amount)) for name, amount in worst}

@@ -1,0 +1,1 @@
+"""`OnlineSolver`, and one control step in NumPy and in C, with its storage."""

@@ -1,0 +1,119 @@
+"""A policy's sizes and numbers, laid out as `c/model.c` declares them."""
+
+from typing import Any, cast, get_args
+
+import numpy as np
+
+from ..base.arrays import Array
+from .law import Law
+from .network import Activation, Network, NetworkDCV
+from .online_solver import Search
+
+_UNLIMITED = 2.0  # a change by the whole scaled range
+
+
+def why_not_compilable(law: Law) -> str:
+    """Empty if the C runtime computes what this law does."""
+    if type(law.dcv) is not NetworkDCV:
+        return f"Its model gives a {type(law.dcv).__name__}, and only a NetworkDCV has a C form."
+    if law.solver.compiled_as() is None:
+        return f"Its online solver, {type(law.solver).__name__}, has no C form; use grid or newton."
+    return ""
+
+
+def sizes(law: Law) -> dict[str, int]:
+    """The macros that the C files expect."""
+    dcv, window, safety = cast(NetworkDCV, law.dcv), law.features.window, law.safety
+    layers = [net.biases[:-1] for net in (dcv.h, dcv.cost) if net]
+    widest = max((len(bias) for biases in layers for bias in biases), default=1)
+    prediction = safety.prediction if safety else None
+    return {
+        "N_Y": window.n_y,
+        "N_U": window.n_u,
+        "LENGTH": window.length,
+        "DELAY": window.delay,
+        "N_WINDOW": window.size,
+        "N_FORECAST": law.features.forecast.size if law.features.forecast else 0,
+        "WIDTH": -(-widest // 4) * 4,
+        "DEPTH": max(1, *map(len, layers)),
+        "N_POINTS": len(_search(law).grid(window.n_u)),
+        "N_ROWS": len(prediction.margins) if prediction else 0,
+        "N_Z": len(prediction.reader) if prediction else 0,
+        "N_CORNERS": len(prediction.corners) if prediction else 0,
+        "N_BACKUPS": len(prediction.backups) if prediction else 0,
+        "N_CANDIDATES": len(safety.candidates) if safety and prediction else 0,
+    }
+
+
+def model_data(law: Law) -> dict[str, Any]:
+    """The members of the struct `model`, in order."""
+    dcv, features, search, n = cast(NetworkDCV, law.dcv), law.features, _search(law), sizes(law)
+    safety = law.safety
+    prediction = safety.prediction if safety else None
+
+    def scaling(each: Any, size: int) -> Array:
+        return _padded([each.centre, each.radius] if each else None, 2, size)
+
+    def predicted(name: str, *shape: int) -> Array:
+        return _padded(getattr(prediction, name, None), *shape)
+
+    return {
+        "h": _network(dcv.h, n),
+        "cost": _network(dcv.cost or Network.linear(np.zeros((1, features.size)), np.zeros(1)), n),
+        "input_scaling": scaling(features.input_scaling, n["N_U"]),
+        "window_scaling": scaling(features.window_scaling, n["N_WINDOW"]),
+        "coverage": scaling(features.coverage or features.window_scaling, n["N_WINDOW"]),
+        "forecast_scaling": scaling(features.forecast_scaling, n["N_FORECAST"]),
+        "bounds": np.array([law.ports.lower_bounds, law.ports.upper_bounds]),
+        "padding": np.array(features.window.padding),
+        "points": _padded(search.grid(n["N_U"]), n["N_POINTS"], n["N_U"]),
+        "positive_gain": dcv.positive_gain,
+        "has_cost": dcv.cost is not None,
+        "trained_gain": dcv.trained_gain or 0,
+        "tolerance": search.tolerance,
+        "max_iterations": search.max_iterations,
+        "max_age": features.window.max_age,
+        "rates": safety.rates if safety else np.full(n["N_U"], _UNLIMITED),
+        "reader": predicted("reader", n["N_Z"], n["N_Y"]),
+        "corners": predicted("corners", n["N_CORNERS"], n["N_Z"]),
+        "backups": predicted("backups", n["N_BACKUPS"], n["N_U"]),
+        "candidates": _padded(
+            safety.candidates if safety and prediction else None, n["N_CANDIDATES"], n["N_U"]
+        ),
+        "margins": predicted("margins", n["N_ROWS"]),
+        **{name: getattr(prediction, name, 0) for name in ("substeps", "lookahead", "horizon")},
+    }
+
+
+def _search(law: Law) -> Search:
+    return cast(Search, law.solver.compiled_as())
+
+
+def _network(net: Network, n: dict[str, int]) -> dict[str, Any]:
+    n_u, width, depth = n["N_U"], n["WIDTH"], len(net.weights) - 1
+    columns = np.arange(net.shortcut.shape[1])
+    window = columns[n_u : n_u + n["N_WINDOW"]]
+    varying = np.setdiff1d(columns, window)
+    first = net.weights[0].T if depth else np.zeros((len(columns), 1))
+    direct = net.shortcut if depth else net.shortcut + net.weights[0]
+    hidden = [_padded(weight.T, width, width) for weight in net.weights[1:-1]]
+    return {
+        "from_varying": _padded(first[varying], len(varying), width),
+        "from_window": _padded(first[window], len(window), width),
+        "hidden": _padded(hidden, n["DEPTH"] - 1, width, width),
+        "bias": _padded([_padded(bias, width) for bias in net.biases[:-1]], n["DEPTH"], width),
+        "last": _padded(net.weights[-1] if depth else None, n_u, width),
+        "direct_varying": _padded(direct[:, varying], n_u, len(varying)),
+        "direct_window": _padded(direct[:, window], n_u, len(window)),
+        "offset": _padded(net.biases[-1], n_u),
+        "depth": depth,
+        "activation": get_args(Activation).index(net.activation),
+    }
+
+
+def _padded(values: Any, *shape: int) -> Array:
+    """`values` in the corner of an array of zeros, with at least one entry on each axis."""
+    result = np.zeros(np.maximum(shape, 1))
+    if values is not None and np.size(values):
+        result[tuple(map(slice, np.shape(values)))] = values
+    return result

@@ -1,0 +1,118 @@
+"""A policy as a folder of JSON and arrays. Loading runs nothing that the folder holds."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from ..base.arrays import Array
+from ..base.errors import DCVError
+from ..base.registry import Registry
+from ..base.stored_format import Format
+from ..signals.features import Features, Scaling
+from ..signals.forecast import Forecast
+from ..signals.ports import Ports
+from ..signals.tape import from_tape, to_tape
+from ..signals.window import Window
+from .dcv import Description
+from .law import Law
+from .prediction import Prediction
+from .safety_filter import SafetyFilter
+
+POLICY = Format("policy", version=1)
+_SCALINGS = ("input_scaling", "window_scaling", "forecast_scaling", "coverage")
+_PREDICTION_ARRAYS = ("reader", "corners", "backups", "margins")
+_PREDICTION_COUNTS = ("substeps", "lookahead", "horizon")
+
+
+@dataclass(frozen=True, eq=False)
+class StoredPolicy:
+    """A law, and what its folder says about it.
+
+    Attributes:
+        model: The registered name of its model.
+        online_solver: That of its online solver.
+        origin: The settings that describe the plant which it was designed for.
+        example: The measurements of a typical run, shape (steps, n_y), for test vectors.
+    """
+
+    law: Law
+    model: str
+    online_solver: str
+    origin: Mapping[str, Any]
+    example: Array
+
+
+def write_policy(stored: StoredPolicy, folder: Path) -> None:
+    """Write a new folder."""
+    law = stored.law
+    features, description = law.features, law.dcv.describe()
+    arrays = {f"model.{name}": each for name, each in description.arrays.items()}
+    arrays["example"] = stored.example
+    for name in _SCALINGS:
+        if scaling := getattr(features, name):
+            arrays[name] = np.stack([scaling.centre, scaling.radius])
+    solver_settings = TypeAdapter(type(law.solver)).dump_python(law.solver, mode="json")
+    manifest = {
+        "ports": dataclasses.asdict(law.ports),
+        "window": dataclasses.asdict(features.window),
+        "model": {"name": stored.model, "settings": description.settings},
+        "online_solver": {"name": stored.online_solver, "settings": solver_settings},
+        "origin": dict(stored.origin),
+        "forecast": to_tape(features.forecast.function) if features.forecast else None,
+        "prediction": None,
+    }
+    if law.safety:
+        arrays["safety.rates"] = law.safety.rates
+        if prediction := law.safety.prediction:
+            arrays |= {f"safety.{name}": getattr(prediction, name) for name in _PREDICTION_ARRAYS}
+            manifest["prediction"] = {
+                **{name: getattr(prediction, name) for name in ("names", *_PREDICTION_COUNTS)},
+                **{name: to_tape(getattr(prediction, name)) for name in ("advance", "rows")},
+            }
+    POLICY.write(folder, manifest, arrays)
+
+
+def read_policy(folder: Path) -> StoredPolicy:
+    manifest, arrays = POLICY.read(folder)
+    try:
+        names = manifest["model"]["name"], manifest["online_solver"]["name"]
+        return StoredPolicy(_law(manifest, arrays), *names, manifest["origin"], arrays["example"])
+    except DCVError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise POLICY.damaged(folder, f"{type(error).__name__}: {error}") from error
+
+
+def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
+    registry = Registry.discover()
+    model, solver = manifest["model"], manifest["online_solver"]
+    own = {
+        name.removeprefix("model."): a for name, a in arrays.items() if name.startswith("model.")
+    }
+    ports = TypeAdapter(Ports).validate_python(manifest["ports"])
+    window = TypeAdapter(Window).validate_python(manifest["window"])
+    scalings: dict[str, Any] = {n: Scaling(*arrays[n]) for n in _SCALINGS if n in arrays}
+    forecast = Forecast(from_tape(manifest["forecast"])) if manifest["forecast"] else None
+    safety = None
+    if "safety.rates" in arrays:
+        prediction = manifest["prediction"] and _prediction(manifest["prediction"], arrays)
+        safety = SafetyFilter(ports, window, arrays["safety.rates"], prediction)
+    return Law(
+        ports,
+        Features(window, forecast=forecast, **scalings),
+        registry.load("model", model["name"]).restore(Description(model["settings"], own)),
+        registry.build("online_solver", solver["name"], solver["settings"]),
+        safety,
+    )
+
+
+def _prediction(stored: Mapping[str, Any], arrays: Mapping[str, Array]) -> Prediction:
+    parts: dict[str, Any] = {name: arrays[f"safety.{name}"] for name in _PREDICTION_ARRAYS}
+    parts |= {name: int(stored[name]) for name in _PREDICTION_COUNTS}
+    parts |= {name: from_tape(stored[name]) for name in ("advance", "rows")}
+    return Prediction(tuple(stored["names"]), **parts)

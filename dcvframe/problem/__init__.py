@@ -1,1 +1,0 @@
-"""What is to be controlled: the plant, its scenarios and its simulation."""

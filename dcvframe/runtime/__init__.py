@@ -1,1 +1,0 @@
-"""Run time: everything that a saved policy needs."""

@@ -1,0 +1,1 @@
+"""From measurements to a DCV's arguments: what both training and running need."""

@@ -1,0 +1,96 @@
+"""Features: the scaled arguments of a DCV, built by the same code for training and running."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..plant.plant import Plant
+from .forecast import Forecast, build_forecast
+from .window import Window
+
+# Scaled values are cut off here, so that no finite measurement overflows a network.
+_LIMIT = 1e6
+_COVERED = 1.1
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Maps each column's range, `centre` ± `radius`, onto -1 to 1."""
+
+    centre: Array
+    radius: Array
+
+    @staticmethod
+    def spanning(values: Array) -> "Scaling":
+        """The scaling of the finite values in each column; a constant one keeps its own size."""
+        finite = np.isfinite(values)
+        low = np.min(values, axis=0, where=finite, initial=np.inf)
+        high = np.max(values, axis=0, where=finite, initial=-np.inf)
+        centre, radius = (low + high) / 2, (high - low) / 2
+        constant = radius <= 1e-9 * np.abs(centre)
+        return Scaling(centre, np.where(constant, np.abs(centre) + (centre == 0), radius))
+
+    def scale(self, values: Array) -> Array:
+        reach = _LIMIT * self.radius
+        with np.errstate(over="ignore"):
+            return np.asarray(np.clip(values - self.centre, -reach, reach) / self.radius)
+
+    def unscale(self, scaled: Array) -> Array:
+        return self.centre + self.radius * scaled
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Builds z = (input, window, forecast), each scaled to about -1 to 1.
+
+    Inputs are scaled by their bounds, so the search for roots is always within -1 to 1; the rest
+    is scaled by its range in the training data. `coverage` is the windows' range once more data
+    has come, since a network that is trained further needs its scaling kept.
+    """
+
+    window: Window
+    input_scaling: Scaling
+    window_scaling: Scaling
+    forecast: Forecast | None = None
+    forecast_scaling: Scaling | None = None
+    coverage: Scaling | None = None
+
+    @staticmethod
+    def fit(
+        plant: Plant, window: Window, u: Array, windows: Array, forecast_steps: int = 0
+    ) -> "Features":
+        """The features that suit the samples `u` and `windows`, given in plant units."""
+        scalings = Scaling.spanning(plant.input_bounds), Scaling.spanning(windows)
+        if not forecast_steps:
+            return Features(window, *scalings)
+        forecast = build_forecast(plant, window, forecast_steps, u, windows)
+        return Features(window, *scalings, forecast, Scaling.spanning(forecast(u, windows)[0]))
+
+    @property
+    def size(self) -> int:
+        return self.window.n_u + self.window.size + (self.forecast.size if self.forecast else 0)
+
+    def __call__(self, u: Array, windows: Array) -> tuple[Array, Array]:
+        """z, shape (n, size), and its derivative by u, shape (n, size, n_u).
+
+        `u` is scaled, shape (n, n_u). `windows` is in plant units: one for all rows, or one each.
+        """
+        n, n_u = u.shape
+        end = n_u + self.window.size
+        z, slopes = np.empty((n, self.size)), np.zeros((n, self.size, n_u))
+        z[:, :n_u], z[:, n_u:end] = u, self.window_scaling.scale(windows)
+        slopes[:, :n_u] = np.eye(n_u)
+        if self.forecast and self.forecast_scaling:
+            rows = np.broadcast_to(windows, (n, self.window.size))
+            change, change_slopes = self.forecast(self.input_scaling.unscale(u), rows)
+            ratio = self.input_scaling.radius / self.forecast_scaling.radius[:, None]
+            # A nominal model can run away from a window that the real plant never would.
+            z[:, end:] = self.forecast_scaling.scale(np.nan_to_num(change))
+            slopes[:, end:] = np.nan_to_num(change_slopes).clip(-1e150, 1e150) * ratio
+            slopes = slopes.clip(-_LIMIT, _LIMIT)
+        return z, slopes
+
+    def covers(self, window: Array) -> bool:
+        """Whether each entry is within its range in the training data, give or take 5 %."""
+        return bool(np.abs((self.coverage or self.window_scaling).scale(window)).max() <= _COVERED)

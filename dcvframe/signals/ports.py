@@ -1,0 +1,48 @@
+"""What a policy reads and sets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..plant.plant import Plant
+
+
+@dataclass(frozen=True)
+class Signal:
+    """The name and unit of a measurement or an input."""
+
+    name: str
+    unit: str
+
+
+@dataclass(frozen=True)
+class Ports:
+    """How a policy connects to its plant: what it reads and sets, in order, and how often."""
+
+    plant: str
+    measurements: tuple[Signal, ...]
+    inputs: tuple[Signal, ...]
+    lower_bounds: tuple[float, ...]
+    upper_bounds: tuple[float, ...]
+    dt: float
+    time_unit: str
+
+    @staticmethod
+    def of(plant: Plant) -> "Ports":
+        low, high = plant.input_bounds.tolist()
+        return Ports(
+            plant.name,
+            tuple(Signal(each.name, each.unit) for each in plant.measurements),
+            tuple(Signal(each.name, each.unit) for each in plant.inputs),
+            tuple(low),
+            tuple(high),
+            plant.horizon.dt,
+            plant.horizon.unit,
+        )
+
+    def unscale(self, u: Array) -> Array:
+        """Inputs between -1 and 1 in plant units; exactly on a bound where they are."""
+        low, high = np.array(self.lower_bounds), np.array(self.upper_bounds)
+        inside = ((low + high) / 2 + (high - low) / 2 * u).clip(low, high)
+        return np.where(u <= -1, low, np.where(u >= 1, high, inside))

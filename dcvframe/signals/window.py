@@ -1,0 +1,82 @@
+"""The window: what a policy remembers, built by the same code for training and for running."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..plant.plant import Plant
+
+
+@dataclass(frozen=True)
+class Window:
+    """The layout of a window, which is one vector in plant units.
+
+    It holds the `length` latest measurements, newest first; then the inputs applied since the
+    oldest of them, newest first; then, if `max_age` is not 0, the number of steps so far, up to
+    that limit. The count is the time on a fixed horizon, and otherwise tells a padded window from
+    a full one. Padding repeats the first measurement and takes `padding` for the inputs.
+
+    Measurements arrive `delay` steps late; until then the first one stands in.
+    """
+
+    length: int
+    delay: int
+    n_y: int
+    padding: tuple[float, ...]
+    max_age: int
+
+    @staticmethod
+    def of(plant: Plant, length: int = 1, delay: int = 0) -> "Window":
+        """The plant's window, padded with the middle of each input's range."""
+        timed = plant.horizon.kind == "fixed"
+        max_age = max(plant.horizon.steps - 1 if timed else 0, length - 1 + delay)
+        padding = tuple(plant.input_bounds.mean(axis=0).tolist())
+        return Window(length, delay, len(plant.measurements), padding, max_age)
+
+    @property
+    def n_u(self) -> int:
+        return len(self.padding)
+
+    @property
+    def past_inputs(self) -> int:
+        return self.length - 1 + self.delay
+
+    @property
+    def size(self) -> int:
+        return self.length * self.n_y + self.past_inputs * self.n_u + (self.max_age > 0)
+
+    def measurement(self, lag: int) -> slice:
+        """Where the measurement lies that arrived `lag` steps before the newest."""
+        return slice(lag * self.n_y, (lag + 1) * self.n_y)
+
+    def input(self, lag: int) -> slice:
+        """Where the input lies that was applied `lag` steps ago, counted from 1."""
+        start = self.length * self.n_y + (lag - 1) * self.n_u
+        return slice(start, start + self.n_u)
+
+    def first(self, y: Array) -> Array:
+        """The window at the start of a run."""
+        age = [0.0] * (self.max_age > 0)
+        return np.concatenate([*[y] * self.length, self.padding * self.past_inputs, age])
+
+    def following(self, window: Array, u: Array, y: Array) -> Array:
+        """The window one step later, after `u` was applied and `y` arrived."""
+        split = self.length * self.n_y
+        measurements = np.concatenate([y, window])[:split]
+        inputs = np.concatenate([u, window[split:]])[: self.past_inputs * self.n_u]
+        age = [min(window[-1] + 1, self.max_age)] if self.max_age else []
+        return np.concatenate([measurements, inputs, age])
+
+    def arriving(self, step: int) -> int:
+        """The step whose measurement arrives at `step`."""
+        return max(0, step - self.delay)
+
+    def along(self, y: Array, u: Array) -> Array:
+        """The window at each step of a run, where `y[k]` is read and then `u[k]` applied."""
+        steps = np.arange(len(y))
+        padded = np.vstack([self.padding, u[: len(y) - 1]])
+        columns = [y[np.maximum(steps - self.delay - lag, 0)] for lag in range(self.length)]
+        columns += [padded[np.maximum(steps - lag, 0)] for lag in range(self.past_inputs)]
+        columns += [np.minimum(steps, self.max_age)[:, None]] * (self.max_age > 0)
+        return np.hstack(columns, dtype=float)

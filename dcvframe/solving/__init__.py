@@ -1,0 +1,1 @@
+"""`OCPSolver`, and what is done for every solver: guesses, multistart and accuracy."""

@@ -1,0 +1,61 @@
+"""What became of the scenarios that were tried."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..base.errors import DCVError
+from ..plant.plant import Plant
+from ..plant.scenarios import Scenario
+from ..plant.simulation import simulate
+from ..plant.trajectory import violations
+from .multistart import Optima
+from .ocp_solver import SolveStatus
+
+
+@dataclass(frozen=True)
+class SolveCounts:
+    """How many scenarios were solved (`multimodal` of them with several modes), and not."""
+
+    solved: int = 0
+    multimodal: int = 0
+    infeasible: int = 0
+    failed: int = 0
+
+    @staticmethod
+    def of(
+        plant: Plant, scenarios: Sequence[Scenario], outcomes: Sequence[Optima]
+    ) -> "SolveCounts":
+        """Count the outcomes, and raise if none is a solution."""
+        counts = Counter(outcome.status for outcome in outcomes)
+        infeasible, failed = counts[SolveStatus.INFEASIBLE], counts[SolveStatus.FAILED]
+        if not counts[SolveStatus.SOLVED]:
+            reason, _ = Counter(outcome.message for outcome in outcomes).most_common(1)[0]
+            fix = (
+                f"{_obstacles(plant, scenarios[0])}Loosen the constraints, narrow the initial "
+                "states, widen the inputs' bounds or lengthen the horizon."
+                if infeasible >= failed
+                else "Check the equations' range, or raise ocp_solver.max_iterations."
+            )
+            raise DCVError(
+                f"Plant '{plant.name}': none of the {len(outcomes)} scenarios tried was solved "
+                f"({infeasible} infeasible, {failed} failed; mostly: {reason}). {fix}"
+            )
+        multimodal = sum(len(outcome.modes) + outcome.dearer > 1 for outcome in outcomes)
+        return SolveCounts(counts[SolveStatus.SOLVED], multimodal, infeasible, failed)
+
+    def __add__(self, other: "SolveCounts") -> "SolveCounts":
+        return SolveCounts(*(count + getattr(other, name) for name, count in vars(self).items()))
+
+
+def _obstacles(plant: Plant, scenario: Scenario) -> str:
+    """Name the conditions that are missed most often under constant inputs."""
+    missed: Counter[str] = Counter()
+    for u in (*plant.input_bounds, plant.input_bounds.mean(axis=0)):
+        run, finished = simulate(plant, scenario, lambda step, x, u=u: u)  # type: ignore[misc]
+        excess = violations(plant, scenario, run) if run.steps else {}
+        missed.update(name for name, amount in excess.items() if amount > 0)
+        missed["stop"] += plant.horizon.kind == "free" and not finished
+    most = max(missed.values())
+    names = [f"'{name}'" for name, count in missed.items() if count == most > 0]
+    return f"Constant inputs mostly fail on {', '.join(names)}. " if names else ""

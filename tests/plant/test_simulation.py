@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+
+from dcvframe import Horizon, State, simulate
+from dcvframe.plant.simulation import integrator
+from dcvframe.plant.trajectory import violations
+from support import integrator_plant, scenario_from
+
+
+def run(plant, x0, u):
+    return simulate(plant, scenario_from(plant, x0), lambda step, x: np.array([u]))
+
+
+@pytest.mark.parametrize("size", [1e-6, 1, 1e6])
+def test_state_and_cost_match_the_exact_solution_in_any_units(size):
+    plant = integrator_plant(
+        states=[State("x", initial=size)],
+        ode=lambda v: {"x": -v.x + size * v.u},
+        running_cost=lambda v: v.x**2,
+        terminal_cost=lambda v: size * v.x,
+    )
+    trajectory, finished = run(plant, size, 0)
+    assert finished
+    np.testing.assert_allclose(trajectory.x[:, 0] / size, np.exp(-trajectory.t), atol=1e-8)
+    assert trajectory.cost / size**2 == pytest.approx((1 - np.exp(-15)) / 2 + np.exp(-7.5))
+
+
+@pytest.mark.parametrize(("u", "finished", "time"), [(0.6, True, 1 / 0.6), (0.1, False, 7.5)])
+def test_a_free_run_ends_when_it_reaches_its_goal_or_fails(u, finished, time):
+    plant = integrator_plant(horizon=Horizon("free", steps=30, dt=0.25), stop=lambda v: v.x >= 1)
+    trajectory, reached = run(plant, 0, u)
+    assert reached is finished
+    assert trajectory.t[-1] == pytest.approx(time)
+
+
+def test_a_runaway_is_a_failure_and_prints_nothing(capfd):
+    trajectory, finished = run(integrator_plant(ode=lambda v: {"x": v.x**2 + v.u}), 0.9, 0)
+    assert not finished
+    assert trajectory.t[-1] == 1  # x = 1 / (1 / 0.9 - t) has no value from t = 1.11
+    assert capfd.readouterr() == ("", "")
+
+
+def test_violations_are_the_worst_excess_by_name():
+    plant = integrator_plant(
+        states=[State("x", initial=0, bounds=(-1, 7))],
+        constraints=lambda v: {"kept": v.x >= -5, "power": 3 * v.u <= 1},
+        terminal_constraints=lambda v: {"goal": v.x == 10},
+    )
+    found = violations(plant, scenario_from(plant), run(plant, 0, 1)[0])
+    assert found == pytest.approx({"x bounds": 0.5, "kept": 0, "power": 2, "final goal": 2.5})
+
+
+def test_checks_of_many_intervals_stay_exact_once_they_are_compiled():
+    stepper = integrator(integrator_plant(ode=lambda v: {"x": v.u - v.x}))
+    x, u = np.random.default_rng(0).uniform(-1, 1, (2, 6000, 1))
+    for _ in range(2):
+        ends = stepper.advance_each(x, u, np.empty((6000, 0)), np.full(6000, 0.25))
+        np.testing.assert_allclose(ends, u + (x - u) * np.exp(-0.25), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("unit", "seconds"), [("ms", 0.002), ("s", 2), ("Minutes", 120), ("hrs", 7200), ("", None)]
+)
+def test_the_sampling_time_in_seconds(unit, seconds):
+    assert Horizon("fixed", steps=1, dt=2, unit=unit).seconds == seconds
