@@ -24,6 +24,7 @@ benchmarks: $(INSTALLED)
 	$(BIN)/python benchmarks/run.py
 
 manual: $(INSTALLED)
+	$(BIN)/python docs/generate.py
 	$(BIN)/mkdocs build --strict
 
 install: $(INSTALLED)

@@ -3,6 +3,9 @@ strict: true
 theme:
   name: readthedocs
   highlightjs: false  # it would come from another host
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   omitted_files: warn
   anchors: warn

@@ -5,8 +5,8 @@ import subprocess
 import time
 from pathlib import Path
 
+import competitors
 import numpy as np
-import rivals
 from design import pipeline
 
 import dcvframe as dcv
@@ -60,8 +60,8 @@ def main():
     run, design, runs = designed("luus")
     plant, policy = run.setup.plant, design.policy
     newton = pipeline("online_solver=newton").setup.online_solver
-    network, effort = rivals.approximate_mpc(plant)
-    mpc, columns = rivals.mpc(plant), [each[..., None] for each in runs]
+    network, effort = competitors.approximate_mpc(plant)
+    mpc, columns = competitors.mpc(plant), [each[..., None] for each in runs]
     explicit, interpreted = run.policies(design)["baseline"], dcv.Policy(policy.law, "numpy")
 
     def reset_mpc():
@@ -75,7 +75,9 @@ def main():
         **ours("DCV with `newton`", changed(policy, solver=newton), runs),
         **ours("Explicit policy", changed(explicit, solver=newton), runs),
         "DCV in NumPy": from_python(interpreted.step, interpreted.reset, runs),
-        "acados real-time iteration": from_python(*rivals.real_time_iteration(plant, runs), runs),
+        "acados real-time iteration": from_python(
+            *competitors.real_time_iteration(plant, runs), runs
+        ),
     }
     reference = run.reference(design.datasets[-1].scenarios)
     costs = [

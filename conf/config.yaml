@@ -1,3 +1,4 @@
+# The defaults. docs/config.md says what each key means.
 defaults:
   - _self_
   - plant: null
@@ -11,45 +12,45 @@ defaults:
   - case: null
   - override hydra/job_logging: none
 
-name: ${oc.select:plant.name,none}  # of the output folder and the MLflow experiment
+name: ${oc.select:plant.name,none}
 seed: 0
-workers: -1  # processes for solving and simulating; -1 uses every core
-cache: true  # keep solves and training checkpoints, so that a run resumes and none is repeated
-report: true  # write report.html and its figures
-timeout: 600  # seconds after which a worker's solve of one scenario counts as hanging
-ranges: null  # of initial states and disturbances, in place of the plant's, as in {k: [0.03, 0.06]}
+workers: -1
+cache: true
+report: true
+timeout: 600
+ranges: null
 
 dask:
-  scheduler: null  # as in tcp://host:8786; its workers then solve and simulate
+  scheduler: null
 
 sensors:
-  use: null    # the measurements to keep, as in [x2]; null keeps all
-  noise: null  # standard deviations that replace the plant's, as in {x2: 0.002}
+  use: null
+  noise: null
 
 window:
-  length: 1    # M, the number of measurements that the policy remembers
-  delay: 0     # how many steps old a measurement is when it arrives
-  forecast: 0  # H, the steps of nominal forecast; 0 is the implicit forecasting form
+  length: 1
+  delay: 0
+  forecast: 0
 
 refinement:
-  rounds: 3        # at most; it ends sooner at the target, or when a round gains under a fifth
-  target_gap: 0.1  # in percent, on the validation scenarios
-  scenarios: 32    # for validation; round n tries the policy on 2n times as many new ones
+  rounds: 3
+  target_gap: 0.1
+  scenarios: 32
 
 evaluation:
-  scenarios: 64     # test scenarios to draw; infeasible ones are counted and left out
-  sampling: random  # random, sobol or grid
-  starts: 4         # initial guesses in the search for each global optimum
-  confidence: 0.99  # of the bound on the share of scenarios that go well
-  loss_limit: 1.0   # in percent; a scenario that loses less than this went well
-  tolerance: 1.0e-6  # an excess up to this, in the constraint's own unit, counts as none
-  stress: true      # also test with a plant unlike the model, and with more noise
-  mpc: false        # also run MPC with nominal disturbances; it solves at every step
+  scenarios: 64
+  sampling: random
+  starts: 4
+  confidence: 0.99
+  loss_limit: 1.0
+  tolerance: 1.0e-6
+  stress: true
+  mpc: false
 
 tracking:
   enabled: true
-  uri: null  # null takes MLFLOW_TRACKING_URI, or else mlflow.db in the working folder
-  sweep: null  # set by `dcvframe -m`, so that each job finds its parent run
+  uri: null
+  sweep: null
 
 hydra:
   job:

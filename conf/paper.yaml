@@ -41,7 +41,7 @@ sections:
     table:
       columns:
         - {label: "time, h", metric: "{role}.mean_cost", digits: 5}
-        # A ratio is the mean excess over the limit itself: 80 °C and 1 l.
+        # A ratio is the mean violation over the limit itself: 80 °C and 1 l.
         - {label: "T_cf mean ratio, %", metric: "{role}.mean_violations.T_cf", factor: 1.25}
         - {label: "T_cf worst, K", metric: "{role}.violations.T_cf"}
         - {label: "V mean ratio, %", metric: "{role}.mean_violations.final V", factor: 100}
@@ -69,7 +69,7 @@ sections:
         Optimal trajectories all lie on one curve, whatever k is, and teach a policy nothing about
         returning to it. Ours also learn from perturbed trajectories, and treat an input on its bound
         as an inequality. The explicit policy gets the same data and the same rule, so it is a much
-        stronger baseline than the paper's. No policy can see k, which leaves some excess in T_cf.
+        stronger baseline than the paper's. No policy can see k, which leaves some violation in T_cf.
   - title: "Case 2: k is 20 % below nominal"
     figure: {kind: runs, name: batch, runs: [batch_implicit, batch_explicit]}
 

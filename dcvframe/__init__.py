@@ -37,7 +37,8 @@ from .solving.ocp_solver import Guess, OCPSolver, Solution, SolveStatus
 from .solving.warm_starts import solve_scenarios
 
 if TYPE_CHECKING:
-    from .app.api import Result, run
+    from .app.api import run
+    from .app.job import Result
 
 __all__ = [
     "DCV",

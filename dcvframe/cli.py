@@ -11,14 +11,14 @@ from .report.tables import Table
 
 
 def main() -> None:
-    """Exit with 2 and a message, not a traceback, for any mistake that the user can mend."""
+    """Exit with 2 and a message, not a traceback, for any mistake that the user can fix."""
     try:
         _dispatch(sys.argv[1:])
     except DCVError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
     except OSError as error:
-        print(f"Error: {error}. Once that is mended, the same command resumes.", file=sys.stderr)
+        print(f"Error: {error}. Once that is fixed, the same command resumes.", file=sys.stderr)
         sys.exit(1)
     except KeyboardInterrupt:
         print("Interrupted. The same command resumes.", file=sys.stderr)
@@ -46,9 +46,7 @@ def _parser(name: str, description: str) -> argparse.ArgumentParser:
 
 
 def _plugins(arguments: Sequence[str]) -> None:
-    _parser("plugins", "List the installed components, and why any is unavailable.").parse_args(
-        arguments
-    )
+    _parser("plugins", "List the components, and why any is unavailable.").parse_args(arguments)
     registry, rows = Registry.discover(), []
     for component, package in registry.offers:
         try:
@@ -64,9 +62,7 @@ def _plugins(arguments: Sequence[str]) -> None:
 
 
 def _reproduce(arguments: Sequence[str]) -> None:
-    parser = _parser(
-        "reproduce", "Make the paper's tables and figures, with its values beside ours."
-    )
+    parser = _parser("reproduce", "Make the paper's tables and figures, beside its own values.")
     parser.add_argument("--out", type=Path, default="reproduction", metavar="DIR")
     parser.add_argument("overrides", nargs="*", help="key=value, applied to every run")
     options = parser.parse_intermixed_args(arguments)
@@ -90,9 +86,8 @@ def _evaluate(arguments: Sequence[str]) -> None:
 
     metrics, folder = evaluate(options.policy, with_plant_file(options.overrides), options.out)
     report = folder / "report.html"
-    print(
-        summary(metrics), f"Report: {report}" if report.exists() else f"Folder: {folder}", sep="\n"
-    )
+    print(summary(metrics))
+    print(f"Report: {report}" if report.exists() else f"Folder: {folder}")
 
 
 def _export(arguments: Sequence[str]) -> None:
@@ -107,10 +102,8 @@ def _export(arguments: Sequence[str]) -> None:
     from .deployment.export import export
 
     stored = open_policy(options.policy)
-    for file in export(
-        stored, options.format, options.out, options.prefix, overwrite=options.overwrite
-    ):
-        print(file)
+    files = export(stored, options.format, options.out, options.prefix, overwrite=options.overwrite)
+    print(*files, sep="\n")
 
 
 def _new_plugin(arguments: Sequence[str]) -> None:

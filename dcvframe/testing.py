@@ -57,15 +57,13 @@ def check_ocp_solver(solver: OCPSolver) -> None:
     first, second = (
         find_optima(plant, each, nominal_scenario(plant), [0]) for each in (solver, copy)
     )
-    _expect(
-        first.modes and second.modes, f"A linear-quadratic problem is unsolved: {first.message}"
-    )
+    _expect(first.modes and second.modes, f"A linear-quadratic problem fails: {first.message}")
     one, other = first.modes[0].trajectory, second.modes[0].trajectory
     # The Riccati equation of this plant is p² = p + 1.
     _expect(abs(one.cost - (1 + 5**0.5) / 2) < 1e-3, f"The cost is {one.cost}, not 1.618.")
     _expect(np.allclose(one.u, other.u, atol=1e-9), "A second solve gives another answer.")
-    hopeless = _regulator(initial=1, bounds=(5, 6))
-    status = find_optima(hopeless, solver, nominal_scenario(hopeless), [0]).status
+    infeasible = _regulator(initial=1, bounds=(5, 6))
+    status = find_optima(infeasible, solver, nominal_scenario(infeasible), [0]).status
     _expect(status is not SolveStatus.SOLVED, "An infeasible problem is reported as solved.")
 
 
@@ -74,9 +72,7 @@ def check_dataset_builder(builder: DatasetBuilder, plant: Plant | None = None) -
     plant = plant or _regulator()
     samples, again = (_dataset(builder, plant, Window.of(plant, 2)).samples for _ in range(2))
     shapes = samples.u.shape[1], samples.windows.shape[1]
-    _expect(
-        shapes == (len(plant.inputs), Window.of(plant, 2).size), "The samples' shapes are wrong."
-    )
+    _expect(shapes == (len(plant.inputs), Window.of(plant, 2).size), "A sample's shape is wrong.")
     columns = samples.u, samples.windows, samples.cost_to_go
     _expect(all(np.isfinite(each).all() for each in columns), "A sample is not finite.")
     _expect((samples.u == samples.u.clip(*plant.input_bounds)).all(), "An input is out of bounds.")
@@ -89,10 +85,8 @@ def check_model(model: DCVModel, window_length: int = 1) -> None:
     window = Window.of(plant, window_length)
     model.check(plant, window)
     dataset = _dataset(build("dataset", "trajectories", ["dataset.scenarios=16"]), plant, window)
-    policy = Trainer(plant, model, 0, build("online_solver", "grid"), None, 0, Workers()).fit(
-        dataset
-    )
-    x = 0.8
+    trainer = Trainer(plant, model, 0, build("online_solver", "grid"), None, 0, Workers())
+    policy, x = trainer.fit(dataset), 0.8
     for _ in range(40):
         x += policy.step([x]).u[0]
     _expect(abs(x) < 0.05, f"The policy leaves the state at {x}, not near 0.")
@@ -101,12 +95,9 @@ def check_model(model: DCVModel, window_length: int = 1) -> None:
     z = np.random.default_rng(0).uniform(-0.5, 0.5, (5, size))
     h, slopes = dcv.evaluate(z)
     _expect((h.shape, slopes.shape) == ((5, 1), (5, 1, size)), "`evaluate` gives the wrong shapes.")
-    changes = [
-        dcv.evaluate(z + each)[0] - dcv.evaluate(z - each)[0] for each in 1e-6 * np.eye(size)
-    ]
-    _expect(
-        np.allclose(np.stack(changes, 2) / 2e-6, slopes, atol=1e-4), "The derivative is not h's."
-    )
+    changes = [dcv.evaluate(z + dz)[0] - dcv.evaluate(z - dz)[0] for dz in 1e-6 * np.eye(size)]
+    estimated = np.stack(changes, 2) / 2e-6
+    _expect(np.allclose(estimated, slopes, atol=1e-4), "The derivative is not h's.")
     described = dcv.describe()
     copy = model.restore(Description(json.loads(json.dumps(described.settings)), described.arrays))
     _expect(np.array_equal(copy.evaluate(z)[0], h), "The restored DCV gives another h.")

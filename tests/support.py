@@ -25,8 +25,9 @@ from dcvframe.learning.filter_design import design_filter
 from dcvframe.plant.scenarios import nominal_scenario
 from dcvframe.policy.law import Law
 from dcvframe.policy.policy import changed
-from dcvframe.signals.features import Scaling
+from dcvframe.signals.estimator import build_estimator
 from dcvframe.signals.ports import Ports
+from dcvframe.signals.scaling import Scaling
 
 ROOT = Path(__file__).parent.parent
 COMMAND = str(Path(sys.executable).with_name("dcvframe"))
@@ -116,7 +117,12 @@ def unscaled_features(plant, window=None):
     """Features that leave the window as it is, so that a DCV can be written by hand."""
     window = window or dcv.Window.of(plant)
     identity = Scaling(np.zeros(window.size), np.ones(window.size))
-    return dcv.Features(window, Scaling.spanning(plant.input_bounds), identity)
+    return dcv.Features(
+        window,
+        Scaling.spanning(plant.input_bounds),
+        identity,
+        estimator=build_estimator(plant, window),
+    )
 
 
 def linear_dcv(matrix, offset=0.0):
@@ -150,6 +156,8 @@ def write_plant(gain=1.0):
     Path("my_plant.py").write_text(
         f"""
 import dcvframe as dcv
+
+print("The plant's file runs.")
 
 def plant(gain={gain}):
     return dcv.Plant(

@@ -1,6 +1,7 @@
 """Each page's `python` and `console` blocks are run in order, as a reader would."""
 
 import re
+import runpy
 import shlex
 import shutil
 import sys
@@ -69,6 +70,18 @@ def test_the_code_runs(page, tmp_path):
 def test_the_readmes_links_lead_somewhere():
     for target in re.findall(r"\]\((?!http)([^)#]+)", PAGES[0].read_text()):
         assert (ROOT / target).exists(), target
+
+
+def test_the_generated_pages_are_current():
+    for file, text in runpy.run_path(str(ROOT / "docs/generate.py"))["pages"]().items():
+        assert file.read_text("utf-8") == text, "Run `make manual`."
+
+
+def test_the_architecture_page_names_files_that_exist():
+    page = (ROOT / "docs/architecture.md").read_text()
+    names = re.findall(r"`(\w+/[\w/]+\.(?:py|c))`", page)
+    assert len(names) > 10
+    assert not [n for n in names if not ((ROOT / n).exists() or (ROOT / "dcvframe" / n).exists())]
 
 
 def test_every_setting_is_in_the_reference():

@@ -1,4 +1,4 @@
-# For a plant whose optima all follow one curve, so that detours teach more than scenarios do.
+# For a plant whose optima all follow one curve, so that perturbed ones teach more than scenarios do.
 defaults:
   - trajectories
   - _self_

@@ -1,6 +1,6 @@
 # @package _global_
 model:
   name: linear
-  refinements: 3  # rounds of the search for the PI gains, each with half the step
+  refinements: 3
 window:
   length: 2

@@ -1,4 +1,4 @@
-# The paper's cases 3 and 4: two layers of ten, Levenberg-Marquardt, and Algorithm 2 as it stands.
+# The paper's cases 3 and 4: two layers of ten, Levenberg-Marquardt, and Algorithm 2 unchanged.
 # The paper states no radius, gain or number of points.
 defaults:
   - mlp

@@ -1,4 +1,4 @@
 name: grid
-points: 16  # for each input
+points: 16
 tolerance: 1.0e-9
 max_iterations: 50

@@ -8,8 +8,6 @@ from .config import compose, quoted, with_plant_file
 from .job import Result, execute
 from .settings import build_setup
 
-__all__ = ["Result", "run"]
-
 
 def run(case: str | Plant, overrides: Sequence[str] = ()) -> Result:
     """Design and evaluate a controller, as the `dcvframe` command does.

@@ -44,13 +44,12 @@ def compose(overrides: Sequence[str]) -> tuple[dict[str, Any], Path]:
 def sweep_folder(overrides: Sequence[str]) -> Path:
     """Where Hydra would put a sweep with these overrides."""
     with _own_hydra(), explained():
-        return Path(
-            hydra.compose("config", list(overrides), return_hydra_config=True).hydra.sweep.dir
-        )
+        config = hydra.compose("config", list(overrides), return_hydra_config=True)
+        return Path(config.hydra.sweep.dir)
 
 
 def with_plant_file(arguments: Sequence[str]) -> list[str]:
-    """The arguments, with the overrides that a bare `my_plant.py` among them stands for."""
+    """The arguments, with the overrides that a bare `my_plant.py` among them means."""
     files = [a for a in arguments if a.endswith(".py") and ("=" not in a or Path(a).is_file())]
     if len(files) > 1:
         raise DCVError(f"Name one plant file, not {', '.join(files)}.")

@@ -12,11 +12,12 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from ..plant.plant import Plant
 from ..report.summary import summary
 from .config import compose, explained, plain, sweep_corners
 from .job import execute
 from .search_path import CONFIG_MODULE
-from .settings import Setup, build_setup
+from .settings import build_setup
 from .sweep import score, sweeping
 
 
@@ -24,39 +25,35 @@ def design(arguments: Sequence[str]) -> None:
     """Check the settings of every job that can be foreseen, and then hand over to Hydra."""
     options = [each for each in arguments if each in ("-m", "--multirun")]
     overrides = [each for each in arguments if each not in options]
-    checked: Setup | None = None
+    plants: dict[str, Plant] = {}
     with contextlib.ExitStack() as stack:
         # Hydra's other options print something or move the configs; each job checks itself anyway.
         if not any(each.startswith("-") for each in overrides):
             is_sweep = bool(options) or "hydra.mode=MULTIRUN" in overrides
             corners = list(sweep_corners(overrides, sweeping=is_sweep))
-            setups = [build_setup(compose(corner)[0]) for corner in corners]
+            setups = [build_setup(compose(corner)[0], plants=plants) for corner in corners]
             if is_sweep:
                 overrides += stack.enter_context(sweeping(overrides, setups, corners[0]))
-            else:
-                [checked] = setups
             arguments = [*options, *overrides]
         sys.argv[1:] = arguments
         os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise errors instead of printing them
 
         @hydra.main(config_path=f"pkg://{CONFIG_MODULE}", config_name="config", version_base="1.3")
         def job(config: DictConfig) -> float:
-            return _job(config, checked)
+            return _job(config, plants)
 
         with explained():
             job()
 
 
-def _job(config: DictConfig, checked: Setup | None) -> float:
-    """`checked` is used if it fits, so that a user's plant file runs once."""
+def _job(config: DictConfig, plants: dict[str, Plant]) -> float:
     own, settings = HydraConfig.get(), plain(config)
     in_sweep = own.mode is RunMode.MULTIRUN
     if in_sweep and settings["workers"] == -1 and "n_jobs" in own.launcher:
         settings["workers"] = _share_of_cores(own.launcher.n_jobs)
     # Even with hydra.job.chdir, mlflow.db belongs where the command was typed.
     with contextlib.chdir(own.runtime.cwd):
-        setup = checked if checked and checked.config == settings else build_setup(settings)
-        result, _ = execute(setup, Path(own.runtime.output_dir))
+        result, _ = execute(build_setup(settings, plants=plants), Path(own.runtime.output_dir))
     if not in_sweep:
         print(summary(result.metrics))
         print(f"Policy: {result.folder / 'policy'}")

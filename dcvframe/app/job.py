@@ -70,10 +70,8 @@ def execute(
             dataset, *held_out = split(dataset, setup.seed)
         design = pipeline.design(dataset)
         dataset = design.datasets[-1]
-        origin, example = (
-            {key: config.get(key) for key in _ORIGIN},
-            dataset.recordings[0].y[:_EXAMPLE_STEPS],
-        )
+        origin = {key: config.get(key) for key in _ORIGIN}
+        example = dataset.recordings[0].y[:_EXAMPLE_STEPS]
         write_policy(StoredPolicy(design.policy.law, *names, origin, example), folder / "policy")
         save_dataset(dataset, folder / "dataset")
 
@@ -84,15 +82,13 @@ def execute(
             tests = {role: Imitation.of(each, test) for role, each in policies.items()}
             figures |= imitation_metrics(tests, Imitation.of(design.policy, validation))
         else:
-            outcome = pipeline.assess(
-                policies, pipeline.reference(dataset.scenarios, test_scenarios)
-            )
+            reference = pipeline.reference(dataset.scenarios, test_scenarios)
+            outcome = pipeline.assess(policies, reference)
             figures |= outcome.metrics
         for role in policies:
             figures[role]["model"] = config["model" if role == "policy" else role]["name"]
-        metrics = write_metrics(
-            folder, figures | {"seconds": pipeline.seconds, "run_id": tracker.run_id}
-        )
+        figures |= {"seconds": pipeline.seconds, "run_id": tracker.run_id}
+        metrics = write_metrics(folder, figures)
         if config["report"]:
             with pipeline.stage("report"):
                 if outcome:
@@ -102,7 +98,5 @@ def execute(
         tracker.log_metrics(metrics, pipeline.curves)
         tracker.log_files(folder, FILES)
         tracker.log_model(folder / "policy", dataset.ports)
-    result = Result(
-        folder, metrics, design.policy, policies.get("baseline"), dataset, tracker.run_id
-    )
-    return result, outcome
+    baseline = policies.get("baseline")
+    return Result(folder, metrics, design.policy, baseline, dataset, tracker.run_id), outcome

@@ -46,10 +46,8 @@ class Pipeline:
 
     def dataset(self) -> Dataset:
         setup = self.setup
+        task = DatasetTask(setup.plant, setup.ocp_solver, setup.window, setup.seed, setup.workers)
         with self.stage("dataset"):
-            task = DatasetTask(
-                setup.plant, setup.ocp_solver, setup.window, setup.seed, setup.workers
-            )
             return setup.dataset.build(task)
 
     def design(self, dataset: Dataset) -> Design:
@@ -62,40 +60,25 @@ class Pipeline:
                 )
             trainer = self._trainer("policy", setup.model, setup.forecast_steps, safety)
             policy, datasets = trainer.fit(dataset), [dataset]
-        guarded = safety.prediction.names if safety and safety.prediction else ()
+        guarded = policy.law.prediction.names if policy.law.prediction else ()
         metrics: dict[str, Any] = {
             "safety": {"guards": list(dict.fromkeys(guarded)), "unguarded_because": unguarded}
         }
         if setup.plant.modelled:
+            solving = setup.ocp_solver, setup.evaluation.starts, setup.dataset.tail
             with self.stage("refinement"):
-                refinement = Refinement(
-                    setup.refinement,
-                    trainer,
-                    setup.ocp_solver,
-                    setup.evaluation.starts,
-                    setup.dataset.tail,
-                )
-                rounds = list(refinement.rounds(dataset, policy))
-            best = min(rounds, key=lambda each: each.rank)
-            policy = best.policy
-            datasets = [each.dataset for each in rounds[: rounds.index(best) + 1]]
-            metrics["validation"] = refinement.metrics(rounds, best)
-        samples = datasets[-1].samples
-        metrics["dataset"] = {
-            **asdict(datasets[-1].counts),
-            "samples": len(samples),
-            "digest": samples.digest,
-        }
+                refinement = Refinement(setup.refinement, trainer, *solving)
+                policy, datasets, metrics["validation"] = refinement.run(dataset, policy)
+        samples, counts = datasets[-1].samples, asdict(datasets[-1].counts)
+        metrics["dataset"] = {**counts, "samples": len(samples), "digest": samples.digest}
         return Design(policy, datasets, metrics)
 
     def policies(self, design: Design) -> dict[str, Policy]:
         """By role. The baseline is trained on the same data, in the same rounds."""
-        policies = {"policy": design.policy}
+        policies, safety = {"policy": design.policy}, design.policy.law.safety
         if self.setup.baseline:
             with self.stage("baseline"):
-                trainer = self._trainer(
-                    "baseline", self.setup.baseline, 0, design.policy.law.safety
-                )
+                trainer = self._trainer("baseline", self.setup.baseline, 0, safety)
                 for dataset in design.datasets:
                     policies["baseline"] = trainer.fit(dataset, policies.get("baseline"))
         return policies

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from pydantic import Field, FiniteFloat, NonNegativeInt, PositiveFloat
+from pydantic import Field, FiniteFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from ..base import limits
 from ..base.errors import DCVError
@@ -35,23 +35,51 @@ _INTERFACES: dict[Kind, type] = {
     "online_solver": OnlineSolver,
 }
 _Section = dict[str, Any]
+_Range = FiniteFloat | tuple[FiniteFloat, FiniteFloat]
+_Deviation = Annotated[FiniteFloat, Field(ge=0)]
 
 
 @dataclass(frozen=True)
-class _Root:
-    name: Annotated[str, Field(min_length=1, max_length=250)]
-    seed: NonNegativeInt
-    workers: Annotated[int, Field(ge=-1, le=1024)]
-    cache: bool
-    report: bool
-    timeout: PositiveFloat
-    ranges: dict[str, FiniteFloat | tuple[FiniteFloat, FiniteFloat]] | None
-    dask: _Section
-    sensors: _Section
-    window: _Section
-    refinement: _Section
-    evaluation: _Section
-    tracking: _Section
+class DaskSettings:
+    """A cluster to solve and simulate on."""
+
+    scheduler: Annotated[str | None, "Its address, as in `tcp://host:8786`"]
+
+
+@dataclass(frozen=True)
+class SensorSettings:
+    """Changes to the plant's measurements."""
+
+    use: Annotated[list[str] | None, "The measurements to keep, as in `[x2]`; null keeps all"]
+    noise: Annotated[dict[str, _Deviation] | None, "Standard deviations, as in `{x2:0.002}`"]
+
+
+@dataclass(frozen=True)
+class WindowSettings:
+    """What the policy remembers and predicts."""
+
+    length: Annotated[PositiveInt, Field(le=limits.WINDOW), "M, the number of measurements"]
+    delay: Annotated[NonNegativeInt, Field(le=limits.WINDOW), "A measurement's age, in steps"]
+    forecast: Annotated[NonNegativeInt, Field(le=limits.FORECAST), "H, the steps of the forecast"]
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    """The whole config. A component's section is checked by that component."""
+
+    name: Annotated[str, Field(min_length=1, max_length=250), "Of the folder and the experiment"]
+    seed: Annotated[NonNegativeInt, "Of all randomness"]
+    workers: Annotated[int, Field(ge=-1, le=1024), "Processes; -1 takes one for each core"]
+    cache: Annotated[bool, "Keep solves and checkpoints, so that a run resumes"]
+    report: Annotated[bool, "Write `report.html` and its figures"]
+    timeout: Annotated[PositiveFloat, "Seconds after which one scenario's solve counts as hanging"]
+    ranges: Annotated[dict[str, _Range] | None, "Of starts and disturbances, as in `{k:[3,6]}`"]
+    dask: DaskSettings
+    sensors: SensorSettings
+    window: WindowSettings
+    refinement: RefinementSettings
+    evaluation: EvaluationSettings
+    tracking: TrackingSettings
     ocp_solver: _Section
     dataset: _Section
     model: _Section
@@ -64,24 +92,6 @@ class _Root:
     def __post_init__(self) -> None:
         if self.workers == 0:
             raise DCVError("workers=0 is not valid: it should be at least 1, or -1 for all cores.")
-
-
-@dataclass(frozen=True)
-class _Dask:
-    scheduler: str | None
-
-
-@dataclass(frozen=True)
-class _Sensors:
-    use: list[str] | None
-    noise: dict[str, Annotated[FiniteFloat, Field(ge=0)]] | None
-
-
-@dataclass(frozen=True)
-class _Window:
-    length: Annotated[int, Field(gt=0, le=limits.WINDOW)]
-    delay: Annotated[int, Field(ge=0, le=limits.WINDOW)]
-    forecast: Annotated[int, Field(ge=0, le=limits.FORECAST)]
 
 
 @dataclass(frozen=True)
@@ -107,9 +117,14 @@ class Setup:
     tracking: TrackingSettings
 
 
-def build_setup(config: Mapping[str, Any], plant: Plant | None = None) -> Setup:
-    """Check a resolved config and build its components; `plant` replaces the config's own."""
-    root, registry = construct(_Root, config, ""), Registry.discover()
+def build_setup(
+    config: Mapping[str, Any], plant: Plant | None = None, plants: dict[str, Plant] | None = None
+) -> Setup:
+    """Check a resolved config and build its components; `plant` replaces the config's own.
+
+    `plants` keeps each plant by its settings, so that a user's file runs once for a whole sweep.
+    """
+    root, registry = construct(RunSettings, config, ""), Registry.discover()
     if plant is None and root.plant is None:
         raise no_case()
 
@@ -125,35 +140,34 @@ def build_setup(config: Mapping[str, Any], plant: Plant | None = None) -> Setup:
             )
         return built
 
-    sensors = construct(_Sensors, root.sensors, "sensors")
-    memory = construct(_Window, root.window, "window")
-    ranged = with_ranges(plant or component("plant"), root.ranges or {})
-    sensed = with_sensors(ranged, sensors.use, sensors.noise or {})
+    plants, key = {} if plants is None else plants, repr(root.plant)
+    plants[key] = plant or plants.get(key) or component("plant")
+    ranged = with_ranges(plants[key], root.ranges or {})
+    sensed = with_sensors(ranged, root.sensors.use, root.sensors.noise or {})
     solver = component("ocp_solver")
+    if root.fallback:
+        solver = WithFallback(solver, component("ocp_solver", "fallback"))
     model = component("model")
     baseline = component("model", "baseline") if root.baseline else None
-    scheduler = construct(_Dask, root.dask, "dask").scheduler
     cache = cache_root() / "results" if root.cache else None
     setup = Setup(
         config=config if plant is None else {**config, "plant": None},
         registry=registry,
         name=root.name,
         seed=root.seed,
-        workers=Workers(root.workers, scheduler, cache, root.timeout),
+        workers=Workers(root.workers, root.dask.scheduler, cache, root.timeout),
         plant=sensed,
-        window=Window.of(sensed, memory.length, memory.delay),
-        forecast_steps=memory.forecast,
-        ocp_solver=WithFallback(solver, component("ocp_solver", "fallback"))
-        if root.fallback
-        else solver,
+        window=Window.of(sensed, root.window.length, root.window.delay),
+        forecast_steps=root.window.forecast,
+        ocp_solver=solver,
         dataset=component("dataset"),
         model=model,
         baseline=None if baseline == model else baseline,
         online_solver=component("online_solver"),
         safety=construct(SafetySettings, root.safety, "safety") if root.safety else None,
-        refinement=construct(RefinementSettings, root.refinement, "refinement"),
-        evaluation=construct(EvaluationSettings, root.evaluation, "evaluation"),
-        tracking=construct(TrackingSettings, root.tracking, "tracking"),
+        refinement=root.refinement,
+        evaluation=root.evaluation,
+        tracking=root.tracking,
     )
     _check_together(setup)
     return setup

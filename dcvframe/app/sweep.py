@@ -17,7 +17,7 @@ from .config import quoted, sweep_folder
 from .settings import Setup
 from .tracking import SWEEP_TAG, Tracker, tracked
 
-_HEADER = ["rank", "settings", "folder", "validation gap, %", "test gap, %", "worst excess"]
+_HEADER = ["rank", "settings", "folder", "validation gap, %", "test gap, %", "worst violation"]
 
 
 @dataclass(frozen=True)

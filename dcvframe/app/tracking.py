@@ -26,11 +26,11 @@ _CONNECTION_SECONDS = 5
 
 @dataclass(frozen=True)
 class TrackingSettings:
-    """See `conf/config.yaml`."""
+    """The record in MLflow."""
 
-    enabled: bool
-    uri: str | None
-    sweep: Annotated[str, Field(pattern=r"^\w+$")] | None
+    enabled: Annotated[bool, "Record the run"]
+    uri: Annotated[str | None, "Null takes `MLFLOW_TRACKING_URI`, or else `./mlflow.db`"]
+    sweep: Annotated[Annotated[str, Field(pattern=r"^\w+$")] | None, "Set by `-m`, for its jobs"]
 
 
 class Tracker:

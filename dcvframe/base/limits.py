@@ -1,4 +1,4 @@
-"""Sizes beyond which a request is refused at once. All lie far above real use."""
+"""Sizes beyond which a request is refused at once. All are far above real use."""
 
 from .errors import DCVError
 

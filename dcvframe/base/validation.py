@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import is_dataclass
 from typing import Annotated, Any, TypeVar, cast, get_args, get_origin
 
 import pydantic
@@ -15,16 +16,18 @@ _Built = TypeVar("_Built")
 def construct(target: Callable[..., _Built], settings: Mapping[str, Any], section: str) -> _Built:
     """Call a dataclass or a function with `settings`, once they fit its type annotations.
 
-    `section` is where the settings stand in the config, for messages.
+    `section` is where the settings are in the config, for messages.
     """
     prefix = f"{section}." if section else ""
-    valid = inspect.signature(target).parameters
+    valid, settings = inspect.signature(target).parameters, dict(settings)
     for key in settings:
         if key not in valid:
             raise DCVError(unknown("key", f"{prefix}{key}", (prefix + each for each in valid)))
-        _check_number(prefix + key, settings[key], valid[key].annotation)
+        _check_number(prefix + key, settings[key], kind := valid[key].annotation)
+        if is_dataclass(kind) and isinstance(settings[key], Mapping):
+            settings[key] = construct(cast(Any, kind), settings[key], prefix + key)
     try:
-        built: _Built = pydantic.TypeAdapter(cast(Any, target)).validate_python(dict(settings))
+        built: _Built = pydantic.TypeAdapter(cast(Any, target)).validate_python(settings)
     except pydantic.ValidationError as error:
         lines = (_explain(prefix, detail) for detail in error.errors())
         raise DCVError("\n".join(dict.fromkeys(lines))) from error

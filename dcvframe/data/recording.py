@@ -23,7 +23,7 @@ class Recording:
         u: The input that was then applied, shape (n, n_u).
         cost_to_go: The optimal cost that remained, shape (n,); zeros if it is unknown.
         scenario: Recordings with the same number are held out together.
-        mode: The rank of its local optimum in that scenario, 0 for the cheapest.
+        mode: The rank of its local optimum in that scenario, 0 for the lowest cost.
         optimal_from: The steps before this one only fill the window, and are not imitated.
     """
 
@@ -71,7 +71,7 @@ class Samples:
         windows: The noisy window, shape (n, window.size).
         cost_to_go: The optimal cost that remains, shape (n,).
         scenario: Which scenario the sample comes from, shape (n,).
-        mode: The rank of its local optimum in that scenario, 0 for the cheapest, shape (n,).
+        mode: The rank of its local optimum in that scenario, 0 for the lowest cost, shape (n,).
         step: How many steps into the optimal part of its recording it lies, shape (n,).
     """
 

@@ -2,14 +2,13 @@
 
 import importlib.resources
 import textwrap
-from collections.abc import Mapping
 from typing import Any
 
 import jinja2
 import numpy as np
 
-from ..policy.c_model import model_data, sizes
-from ..policy.c_source import c_file, c_number, runtime_source
+from ..policy.c_model import model_data
+from ..policy.c_source import c_number, c_struct, runtime_source
 from ..policy.law import Law
 from ..policy.online_solver import Status
 from ..policy.policy import Policy
@@ -18,9 +17,7 @@ from ..policy.storage import StoredPolicy
 
 def policy_files(law: Law, prefix: str) -> dict[str, str]:
     """The header and the source, by file name."""
-    state = c_file("memory.c").replace("} memory;", f"}} {prefix}_state;")
-    for name in ("N_WINDOW", "N_U"):
-        state = state.replace(f"[{name}]", f"[{sizes(law)[name]}]")
+    state = c_struct(f"{prefix}_state", law.blank_memory())
     runtime = runtime_source(law, f"typedef {prefix}_state memory;\n")
     header = render("policy.h", prefix, ports=law.ports, state=state, statuses=Status)
     source = render("policy.c", prefix, ports=law.ports, runtime=runtime, data=model_data(law))
@@ -61,8 +58,8 @@ def _string(text: str) -> str:
 
 
 def _initialiser(value: Any) -> str:
-    if isinstance(value, Mapping):
-        members = [f".{name} = {_initialiser(each)}" for name, each in value.items()]
+    if names := np.asarray(value).dtype.names:
+        members = [f".{name} = {_initialiser(value[name])}" for name in names]
     elif np.ndim(value) > 1:
         members = [_initialiser(row) for row in value]
     elif np.ndim(value) == 1:

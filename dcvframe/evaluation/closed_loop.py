@@ -34,7 +34,7 @@ class Run:
 
     Attributes:
         finished: False if the state ran away or the stop condition was never reached.
-        violations: The worst excess over each constraint, by name.
+        violations: The worst violation of each constraint, by name.
         statuses: What each step reported.
         step_seconds: The median time that `policy.step` took.
     """
@@ -46,7 +46,7 @@ class Run:
     step_seconds: float
 
     @property
-    def excess(self) -> float:
+    def violation(self) -> float:
         return max(self.violations.values(), default=0.0)
 
     @property

@@ -25,13 +25,10 @@ def confidence_bound(
     scenario whose optimum the solver failed to find counts against the policy.
     """
     reference = performance.reference
-    if (
-        settings.sampling != "random"
-        or not reference.held_out
-        or np.isnan(performance.typical_cost)
-    ):
+    independent = settings.sampling == "random" and reference.held_out
+    if not independent or np.isnan(performance.typical_cost):
         return None
-    kept = [run.excess <= settings.tolerance for run in performance.runs]
+    kept = [run.violation <= settings.tolerance for run in performance.runs]
     successes = int(np.sum((100 * performance.gaps < settings.loss_limit) & kept))
     trials = reference.counts.solved + reference.counts.failed
     return {

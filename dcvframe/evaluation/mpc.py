@@ -4,12 +4,13 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import DCVError
+from ..plant.calls import call
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario, nominal_scenario, remainder
 from ..plant.trajectory import Trajectory
 from ..policy.online_solver import Status
 from ..policy.policy import Decision
-from ..signals.estimator import UnpredictableError, state_reader
+from ..signals.estimator import build_estimator, hidden_state
 from ..signals.window import Window
 from ..solving.accuracy import solve_from
 from ..solving.multistart import find_optima
@@ -23,13 +24,10 @@ class NominalMPC:
     """
 
     def __init__(self, plant: Plant, solver: OCPSolver, window: Window, starts: int) -> None:
-        self._plant, self._solver, self.window, self._starts = plant, solver, window, starts
-        try:
-            self._reader, self._centre, _ = state_reader(plant, window)
-        except UnpredictableError as error:
-            raise DCVError(
-                f"MPC needs the whole state, but {error}. Set evaluation.mpc=false."
-            ) from error
+        self._plant, self._solver, self.window, self._starts = plant, solver, window, range(starts)
+        if reason := hidden_state(plant, window):
+            raise DCVError(f"MPC needs the whole state, but {reason}. Set evaluation.mpc=false.")
+        self._estimator = build_estimator(plant, window)
         self.reset()
 
     def reset(self) -> None:
@@ -38,13 +36,11 @@ class NominalMPC:
 
     def step(self, y: Array) -> Decision:
         plant, plan = self._plant, self._plan
-        x, d = np.split(self._centre + self._reader @ y, [len(plant.states)])
+        x, d = np.split(call(self._estimator, self.window.first(y)), [len(plant.states)])
         expected = Scenario(x, np.tile(d, (plant.horizon.steps, 1)), nominal_scenario(plant).noise)
         ahead = remainder(plant, expected, self._step, x)
         if plan is None:
-            modes = find_optima(
-                plant, self._solver, ahead, range(self._starts), all_modes=False
-            ).modes
+            modes = find_optima(plant, self._solver, ahead, self._starts, all_modes=False).modes
             solved = modes[0].trajectory if modes else None
         else:
             plan = plan.part(min(1, plan.steps - 1), plan.steps)

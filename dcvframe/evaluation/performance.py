@@ -37,7 +37,7 @@ class Performance:
     def counted_steps(self) -> int:
         """How many steps' costs are compared: all, unless the optimum gains from their end.
 
-        With an economic cost it sells off its stock in the last steps. A plant that runs for ever
+        With an economic cost that is an end-of-horizon effect. A plant that runs for ever
         has no such end, so then the tail counts for nobody.
         """
         steps, optima = self.plant.horizon.steps, self.reference.trajectories
@@ -107,7 +107,7 @@ class Performance:
         """The runs that failed, then those that broke a constraint, then by their gaps."""
         losses = self.costs - self.optimal_costs if np.isnan(self.typical_cost) else self.gaps
         ranks = [
-            (not run.finished, run.excess * (run.excess > tolerance), loss)
+            (not run.finished, run.violation * (run.violation > tolerance), loss)
             for run, loss in zip(self.runs, losses, strict=True)
         ]
         return sorted(range(len(ranks)), key=ranks.__getitem__, reverse=True)
@@ -116,8 +116,8 @@ class Performance:
         """The figures for `metrics.json`."""
         statuses = Counter(status for run in self.runs for status in run.statuses)
         names = dict.fromkeys(name for run in self.runs for name in run.violations)
-        excess = {name: [run.violations.get(name, 0.0) for run in self.runs] for name in names}
-        violations = {name: max(amounts) for name, amounts in excess.items()}
+        by_run = {name: [run.violations.get(name, 0.0) for run in self.runs] for name in names}
+        violations = {name: max(amounts) for name, amounts in by_run.items()}
         return {
             "gap_percent": 100 * self.gap,
             "worst_gap_percent": 100 * float(self.gaps.max()),
@@ -126,7 +126,7 @@ class Performance:
             "first_input_error_percent": 100 * float(self.first_input_errors.mean()),
             "worst_violation": max(violations.values(), default=0.0),
             "violations": violations,
-            "mean_violations": {name: float(np.mean(each)) for name, each in excess.items()},
+            "mean_violations": {name: float(np.mean(each)) for name, each in by_run.items()},
             "steps": {status.name.lower(): statuses[status] for status in Status},
             "step_microseconds": 1e6 * float(np.median([run.step_seconds for run in self.runs])),
         }
@@ -141,14 +141,10 @@ def evaluate(
 
 
 def run_all(
-    plant: Plant,
-    policy: Controller,
-    scenarios: Sequence[Scenario],
-    workers: Workers,
-    offset: float = 0,
+    plant: Plant, policy: Controller, tests: Sequence[Scenario], workers: Workers, offset: float = 0
 ) -> tuple[Run, ...]:
     """One closed-loop run for each scenario."""
-    groups = [scenarios[i : i + _RUNS_IN_A_TASK] for i in range(0, len(scenarios), _RUNS_IN_A_TASK)]
+    groups = [tests[i : i + _RUNS_IN_A_TASK] for i in range(0, len(tests), _RUNS_IN_A_TASK)]
     done = workers.map(functools.partial(_run_each, plant, policy, offset), groups, "Closed loop")
     return tuple(itertools.chain(*done))
 

@@ -31,16 +31,12 @@ class Reference:
 
     @staticmethod
     def of(
-        plant: Plant,
-        tried: Sequence[Scenario],
-        outcomes: Sequence[Optima],
-        *,
-        held_out: bool = True,
+        plant: Plant, tried: Sequence[Scenario], found: Sequence[Optima], *, held_out: bool = True
     ) -> "Reference":
         return Reference(
-            tuple(each for each, optima in zip(tried, outcomes, strict=True) if optima.modes),
-            tuple(optima for optima in outcomes if optima.modes),
-            SolveCounts.of(plant, tried, outcomes),
+            tuple(each for each, optima in zip(tried, found, strict=True) if optima.modes),
+            tuple(optima for optima in found if optima.modes),
+            SolveCounts.of(plant, tried, found),
             held_out,
         )
 

@@ -11,13 +11,13 @@ from ..plant.scenarios import Sampling
 
 @dataclass(frozen=True)
 class EvaluationSettings:
-    """See `conf/config.yaml`."""
+    """The test scenarios, and what counts as good in them."""
 
-    scenarios: Annotated[int, Field(gt=0, le=limits.SCENARIOS)]
-    sampling: Sampling
-    starts: Annotated[int, Field(gt=0, le=1000)]
-    confidence: Annotated[float, Field(gt=0, lt=1)]
-    loss_limit: PositiveFloat
-    tolerance: NonNegativeFloat
-    stress: bool
-    mpc: bool
+    scenarios: Annotated[int, Field(gt=0, le=limits.SCENARIOS), "To draw, with infeasible ones"]
+    sampling: Annotated[Sampling, "Only random scenarios give a confidence bound"]
+    starts: Annotated[int, Field(gt=0, le=1000), "Initial guesses for each global optimum"]
+    confidence: Annotated[float, Field(gt=0, lt=1), "Of the bound on the share that go well"]
+    loss_limit: Annotated[PositiveFloat, "In percent; a scenario that loses less went well"]
+    tolerance: Annotated[NonNegativeFloat, "A violation up to this, in its own unit, is none"]
+    stress: Annotated[bool, "Also test with model mismatch, biased inputs and more noise"]
+    mpc: Annotated[bool, "Also run MPC with nominal disturbances; it solves at every step"]

@@ -32,20 +32,15 @@ def stress(
     plant: Plant, policy: Policy, reference: Reference, solver: OCPSolver, workers: Workers
 ) -> dict[str, Any]:
     """The main figures under each of the `CONDITIONS`, on the first test scenarios."""
-    first = slice(_SCENARIOS)
-    few = dataclasses.replace(
-        reference, scenarios=reference.scenarios[first], optima=reference.optima[first]
-    )
+    scenarios, optima = reference.scenarios[:_SCENARIOS], reference.optima[:_SCENARIOS]
+    few = dataclasses.replace(reference, scenarios=scenarios, optima=optima)
     results = {"none": evaluate(plant, policy, few, workers)}
 
-    faster, jobs = (
-        with_speed(plant, _SPEED),
-        list(zip(few.scenarios, few.trajectories, strict=True)),
-    )
-    optima = workers.solve(functools.partial(_solve, faster, solver), jobs, "Mismatch", LOST)
-    if any(each.modes for each in optima):
+    faster, jobs = with_speed(plant, _SPEED), list(zip(scenarios, few.trajectories, strict=True))
+    found = workers.solve(functools.partial(_solve, faster, solver), jobs, "Mismatch", LOST)
+    if any(each.modes for each in found):
         results["faster"] = evaluate(
-            faster, policy, Reference.of(faster, few.scenarios, optima), workers
+            faster, policy, Reference.of(faster, scenarios, found), workers
         )
     results["inputs_high"] = evaluate(plant, policy, few, workers, _OFFSET)
     results["inputs_low"] = evaluate(plant, policy, few, workers, -_OFFSET)

@@ -6,6 +6,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..plant.calls import call_rows
 from ..plant.plant import Plant
+from ..plant.step import symbols
 
 
 def constraint_rows(
@@ -17,7 +18,7 @@ def constraint_rows(
     that holds at every sample, such as a limit on a volume that only grows, is guarded all along:
     by the last step it would be too late.
     """
-    x, v, d = plant.dynamics.sx_in()
+    x, v, d = symbols(plant)
     x_next, d_next = ca.SX.sym("x_next", x.shape[0]), ca.SX.sym("d_next", d.shape[0])
     arguments = [ca.vertcat(x, d), v, ca.vertcat(x_next, d_next)]
     named = list(zip(plant.path_names, ca.vertsplit(plant.path(x, v, d, x_next)), strict=False))
@@ -52,6 +53,6 @@ def constraint_rows(
 
 def is_late(plant: Plant, rows: ca.Function) -> bool:
     """Whether the inputs reach some row only through another state."""
-    x, u, d = plant.dynamics.sx_in()
-    values = rows(ca.vertcat(x, d), u, ca.vertcat(plant.dynamics(x, u, d), d))
+    x, u, d = symbols(plant)
+    values = rows(ca.vertcat(x, d), u, ca.vertcat(plant.step(x, u, d, order=1)[0], d))
     return not all(ca.which_depends(values, u, 1, True))

@@ -8,12 +8,12 @@ import numpy as np
 from ..data.dataset import Dataset
 from ..data.recording import Recording
 from ..evaluation.performance import Performance
-from ..execution.workers import Workers
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario, random_stream, remainder
 from ..plant.trajectory import Trajectory
 from ..solving.multistart import find_optima
 from ..solving.ocp_solver import OCPSolver
+from .trainer import Trainer
 
 _WORST_SHARE = 0.5
 _STATES_IN_A_RUN = 6
@@ -23,12 +23,7 @@ _Job = tuple[int, Scenario, Trajectory, Trajectory]
 
 
 def corrected(
-    dataset: Dataset,
-    probes: Performance,
-    solver: OCPSolver,
-    seed: int,
-    workers: Workers,
-    tail: float,
+    dataset: Dataset, probes: Performance, solver: OCPSolver, trainer: Trainer, tail: float
 ) -> Dataset:
     """The dataset with the probes' optima, and the optimal inputs along the worst of their runs."""
     plant, reference = probes.plant, probes.reference
@@ -44,10 +39,9 @@ def corrected(
         (first + i, reference.scenarios[i], reference.trajectories[i], probes.runs[i].trajectory)
         for i in order[: int(np.ceil(_WORST_SHARE * len(order)))].tolist()
     ]
-    relabel = functools.partial(_relabel, plant, solver, seed, dataset.window.past_inputs, tail)
-    found: list[list[Recording]] = workers.solve(
-        relabel, jobs, "Correcting the worst runs", lost=[]
-    )
+    memory = dataset.window.past_inputs
+    relabel = functools.partial(_relabel, plant, solver, trainer.seed, memory, tail)
+    found: list[list[Recording]] = trainer.workers.solve(relabel, jobs, "Correcting runs", lost=[])
     return dataclasses.replace(
         dataset,
         recordings=(*dataset.recordings, *optimal, *(each for part in found for each in part)),

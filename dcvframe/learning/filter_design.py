@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -13,13 +12,13 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 from ..base.arrays import Array, Mask
 from ..base.errors import DCVError, unknown
 from ..data.recording import Samples
-from ..plant.calls import call_rows
+from ..plant.calls import call, call_rows
 from ..plant.plant import Plant
-from ..plant.step import runge_kutta
+from ..plant.step import symbols
 from ..plant.variables import quantile
 from ..policy.prediction import Prediction
 from ..policy.safety_filter import SafetyFilter
-from ..signals.estimator import UnpredictableError, state_reader
+from ..signals.estimator import build_estimator, hidden_state, known_variables
 from ..signals.ports import Ports
 from ..signals.tape import to_tape
 from ..signals.window import Window
@@ -33,13 +32,17 @@ _LOOKAHEAD = 16
 _ALL_CORNERS = 6  # disturbances, up to which every combination of extremes is tried
 
 
+class _UnpredictableError(Exception):
+    """The plant cannot be predicted from its measurements, for the reason given."""
+
+
 @dataclass(frozen=True)
 class SafetySettings:
-    """See `conf/safety/filter.yaml`."""
+    """The safety filter. By default it looks ahead 1 step, or 16 if the inputs act late."""
 
-    lookahead: Annotated[int, Field(gt=0, le=1000)] | None
-    sigmas: NonNegativeFloat
-    rates: dict[str, PositiveFloat] | None
+    lookahead: Annotated[Annotated[int, Field(gt=0, le=1000)] | None, "The steps to predict"]
+    sigmas: Annotated[NonNegativeFloat, "The back-off, in standard deviations of the noise"]
+    rates: Annotated[dict[str, PositiveFloat] | None, "The largest moves, as in `{feed:0.5}`"]
 
     def scaled_rates(self, plant: Plant) -> Array:
         names, rates = [each.name for each in plant.inputs], self.rates or {}
@@ -56,7 +59,7 @@ def design_filter(
     prediction, reason = None, ""
     try:
         prediction = _prediction(settings, plant, window, samples)
-    except UnpredictableError as error:
+    except _UnpredictableError as error:
         reason = str(error)
     if prediction is None and not settings.rates:
         return None, reason
@@ -68,17 +71,20 @@ def _prediction(
 ) -> Prediction | None:
     if not (plant.path_names or np.isfinite(plant.state_bounds).any()):
         return None
-    reader, centre, read = state_reader(plant, window)
+    if reason := hidden_state(plant, window):
+        raise _UnpredictableError(reason)
+    estimator, known = build_estimator(plant, window), known_variables(plant, window)
     probes = samples[:: -(-len(samples) // _PROBES)]
-    z = centre + probes.windows[:, window.measurement(0)] @ reader.T
-    noise = reader * [each.noise for each in plant.measurements]
+    z, centre = call_rows(estimator, probes.windows), call(estimator, np.zeros(window.size))
+    blurred = np.eye(window.n_y, window.size) * [[each.noise] for each in plant.measurements]
+    noise = (call_rows(estimator, blurred) - centre).T
     names, rows = constraint_rows(plant, z, probes.u, np.linalg.norm(noise, axis=1))
     late = settings.rates or is_late(plant, rows)
     draft = Prediction(
         names=names,
         advance=_substep(plant, 1),
         rows=rows,
-        reader=reader,
+        known=known,
         corners=centre[None],
         backups=np.empty((0, window.n_u)),
         margins=np.zeros(len(names)),
@@ -89,25 +95,19 @@ def _prediction(
     try:
         to_tape(draft.advance), to_tape(rows)
     except DCVError as error:
-        raise UnpredictableError("the equations call a function that cannot be stored") from error
+        raise _UnpredictableError("the equations call a function that cannot be stored") from error
     draft, near, errors = _accurate(plant, draft, z, probes.u)
-    spread = np.sqrt(
-        sum(
-            (_after(draft, z + each, probes.u) - _after(draft, z, probes.u)) ** 2
-            for each in noise.T
-        )
-    )
-    parts: Mapping[str, Array] = {
-        "margins": 2 * errors + settings.sigmas * _largest(spread, near),
-        "corners": centre + _extremes(plant, draft, z, probes.u, read),
-        "backups": _backups(plant, draft, z, probes.u, near),
-    }
-    return dataclasses.replace(draft, **parts)  # type: ignore[arg-type]
+    exact = _after(draft, z, probes.u)
+    spread = np.sqrt(sum((_after(draft, z + each, probes.u) - exact) ** 2 for each in noise.T))
+    margins = 2 * errors + settings.sigmas * _largest(spread, near)
+    corners = centre + _extremes(plant, draft, z, probes.u, known)
+    backups = _backups(plant, draft, z, probes.u, near)
+    return dataclasses.replace(draft, margins=margins, corners=corners, backups=backups)
 
 
 def _substep(plant: Plant, substeps: int) -> ca.Function:
-    x, u, d = plant.dynamics.sx_in()
-    x_next = runge_kutta(plant, x, u, d, plant.horizon.dt / substeps)
+    x, u, d = symbols(plant)
+    x_next, _ = plant.step(x, u, d, share=1 / substeps)
     return ca.Function("advance", [ca.vertcat(x, d), u], [ca.vertcat(x_next, d)], {"cse": True})
 
 
@@ -136,16 +136,16 @@ def _accurate(
         if errors.max() < _ACCURATE:
             break
     if errors.max() > _USABLE:
-        raise UnpredictableError("the plant is too stiff to predict; shorten the sampling time")
+        raise _UnpredictableError("the plant is too stiff to predict; shorten the sampling time")
     return draft, near, errors
 
 
-def _extremes(plant: Plant, draft: Prediction, z: Array, u: Array, read: Mask) -> Array:
+def _extremes(plant: Plant, draft: Prediction, z: Array, u: Array, known: Mask) -> Array:
     """Offsets from the nominal z: all corners or, if there are many, each row's worst one."""
     axes = []
     for column, disturbance in enumerate(plant.disturbances, len(plant.states)):
         low, middle, high = (quantile(disturbance.values, share) for share in (0, 0.5, 1))
-        if low < high and not read[column]:
+        if low < high and not known[column]:
             axes.append(np.outer([low - middle, high - middle], np.eye(z.shape[1])[column]))
     if len(axes) <= _ALL_CORNERS:
         return np.array([sum(each, np.zeros(z.shape[1])) for each in itertools.product(*axes)])

@@ -18,8 +18,9 @@ from ..policy.law import Law
 from ..policy.online_solver import OnlineSolver
 from ..policy.policy import Policy
 from ..policy.safety_filter import SafetyFilter
-from ..signals.estimator import has_hidden_state
-from ..signals.features import Features, Scaling
+from ..signals.estimator import hidden_state
+from ..signals.features import Features
+from ..signals.scaling import Scaling
 from .dcv_model import DCVModel, TrainingTask
 
 _TUNING_SCENARIOS = 8
@@ -57,14 +58,13 @@ class Trainer:
                 self.curves.setdefault(name, []).append((logged.get(name, 0) + step, value))
 
         def closed_loop_cost(dcv: DCV) -> float:
-            runs = run_all(
-                self.plant, policy(dcv), dataset.scenarios[:_TUNING_SCENARIOS], self.workers
-            )
+            few = dataset.scenarios[:_TUNING_SCENARIOS]
+            runs = run_all(self.plant, policy(dcv), few, self.workers)
             return float(np.mean([each.cost for each in runs]))
 
-        # Taken for branches, the guesses at a hidden state would be ranked by wishful thinking.
+        # Scatter from a hidden state is no branch, and its lower costs are no likelier.
         one_mode = bool(dataset.scenarios) and not dataset.counts.multimodal
-        single = one_mode and has_hidden_state(self.plant, dataset.window)
+        single = one_mode and bool(hidden_state(self.plant, dataset.window))
         settings = single, self.plant, self.model, self.forecast_steps, self.seed, dataset.window
         name = digest((settings, samples.digest, earlier and earlier.describe()))
         with open_journal(self.workers.cache, name) as journal:

@@ -37,7 +37,7 @@ def _no_value(plant: Plant, x: Array, d: Array) -> str:
             if not np.isfinite(value):
                 return (
                     f"{label} is {value} at the nominal point ({point}). Look for a division by "
-                    "zero, or a root or logarithm of a negative number; mend the equation or the "
+                    "zero, or a root or logarithm of a negative number; fix the equation or the "
                     "ranges."
                 )
     return ""
@@ -68,12 +68,12 @@ def _too_coarse(plant: Plant, x: Array, d: Array) -> str:
         matrix = np.nan_to_num(slopes(x, u, d).full(), posinf=0, neginf=0) * plant.horizon.dt
         rates, shapes = np.linalg.eig(matrix)
         cycles = np.abs(rates.imag) / (2 * np.pi) * (rates.real > -3)
-        excess = np.maximum(rates.real / np.log(_MAX_GROWTH), cycles / _MAX_CYCLES)
-        worst = excess.argmax()
+        coarseness = np.maximum(rates.real / np.log(_MAX_GROWTH), cycles / _MAX_CYCLES)
+        worst = coarseness.argmax()
         share = np.abs(shapes[:, worst] * np.linalg.pinv(shapes)[worst])  # free of units
-        found.append((excess[worst], abs(rates[worst]), plant.states[share.argmax()].name))
-    excess, speed, name = min(found)
-    if excess <= 1:
+        found.append((coarseness[worst], abs(rates[worst]), plant.states[share.argmax()].name))
+    coarseness, speed, name = min(found)
+    if coarseness <= 1:
         return ""
     return (
         f"the sampling time dt={plant.horizon.dt:g} is too coarse: '{name}' runs away or swings "

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -11,7 +11,17 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import DCVError
 from . import checks
-from .symbols import Expression, Symbols, by_state, excess, excess_or_miss, named, scalar, trace
+from .step import runge_kutta
+from .symbols import (
+    Expression,
+    Symbols,
+    by_state,
+    named,
+    scalar,
+    trace,
+    violation,
+    violation_or_miss,
+)
 from .variables import Disturbance, Horizon, Input, Measurement, State
 
 _Scalar: TypeAlias = Callable[[Symbols], Expression]
@@ -98,6 +108,26 @@ class Plant:
         """Lower and upper bounds, shape (2, n_u)."""
         return np.array([variable.bounds for variable in self.inputs], dtype=float).T
 
+    def step(
+        self,
+        x: Expression,
+        u: Expression,
+        d: Expression,
+        *,
+        share: float = 1.0,
+        substeps: int = 1,
+        order: Literal[1, 3, 4] = 4,
+    ) -> tuple[Expression, Expression]:
+        """The state after a `share` of an interval, and the cost so far, as CasADi expressions.
+
+        It takes `substeps` Runge-Kutta steps of that `order`, or a discrete plant's one step.
+        """
+        cost = 0
+        for _ in range(1 if self.discrete else substeps):
+            z = runge_kutta(self, x, u, d, share * self.horizon.dt / substeps, order)
+            x, cost = z[:-1], cost + z[-1]
+        return x, cost
+
     def __eq__(self, other: object) -> bool:
         """Plants are equal by content, so what is built for one serves its copy in a worker."""
         return isinstance(other, Plant) and self.fingerprint == other.fingerprint
@@ -132,7 +162,7 @@ class Plant:
 
         relations = named("constraints", trace("constraints", constraints, v))
         x_next = ca.SX.sym("x_next", x.shape[0])
-        rows = [excess(f"constraint '{name}'", value) for name, value in relations.items()]
+        rows = [violation(f"constraint '{name}'", value) for name, value in relations.items()]
         rows = [row if ca.depends_on(row, u) else ca.substitute(row, x, x_next) for row in rows]
         self.path = _function("constraints", [x, u, d, x_next], rows)
         self.path_names = tuple(relations)
@@ -142,11 +172,11 @@ class Plant:
         value = scalar("terminal_cost", trace("terminal_cost", cost, v))
         self.terminal_cost = _function("terminal_cost", [x, d], [value])
         relations = named("terminal_constraints", trace("terminal_constraints", constraints, v))
-        rows = [excess_or_miss(f"terminal constraint '{n}'", r) for n, r in relations.items()]
+        rows = [violation_or_miss(f"terminal constraint '{n}'", r) for n, r in relations.items()]
         self.terminal = _function("terminal_constraints", [x, d], [row for row, _ in rows])
         self.terminal_names = tuple(relations)
         self.terminal_is_equality = tuple(is_equality for _, is_equality in rows)
-        remaining = [excess("stop", trace("stop", stop, v))] if stop else []
+        remaining = [violation("stop", trace("stop", stop, v))] if stop else []
         self.stop = _function("stop", [x, d], remaining)
 
     def _trace_measurements(self, measurements: Sequence[Measurement] | None) -> None:

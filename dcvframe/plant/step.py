@@ -1,8 +1,9 @@
-"""One sampling interval of a plant, integrated with error control."""
+"""Advancing a plant by an interval: in fixed steps on symbols, with error control on numbers."""
 
 import contextlib
 import functools
 import io
+from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
@@ -10,11 +11,39 @@ import numpy as np
 from ..base.arrays import Array
 from ..execution.compiler import compiled
 from .calls import call, call_rows
-from .plant import Plant
 from .symbols import Expression
+
+if TYPE_CHECKING:
+    from .plant import Plant
 
 _MIDPOINT_STEPS = (2, 4, 6, 8, 10, 12)
 _ROWS_BEFORE_COMPILING = 10_000  # by then the interpreter has taken about as long as that does
+
+
+def symbols(plant: "Plant") -> list[Expression]:
+    """Symbolic columns x, u and d."""
+    return list(plant.dynamics.sx_in())
+
+
+def _change(plant: "Plant", x: Expression, u: Expression, d: Expression) -> Expression:
+    """The rates of the states and of the cost or, in discrete time, their values a step later."""
+    return ca.vertcat(plant.dynamics(x, u, d), plant.running_cost(x, u, d))
+
+
+def runge_kutta(
+    plant: "Plant", x: Expression, u: Expression, d: Expression, length: float, order: int
+) -> Expression:
+    """The states after one step of Euler's, Kutta's or the classic method, and then its cost."""
+    z, k1 = ca.vertcat(x, 0), _change(plant, x, u, d)
+    if plant.discrete or order == 1:
+        return k1 if plant.discrete else z + length * k1
+    k2 = _change(plant, x + length / 2 * k1[:-1], u, d)
+    if order == 3:
+        k3 = _change(plant, x + length * (2 * k2 - k1)[:-1], u, d)
+        return z + length / 6 * (k1 + 4 * k2 + k3)
+    k3 = _change(plant, x + length / 2 * k2[:-1], u, d)
+    k4 = _change(plant, x + length * k3[:-1], u, d)
+    return z + length / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
 
 class IntegrationError(ArithmeticError):
@@ -28,13 +57,12 @@ class Integrator:
     starting CVODES. Where that step's error estimate is too large, CVODES takes over.
     """
 
-    def __init__(self, plant: Plant, sizes: Array, cost_size: float, tolerance: float) -> None:
+    def __init__(self, plant: "Plant", sizes: Array, cost_size: float, tolerance: float) -> None:
         self._sizes, self._tolerance = np.append(sizes, cost_size), tolerance
-        x, u, d = plant.dynamics.sx_in()
+        x, u, d = symbols(plant)
         cost, length = ca.SX.sym("cost"), ca.SX.sym("length")
         z, p = ca.vertcat(x, cost), ca.vertcat(u, d, length)
-        change = ca.vertcat(plant.dynamics(x * sizes, u, d), plant.running_cost(x * sizes, u, d))
-        change /= self._sizes
+        change = _change(plant, x * sizes, u, d) / self._sizes
         if plant.discrete:
             end, error = change, 0
         else:
@@ -101,19 +129,3 @@ def _extrapolated(rates: ca.Function, z: Expression, p: Expression) -> tuple[Exp
             ratio = (steps / _MIDPOINT_STEPS[level - back]) ** 2
             row.append(row[-1] + (row[-1] - coarser) / (ratio - 1))
     return row[-1], ca.sum1(ca.fabs(row[-1] - above[-1]))
-
-
-def runge_kutta(
-    plant: Plant, x: Expression, u: Expression, d: Expression, duration: float, substeps: int = 1
-) -> Expression:
-    """The classic method with fixed steps, for the predictions that a policy stores."""
-    if plant.discrete:
-        return plant.dynamics(x, u, d)
-    length = duration / substeps
-    for _ in range(substeps):
-        k1 = plant.dynamics(x, u, d)
-        k2 = plant.dynamics(x + length / 2 * k1, u, d)
-        k3 = plant.dynamics(x + length / 2 * k2, u, d)
-        k4 = plant.dynamics(x + length * k3, u, d)
-        x = x + length / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-    return x

@@ -91,18 +91,18 @@ def by_state(what: str, values: Any, names: Sequence[str]) -> Expression:
     return ca.vertcat(*(scalar(f"{what} of '{name}'", values[name]) for name in names))
 
 
-def excess(what: str, relation: Any) -> Expression:
+def violation(what: str, relation: Any) -> Expression:
     """The amount by which the inequality `relation` is broken: at most zero where it holds."""
     if not _is_operation(relation, ca.OP_LE, ca.OP_LT):
         raise DCVError(f"{what} must be an inequality on the variables, such as `v.T <= 80`.")
     return scalar(what, relation.dep(0) - relation.dep(1))
 
 
-def excess_or_miss(what: str, relation: Any) -> tuple[Expression, bool]:
-    """Like `excess`, but an equality is allowed too; the flag says whether it was one."""
+def violation_or_miss(what: str, relation: Any) -> tuple[Expression, bool]:
+    """Like `violation`, but an equality is allowed too; the flag says whether it was one."""
     if _is_operation(relation, ca.OP_EQ):
         return scalar(what, relation.dep(0) - relation.dep(1)), True
-    return excess(what, relation), False
+    return violation(what, relation), False
 
 
 def named(what: str, relations: Any) -> dict[str, Any]:

@@ -70,7 +70,7 @@ def readings(plant: Plant, scenario: Scenario, x: Array, start: int = 0) -> Arra
 
 
 def violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict[str, float]:
-    """The worst excess over each state bound and constraint, in its own unit; 0 if it is kept."""
+    """The worst violation of each state bound and constraint, in its own unit; 0 if it is kept."""
     x, d = trajectory.x, scenario.d[: trajectory.steps]
     low, high = plant.state_bounds
     beyond = np.maximum(low - x[1:], x[1:] - high).max(axis=0)

@@ -1,10 +1,10 @@
-"""A policy's sizes and numbers, laid out as `c/model.c` declares them."""
+"""A policy's sizes and numbers, from which the C's macros and structs are generated."""
 
 from typing import Any, cast, get_args
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Record, record
 from .law import Law
 from .network import Activation, Network, NetworkDCV
 from .online_solver import Search
@@ -26,30 +26,31 @@ def sizes(law: Law) -> dict[str, int]:
     dcv, window, safety = cast(NetworkDCV, law.dcv), law.features.window, law.safety
     layers = [net.biases[:-1] for net in (dcv.h, dcv.cost) if net]
     widest = max((len(bias) for biases in layers for bias in biases), default=1)
-    prediction = safety.prediction if safety else None
+    prediction = law.prediction
     return {
         "N_Y": window.n_y,
         "N_U": window.n_u,
-        "LENGTH": window.length,
         "DELAY": window.delay,
         "N_WINDOW": window.size,
+        "AT_INPUTS": window.input(1).start,
+        "PAST_INPUTS": window.past_inputs,
         "N_FORECAST": law.features.forecast.size if law.features.forecast else 0,
         "WIDTH": -(-widest // 4) * 4,
         "DEPTH": max(1, *map(len, layers)),
         "N_POINTS": len(_search(law).grid(window.n_u)),
         "N_ROWS": len(prediction.margins) if prediction else 0,
-        "N_Z": len(prediction.reader) if prediction else 0,
+        "N_Z": estimator.size1_out(0) if (estimator := law.features.estimator) else 0,
         "N_CORNERS": len(prediction.corners) if prediction else 0,
         "N_BACKUPS": len(prediction.backups) if prediction else 0,
         "N_CANDIDATES": len(safety.candidates) if safety and prediction else 0,
     }
 
 
-def model_data(law: Law) -> dict[str, Any]:
-    """The members of the struct `model`, in order."""
+def model_data(law: Law) -> Record:
+    """The struct `model`. A scaling is its centre and then its radius."""
     dcv, features, search, n = cast(NetworkDCV, law.dcv), law.features, _search(law), sizes(law)
-    safety = law.safety
-    prediction = safety.prediction if safety else None
+    safety, prediction = law.safety, law.prediction
+    candidates = safety.candidates if safety and prediction else None
 
     def scaling(each: Any, size: int) -> Array:
         return _padded([each.centre, each.radius] if each else None, 2, size)
@@ -57,7 +58,7 @@ def model_data(law: Law) -> dict[str, Any]:
     def predicted(name: str, *shape: int) -> Array:
         return _padded(getattr(prediction, name, None), *shape)
 
-    return {
+    members = {
         "h": _network(dcv.h, n),
         "cost": _network(dcv.cost or Network.linear(np.zeros((1, features.size)), np.zeros(1)), n),
         "input_scaling": scaling(features.input_scaling, n["N_U"]),
@@ -74,22 +75,22 @@ def model_data(law: Law) -> dict[str, Any]:
         "max_iterations": search.max_iterations,
         "max_age": features.window.max_age,
         "rates": safety.rates if safety else np.full(n["N_U"], _UNLIMITED),
-        "reader": predicted("reader", n["N_Z"], n["N_Y"]),
+        "known": predicted("known", n["N_Z"]),
         "corners": predicted("corners", n["N_CORNERS"], n["N_Z"]),
         "backups": predicted("backups", n["N_BACKUPS"], n["N_U"]),
-        "candidates": _padded(
-            safety.candidates if safety and prediction else None, n["N_CANDIDATES"], n["N_U"]
-        ),
+        "candidates": _padded(candidates, n["N_CANDIDATES"], n["N_U"]),
         "margins": predicted("margins", n["N_ROWS"]),
         **{name: getattr(prediction, name, 0) for name in ("substeps", "lookahead", "horizon")},
     }
+    return record(members)
 
 
 def _search(law: Law) -> Search:
     return cast(Search, law.solver.compiled_as())
 
 
-def _network(net: Network, n: dict[str, int]) -> dict[str, Any]:
+def _network(net: Network, n: dict[str, int]) -> Record:
+    """The struct `network`. Matrices go [from][to], and narrower layers are padded with zeros."""
     n_u, width, depth = n["N_U"], n["WIDTH"], len(net.weights) - 1
     columns = np.arange(net.shortcut.shape[1])
     window = columns[n_u : n_u + n["N_WINDOW"]]
@@ -97,7 +98,7 @@ def _network(net: Network, n: dict[str, int]) -> dict[str, Any]:
     first = net.weights[0].T if depth else np.zeros((len(columns), 1))
     direct = net.shortcut if depth else net.shortcut + net.weights[0]
     hidden = [_padded(weight.T, width, width) for weight in net.weights[1:-1]]
-    return {
+    members = {
         "from_varying": _padded(first[varying], len(varying), width),
         "from_window": _padded(first[window], len(window), width),
         "hidden": _padded(hidden, n["DEPTH"] - 1, width, width),
@@ -109,6 +110,7 @@ def _network(net: Network, n: dict[str, int]) -> dict[str, Any]:
         "depth": depth,
         "activation": get_args(Activation).index(net.activation),
     }
+    return record(members)
 
 
 def _padded(values: Any, *shape: int) -> Array:

@@ -1,16 +1,30 @@
-"""The runtime as one C source: sizes and the plant's equations, then the files in `c/`."""
+"""The runtime as one C source: generated macros, types and equations, then the files in `c/`."""
 
 import functools
 import importlib.resources
 import math
+from typing import get_args
 
 import casadi as ca
 
+from ..base.arrays import Record
+from ..signals.features import COVERED
+from ..signals.scaling import LIMIT
 from ..signals.tape import to_tape
-from .c_model import sizes
-from .law import Law
+from . import safety_filter
+from .c_model import model_data, sizes
+from .law import HYSTERESIS, Law
+from .network import Activation
+from .online_solver import Search, Status
 
-_FILES = ("model.c", "network.c", "newton.c", "search.c", "filter.c", "step.c")
+# The constants that the C has in common with the NumPy step.
+_SHARED = {
+    **{"LIMIT": LIMIT, "COVERED": COVERED, "HYSTERESIS": HYSTERESIS},
+    **{n: v for each in (Search, safety_filter) for n, v in vars(each).items() if n.isupper()},
+    **{status.name: status.value for status in Status},
+    **{name.upper(): number for number, name in enumerate(get_args(Activation))},
+}
+_FILES = ("common.c", "network.c", "newton.c", "search.c", "filter.c", "step.c")
 # The other operations are functions of the same name in libm.
 _EXPRESSIONS = {
     "ASSIGN": "{0}",
@@ -42,14 +56,27 @@ def c_file(name: str) -> str:
 
 def runtime_source(law: Law, memory: str) -> str:
     """All static functions up to `decide`. `memory` is C that defines the type of that name."""
-    functions = {}
-    if law.features.forecast:
-        functions["plant_forecast"] = law.features.forecast.with_slopes
-    if law.safety and (prediction := law.safety.prediction):
-        functions |= {"plant_advance": prediction.advance, "plant_rows": prediction.rows}
-    macros = "".join(f"#define {name} {int(size)}\n" for name, size in sizes(law).items())
+    features, model = law.features, model_data(law)
+    functions = {"plant_estimate": features.estimator} if sizes(law)["N_Z"] else {}
+    if features.forecast:
+        functions["plant_forecast"] = features.forecast.with_slopes
+    if law.prediction:
+        functions |= {"plant_advance": law.prediction.advance, "plant_rows": law.prediction.rows}
+    macros = "".join(f"#define {name} {value}\n" for name, value in (sizes(law) | _SHARED).items())
+    types = [memory, c_struct("network", model["h"]), c_struct("model", model)]
     equations = [_c_function(name, function) for name, function in functions.items()]
-    return "\n".join([macros, memory, c_file(_FILES[0]), *equations, *map(c_file, _FILES[1:])])
+    return "\n".join([macros, *types, c_file(_FILES[0]), *equations, *map(c_file, _FILES[1:])])
+
+
+def c_struct(name: str, members: Record) -> str:
+    """The type of a record, whose own records are networks."""
+    lines = [
+        f"    {'network' if each.dtype.names else 'double'} {member}"
+        + "".join(f"[{size}]" for size in each.shape)
+        for member in members.dtype.names or ()
+        for each in [members[member]]
+    ]
+    return "typedef struct {\n" + "".join(f"{line};\n" for line in lines) + f"}} {name};\n"
 
 
 def c_number(value: float) -> str:

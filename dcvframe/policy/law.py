@@ -4,17 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Record, record
 from ..signals.features import Features
 from ..signals.ports import Ports
 from .dcv import DCV
 from .online_solver import OnlineSolver, Root, RootProblem, Status
+from .prediction import Prediction
 from .safety_filter import SafetyFilter
 
-_HYSTERESIS = 3e-3  # of the range of the cost-to-go
-
-# A memory is the window, then the last input, then these. See `c/memory.c`.
-STARTED, KNOWN, RESIDUAL, FILTERED = range(-4, 0)
+HYSTERESIS = 3e-3  # of the range of the cost-to-go
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,37 +26,38 @@ class Law:
     safety: SafetyFilter | None = None
 
     @property
-    def last_input(self) -> slice:
-        """Where it lies in a memory."""
-        return slice(self.features.window.size, STARTED)
+    def prediction(self) -> Prediction | None:
+        return self.safety.prediction if self.safety else None
 
-    def blank_memory(self) -> Array:
+    def blank_memory(self) -> Record:
+        """What is kept from step to step. The C struct is generated from this."""
         window = self.features.window
-        return np.concatenate([np.zeros(window.size), window.padding, np.zeros(-STARTED)])
+        # The flags are 1 once the window is filled, once `last_input` is real, and after filtering.
+        numbers = dict.fromkeys(["started", "known", "residual", "filtered"], 0)
+        return record({"window": np.zeros(window.size), "last_input": window.padding, **numbers})
 
-    def search(self, memory: Array, y: Array) -> tuple[Array, Array, list[Root]]:
-        """The window with `y` in it, the last input scaled, and the roots."""
-        layout, last = self.features.window, memory[self.last_input]
-        window = layout.first(y)
-        if memory[STARTED]:
-            window = layout.following(memory[: layout.size], last, y)
-        guess = self.features.input_scaling.scale(last).clip(-1, 1)
-        return (
-            window,
-            guess,
-            self.solver.solve(root_problem(self.features, self.dcv, window, guess)),
+    def observe(self, memory: Record, y: Array) -> tuple[Array, Array, Array]:
+        """The window with `y` in it, the estimate from that, and the last input scaled."""
+        layout, last = self.features.window, memory["last_input"]
+        window = (
+            layout.following(memory["window"], last, y) if memory["started"] else layout.first(y)
         )
+        guess = self.features.input_scaling.scale(last).clip(-1, 1)
+        return window, self.features.estimate(window)[0], guess
 
-    def decide(self, memory: Array, y: Array) -> int:
-        """Bring the memory up to date, with the new input in it, and give the status."""
-        window, last, roots = self.search(memory, y)
-        known = bool(memory[KNOWN])
-        root = self._choose(roots, window, last, known=known)
+    def roots(self, window: Array, estimate: Array | None, guess: Array) -> list[Root]:
+        return self.solver.solve(root_problem(self.features, self.dcv, window, guess, estimate))
+
+    def decide(self, memory: Record, y: Array) -> int:
+        """Estimate, find the roots, choose, filter. The input is left in the memory."""
+        window, estimate, last = self.observe(memory, y)
+        known = bool(memory["known"])
+        root = self._choose(self.roots(window, estimate, last), window, estimate, last, known=known)
         u, safe = root.u, True
         if self.safety:
-            u, safe = self.safety.apply(window, root.u, last if known else None)
+            u, safe = self.safety.apply(window, estimate, root.u, last if known else None)
         filtered = bool((u != root.u).any())
-        memory[:] = np.concatenate([window, self.ports.unscale(u), [1, 1, root.residual, filtered]])
+        memory[()] = window, self.ports.unscale(u), 1, 1, root.residual, filtered
         return max(
             root.status,
             Status.FILTERED * filtered,
@@ -66,27 +65,31 @@ class Law:
             Status.NO_SAFE_INPUT * (not safe),
         )
 
-    def _choose(self, roots: list[Root], window: Array, last: Array, *, known: bool) -> Root:
-        """The cheapest root or, for a DCV that knows no costs, the nearest to the last input.
+    def _choose(
+        self, roots: list[Root], window: Array, estimate: Array, last: Array, *, known: bool
+    ) -> Root:
+        """The root of lowest cost or, for a DCV that knows no costs, the nearest to the last input.
 
-        The nearest also gets a head start, so that branches of equal cost do not take turns.
+        Hysteresis favours the nearest, so that branches of equal cost do not take turns.
         """
         if len(roots) == 1:
             return roots[0]
         u = np.array([root.u for root in roots])
         nearest = int(((u - last) ** 2).sum(axis=1).argmin())
-        z, slopes = self.features(u, window)
+        z, slopes = self.features(u, window, estimate)
         scores = self.dcv.score(z, self.dcv.evaluate(z)[1] @ slopes)
         if scores is None:
             return roots[nearest]
-        return roots[int(np.argmin(scores - _HYSTERESIS * known * (np.arange(len(u)) == nearest)))]
+        return roots[int(np.argmin(scores - HYSTERESIS * known * (np.arange(len(u)) == nearest)))]
 
 
-def root_problem(features: Features, dcv: DCV, window: Array, guess: Array) -> RootProblem:
+def root_problem(
+    features: Features, dcv: DCV, window: Array, guess: Array, estimate: Array | None = None
+) -> RootProblem:
     """h as a function of u alone. Its gain is the total derivative, through any forecast."""
 
     def h(u: Array) -> tuple[Array, Array]:
-        z, slopes = features(u, window)
+        z, slopes = features(u, window, estimate)
         value, jacobian = dcv.evaluate(z)
         return value, jacobian @ slopes
 

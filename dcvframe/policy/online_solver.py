@@ -29,7 +29,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.ROOT: "The input is a root of h.",
-    Status.SATURATED: "An input is on its bound, because the root lies beyond it.",
+    Status.SATURATED: "An input is on its bound, because the root is outside the bounds.",
     Status.FILTERED: "The safety filter moved the input, to keep a constraint or a rate limit.",
     Status.OUTSIDE_DATA: (
         "The measurements are outside the range of the training data. Check the sensors, or "
@@ -80,6 +80,12 @@ class Root:
 @dataclass(frozen=True)
 class Search:
     """The settings of the compiled root search; with no `points`, it starts at the last input."""
+
+    MAX_STARTS = 8
+    PARTS, BEND = 9, 0.02  # a cell is divided into these, if h bends by this share of its change
+    SAME_START, SAME_ROOT = 0.15, 1e-4
+    REACH, LOCAL_REACH, REGROWTH = 0.5, 1.0, 1.25  # the longest move, and how a cut one recovers
+    FLAT = 1e-14  # a gain below this gives no direction
 
     points: int
     tolerance: float

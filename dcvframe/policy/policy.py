@@ -11,14 +11,14 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Record
 from ..base.errors import DCVError, unknown
 from ..execution.compiler import NoCompilerError
 from ..signals.ports import Signal
 from ..signals.window import Window
 from .c_library import load_native
 from .c_model import why_not_compilable
-from .law import FILTERED, KNOWN, RESIDUAL, Law
+from .law import Law
 from .online_solver import Status
 
 Runtime: TypeAlias = Literal["auto", "compiled", "numpy"]
@@ -59,7 +59,8 @@ class Policy:
         native = _native(law, runtime)
         self.runtime = "compiled" if native else "numpy"
         self._memory, self._y, self._decide = native or _interpreted(law)
-        self._u = self._memory[law.last_input]
+        self._u = self._memory["last_input"]
+        self._residual, self._filtered = (self._memory[n].item for n in ("residual", "filtered"))
         self._write = functools.partial(
             struct.Struct(f"{len(self._y)}d").pack_into, self._y.data, 0
         )
@@ -72,7 +73,7 @@ class Policy:
 
     def reset(self) -> None:
         """Forget the past, for a new batch or run."""
-        self._memory[:] = self.law.blank_memory()
+        self._memory[()] = self.law.blank_memory()
 
     def step(self, y: ArrayLike, applied: ArrayLike | None = None) -> Decision:
         """The input for the newest measurements `y`.
@@ -90,11 +91,10 @@ class Policy:
         if applied is not None:
             _checked("measurement", y, self.ports.measurements)
             self._u[:] = _checked("applied input", applied, self.ports.inputs)
-            self._memory[KNOWN] = 1
+            self._memory["known"] = 1
         if (status := self._decide()) < 0:
             _checked("measurement", y, self.ports.measurements)
-        item = self._memory.item
-        return Decision(self._u.copy(), _STATUSES[status], item(RESIDUAL), item(FILTERED) != 0)
+        return Decision(self._u.copy(), _STATUSES[status], self._residual(), self._filtered() != 0)
 
     def roots(self, y: ArrayLike) -> Array:
         """The inputs that `step(y)` would choose from, ascending, shape (n_roots, n_u).
@@ -102,9 +102,8 @@ class Policy:
         Saturated inputs count, and the safety filter plays no part. Only a global solver such as
         `grid` finds more than one. The policy's memory is left as it is.
         """
-        _, _, roots = self.law.search(
-            self._memory, _checked("measurement", y, self.ports.measurements)
-        )
+        y = _checked("measurement", y, self.ports.measurements)
+        roots = self.law.roots(*self.law.observe(self._memory, y))
         found = sorted(root.u.tolist() for root in roots if root.status is not Status.NO_ROOT)
         return self.ports.unscale(np.reshape(found, (-1, len(self.ports.inputs))))
 
@@ -112,8 +111,8 @@ class Policy:
         """A copy has its own memory, and compiles anew on another machine."""
         return Policy, (self.law, self._wanted), self._memory.copy()
 
-    def __setstate__(self, memory: Array) -> None:
-        self._memory[:] = memory
+    def __setstate__(self, memory: Record) -> None:
+        self._memory[()] = memory
 
     def __repr__(self) -> str:
         return f"<Policy for '{self.ports.plant}', {self.runtime}>"
@@ -124,7 +123,7 @@ def changed(policy: Policy, **parts: Any) -> Policy:
     return Policy(dataclasses.replace(policy.law, **parts))
 
 
-_Engine: TypeAlias = tuple[Array, Array, Callable[[], int]]
+_Engine: TypeAlias = tuple[Record, Array, Callable[[], int]]
 
 
 def _native(law: Law, runtime: Runtime) -> _Engine | None:

@@ -1,16 +1,17 @@
-"""What the safety filter expects of the plant: each constraint's excess under an input."""
+"""What the safety filter expects of the plant: each constraint's value under an input."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
 
 import casadi as ca
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Mask
 from ..plant.calls import call_rows
-from ..signals.ports import Ports
-from ..signals.window import Window
+from ..signals.scaling import LIMIT
 
-LIMIT = 1e6
+if TYPE_CHECKING:
+    from .safety_filter import SafetyFilter
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +22,7 @@ class Prediction:
         names: Of the constraints.
         advance: z one substep later, from (z, u).
         rows: The scaled constraints, at most zero where they hold, from (z, u, z_next).
-        reader: z is `reader @ y` plus a corner, shape (n_z, n_y).
+        known: The entries of z that come from the estimate; the others come from a corner.
         corners: One for each extreme of the unmeasured disturbances, shape (n, n_z).
         backups: The scaled inputs that a plan may head for after its first step, shape (n, n_u).
         margins: The back-off of each row, for noise and integration error.
@@ -33,7 +34,7 @@ class Prediction:
     names: tuple[str, ...]
     advance: ca.Function
     rows: ca.Function
-    reader: Array
+    known: Mask
     corners: Array
     backups: Array
     margins: Array
@@ -48,22 +49,20 @@ class Prediction:
         return z
 
 
-class Outlook:
-    """The prediction from one window."""
+class LookAhead:
+    """The prediction from one window and its estimate."""
 
-    def __init__(
-        self, prediction: Prediction, ports: Ports, layout: Window, window: Array, rates: Array
-    ) -> None:
-        self._prediction, self._ports, self._rates = prediction, ports, rates
-        with np.errstate(all="ignore"):
-            z: Array = prediction.corners + prediction.reader @ window[layout.measurement(0)]
-        for lag in range(min(layout.delay, int(window[-1])) if layout.delay else 0, 0, -1):
+    def __init__(self, safety: "SafetyFilter", window: Array, estimate: Array) -> None:
+        prediction, layout = cast(Prediction, safety.prediction), safety.window
+        self._prediction, self._ports, self._rates = prediction, safety.ports, safety.rates
+        z, age = np.where(prediction.known, estimate, prediction.corners), int(layout.age(window))
+        for lag in range(min(layout.delay, age), 0, -1):
             z = prediction.advanced(z, np.tile(window[layout.input(lag)], (len(z), 1)))
         self._z, self._steps = z, prediction.lookahead
         if prediction.horizon:
-            self._steps = int(np.clip(prediction.horizon - window[-1], 1, prediction.lookahead))
+            self._steps = int(np.clip(prediction.horizon - age, 1, prediction.lookahead))
 
-    def excess(self, u: Array) -> Array:
+    def rows(self, u: Array) -> Array:
         """Each row at its worst corner, when u is followed by the best plan for that row.
 
         A plan holds u or heads for a backup. It ends where the model's values do.
@@ -72,10 +71,8 @@ class Outlook:
         targets = np.repeat([u, *prediction.backups], corners, axis=0)
         z: Array = np.tile(self._z, (len(targets) // corners, 1))
         v = np.tile(u, (len(targets), 1))
-        worst, valid = (
-            np.full((len(z), len(prediction.margins)), -LIMIT),
-            np.ones((len(z), 1), bool),
-        )
+        worst = np.full((len(z), len(prediction.margins)), -LIMIT)
+        valid = np.ones((len(z), 1), bool)
         for step in range(self._steps):
             raw = self._ports.unscale(v)
             before, z = z, prediction.advanced(z, raw)
@@ -87,4 +84,4 @@ class Outlook:
         return np.asarray(worst.reshape(-1, corners, worst.shape[1]).min(axis=0).max(axis=0))
 
     def violation(self, u: Array) -> float:
-        return float(self.excess(u).clip(min=0).sum())
+        return float(self.rows(u).clip(min=0).sum())

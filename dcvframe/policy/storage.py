@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from pydantic import TypeAdapter
 
@@ -13,9 +14,10 @@ from ..base.arrays import Array
 from ..base.errors import DCVError
 from ..base.registry import Registry
 from ..base.stored_format import Format
-from ..signals.features import Features, Scaling
+from ..signals.features import Features
 from ..signals.forecast import Forecast
 from ..signals.ports import Ports
+from ..signals.scaling import Scaling
 from ..signals.tape import from_tape, to_tape
 from ..signals.window import Window
 from .dcv import Description
@@ -23,9 +25,9 @@ from .law import Law
 from .prediction import Prediction
 from .safety_filter import SafetyFilter
 
-POLICY = Format("policy", version=1)
+POLICY = Format("policy", version=2)
 _SCALINGS = ("input_scaling", "window_scaling", "forecast_scaling", "coverage")
-_PREDICTION_ARRAYS = ("reader", "corners", "backups", "margins")
+_PREDICTION_ARRAYS = ("known", "corners", "backups", "margins")
 _PREDICTION_COUNTS = ("substeps", "lookahead", "horizon")
 
 
@@ -64,6 +66,7 @@ def write_policy(stored: StoredPolicy, folder: Path) -> None:
         "online_solver": {"name": stored.online_solver, "settings": solver_settings},
         "origin": dict(stored.origin),
         "forecast": to_tape(features.forecast.function) if features.forecast else None,
+        "estimator": to_tape(features.estimator) if features.estimator else None,
         "prediction": None,
     }
     if law.safety:
@@ -80,6 +83,8 @@ def write_policy(stored: StoredPolicy, folder: Path) -> None:
 def read_policy(folder: Path) -> StoredPolicy:
     manifest, arrays = POLICY.read(folder)
     try:
+        if manifest["format_version"] == 1:
+            _upgrade_version_1(manifest, arrays)
         names = manifest["model"]["name"], manifest["online_solver"]["name"]
         return StoredPolicy(_law(manifest, arrays), *names, manifest["origin"], arrays["example"])
     except DCVError:
@@ -98,13 +103,14 @@ def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
     window = TypeAdapter(Window).validate_python(manifest["window"])
     scalings: dict[str, Any] = {n: Scaling(*arrays[n]) for n in _SCALINGS if n in arrays}
     forecast = Forecast(from_tape(manifest["forecast"])) if manifest["forecast"] else None
+    estimator = from_tape(manifest["estimator"]) if manifest["estimator"] else None
     safety = None
     if "safety.rates" in arrays:
         prediction = manifest["prediction"] and _prediction(manifest["prediction"], arrays)
         safety = SafetyFilter(ports, window, arrays["safety.rates"], prediction)
     return Law(
         ports,
-        Features(window, forecast=forecast, **scalings),
+        Features(window, forecast=forecast, estimator=estimator, **scalings),
         registry.load("model", model["name"]).restore(Description(model["settings"], own)),
         registry.build("online_solver", solver["name"], solver["settings"]),
         safety,
@@ -116,3 +122,14 @@ def _prediction(stored: Mapping[str, Any], arrays: Mapping[str, Array]) -> Predi
     parts |= {name: int(stored[name]) for name in _PREDICTION_COUNTS}
     parts |= {name: from_tape(stored[name]) for name in ("advance", "rows")}
     return Prediction(tuple(stored["names"]), **parts)
+
+
+def _upgrade_version_1(manifest: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """It has no estimator: its filter has a matrix for that, and its forecast makes its own."""
+    window, z = ca.SX.sym("window", arrays["window_scaling"].shape[1]), ca.SX(0, 1)
+    if (reader := arrays.pop("safety.reader", None)) is not None:
+        z = arrays["safety.corners"][0] + reader @ window[: reader.shape[1]]
+        arrays["safety.known"] = reader.any(axis=1)
+    manifest["estimator"] = to_tape(ca.Function("estimate", [window], [z]))
+    if manifest["forecast"]:
+        manifest["forecast"]["arguments"].append(z.shape[0])

@@ -14,27 +14,23 @@ from .runs_figure import Curves
 from .summary import results
 from .verdict import verdict
 
+_Tests = Mapping[str, Imitation]
+
 
 def write_imitation_report(
-    folder: Path,
-    tests: Mapping[str, Imitation],
-    metrics: Mapping[str, Any],
-    curves: Curves,
-    config: str,
+    folder: Path, tests: _Tests, metrics: Mapping[str, Any], curves: Curves, config: str
 ) -> None:
     """Write `report.html` and `figures/`."""
     sections = [
         Section("Verdict", verdict(metrics)),
         Section("Held-out input errors", table=results(metrics)),
-        Section(
-            "Inputs beside the recorded ones", image=Image("inputs", png(lambda: _parity(tests)))
-        ),
+        Section("Given and recorded inputs", image=Image("inputs", png(lambda: _parity(tests)))),
         *closing_sections(curves, config),
     ]
     write_page(folder, f"{metrics['name']}, seed {metrics['seed']}", sections)
 
 
-def _parity(tests: Mapping[str, Imitation]) -> Figure:
+def _parity(tests: _Tests) -> Figure:
     inputs = tests["policy"].policy.ports.inputs
     figure, axes = panels(len(inputs), min(3, len(inputs)), 3)
     for column, (panel, signal) in enumerate(zip(axes, inputs, strict=True)):

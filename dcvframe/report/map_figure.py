@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from ..base.arrays import Array
 from ..data.recording import Samples
 from ..evaluation.outcome import Outcome
-from ..policy.law import root_problem
 from ..policy.policy import Policy
 from .plotting import STYLES, label, legend, panels
 
@@ -97,8 +96,5 @@ def _draw_slice(
 
 
 def _input_at(policy: Policy, window: Array) -> Array:
-    guess = np.zeros(len(policy.ports.inputs))
-    root = policy.law.solver.solve(
-        root_problem(policy.law.features, policy.law.dcv, window, guess)
-    )[0]
-    return policy.law.features.input_scaling.unscale(root.u)
+    [root, *_] = policy.law.roots(window, None, np.zeros(len(policy.ports.inputs)))
+    return policy.ports.unscale(root.u)

@@ -1,5 +1,7 @@
 """Runs in the plane of two states, where different routes show."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,6 +15,8 @@ from .summary import ROLES
 
 _RESOLUTION = 200
 _RUNS = 64
+_GOOD: Any = {"color": "#0b5cad", "label": "run", "zorder": 2}
+_WRONG: Any = {"color": "#c1121f", "label": "fails or breaks a constraint", "zorder": 3}
 
 
 def paths(outcome: Outcome) -> Figure:
@@ -29,16 +33,10 @@ def paths(outcome: Outcome) -> Figure:
         for optimum in optima:
             panel.plot(*optimum.x.T[:2], color="#d4d4d4", linewidth=2.5, label="optimum")
         for run in outcome.performances[role].runs[:_RUNS]:
-            wrong = not run.finished or run.excess > tolerance
-            colour, text = (
-                ("#c1121f", "fails or breaks a constraint") if wrong else ("#0b5cad", "run")
-            )
-            panel.plot(
-                *run.trajectory.x.T[:2], color=colour, linewidth=0.6, label=text, zorder=2 + wrong
-            )
-        panel.set(
-            xlim=limits[0], ylim=limits[1], xlabel=names[0], ylabel=names[1], title=ROLES[role]
-        )
+            wrong = not run.finished or run.violation > tolerance
+            panel.plot(*run.trajectory.x.T[:2], linewidth=0.6, **(_WRONG if wrong else _GOOD))
+        panel.set(xlim=limits[0], ylim=limits[1], xlabel=names[0], ylabel=names[1])
+        panel.set_title(ROLES[role])
         if len(plant.states) == 2 and plant.path_names:
             _shade_forbidden(panel, plant)
     legend(figure)
@@ -54,7 +52,7 @@ def _shade_forbidden(axes: Axes, plant: Plant) -> None:
         call_rows(plant.path, x, np.tile(u, (len(x), 1)), d, x)
         for u in (*plant.input_bounds, plant.input_bounds.mean(axis=0))
     ]
-    excess = np.min(rows, axis=0).max(axis=1).reshape(_RESOLUTION, -1)
-    if excess.max() > 0:
-        axes.contourf(across, up, excess, [0, excess.max()], colors=["#fde4b8"], zorder=0)
+    violation = np.min(rows, axis=0).max(axis=1).reshape(_RESOLUTION, -1)
+    if violation.max() > 0:
+        axes.contourf(across, up, violation, [0, violation.max()], colors=["#fde4b8"], zorder=0)
         axes.fill([], [], color="#fde4b8", label="forbidden")

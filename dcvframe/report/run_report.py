@@ -22,8 +22,8 @@ _GAP = (
 )
 _MAP = (
     "Each panel varies one measurement and one input, and holds the rest at a typical training "
-    "sample. The policy applies an input on the black line, or a bound if the line lies beyond "
-    "it. Far from the samples, h is extrapolated."
+    "sample. The policy applies an input on the black line, or a bound if the line is outside "
+    "the bounds. Far from the samples, h is extrapolated."
 )
 _STRESS = (
     "The policy on the first 16 test scenarios, with the plant or the sensors other than it was "
@@ -70,13 +70,10 @@ def write_run_report(
     if dataset:
         image = Image("h_map", png(lambda: h_map(outcome, dataset.samples)))
         sections.append(Section("Map of h", [_MAP], image=image))
+    losses = Image("losses", png(lambda: runs_figure.losses(outcome)))
     sections += [
-        Section(
-            "Loss by scenario", image=Image("losses", png(lambda: runs_figure.losses(outcome)))
-        ),
-        Section(
-            "Indices", ["Inputs and c are in halves of each input's range."], _indices(metrics)
-        ),
+        Section("Loss by scenario", image=losses),
+        Section("Indices", ["u and c are in halves of each input's range."], _indices(metrics)),
         *closing_sections(curves, config),
     ]
     write_page(folder, f"{metrics['name']}, seed {metrics['seed']}", sections)
@@ -87,10 +84,8 @@ def closing_sections(curves: runs_figure.Curves, config: str) -> list[Section]:
     settings = Section("Settings", folded=config)
     if not curves:
         return [settings]
-    return [
-        Section("Training", image=Image("training", png(lambda: runs_figure.training(curves)))),
-        settings,
-    ]
+    image = Image("training", png(lambda: runs_figure.training(curves)))
+    return [Section("Training", image=image), settings]
 
 
 def _worst(outcome: Outcome) -> Table:
@@ -103,8 +98,8 @@ def _worst(outcome: Outcome) -> Table:
             f"{each.name} = {value:.4g} {each.unit}".strip() for each, value in values
         )
         gap = number(100 * float(main.gaps[index])) if run.finished else "failed"
-        rows.append([str(index), start, gap, number(run.excess)])
-    return Table(["scenario", "at the start", "gap, %", "worst excess"], rows, text_columns=2)
+        rows.append([str(index), start, gap, number(run.violation)])
+    return Table(["scenario", "at the start", "gap, %", "worst violation"], rows, text_columns=2)
 
 
 def _indices(metrics: Mapping[str, Any]) -> Table:

@@ -42,7 +42,7 @@ def results(metrics: Mapping[str, Any], wanted: Sequence[str] = tuple(ROLES)) ->
     rows.append(row("failed runs", "failed_runs"))
     for name in metrics["policy"]["violations"]:
         amounts = (number(column["violations"].get(name)) for column in columns)
-        rows.append([f"worst excess: {name}", *amounts, ""])
+        rows.append([f"worst violation: {name}", *amounts, ""])
     for status in metrics["policy"]["steps"]:
         if any(counts := [column["steps"][status] for column in columns]):
             rows.append([f"steps: {status.replace('_', ' ')}", *map(str, counts), ""])
@@ -55,7 +55,7 @@ def stress_table(figures: Mapping[str, Any]) -> Table:
     rows = [
         [CONDITIONS[name], *(number(each[key]) for key in keys)] for name, each in figures.items()
     ]
-    return Table(["condition", "gap, %", "worst gap, %", "worst excess", "failed runs"], rows)
+    return Table(["condition", "gap, %", "worst gap, %", "worst violation", "failed runs"], rows)
 
 
 def _input_errors(columns: Sequence[Mapping[str, Any]]) -> list[list[str]]:

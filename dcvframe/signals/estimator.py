@@ -1,60 +1,90 @@
-"""Reading a plant's states and disturbances off its measurements."""
+"""Turning measurements into a state, for the forecast, the safety filter and MPC."""
+
+from collections.abc import Iterable
 
 import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array, Mask
 from ..plant.plant import Plant
+from ..plant.scales import scales
 from ..plant.scenarios import nominal_scenario
+from ..plant.symbols import Expression
 from ..plant.variables import quantile
 from .window import Window
 
 
-class UnpredictableError(Exception):
-    """The plant cannot be predicted from its measurements, for the reason given."""
+def build_estimator(plant: Plant, window: Window, substeps: int = 0) -> ca.Function:
+    """From a window to z, the states and then the disturbances, at its newest measurement.
+
+    What the sensors determine is read from that measurement, and the rest is nominal. With
+    `substeps`, the model replays the window from there, with a correction at each measurement.
+    """
+    past, (point, _, slopes) = ca.SX.sym("window", window.size), _linearised(plant)
+    z, n_x = ca.SX(point), len(plant.states)
+    if substeps:
+        # The least scaled change that explains an error; it overwrites what is read directly.
+        sizes = np.append(scales(plant).x, (np.abs(point) + (point == 0))[n_x:])
+        gain = ca.sparsify(ca.DM(sizes[:, None] * np.linalg.pinv(np.nan_to_num(slopes) * sizes)))
+        for lag in range(window.length - 1, -1, -1):
+            z += gain @ (past[window.measurement(lag)] - plant.measure(z[:n_x], z[n_x:, :]))
+            z = replayed(plant, window, past, z, [lag + window.delay] * (lag > 0), substeps)
+    reader, offset, known = _direct(plant, window)
+    read = offset + ca.sparsify(ca.DM(reader)) @ past[window.measurement(0)]
+    rows = [read[row] if known[row] else z[row] for row in range(len(known))]
+    return ca.Function("estimate", [past], [ca.densify(ca.vertcat(*rows))])
 
 
-def state_reader(plant: Plant, window: Window) -> tuple[Array, Array, Mask]:
-    """z = centre + reader @ y, from the sensors that are affine; and which entries that tells."""
-    x, d = plant.measure.sx_in()
-    z, y = ca.vertcat(x, d), plant.measure(x, d)
-    nominal = nominal_scenario(plant)
-    point = np.concatenate([nominal.x0, nominal.d[0]])
-    affine = ~np.array(ca.which_depends(y, z, 2, True))
-    value, slopes = (each.full() for each in ca.Function("y", [z], [y, ca.jacobian(y, z)])(point))
-    slopes = np.where(affine[:, None], slopes, 0)
-    norms = np.linalg.norm(slopes, axis=1, keepdims=True)
-    norms[norms == 0] = 1
-    reader = np.linalg.pinv(slopes / norms) / norms.T
-    read = np.abs(reader @ slopes - np.eye(len(point))).max(axis=1) < 1e-9
-    if hidden := [
-        state.name for state, known in zip(plant.states, read, strict=False) if not known
-    ]:
-        raise UnpredictableError(f"the state '{hidden[0]}' is not measured")
-    # A late reading says nothing about a disturbance that has changed since.
-    read[len(plant.states) :] &= np.array(
-        [not (d.varying and window.delay) for d in plant.disturbances], bool
-    )
-    reader = reader * read[:, None] * affine
-    return reader, point - reader @ np.where(affine, value[:, 0], 0), read
+def replayed(
+    plant: Plant, window: Window, past: Expression, z: Expression, lags: Iterable[int], parts: int
+) -> Expression:
+    """z after the inputs that were applied `lags` steps ago. Padding was never applied."""
+    x, d = z[: len(plant.states)], z[len(plant.states) :, :]
+    for lag in lags:
+        moved, _ = plant.step(x, past[window.input(lag)], d, substeps=parts)
+        x = ca.if_else(window.age(past) >= lag, moved, x)
+    return ca.vertcat(x, d)
 
 
-def has_hidden_state(plant: Plant, window: Window) -> bool:
-    try:
-        state_reader(plant, window)
-    except UnpredictableError:
-        return True
-    return False
+def known_variables(plant: Plant, window: Window) -> Mask:
+    """Which entries of z the newest measurement determines."""
+    return _direct(plant, window)[2]
+
+
+def hidden_state(plant: Plant, window: Window) -> str:
+    """A phrase that names a state which is not measured; empty if there is none."""
+    pairs = zip(plant.states, known_variables(plant, window), strict=False)
+    return next((f"the state '{each.name}' is not measured" for each, k in pairs if not k), "")
 
 
 def is_fully_measured(plant: Plant, window: Window) -> bool:
     """Whether a policy can know all that the optimum does."""
-    if has_hidden_state(plant, window):
-        return False
-    _, _, read = state_reader(plant, window)
-    pairs = zip(plant.disturbances, read[len(plant.states) :], strict=True)
-    certain = [
+    known = known_variables(plant, window)[len(plant.states) :]
+    certain = all(
         quantile(d.values, 0) == quantile(d.values, 1) or (seen and not d.varying)
-        for d, seen in pairs
-    ]
-    return all(certain) and not any(each.noise for each in plant.measurements)
+        for d, seen in zip(plant.disturbances, known, strict=True)
+    )
+    return certain and not (hidden_state(plant, window) or any(m.noise for m in plant.measurements))
+
+
+def _linearised(plant: Plant) -> tuple[Array, Array, Array]:
+    """The nominal z, the measurements there, and their derivatives by z."""
+    nominal, (x, d) = nominal_scenario(plant), plant.measure.sx_in()
+    point, z, y = np.append(nominal.x0, nominal.d[0]), ca.vertcat(x, d), plant.measure(x, d)
+    value, slopes = ca.Function("y", [z], [y, ca.jacobian(y, z)])(point)
+    return point, value.full()[:, 0], slopes.full()
+
+
+def _direct(plant: Plant, window: Window) -> tuple[Array, Array, Mask]:
+    """z = offset + reader @ y, from the sensors that are affine; and in which entries it holds."""
+    (point, value, slopes), (x, d) = _linearised(plant), plant.measure.sx_in()
+    affine = ~np.array(ca.which_depends(plant.measure(x, d), ca.vertcat(x, d), 2, True))
+    slopes = np.where(affine[:, None], slopes, 0)
+    norms = np.linalg.norm(slopes, axis=1, keepdims=True)
+    norms[norms == 0] = 1
+    reader = np.linalg.pinv(slopes / norms) / norms.T * affine
+    known = np.abs(reader @ slopes - np.eye(len(point))).max(axis=1) < 1e-9
+    # A late reading says nothing about a disturbance that has changed since.
+    stale = [each.varying and window.delay > 0 for each in plant.disturbances]
+    known[len(plant.states) :] &= ~np.array(stale, bool)
+    return reader, point - reader @ np.where(affine, value, 0), known

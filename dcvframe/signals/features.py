@@ -2,42 +2,18 @@
 
 from dataclasses import dataclass
 
+import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array
+from ..plant.calls import call_rows
 from ..plant.plant import Plant
+from .estimator import build_estimator
 from .forecast import Forecast, build_forecast
+from .scaling import LIMIT, Scaling
 from .window import Window
 
-# Scaled values are cut off here, so that no finite measurement overflows a network.
-_LIMIT = 1e6
-_COVERED = 1.1
-
-
-@dataclass(frozen=True, eq=False)
-class Scaling:
-    """Maps each column's range, `centre` ± `radius`, onto -1 to 1."""
-
-    centre: Array
-    radius: Array
-
-    @staticmethod
-    def spanning(values: Array) -> "Scaling":
-        """The scaling of the finite values in each column; a constant one keeps its own size."""
-        finite = np.isfinite(values)
-        low = np.min(values, axis=0, where=finite, initial=np.inf)
-        high = np.max(values, axis=0, where=finite, initial=-np.inf)
-        centre, radius = (low + high) / 2, (high - low) / 2
-        constant = radius <= 1e-9 * np.abs(centre)
-        return Scaling(centre, np.where(constant, np.abs(centre) + (centre == 0), radius))
-
-    def scale(self, values: Array) -> Array:
-        reach = _LIMIT * self.radius
-        with np.errstate(over="ignore"):
-            return np.asarray(np.clip(values - self.centre, -reach, reach) / self.radius)
-
-    def unscale(self, scaled: Array) -> Array:
-        return self.centre + self.radius * scaled
+COVERED = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +31,7 @@ class Features:
     forecast: Forecast | None = None
     forecast_scaling: Scaling | None = None
     coverage: Scaling | None = None
+    estimator: ca.Function | None = None
 
     @staticmethod
     def fit(
@@ -63,18 +40,27 @@ class Features:
         """The features that suit the samples `u` and `windows`, given in plant units."""
         scalings = Scaling.spanning(plant.input_bounds), Scaling.spanning(windows)
         if not forecast_steps:
-            return Features(window, *scalings)
-        forecast = build_forecast(plant, window, forecast_steps, u, windows)
-        return Features(window, *scalings, forecast, Scaling.spanning(forecast(u, windows)[0]))
+            return Features(window, *scalings, estimator=build_estimator(plant, window))
+        estimator, forecast = build_forecast(plant, window, forecast_steps, u, windows)
+        changes, _ = forecast(u, windows, call_rows(estimator, windows))
+        return Features(window, *scalings, forecast, Scaling.spanning(changes), None, estimator)
 
     @property
     def size(self) -> int:
         return self.window.n_u + self.window.size + (self.forecast.size if self.forecast else 0)
 
-    def __call__(self, u: Array, windows: Array) -> tuple[Array, Array]:
+    def estimate(self, windows: Array) -> Array:
+        """The states and then the disturbances at each window's newest measurement, by rows."""
+        rows = np.atleast_2d(windows)
+        return call_rows(self.estimator, rows) if self.estimator else rows[:, :0]
+
+    def __call__(
+        self, u: Array, windows: Array, estimates: Array | None = None
+    ) -> tuple[Array, Array]:
         """z, shape (n, size), and its derivative by u, shape (n, size, n_u).
 
         `u` is scaled, shape (n, n_u). `windows` is in plant units: one for all rows, or one each.
+        Pass their `estimates` if these have been made already.
         """
         n, n_u = u.shape
         end = n_u + self.window.size
@@ -82,15 +68,16 @@ class Features:
         z[:, :n_u], z[:, n_u:end] = u, self.window_scaling.scale(windows)
         slopes[:, :n_u] = np.eye(n_u)
         if self.forecast and self.forecast_scaling:
-            rows = np.broadcast_to(windows, (n, self.window.size))
-            change, change_slopes = self.forecast(self.input_scaling.unscale(u), rows)
+            given = windows, self.estimate(windows) if estimates is None else estimates
+            rows = (np.broadcast_to(each, (n, each.shape[-1])) for each in given)
+            change, change_slopes = self.forecast(self.input_scaling.unscale(u), *rows)
             ratio = self.input_scaling.radius / self.forecast_scaling.radius[:, None]
             # A nominal model can run away from a window that the real plant never would.
             z[:, end:] = self.forecast_scaling.scale(np.nan_to_num(change))
             slopes[:, end:] = np.nan_to_num(change_slopes).clip(-1e150, 1e150) * ratio
-            slopes = slopes.clip(-_LIMIT, _LIMIT)
+            slopes = slopes.clip(-LIMIT, LIMIT)
         return z, slopes
 
     def covers(self, window: Array) -> bool:
         """Whether each entry is within its range in the training data, give or take 5 %."""
-        return bool(np.abs((self.coverage or self.window_scaling).scale(window)).max() <= _COVERED)
+        return bool(np.abs((self.coverage or self.window_scaling).scale(window)).max() <= COVERED)

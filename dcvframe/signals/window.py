@@ -1,6 +1,7 @@
 """The window: what a policy remembers, built by the same code for training and for running."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ class Window:
     that limit. The count is the time on a fixed horizon, and otherwise tells a padded window from
     a full one. Padding repeats the first measurement and takes `padding` for the inputs.
 
-    Measurements arrive `delay` steps late; until then the first one stands in.
+    Measurements arrive `delay` steps late; until then the first one is repeated.
     """
 
     length: int
@@ -55,6 +56,10 @@ class Window:
         start = self.length * self.n_y + (lag - 1) * self.n_u
         return slice(start, start + self.n_u)
 
+    def age(self, window: Any) -> Any:
+        """The number of steps so far, up to `max_age`, in a window of numbers or of symbols."""
+        return window[self.size - 1] if self.max_age else 0
+
     def first(self, y: Array) -> Array:
         """The window at the start of a run."""
         age = [0.0] * (self.max_age > 0)
@@ -65,7 +70,7 @@ class Window:
         split = self.length * self.n_y
         measurements = np.concatenate([y, window])[:split]
         inputs = np.concatenate([u, window[split:]])[: self.past_inputs * self.n_u]
-        age = [min(window[-1] + 1, self.max_age)] if self.max_age else []
+        age = [min(self.age(window) + 1, self.max_age)] if self.max_age else []
         return np.concatenate([measurements, inputs, age])
 
     def arriving(self, step: int) -> int:

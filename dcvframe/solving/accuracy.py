@@ -38,9 +38,8 @@ def solve_roughly(
     optional: bool = False,
 ) -> Solution:
     """One solve with no substeps, not yet checked."""
-    return solver.solve(
-        plant, scenario, Guess(guess, np.ones(scenario.steps, dtype=int), close, optional)
-    )
+    substeps = np.ones(scenario.steps, dtype=int)
+    return solver.solve(plant, scenario, Guess(guess, substeps, close, optional))
 
 
 def make_accurate(
@@ -61,10 +60,8 @@ def make_accurate(
             )
             guess = Guess(solution.trajectory, substeps, close=True)
             solution = solver.solve(plant, scenario, guess)
-    return Solution(
-        SolveStatus.FAILED,
-        message="the states stay inaccurate with more substeps; shorten the sampling time",
-    )
+    reason = "the states stay inaccurate with more substeps; shorten the sampling time"
+    return Solution(SolveStatus.FAILED, message=reason)
 
 
 def solve_from(plant: Plant, solver: OCPSolver, scenario: Scenario, guess: Trajectory) -> Solution:

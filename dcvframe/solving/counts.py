@@ -53,8 +53,8 @@ def _obstacles(plant: Plant, scenario: Scenario) -> str:
     missed: Counter[str] = Counter()
     for u in (*plant.input_bounds, plant.input_bounds.mean(axis=0)):
         run, finished = simulate(plant, scenario, lambda step, x, u=u: u)  # type: ignore[misc]
-        excess = violations(plant, scenario, run) if run.steps else {}
-        missed.update(name for name, amount in excess.items() if amount > 0)
+        violation = violations(plant, scenario, run) if run.steps else {}
+        missed.update(name for name, amount in violation.items() if amount > 0)
         missed["stop"] += plant.horizon.kind == "free" and not finished
     most = max(missed.values())
     names = [f"'{name}'" for name, count in missed.items() if count == most > 0]

@@ -31,7 +31,7 @@ def first_guess(plant: Plant, scenario: Scenario, start: int) -> Trajectory:
     return Trajectory(np.array([0, duration]), np.tile(scenario.x0, (2, 1)), u[None], np.zeros(1))
 
 
-def why_hopeless(
+def early_infeasibility(
     plant: Plant, solver: OCPSolver, scenario: Scenario, nearby: Sequence[Trajectory]
 ) -> str:
     """Why even the first few steps are infeasible, if they are. This is far quicker to show."""

@@ -11,13 +11,13 @@ from ..plant.scales import scales
 from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory
 from .accuracy import make_accurate, solve_roughly
-from .guesses import first_guess, why_hopeless
+from .guesses import early_infeasibility, first_guess
 from .ocp_solver import OCPSolver, Solution, SolveStatus
 
 _SAME_INPUTS = 5e-3  # of the input range
 _SAME_COST = 1e-6
 _INFEASIBLE_VERDICTS = 2
-_FAR_DEARER = 0.5  # of the best cost
+_FAR_HIGHER = 0.5  # of the best cost
 _NEARBY = -1
 
 
@@ -32,7 +32,7 @@ class Mode:
 
 @dataclass(frozen=True, eq=False)
 class Optima:
-    """A scenario's modes, cheapest first; if there are none, `message` is the solver's reason.
+    """A scenario's modes, lowest cost first; if there are none, `message` is the solver's reason.
 
     `dearer` counts the modes that were left out for costing far more than the best, and `failed`
     holds the starts from which the solver did not converge.
@@ -64,7 +64,7 @@ def find_optima(
     similar scenarios, and count as start -1. Without `all_modes`, those that cost far more than
     the best are not made accurate, and are left out.
     """
-    if reason := why_hopeless(plant, solver, scenario, nearby):
+    if reason := early_infeasibility(plant, solver, scenario, nearby):
         return Optima(SolveStatus.INFEASIBLE, message=reason)
     return multistart(plant, solver, scenario, starts, nearby, all_modes=all_modes)
 
@@ -78,7 +78,7 @@ def multistart(
     *,
     all_modes: bool,
 ) -> Optima:
-    """`find_optima`, for a scenario that is known not to be hopeless."""
+    """`find_optima`, for a scenario that has passed `early_infeasibility`."""
     guesses = itertools.chain(
         ((_NEARBY, each) for each in nearby),
         ((start, first_guess(plant, scenario, start)) for start in starts),
@@ -101,12 +101,12 @@ def multistart(
     accurate: list[tuple[Trajectory, set[int]]] = []
     if rough:
         unsolved = []
-    dearer = 0
+    left_out = 0
     for trajectory, found_by in sorted(rough, key=lambda each: each[0].cost):
         if accurate and not all_modes:
             best = accurate[0][0]
-            if trajectory.cost > best.cost + _FAR_DEARER * max(best.size, scales(plant).cost):
-                dearer += 1
+            if trajectory.cost > best.cost + _FAR_HIGHER * max(best.size, scales(plant).cost):
+                left_out += 1
                 continue
         solution = make_accurate(plant, solver, scenario, Solution(SolveStatus.SOLVED, trajectory))
         if solution.trajectory is None:
@@ -115,7 +115,7 @@ def multistart(
             _merge(plant, accurate, solution.trajectory, found_by)
     if accurate:
         return Optima(
-            SolveStatus.SOLVED, _ranked(plant, accurate), dearer=dearer, failed=frozenset(failed)
+            SolveStatus.SOLVED, _ranked(plant, accurate), dearer=left_out, failed=frozenset(failed)
         )
     reason = min(unsolved, key=lambda each: each.status is not SolveStatus.INFEASIBLE)
     return Optima(reason.status, message=reason.message)

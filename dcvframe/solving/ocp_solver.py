@@ -59,7 +59,7 @@ class OCPSolver(ABC):
 
 @dataclass(frozen=True)
 class WithFallback(OCPSolver):
-    """Whatever `first` does not solve goes to `second`, whose verdict stands."""
+    """Whatever `first` does not solve goes to `second`, whose verdict is final."""
 
     first: OCPSolver
     second: OCPSolver

@@ -11,13 +11,13 @@ from ..execution.workers import Workers
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory
-from ..signals.features import Scaling
+from ..signals.scaling import Scaling
 from .counts import SolveCounts
-from .guesses import why_hopeless
+from .guesses import early_infeasibility
 from .multistart import LOST, Optima, multistart, same_mode
 from .ocp_solver import OCPSolver, SolveStatus
 
-_LONGEST_PILOT = 128
+_MOST_FROM_ALL_STARTS = 128
 _TRIALS = 4
 _GROWTH = 3
 _Job = tuple[Scenario, list[Trajectory]]
@@ -35,11 +35,11 @@ def solve_scenarios(
 ) -> list[Optima]:
     """Each scenario's optima. The first scenarios should be spread as well as the rest.
 
-    `pilot` scenarios are solved from every start. Each is then solved again from its
+    The first `pilot` scenarios are solved from every start. Each is then solved again from its
     neighbours alone, and the starts that found what this misses stay in use for all the others.
     """
     found: list[Optima] = []
-    while len(found) < min(len(scenarios), _LONGEST_PILOT) and _solved(found) < pilot // 2:
+    while len(found) < min(len(scenarios), _MOST_FROM_ALL_STARTS) and _solved(found) < pilot // 2:
         block = scenarios[len(found) : len(found) + pilot]
         found += solve_thoroughly(plant, solver, block, workers, starts=starts, all_modes=all_modes)
     SolveCounts.of(plant, scenarios, found)  # raises now if nothing can be solved
@@ -54,8 +54,8 @@ def solve_scenarios(
     needed = _needed_starts(plant, [found[index] for index in tried], again, all_modes=all_modes)
     solve = functools.partial(_solve, plant, solver, all_modes, starts, needed)
     while len(found) < len(scenarios):
-        wave = range(len(found), min(_GROWTH * len(found), len(scenarios)))
-        found += workers.solve(solve, jobs(found, wave), "Solving", LOST)
+        batch = range(len(found), min(_GROWTH * len(found), len(scenarios)))
+        found += workers.solve(solve, jobs(found, batch), "Solving", LOST)
     return found
 
 
@@ -95,7 +95,7 @@ def _solve(
     scenario, nearby = job
     if not (nearby or first or starts):
         return LOST
-    if reason := why_hopeless(plant, solver, scenario, nearby):
+    if reason := early_infeasibility(plant, solver, scenario, nearby):
         return Optima(SolveStatus.INFEASIBLE, message=reason)
     if nearby or first:
         optima = multistart(plant, solver, scenario, first, nearby, all_modes=all_modes)
@@ -125,12 +125,12 @@ def _jobs(
 
 
 def _needed_starts(
-    plant: Plant, pilot: list[Optima], again: list[Optima], *, all_modes: bool
+    plant: Plant, first: list[Optima], again: list[Optima], *, all_modes: bool
 ) -> list[int]:
     """Few starts that together found every wanted mode which the neighbours did not lead to."""
     missed = [
         mode
-        for optima, warm in zip(pilot, again, strict=True)
+        for optima, warm in zip(first, again, strict=True)
         for mode in optima.modes
         if (mode.is_global or all_modes)
         and not any(same_mode(plant, mode.trajectory, each.trajectory) for each in warm.modes)

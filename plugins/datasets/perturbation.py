@@ -1,4 +1,4 @@
-"""Detours from an optimal trajectory, which teach a policy how to return to it."""
+"""Perturbed trajectories, which teach a policy how to return to the optimal one."""
 
 from dataclasses import dataclass
 
@@ -23,38 +23,38 @@ _SIZES = (0.02, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
-class Detour:
+class Perturbed:
     """A whole run, with wrong inputs just before step `optimal_from` and optimal ones after."""
 
     trajectory: Trajectory
     optimal_from: int
 
 
-def detours(
+def perturbed(
     plant: Plant,
     solver: OCPSolver,
     seed: int,
     count: int,
     tail: float,
     job: tuple[tuple[int, int], Scenario, Trajectory],
-) -> list[Detour]:
-    """Those of `count` detours from a labelled optimal trajectory that have a solution."""
+) -> list[Perturbed]:
+    """Those of `count` perturbations of a labelled optimal trajectory that have a solution."""
     (index, rank), scenario, optimal = job
     rng = random_stream(seed, f"detours from mode {rank}", index)
     dropped = {"infinite": int(tail * optimal.steps), "free": 1, "fixed": 0}[plant.horizon.kind]
     usable = optimal.steps - dropped
-    tried = (_detour(plant, solver, scenario, optimal, usable, rng) for _ in range(count))
+    tried = (_perturb(plant, solver, scenario, optimal, usable, rng) for _ in range(count))
     return [each for each in tried if each]
 
 
-def _detour(
+def _perturb(
     plant: Plant,
     solver: OCPSolver,
     scenario: Scenario,
     optimal: Trajectory,
     usable: int,
     rng: np.random.Generator,
-) -> Detour | None:
+) -> Perturbed | None:
     """Apply wrong inputs within the first `usable` steps, and solve again from where they lead.
 
     Perturbing inputs, not states, keeps to states that the plant can reach and windows that a
@@ -74,11 +74,11 @@ def _detour(
     wrong = np.where((wrong < low) | (wrong > high), wrong - 2 * error, wrong).clip(low, high)
 
     stretch = Scenario(optimal.x[start], scenario.d[start:end], scenario.noise[start:end])
-    astray, finished = simulate(plant, stretch, lambda step, x: wrong[step])
-    if astray.steps < len(wrong) or (finished and plant.horizon.kind == "free"):
+    off_path, finished = simulate(plant, stretch, lambda step, x: wrong[step])
+    if off_path.steps < len(wrong) or (finished and plant.horizon.kind == "free"):
         return None
-    remaining = remainder(plant, scenario, end, astray.x[-1])
+    remaining = remainder(plant, scenario, end, off_path.x[-1])
     rest = solve_from(plant, solver, remaining, optimal.part(end, optimal.steps)).trajectory
     if rest is None:
         return None
-    return Detour(optimal.part(0, start).then(astray).then(rest), end)
+    return Perturbed(optimal.part(0, start).then(off_path).then(rest), end)

@@ -23,21 +23,21 @@ from dcvframe import (
     solve_scenarios,
 )
 
-from .perturbation import Detour, detours
+from .perturbation import Perturbed, perturbed
 
-_STEPS_AFTER_DETOUR = 4
+_STEPS_AFTER_ERROR = 4
 
 
 @dataclass(frozen=True, kw_only=True)
 class OptimalTrajectories(DatasetBuilder):
-    """See `conf/dataset/trajectories.yaml` for the settings."""
+    """Solves scenarios to their global optima, and again from perturbed trajectories."""
 
-    scenarios: Annotated[int, Field(gt=0, le=100_000)]
-    sampling: Sampling
-    starts: Annotated[int, Field(gt=0, le=1000)]
-    local_share: Annotated[float, Field(ge=0, le=1)]
-    perturbations: Annotated[int, Field(ge=0, le=1000)]
-    tail: Annotated[float, Field(ge=0, lt=1)]
+    scenarios: Annotated[int, Field(gt=0, le=100_000), "To draw, with infeasible ones"]
+    sampling: Annotated[Sampling, "Of initial states and constant disturbances"]
+    starts: Annotated[int, Field(gt=0, le=1000), "Initial guesses; useless ones are soon dropped"]
+    local_share: Annotated[float, Field(ge=0, le=1), "Of scenarios that give a local optimum"]
+    perturbations: Annotated[int, Field(ge=0, le=1000), "Perturbed trajectories from each optimum"]
+    tail: Annotated[float, Field(ge=0, lt=1), "The share dropped from an infinite horizon's end"]
 
     def check(self, plant: Plant) -> None:
         if not plant.modelled:
@@ -62,22 +62,20 @@ class OptimalTrajectories(DatasetBuilder):
             for index, optima in enumerate(found)
             for rank, mode in self._contributing(optima, index)
         ]
-        astray: list[list[Detour]] = [[] for _ in chosen]
+        off_path: list[list[Perturbed]] = [[] for _ in chosen]
         if self.perturbations:
             settings = task.seed, self.perturbations, self.tail
-            perturb = functools.partial(detours, plant, task.solver, *settings)
-            astray = workers.solve(perturb, chosen, "Solving detours", lost=[])
+            perturb = functools.partial(perturbed, plant, task.solver, *settings)
+            off_path = workers.solve(perturb, chosen, "Solving perturbed runs", lost=[])
 
         recordings = []
-        for (labels, scenario, optimal), others in zip(chosen, astray, strict=True):
+        for (labels, scenario, optimal), others in zip(chosen, off_path, strict=True):
             record = functools.partial(Recording.of, plant, scenario, labels=labels, tail=self.tail)
             recordings.append(record(optimal))
-            for detour in others:
+            for each in others:
                 # It soon rejoins the optimal trajectories, so only its start is news.
-                end = detour.optimal_from + _STEPS_AFTER_DETOUR + task.window.past_inputs
-                recordings.append(
-                    record(detour.trajectory, optimal=slice(detour.optimal_from, end))
-                )
+                end = each.optimal_from + _STEPS_AFTER_ERROR + task.window.past_inputs
+                recordings.append(record(each.trajectory, optimal=slice(each.optimal_from, end)))
         solved = [each for each, optima in zip(scenarios, found, strict=True) if optima.modes]
         return task.dataset(recordings, solved, SolveCounts.of(plant, scenarios, found))
 

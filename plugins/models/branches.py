@@ -19,14 +19,14 @@ class Branches:
     """How the samples relate to their neighbours.
 
     Attributes:
-        rivals: Pairs of samples with like windows but inputs on different branches, each pair
+        opposites: Pairs of samples with like windows but inputs on different branches, each pair
             in both orders, shape (n_pairs, 2).
         jumps: Those pairs in which both are global optima, so that the law jumps between them.
-        centres: Where each sample's branch runs, shape (n, n_u): at its own input if it has a
-            rival, and otherwise at the mean of its neighbours' inputs.
+        centres: Where each sample's branch runs, shape (n, n_u): at its own input if it has an
+            opposite, and otherwise at the mean of its neighbours' inputs.
     """
 
-    rivals: Indices
+    opposites: Indices
     jumps: Indices
     centres: Array
 
@@ -34,7 +34,7 @@ class Branches:
 def find_branches(windows: Array, u: Array, mode: Indices, *, single: bool = False) -> Branches:
     """Compare each sample with its nearest neighbours, all in scaled units.
 
-    Two signs show a rival: a jump among the neighbours' inputs, or a neighbour from another mode
+    Opposites show by a jump among the neighbours' inputs, or as a neighbour from another mode
     whose input is too far off for one smooth law. With `single`, there are known to be none.
     """
     from scipy.spatial import KDTree  # a policy that is only being run must do without SciPy
@@ -53,8 +53,8 @@ def find_branches(windows: Array, u: Array, mode: Indices, *, single: bool = Fal
     others = (neighbour != np.arange(len(u))[:, None])[..., None]
     centres = np.mean(u[neighbour], axis=1, where=others)
     centres[pairs.ravel()] = u[pairs.ravel()]
-    rivals = np.unique(np.vstack([pairs, pairs[:, ::-1]]), axis=0)
-    return Branches(rivals, rivals[(mode[rivals] == 0).all(axis=1)], centres)
+    opposites = np.unique(np.vstack([pairs, pairs[:, ::-1]]), axis=0)
+    return Branches(opposites, opposites[(mode[opposites] == 0).all(axis=1)], centres)
 
 
 def _across_a_jump(apart: Array) -> Mask:

@@ -10,8 +10,8 @@ from .branches import Branches
 
 _NEAREST = 0.02
 _ACCURATE_WITHIN = 0.1
-# A sample's points go at most this share of the way to a rival, which leaves h room to turn.
-_TERRITORY = 0.4
+# A sample's points go at most this share of the way to an opposite, which leaves h room to turn.
+_SHARE_OF_GAP = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ def ball(u: Array, count: int, radius: float, rng: np.random.Generator) -> Point
     return Points(_around(u, _directions(u, count, rng) * lengths), np.ones((len(u), count + 1)))
 
 
-def territory(branches: Branches, count: int, rng: np.random.Generator) -> Points:
+def within_branch(branches: Branches, count: int, rng: np.random.Generator) -> Points:
     """The branch's centre, and `count` points that reach everywhere except near another branch.
 
     A wide ball would average the branches, and a narrow one would leave h free to cross zero
@@ -43,13 +43,13 @@ def territory(branches: Branches, count: int, rng: np.random.Generator) -> Point
     anywhere = rng.uniform(-1, 1, near.shape) - u[:, None]
     offsets = np.where(np.arange(count)[:, None] % 2, near, anywhere)
 
-    own, other = branches.rivals.T
+    own, other = branches.opposites.T
     towards = u[other] - u[own]
     shares = np.einsum("pcu,pu->pc", offsets[own], towards) / (towards**2).sum(1, keepdims=True)
     furthest = np.zeros(offsets.shape[:2])
     np.maximum.at(furthest, own, shares)
-    redrawn = _TERRITORY * rng.random(furthest.shape) / furthest.clip(min=_TERRITORY)
-    points = _around(u, offsets * np.where(furthest > _TERRITORY, redrawn, 1)[..., None])
+    redrawn = _SHARE_OF_GAP * rng.random(furthest.shape) / furthest.clip(min=_SHARE_OF_GAP)
+    points = _around(u, offsets * np.where(furthest > _SHARE_OF_GAP, redrawn, 1)[..., None])
     return Points(points, 1 / (1 + np.linalg.norm(points - u[:, None], axis=2) / _ACCURATE_WITHIN))
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from pydantic import NonNegativeInt
@@ -21,9 +22,9 @@ from dcvframe import (
 
 @dataclass(frozen=True, kw_only=True)
 class Linear(DCVModel):
-    """The no-forecasting form. See `conf/model/linear.yaml`."""
+    """The no-forecasting form."""
 
-    refinements: NonNegativeInt
+    refinements: Annotated[NonNegativeInt, "Rounds of the search for the PI gains"]
 
     def check(self, plant: Plant, window: Window) -> None:
         if not plant.modelled:
@@ -61,7 +62,7 @@ def _combination(task: TrainingTask) -> tuple[Array, Array]:
     B, the effect of u on y within one step, comes from a linear fit to the windows.
     """
     window, scaling = task.features.window, task.features.window_scaling
-    full = task.samples.windows[task.samples.windows[:, -1] >= window.past_inputs]
+    full = task.samples.windows[window.age(task.samples.windows.T) >= window.past_inputs]
     if len(full) == 0:
         raise DCVError("model=linear needs runs longer than the window; use model=mlp.")
     y, earlier = (_scaled(task, full[:, window.measurement(lag)]) for lag in (0, 1))

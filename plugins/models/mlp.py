@@ -1,7 +1,7 @@
 """The neural DCV, and the explicit policy that it is compared with."""
 
 from dataclasses import dataclass
-from typing import Literal, cast
+from typing import Annotated, Literal, cast
 
 import numpy as np
 from pydantic import PositiveFloat, PositiveInt
@@ -10,20 +10,20 @@ from dcvframe import Array, Network, NetworkDCV, TrainingTask
 
 from . import rows
 from .branches import find_branches
-from .contrast import ball, territory
+from .contrast import ball, within_branch
 from .selection import held_out, thin
 from .settings import NetworkSettings
 
 
 @dataclass(frozen=True, kw_only=True)
 class MLP(NetworkSettings):
-    """c = h(u, window) as a multilayer perceptron. See `conf/model/mlp.yaml`."""
+    """c = h(u, window) as a multilayer perceptron."""
 
-    loss: Literal["contrastive", "local"]
-    shortcut: bool
-    tau: PositiveFloat
-    points: PositiveInt
-    radius: PositiveFloat | None
+    loss: Annotated[Literal["contrastive", "local"], "What h is fitted with"]
+    shortcut: Annotated[bool, "h = τu + network, so that the network has only the law to learn"]
+    tau: Annotated[PositiveFloat, "The gain that the contrastive loss asks for"]
+    points: Annotated[PositiveInt, "Contrastive points for each sample and input"]
+    radius: Annotated[PositiveFloat | None, "Of their ball; null keeps clear of other branches"]
 
     def fit(self, task: TrainingTask) -> NetworkDCV:
         from .training import train  # a policy that is only being run must do without torch
@@ -34,7 +34,7 @@ class MLP(NetworkSettings):
             data = rows.local_rows(examples)
         else:
             points = (
-                territory(examples.branches, self.points * n_u, task.rng)
+                within_branch(examples.branches, self.points * n_u, task.rng)
                 if self.radius is None
                 else ball(examples.u, self.points * n_u, self.radius, task.rng)
             )
@@ -43,16 +43,10 @@ class MLP(NetworkSettings):
         shortcut = self.shortcut * self.tau * np.eye(n_u, size)
         h = train(self, data, shortcut, task, "h", previous.h if previous else None)
         cost = None
-        if len(examples.branches.rivals):
+        if len(examples.branches.opposites):
             data = rows.cost_rows(examples, task.rng)
-            cost = train(
-                self,
-                data,
-                np.zeros((1, size)),
-                task,
-                "cost_to_go",
-                previous.cost if previous else None,
-            )
+            start = previous.cost if previous else None
+            cost = train(self, data, np.zeros((1, size)), task, "cost_to_go", start)
         if self.loss == "local":
             return NetworkDCV(h, positive_gain=False, cost=cost)
         return NetworkDCV(h, positive_gain=True, cost=cost, trained_gain=self.tau)
@@ -60,7 +54,7 @@ class MLP(NetworkSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class Explicit(NetworkSettings):
-    """u = π(window) by least squares, written as c = u − π. See `conf/model/explicit.yaml`."""
+    """u = π(window) by least squares, written as c = u − π."""
 
     def fit(self, task: TrainingTask) -> NetworkDCV:
         from .training import train
@@ -68,11 +62,10 @@ class Explicit(NetworkSettings):
         n_u, size = task.features.window.n_u, task.features.size
         columns = np.eye(task.features.window.size, size, n_u)  # where the window lies in z
         data, start = rows.explicit_rows(_examples(self, task)), None
+        none = np.zeros((n_u, len(columns)))
         if task.previous:
-            start = _negated(
-                cast(NetworkDCV, task.previous).h, columns.T, np.zeros((n_u, len(columns)))
-            )
-        law = train(self, data, np.zeros((n_u, len(columns))), task, "law", start)
+            start = _negated(cast(NetworkDCV, task.previous).h, columns.T, none)
+        law = train(self, data, none, task, "law", start)
         return NetworkDCV(_negated(law, columns, np.eye(n_u, size)), positive_gain=True)
 
 
@@ -89,12 +82,8 @@ def _examples(settings: NetworkSettings, task: TrainingTask) -> rows.Examples:
     first_steps = np.flatnonzero(task.samples.step == 0)
     kept = thin(scaled, first_steps, max(settings.samples, 3 * len(first_steps)), task.rng)
     samples = task.samples[kept]
-    branches = find_branches(
-        scaled[kept],
-        task.features.input_scaling.scale(samples.u),
-        samples.mode,
-        single=task.single_branch,
-    )
+    u = task.features.input_scaling.scale(samples.u)
+    branches = find_branches(scaled[kept], u, samples.mode, single=task.single_branch)
     # Only the samples beside a jump say where it is, so they are needed for training.
     validation = held_out(samples, settings.validation, branches.jumps.ravel(), task.rng)
     return rows.Examples(samples, task.features, branches, validation, settings.saturation)

@@ -96,7 +96,7 @@ def cost_rows(examples: Examples, rng: np.random.Generator) -> Rows:
     """network(u*, window) = the cost-to-go, scaled to lie between 0 and 1.
 
     Further rows say that other inputs cost more than a global optimum, so that a root which h has
-    only by extrapolation is not taken for a cheap one. Where the law jumps they lie towards the
+    only by extrapolation is not taken for one of low cost. Where the law jumps they lie towards the
     other branch, and place the switch where the samples have it. Elsewhere they lie anywhere.
     """
     samples, u = examples.samples, examples.u
@@ -106,7 +106,7 @@ def cost_rows(examples: Examples, rng: np.random.Generator) -> Rows:
     across = u[own] + rng.uniform(0.8, 1.1, (len(own), 1)) * (u[other] - u[own])
     # This margin grows from zero at the jump: a network follows a ramp far better than a step.
     ramp = np.minimum(_distance_to_jump(examples)[own], _MARGIN)
-    alone = np.setdiff1d(np.flatnonzero(samples.mode == 0), examples.branches.rivals)
+    alone = np.setdiff1d(np.flatnonzero(samples.mode == 0), examples.branches.opposites)
     anywhere = rng.uniform(-1, 1, u[alone].shape)
     bowl = _MARGIN * ((anywhere - u[alone]) ** 2).sum(axis=1)
 
@@ -120,11 +120,11 @@ def cost_rows(examples: Examples, rng: np.random.Generator) -> Rows:
 
 
 def _distance_to_jump(examples: Examples) -> Array:
-    """For each sample beside a jump, which is taken to lie midway between the closest rivals."""
+    """For each sample beside a jump, which is taken to lie midway between the closest opposites."""
     own, other = examples.branches.jumps.T
     distance = np.linalg.norm(examples.windows[own] - examples.windows[other], axis=1)
-    to_rival, to_jump = np.full((2, len(examples.samples)), np.inf)
-    np.minimum.at(to_rival, own, distance)
-    nearest = distance == to_rival[own]
-    to_jump[own[nearest]] = (distance - to_rival[other] / 2)[nearest]
+    to_opposite, to_jump = np.full((2, len(examples.samples)), np.inf)
+    np.minimum.at(to_opposite, own, distance)
+    nearest = distance == to_opposite[own]
+    to_jump[own[nearest]] = (distance - to_opposite[other] / 2)[nearest]
     return np.asarray(to_jump)

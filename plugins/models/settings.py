@@ -10,22 +10,23 @@ from dcvframe import Activation, DCVError, DCVModel, Plant, Window
 
 # Levenberg-Marquardt's matrix has this many squared.
 MAX_PARAMETERS = {"lm": 10_000, "adam": 1_000_000}
+_Width = Annotated[int, Field(gt=0, le=1024)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class NetworkSettings(DCVModel):
-    """See `conf/model/explicit.yaml`."""
+    """A multilayer perceptron and its training."""
 
-    hidden: Annotated[tuple[Annotated[int, Field(gt=0, le=1024)], ...], Field(max_length=16)]
-    activation: Activation
-    optimizer: Literal["lm", "adam"]
-    epochs: PositiveInt
-    tolerance: NonNegativeFloat
-    learning_rate: PositiveFloat
-    batch_size: PositiveInt
-    samples: PositiveInt
-    validation: Annotated[float, Field(ge=0, lt=1)]
-    saturation: bool
+    hidden: Annotated[tuple[_Width, ...], Field(max_length=16), "The width of each hidden layer"]
+    activation: Annotated[Activation, "Of the hidden layers"]
+    optimizer: Annotated[Literal["lm", "adam"], "Levenberg-Marquardt or Adam"]
+    epochs: Annotated[PositiveInt, "The most epochs; for `lm`, iterations"]
+    tolerance: Annotated[NonNegativeFloat, "The scaled RMS error at which training ends"]
+    learning_rate: Annotated[PositiveFloat, "For `adam`; it falls to zero along a cosine"]
+    batch_size: Annotated[PositiveInt, "For `adam`"]
+    samples: Annotated[PositiveInt, "Kept after thinning, and at least three for each run"]
+    validation: Annotated[float, Field(ge=0, lt=1), "The share held out to pick the best epoch"]
+    saturation: Annotated[bool, "Treat an input on its bound as an inequality"]
 
     def check(self, plant: Plant, window: Window) -> None:
         sizes = window.size + window.n_u, *self.hidden, window.n_u

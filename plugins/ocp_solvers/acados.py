@@ -36,18 +36,18 @@ from .time_grid import TimeGrid, program_size, solve_on_sampling_instants
 
 _VIOLATED = 1e-5
 _OUT_OF_ITERATIONS = 2
-_SPELL = 10  # iterations between two looks at the progress
-_STALLED = 0.02  # of the excess
+_BLOCK = 10  # iterations between two looks at the progress
+_STALLED = 0.02  # of the violation
 
 
 @dataclass(frozen=True, kw_only=True)
 class Acados(OCPSolver):
-    """See `conf/ocp_solver/acados.yaml` for the settings."""
+    """Sequential quadratic programming with soft constraints."""
 
-    degree: Annotated[int, Field(ge=1, le=9)]
-    tolerance: Annotated[float, Field(gt=0, lt=1)]
-    max_iterations: PositiveInt
-    penalty: PositiveFloat
+    degree: Annotated[int, Field(ge=1, le=9), "Stages of the Radau integrator"]
+    tolerance: Annotated[float, Field(gt=0, lt=1), "On the scaled optimality conditions"]
+    max_iterations: Annotated[PositiveInt, "For one solve"]
+    penalty: Annotated[PositiveFloat, "On a constraint violation, in costs of one step"]
 
     def __post_init__(self) -> None:
         self.require()  # so that a missing acados stops the run before any solving
@@ -95,21 +95,25 @@ class Acados(OCPSolver):
     def _iterate(self, acados: Any, size: int, *, patient: bool) -> tuple[int, bool]:
         """The last status, and whether the iterates have settled outside the constraints.
 
-        Far from feasible acados cycles, so it runs in short spells. Each also starts the line
+        Far from feasible acados cycles, so it runs in short blocks. Each also starts the line
         search's weights afresh, which otherwise only grow and shorten the steps.
         """
         before = np.inf
-        for _ in range(max(1, self.max_iterations // _SPELL)):
+        for _ in range(max(1, self.max_iterations // _BLOCK)):
             with _silence():
                 status = acados.solve()
             slacks = [acados.get(node, name) for node in range(size + 1) for name in ("sl", "su")]
-            excess = np.concatenate(slacks).max(initial=0)
+            violation = np.concatenate(slacks).max(initial=0)
             if status != _OUT_OF_ITERATIONS:
-                return status, not status and excess > _VIOLATED
-            if not patient and excess > _VIOLATED and abs(before - excess) < _STALLED * excess:
+                return status, not status and violation > _VIOLATED
+            if (
+                not patient
+                and violation > _VIOLATED
+                and abs(before - violation) < _STALLED * violation
+            ):
                 return status, True
-            before = excess
-        return status, not patient and excess > _VIOLATED
+            before = violation
+        return status, not patient and violation > _VIOLATED
 
 
 @functools.lru_cache(maxsize=32)
@@ -119,16 +123,8 @@ def _build(
     """One folder and one name for each problem, since acados reuses a library by its name."""
     module, program = acados_template(), Shooting(plant, size)
     sources = [Path(file).read_text("utf-8") for file in (__file__, shooting.__file__)]
-    content = (
-        plant.fingerprint,
-        size,
-        substeps,
-        method,
-        solver,
-        module.__file__,
-        ca.__version__,
-        sources,
-    )
+    versions = module.__file__, ca.__version__, sources
+    content = plant.fingerprint, size, substeps, method, solver, versions
     name = "ocp_" + hashlib.sha256(repr(content).encode()).hexdigest()[:24]
 
     def generate(folder: Path) -> None:
@@ -176,7 +172,7 @@ def _set_options(ocp: Any, solver: Acados, size: int, substeps: int, *, discrete
     options.sim_method_num_stages, options.sim_method_num_steps = solver.degree, substeps
     options.sim_method_newton_iter = 4
     options.nlp_solver_type, options.hessian_approx = "SQP", "EXACT"
-    options.nlp_solver_max_iter, options.tol = min(_SPELL, solver.max_iterations), solver.tolerance
+    options.nlp_solver_max_iter, options.tol = min(_BLOCK, solver.max_iterations), solver.tolerance
     options.qp_solver_iter_max = 100
     options.globalization = "MERIT_BACKTRACKING"
     options.ext_fun_compile_flags = "-O1"

@@ -5,7 +5,7 @@ import functools
 import casadi as ca
 import numpy as np
 
-from dcvframe import Array, Expression, Plant, call, draw_scenarios, scales, simulate
+from dcvframe import Array, Plant, call, draw_scenarios, scales, simulate
 
 _LOW = 2  # of order three
 _NEGLIGIBLE = 1e-7  # relative to the typical sizes
@@ -31,16 +31,7 @@ def sufficient_degree(plant: Plant, most: int) -> int:
 
 def _error(plant: Plant) -> ca.Function:
     """The scaled difference, in states and cost, between one of Kutta's steps and two halves."""
-    x, u, d = plant.dynamics.sx_in()
-
-    def rates(z: Expression) -> Expression:
-        return ca.vertcat(plant.dynamics(z[:-1], u, d), plant.running_cost(z[:-1], u, d))
-
-    def step(z: Expression, length: float) -> Expression:
-        first = rates(z)
-        second = rates(z + length / 2 * first)
-        return z + length / 6 * (first + 4 * second + rates(z + length * (2 * second - first)))
-
-    start, dt, sizes = ca.vertcat(x, 0), plant.horizon.dt, scales(plant)
-    apart = (step(start, dt) - step(step(start, dt / 2), dt / 2)) / np.append(sizes.x, sizes.cost)
-    return ca.Function("error", [x, u, d], [ca.densify(ca.fabs(apart))])
+    point, sizes = plant.running_cost.sx_in(), scales(plant)
+    whole, halves = (ca.vertcat(*plant.step(*point, substeps=n, order=3)) for n in (1, 2))
+    apart = (whole - halves) / np.append(sizes.x, sizes.cost)
+    return ca.Function("error", point, [ca.densify(ca.fabs(apart))])

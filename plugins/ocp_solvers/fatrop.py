@@ -35,11 +35,11 @@ class Fatrop(NLPSolver):
             return Solution(SolveStatus.FAILED, message="fatrop used all of its iterations")
         # It has one code for all failures. Stopping early far from feasible is the telling one.
         outputs["g"] = call(fatrop.get_function("nlp_g"), outputs["x"], arguments["p"])
-        excess = max(
+        violation = max(
             np.maximum(arguments[f"lb{n}"] - outputs[n], outputs[n] - arguments[f"ub{n}"]).max()
             for n in "xg"
         )
-        if _VIOLATED < excess < HUGE:
+        if _VIOLATED < violation < HUGE:
             return Solution(SolveStatus.INFEASIBLE, message="fatrop cannot restore feasibility")
         return Solution(SolveStatus.FAILED, message="fatrop stopped without converging")
 
@@ -73,7 +73,7 @@ def _build(solver: Fatrop, program: Collocation, *, close: bool) -> tuple[ca.Fun
         "tol_acceptable": solver.tolerance,  # only a converged solve counts
         "max_iter": solver.max_iterations,
         "mu_init": solver.tolerance / 10 if close else 1e-1,  # where the barrier would end
-        "linsol_it_ref": not close,  # near the optimum, the next iteration mends an inexact step
+        "linsol_it_ref": not close,  # near the optimum, the next iteration corrects an inexact step
     }
     structure = {"structure_detection": "manual", **program.structure}
     functions, budget = dict(program.chain.functions(for_ipopt=False)), _Budget()

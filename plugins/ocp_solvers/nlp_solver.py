@@ -27,11 +27,11 @@ QUIET = {
 
 @dataclass(frozen=True, kw_only=True)
 class NLPSolver(OCPSolver):
-    """See `conf/ocp_solver/ipopt.yaml` for the settings."""
+    """An interior-point method on Radau collocation."""
 
-    degree: Annotated[int, Field(ge=1, le=9)]
-    tolerance: Annotated[float, Field(gt=0, lt=1)]
-    max_iterations: PositiveInt
+    degree: Annotated[int, Field(ge=1, le=9), "Points in an interval; two, if they prove enough"]
+    tolerance: Annotated[float, Field(gt=0, lt=1), "On the scaled optimality conditions"]
+    max_iterations: Annotated[PositiveInt, "For one solve"]
 
     def solve(self, plant: Plant, scenario: Scenario, guess: Guess) -> Solution:
         limit = (

@@ -1,4 +1,4 @@
-"""Safeguarded Newton iteration within the bounds. The runtime's `c/newton.c` does the same."""
+"""Safeguarded Newton iteration within the bounds. The core's `newton.c` does the same."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,18 +7,15 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from dcvframe import Array, Root, RootProblem, Status
-
-_SAME_ROOT = 1e-4
-_FLAT = 1e-14  # a gain below this gives no direction
+from dcvframe import Array, Root, RootProblem, Search, Status
 
 
 @dataclass(frozen=True, kw_only=True)
 class Iteration:
     """The settings and the work that both solvers share."""
 
-    tolerance: Annotated[float, Field(gt=0, lt=1)]
-    max_iterations: Annotated[int, Field(gt=0, le=10_000)]
+    tolerance: Annotated[float, Field(gt=0, lt=1), "The |h| at which Newton's method stops"]
+    max_iterations: Annotated[int, Field(gt=0, le=10_000), "From one start"]
 
     def roots(self, problem: RootProblem, starts: Iterable[tuple[Array, float]]) -> list[Root]:
         """The distinct roots that the starts, each with its reach, lead to; else the best point."""
@@ -27,7 +24,7 @@ class Iteration:
         strict = not problem.positive_gain and any(end.status is Status.ROOT for end in ends)
         roots: list[Root] = []
         for end in ends:
-            fresh = all(np.abs(root.u - end.u).max() > _SAME_ROOT for root in roots)
+            fresh = all(np.abs(root.u - end.u).max() > Search.SAME_ROOT for root in roots)
             if fresh and end.status <= (Status.ROOT if strict else Status.SATURATED):
                 roots.append(end)
         return roots or [min(ends, key=lambda end: end.residual)]
@@ -54,7 +51,7 @@ class Iteration:
             if move @ previous < 0:
                 reach = float(np.abs(previous).max()) / 2
             moved = np.clip(u + move * min(1, reach / length), -1, 1)
-            previous, u, reach = moved - u, moved, min(1.25 * reach, longest)
+            previous, u, reach = moved - u, moved, min(Search.REGROWTH * reach, longest)
         return best
 
 
@@ -66,7 +63,7 @@ def _direction(problem: RootProblem, u: Array) -> tuple[Root, Array]:
     h = np.where(saturated, 0, h)
     gain = np.where(saturated[:, None] | saturated, np.eye(len(u)), gain)
     residual = float(np.abs(h).max())
-    if not problem.positive_gain or np.linalg.eigvalsh(gain + gain.T)[0] > 2 * _FLAT:
+    if not problem.positive_gain or np.linalg.eigvalsh(gain + gain.T)[0] > 2 * Search.FLAT:
         status = Status.SATURATED if saturated.any() else Status.ROOT
         return Root(u, status, residual), _newton_move(h, gain)
     # Where h falls, Newton's method heads for a spurious root; going against h leaves it.
@@ -75,6 +72,6 @@ def _direction(problem: RootProblem, u: Array) -> tuple[Root, Array]:
 
 def _newton_move(h: Array, gain: Array) -> Array:
     """-G⁻¹h, or no move where G is singular."""
-    if abs(np.linalg.det(gain)) > _FLAT ** len(h):
+    if abs(np.linalg.det(gain)) > Search.FLAT ** len(h):
         return np.asarray(-np.linalg.solve(gain, h))
     return np.zeros_like(h)

@@ -6,15 +6,13 @@ from dcvframe import OnlineSolver, Root, RootProblem, Search
 
 from .iteration import Iteration
 
-_REACH = 1.0  # half the range of an input
-
 
 @dataclass(frozen=True, kw_only=True)
 class Newton(Iteration, OnlineSolver):
-    """Finds one root, and so stays on its branch. See `conf/online_solver/newton.yaml`."""
+    """Finds one root, and so stays on its branch."""
 
     def solve(self, problem: RootProblem) -> list[Root]:
-        return self.roots(problem, [(problem.guess, _REACH)])
+        return self.roots(problem, [(problem.guess, Search.LOCAL_REACH)])
 
     def compiled_as(self) -> Search:
         return Search(0, self.tolerance, self.max_iterations)

@@ -5,12 +5,14 @@ import runpy
 import sys
 import traceback
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from dcvframe import DCVError, Plant
 
+_Settings = Annotated[dict[str, Any] | None, "For its function `plant`, as in `{area:2.5}`"]
 
-def from_file(*, path: str, settings: dict[str, Any] | None) -> Plant:
+
+def from_file(*, path: Annotated[str, "The Python file"], settings: _Settings) -> Plant:
     """The file's `plant`, a `Plant` or a function that gives one; or else its only `Plant`."""
     file = Path(path).expanduser().resolve()
     if not file.is_file():

@@ -1,5 +1,7 @@
 """A plant without equations, for learning from tables alone."""
 
+from typing import Annotated
+
 from pydantic import PositiveFloat, PositiveInt
 
 from dcvframe import DCVError, Horizon, Input, Plant
@@ -7,14 +9,14 @@ from dcvframe import DCVError, Horizon, Input, Plant
 
 def signals(
     *,
-    measurements: list[str] | None,
-    inputs: dict[str, tuple[float, float]] | None,
-    units: dict[str, str] | None,
-    dt: PositiveFloat,
-    time_unit: str,
-    steps: PositiveInt | None,
+    measurements: Annotated[list[str] | None, "As in `[level,flow]`"],
+    inputs: Annotated[dict[str, tuple[float, float]] | None, "With bounds, as in `{valve:[0,9]}`"],
+    units: Annotated[dict[str, str] | None, "As in `{level:m}`"],
+    dt: Annotated[PositiveFloat, "The time from one row to the next"],
+    time_unit: Annotated[str, "Of `dt`"],
+    steps: Annotated[PositiveInt | None, "The length of a run, if the input depends on the time"],
 ) -> Plant:
-    """See `conf/plant/signals.yaml`."""
+    """A plant known only by its signals."""
     if not measurements or not inputs:
         raise DCVError(
             "Name the table's signals, as in 'plant.measurements=[level,flow]' and, with the "

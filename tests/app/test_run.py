@@ -108,7 +108,7 @@ def test_the_report_is_one_file_in_which_names_stay_text():
     )
     page = (dcv.run(plant, [*TRACKED, "report=true"]).folder / "report.html").read_text()
     assert "<script" not in page
-    assert "worst excess: &lt;script&gt;$x_^$ ${seed} ../ bounds" in page
+    assert "worst violation: &lt;script&gt;$x_^$ ${seed} ../ bounds" in page
     assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * 4
 
 

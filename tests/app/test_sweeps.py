@@ -37,6 +37,7 @@ def test_four_jobs_two_at_a_time_are_children_of_one_run_and_solve_once(tmp_path
     done = command(
         "-m", *common, "model.hidden=[2],[5]", "model.epochs=2,20", *launcher, check=True
     )
+    assert done.stdout.count("The plant's file runs.") == 1
     solves = log.read_text().splitlines()
     assert len(solves) == len(set(solves)) > 24
 

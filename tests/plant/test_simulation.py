@@ -40,7 +40,7 @@ def test_a_runaway_is_a_failure_and_prints_nothing(capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_violations_are_the_worst_excess_by_name():
+def test_violations_are_the_worst_by_name():
     plant = integrator_plant(
         states=[State("x", initial=0, bounds=(-1, 7))],
         constraints=lambda v: {"kept": v.x >= -5, "power": 3 * v.u <= 1},

@@ -5,7 +5,7 @@ from dcvframe import DCVError, Horizon, Measurement, State, Window
 from support import A, B, build_dataset, integrator_plant, linear_quadratic, riccati, setup
 
 
-def test_every_sample_is_optimal_also_after_a_detour():
+def test_every_sample_is_optimal_also_after_a_perturbation():
     plant = linear_quadratic(horizon=Horizon("infinite", steps=100))
     dataset = build_dataset(plant, "dataset.scenarios=6", window=Window.of(plant, length=2))
     samples, (cost, gain) = dataset.samples, riccati()
@@ -15,13 +15,13 @@ def test_every_sample_is_optimal_also_after_a_detour():
 
     full = age[:, 0] == 1
     np.testing.assert_allclose(x[full], (earlier @ A.T + applied @ B.T)[full], atol=1e-7)
-    astray = np.abs(applied + earlier @ gain.T)[:, 0] > 1e-3
-    np.testing.assert_array_equal(astray & full, full & (samples.step == 0))
-    assert (astray & full).sum() == 6 * 2
+    off_path = np.abs(applied + earlier @ gain.T)[:, 0] > 1e-3
+    np.testing.assert_array_equal(off_path & full, full & (samples.step == 0))
+    assert (off_path & full).sum() == 6 * 2
     assert samples.step.max() == 69
 
 
-def test_a_fixed_horizon_has_time_as_a_feature_and_detours_keep_it():
+def test_a_fixed_horizon_has_time_as_a_feature_and_perturbations_keep_it():
     plant = integrator_plant(
         horizon=Horizon("fixed", steps=5),
         running_cost=lambda v: v.u**2,

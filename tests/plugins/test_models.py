@@ -73,8 +73,8 @@ def test_a_long_stretch_on_a_bound_stays_exactly_on_it(model):
     assert policy.law.dcv.evaluate(z)[0].min() > 0.015
 
 
-def test_the_cheaper_branch_is_taken_where_an_explicit_law_takes_the_mean():
-    """The branches u = ±1 cost 1 ± x, and most of the samples come from the dearer one."""
+def test_the_better_branch_is_taken_where_an_explicit_law_takes_the_mean():
+    """The branches u = ±1 cost 1 ± x, and most of the samples come from the worse one."""
     x = np.linspace(-1, 1, 240)
     mode = (np.arange(240) % 5 < 3).astype(int)
     u = np.where(mode, 1, -1) * np.sign(x)
@@ -150,12 +150,13 @@ def test_validation_takes_whole_scenarios():
 def test_contrastive_points_cover_all_inputs_but_stay_clear_of_another_branch():
     u, rng = np.where(X > 0, 0.5, -0.5)[:, None], np.random.default_rng(0)
     branches = find_branches(X[:, None], u, np.zeros(120, dtype=int))
-    assert np.abs(X[branches.rivals]).max() < 0.12
-    points = contrast.territory(branches, 200, rng).u[..., 0]
+    assert np.abs(X[branches.opposites]).max() < 0.12
+    points = contrast.within_branch(branches, 200, rng).u[..., 0]
     assert points[60].min() >= 0.1
     assert points[100].min() < -0.9
     assert (
-        len(find_branches(X[:, None], np.sin(5 * X)[:, None], np.zeros(120, dtype=int)).rivals) == 0
+        len(find_branches(X[:, None], np.sin(5 * X)[:, None], np.zeros(120, dtype=int)).opposites)
+        == 0
     )
 
 

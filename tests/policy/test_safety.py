@@ -69,7 +69,7 @@ def test_looking_ahead_brakes_in_time(guarded, lookahead, safe):
     policy = guarded(plant, linear_dcv([1, 0, 0], offset=-0.9), f"safety.lookahead={lookahead}")
     run = run_closed_loop(plant, policy, scenario_from(plant, -2, 0))
     assert run.trajectory.x[:, 0].max() > 0.99
-    assert (run.excess < 1e-6) == safe == (Status.NO_SAFE_INPUT not in run.statuses)
+    assert (run.violation < 1e-6) == safe == (Status.NO_SAFE_INPUT not in run.statuses)
 
 
 def test_a_late_measurement_is_carried_forward(guarded):

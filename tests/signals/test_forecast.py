@@ -6,14 +6,18 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe.policy.law import root_problem
-from dcvframe.signals.forecast import build_forecast
 from dcvframe.signals.tape import from_tape, to_tape
 from support import A, B, integrator_plant, linear_dcv, linear_quadratic, scenario_from, setup
 
 
+def forecast(plant, window, steps, u, windows):
+    features = dcv.Features.fit(plant, window, u, windows, steps)
+    return features.forecast(u, windows, features.estimate(windows))
+
+
 def test_the_forecast_holds_the_input_and_gives_its_derivative():
     plant, x, u = linear_quadratic(), np.array([[0.3, -0.5]]), np.array([[2.0]])
-    change, slopes = build_forecast(plant, dcv.Window.of(plant), 2, u, x)(u, x)
+    change, slopes = forecast(plant, dcv.Window.of(plant), 2, u, x)
     one = x @ A.T + u @ B.T
     np.testing.assert_allclose(change, np.hstack([one - x, one @ A.T + u @ B.T - x]))
     np.testing.assert_allclose(slopes[0], np.vstack([B, A @ B + B]))
@@ -26,7 +30,7 @@ def test_the_forecast_is_what_the_plant_then_does(length, delay):
     run, _ = dcv.simulate(plant, scenario_from(plant, 0.2, 0.6), lambda step, x: u[step])
     window = dcv.Window.of(plant, length, delay)
     windows = window.along(run.x[:-1], u)
-    change, _ = build_forecast(plant, window, 1, u, windows)(u, windows)
+    change, _ = forecast(plant, window, 1, u, windows)
     np.testing.assert_allclose(windows[:, :2] + change, run.x[1:], atol=1e-4)
 
 
@@ -39,7 +43,7 @@ def test_the_forecast_takes_measured_disturbances_as_read_and_others_as_nominal(
         ode=lambda v: {"x": v.u + v.seen + v.hidden},
     )
     u, windows = np.array([[1.0]]), np.array([[5.0, 3.0]])
-    change, _ = build_forecast(plant, dcv.Window.of(plant), 1, u, windows)(u, windows)
+    change, _ = forecast(plant, dcv.Window.of(plant), 1, u, windows)
     np.testing.assert_allclose(change, [[0.25 * (1 + 3 + 4), 0]])
 
 

@@ -2,19 +2,13 @@
 
 #if N_ROWS
 
-#define SLACK 1e-9
-#define DIFFERENCE 1e-6
-#define LINEARISATIONS 10
-#define SWEEPS 100
-#define BISECTIONS 30
-
 /* The state now, for each corner of the disturbances, and the inputs that may be chosen. */
 typedef struct {
     const model *m;
     const double *low, *high;
     double z[N_CORNERS][N_Z];
     int steps;
-} outlook;
+} look_ahead;
 
 static void advance(const model *m, double *z, const double *raw)
 {
@@ -25,18 +19,15 @@ static void advance(const model *m, double *z, const double *raw)
     }
 }
 
-static void look_out(outlook *o, const double *window)
+static void start_looking(look_ahead *o, const double *window, const double *estimate)
 {
     const model *m = o->m;
-    double age = window[N_WINDOW - 1];
+    double age = window[AT_AGE];
     o->steps = (int)(m->horizon > 0 ? clip(m->horizon - age, 1, m->lookahead) : m->lookahead);
     for (int c = 0; c < N_CORNERS; c++) {
-        for (int i = 0; i < N_Z; i++) {
-            o->z[c][i] = m->corners[c][i];
-            for (int j = 0; j < N_Y; j++) o->z[c][i] += m->reader[i][j] * window[j];
-        }
+        for (int i = 0; i < N_Z; i++) o->z[c][i] = m->known[i] != 0 ? estimate[i] : m->corners[c][i];
         for (int lag = DELAY; lag > 0; lag--)
-            if (age >= lag) advance(m, o->z[c], window + LENGTH * N_Y + (lag - 1) * N_U);
+            if (age >= lag) advance(m, o->z[c], window + AT_INPUTS + (lag - 1) * N_U);
     }
 }
 
@@ -56,7 +47,7 @@ static int predict(const model *m, double *z, const double *u, double *worst)
 
 /* Each row at its worst corner, when u is followed by the best plan for that row: holding u, or
  * heading for a backup input. With `hasty`, rows that are safe may be left too high. */
-static void excess(const outlook *o, const double *u, double *rows, int hasty)
+static void predicted_rows(const look_ahead *o, const double *u, double *rows, int hasty)
 {
     const model *m = o->m;
     for (int r = 0; r < N_ROWS; r++) rows[r] = -LIMIT;
@@ -81,26 +72,26 @@ static void excess(const outlook *o, const double *u, double *rows, int hasty)
     }
 }
 
-static double violation(const outlook *o, const double *u)
+static double violation(const look_ahead *o, const double *u)
 {
     double rows[N_ROWS], sum = 0;
-    excess(o, u, rows, 1);
+    predicted_rows(o, u, rows, 1);
     for (int r = 0; r < N_ROWS; r++) sum += larger(rows[r], 0);
     return sum;
 }
 
 /* Move u to the point nearest to `wanted` that keeps the constraints as linearised at u, by
  * Dykstra's alternating projections. Gives the length of the move. */
-static double project(const outlook *o, const double *wanted, double *u)
+static double project(const look_ahead *o, const double *wanted, double *u)
 {
     double rows[N_ROWS], slopes[N_ROWS][N_U], nudged[N_ROWS], pushed[N_ROWS] = {0};
     double v[N_U], cut[N_U] = {0}, moved;
-    excess(o, u, rows, 0);
+    predicted_rows(o, u, rows, 0);
     for (int i = 0; i < N_U; i++) {
         double nudge = u[i] > 0 ? -DIFFERENCE : DIFFERENCE;
         memcpy(v, u, sizeof v);
         v[i] += nudge;
-        excess(o, v, nudged, 0);
+        predicted_rows(o, v, nudged, 0);
         for (int r = 0; r < N_ROWS; r++) slopes[r][i] = (nudged[r] - rows[r]) / nudge;
     }
     memcpy(v, wanted, sizeof v);
@@ -110,7 +101,7 @@ static double project(const outlook *o, const double *wanted, double *u)
             double value = rows[r], size = 0, push;
             for (int i = 0; i < N_U; i++)
                 value += slopes[r][i] * (v[i] - u[i]), size += slopes[r][i] * slopes[r][i];
-            if (size < 1e-14) continue;
+            if (size < LEAST_SLOPE) continue;
             push = larger(value / size, -pushed[r]);
             pushed[r] += push, change += fabs(push) * sqrt(size);
             for (int i = 0; i < N_U; i++) v[i] -= push * slopes[r][i];
@@ -119,7 +110,7 @@ static double project(const outlook *o, const double *wanted, double *u)
             double loose = v[i] + cut[i], inside = clip(loose, o->low[i], o->high[i]);
             change += fabs(inside - v[i]), v[i] = inside, cut[i] = loose - inside;
         }
-        if (change < 1e-13) break;
+        if (change < SWEPT) break;
     }
     moved = largest_difference(u, v);
     memcpy(u, v, sizeof v);
@@ -128,7 +119,7 @@ static double project(const outlook *o, const double *wanted, double *u)
 
 /* From the nearest safe candidate, as far towards u as is safe. If no candidate is safe, take
  * the least unsafe of them and u, and give 0. */
-static int retreat(const outlook *o, const double *wanted, double *u)
+static int retreat(const look_ahead *o, const double *wanted, double *u)
 {
     double best[N_U], v[N_U], least = violation(o, u), nearest = INFINITY;
     memcpy(best, u, sizeof best);
@@ -136,7 +127,7 @@ static int retreat(const outlook *o, const double *wanted, double *u)
         double amount, distance;
         for (int i = 0; i < N_U; i++) v[i] = clip(o->m->candidates[k][i], o->low[i], o->high[i]);
         amount = violation(o, v), distance = squared_distance(v, wanted);
-        if (amount <= SLACK ? distance < nearest : amount < least * (1 - 1e-6)) {
+        if (amount <= SLACK ? distance < nearest : amount < least * BETTER) {
             memcpy(best, v, sizeof best);
             least = amount <= SLACK ? 0 : amount, nearest = amount <= SLACK ? distance : nearest;
         }
@@ -149,27 +140,27 @@ static int retreat(const outlook *o, const double *wanted, double *u)
     return least == 0;
 }
 
-static int keep_constraints(const model *m, const double *window, const double *low,
-                            const double *high, const double *wanted, double *u)
+static int keep_constraints(const model *m, const double *window, const double *estimate,
+                            const double *low, const double *high, const double *wanted, double *u)
 {
     double start[N_U], before, after;
-    outlook o;
+    look_ahead o;
     o.m = m, o.low = low, o.high = high;
-    look_out(&o, window);
+    start_looking(&o, window, estimate);
     if ((before = violation(&o, u)) <= SLACK) return 1;
     memcpy(start, u, sizeof start);
     for (int k = 0; k < LINEARISATIONS; k++)
-        if (project(&o, wanted, u) < 1e-8) break;
+        if (project(&o, wanted, u) < SETTLED) break;
     if ((after = violation(&o, u)) <= SLACK) return 1;
-    if (after >= before * (1 - 1e-6)) memcpy(u, start, sizeof start);
+    if (after >= before * BETTER) memcpy(u, start, sizeof start);
     return retreat(&o, wanted, u);
 }
 
 #endif
 
 /* Filter `wanted` into u, and say whether that is safe. Rate limits count from a `known` input. */
-static int filter(const model *m, const double *window, const double *last, int known,
-                  const double *wanted, double *u)
+static int filter(const model *m, const double *window, const double *estimate, const double *last,
+                  int known, const double *wanted, double *u)
 {
     double low[N_U], high[N_U];
     for (int i = 0; i < N_U; i++) {
@@ -178,9 +169,9 @@ static int filter(const model *m, const double *window, const double *last, int 
         u[i] = clip(wanted[i], low[i], high[i]);
     }
 #if N_ROWS
-    return keep_constraints(m, window, low, high, wanted, u);
+    return keep_constraints(m, window, estimate, low, high, wanted, u);
 #else
-    (void)window;
+    (void)window, (void)estimate;
     return 1;
 #endif
 }

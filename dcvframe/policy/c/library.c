@@ -6,6 +6,4 @@ typedef struct {
     double y[N_Y];
 } block;
 
-int block_size(void) { return (int)(sizeof(block) / sizeof(double)); }
-
 int block_step(block *b) { return decide(&b->m, &b->s, b->y); }

@@ -17,14 +17,15 @@ typedef double lanes;
 typedef struct {
     const model *m;
     const network *net;
-    const double *window;
+    const double *window, *estimate;
     double first[WIDTH], direct[N_U];
 } curve;
 
-static void fix_window(curve *c, const model *m, const network *net, const double *window)
+static void fix_window(curve *c, const model *m, const network *net, const double *window,
+                       const double *estimate)
 {
     double z[N_WINDOW];
-    c->m = m, c->net = net, c->window = window;
+    c->m = m, c->net = net, c->window = window, c->estimate = estimate;
     memcpy(c->first, net->bias[0], sizeof c->first);
     memcpy(c->direct, net->offset, sizeof c->direct);
     for (int i = 0; i < N_WINDOW; i++) {
@@ -96,7 +97,7 @@ static inline void varying(const curve *c, const double *u, double z[1 + N_U][N_
     const model *m = c->m;
     double raw[N_U], both[N_FORECAST * (1 + N_U)];
     for (int i = 0; i < N_U; i++) raw[i] = m->input_scaling[0][i] + m->input_scaling[1][i] * u[i];
-    plant_forecast(raw, c->window, both);
+    plant_forecast(raw, c->window, c->estimate, both);
     for (int i = 0; i < N_FORECAST * (1 + N_U); i++) both[i] = isnan(both[i]) ? 0 : both[i];
     for (int i = 0; i < N_FORECAST; i++) {
         double radius = m->forecast_scaling[1][i];

@@ -1,7 +1,5 @@
 /* Safeguarded Newton iteration within the bounds. */
 
-#define FLAT 1e-14 /* a gain below this gives no direction */
-
 typedef struct {
     double u[N_U], residual;
     int status;
@@ -98,7 +96,7 @@ static root iterate(const curve *c, const double *start, double longest)
             double moved = clip(at.u[i] + move[i] * (length > reach ? reach / length : 1), -1, 1);
             previous[i] = moved - at.u[i], at.u[i] = moved;
         }
-        reach = smaller(1.25 * reach, longest);
+        reach = smaller(REGROWTH * reach, longest);
     }
     return best;
 }

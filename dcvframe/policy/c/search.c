@@ -1,11 +1,5 @@
 /* Where to start Newton's method, and which of the roots to take. */
 
-#define MAX_STARTS 8
-#define PARTS 9 /* of a cell that may hide roots */
-#define SAME_ROOT 1e-4
-#define SAME_START 0.15
-#define HYSTERESIS 3e-3
-
 typedef struct {
     double u[MAX_STARTS][N_U], reach[MAX_STARTS];
     int count;
@@ -23,7 +17,7 @@ static void add_start(starts *s, const double *u, double reach)
 static void find_starts(const curve *c, const double *guess, starts *s)
 {
     (void)c;
-    add_start(s, guess, 1);
+    add_start(s, guess, LOCAL_REACH);
 }
 
 #elif N_U == 1
@@ -53,7 +47,7 @@ static void find_starts(const curve *c, const double *guess, starts *s)
     for (int i = 0; i + 1 < N_POINTS; i++) {
         double bent = larger(bend(h, i), bend(h, i + 1));
         double clear = (h[i] < 0) != (h[i + 1] < 0) ? 0 : smaller(fabs(h[i]), fabs(h[i + 1]));
-        if (bent > clear + 0.02 * fabs(h[i + 1] - h[i])) {
+        if (bent > clear + BEND * fabs(h[i + 1] - h[i])) {
             double fine_u[PARTS + 1], fine_h[PARTS + 1];
             for (int k = 0; k < PARTS; k++) fine_u[k] = u[i] + k * (spacing / PARTS);
             fine_u[PARTS] = u[i + 1], fine_h[0] = h[i], fine_h[PARTS] = h[i + 1];
@@ -85,11 +79,11 @@ static void find_starts(const curve *c, const double *guess, starts *s)
         int best = 0;
         for (int p = 1; p < N_POINTS; p++) best = doubt[p] < doubt[best] ? p : best;
         if (!(doubt[best] < INFINITY)) break;
-        add_start(s, u + best * N_U, 0.5);
+        add_start(s, u + best * N_U, REACH);
         for (int p = 0; p < N_POINTS; p++)
             if (largest_difference(u + p * N_U, u + best * N_U) < SAME_START) doubt[p] = INFINITY;
     }
-    add_start(s, guess, 0.5);
+    add_start(s, guess, REACH);
 }
 
 #endif
@@ -118,7 +112,7 @@ static int find_roots(const curve *c, const double *guess, root roots[MAX_STARTS
     return count;
 }
 
-/* The cheapest root, with a head start for the branch of the last input if that is `known`. */
+/* The root of lowest cost, with hysteresis for the branch of the last input if that is `known`. */
 static int choose(const curve *c, const root *roots, int count, const double *guess, int known)
 {
     const model *m = c->m;
@@ -129,7 +123,7 @@ static int choose(const curve *c, const root *roots, int count, const double *gu
         if (squared_distance(roots[k].u, guess) < squared_distance(roots[nearest].u, guess))
             nearest = k;
     if (count == 1 || m->has_cost == 0) return nearest;
-    fix_window(&cost, m, &m->cost, c->window);
+    fix_window(&cost, m, &m->cost, c->window, c->estimate);
     for (int k = 0; k < count; k++) {
         double score;
         evaluate(&cost, roots[k].u, value, gain);

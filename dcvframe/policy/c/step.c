@@ -1,39 +1,39 @@
-/* One control step. The type `memory` is defined above this. */
-
-#define PAST_INPUTS (LENGTH - 1 + DELAY)
-#define COVERED 1.1
+/* One control step: estimate, features, roots, choice, filter. */
 
 static void remember(const model *m, memory *s, const double *y)
 {
-    double *inputs = s->window + LENGTH * N_Y;
-    for (int i = LENGTH * N_Y - 1; i >= 0; i--)
+    double *inputs = s->window + AT_INPUTS;
+    for (int i = AT_INPUTS - 1; i >= 0; i--)
         s->window[i] = i >= N_Y && s->started != 0 ? s->window[i - N_Y] : y[i % N_Y];
     for (int i = PAST_INPUTS * N_U - 1; i >= 0; i--)
         inputs[i] = s->started == 0 ? m->padding[i % N_U]
                     : i >= N_U      ? inputs[i - N_U]
                                     : s->last_input[i];
     if (m->max_age > 0)
-        s->window[N_WINDOW - 1] = smaller(s->window[N_WINDOW - 1] + s->started, m->max_age);
+        s->window[AT_AGE] = smaller(s->window[AT_AGE] + s->started, m->max_age);
     s->started = 1;
 }
 
 /* Leaves the input in s->last_input and gives the status, or -1 if y is not finite. */
 static int decide(const model *m, memory *s, const double *y)
 {
-    double last[N_U], u[N_U];
+    double last[N_U], u[N_U], estimate[N_Z + 1] = {0};
     root roots[MAX_STARTS], *chosen;
     curve h;
     int status, count, safe, known = s->known != 0;
     for (int i = 0; i < N_Y; i++)
         if (!isfinite(y[i])) return -1;
     remember(m, s, y);
+#if N_Z
+    plant_estimate(s->window, estimate);
+#endif
     for (int i = 0; i < N_U; i++)
         last[i] = clip(scaled(s->last_input[i], m->input_scaling[0][i], m->input_scaling[1][i]), -1, 1);
 
-    fix_window(&h, m, &m->h, s->window);
+    fix_window(&h, m, &m->h, s->window, estimate);
     count = find_roots(&h, last, roots);
     chosen = roots + choose(&h, roots, count, last, known);
-    safe = filter(m, s->window, last, known, chosen->u, u);
+    safe = filter(m, s->window, estimate, last, known, chosen->u, u);
     in_plant_units(m, u, s->last_input);
     s->known = 1, s->residual = chosen->residual;
     s->filtered = largest_difference(u, chosen->u) > 0;

@@ -4,7 +4,7 @@ import glob
 import itertools
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 from dcvframe import Dataset, DatasetBuilder, DatasetTask, DCVError, Plant, Recording
 
@@ -15,14 +15,14 @@ from .runs import runs_of
 
 @dataclass(frozen=True, kw_only=True)
 class Tables(DatasetBuilder):
-    """See `conf/dataset/table.yaml` for the settings."""
+    """Reads recorded runs from CSV, TSV, xlsx or Parquet."""
 
-    files: str | list[str] | None
-    columns: dict[str, str] | None
-    decimal: Literal[".", ","] | None
-    encoding: str | None
-    sheet: str | None
-    check_units: bool
+    files: Annotated[str | list[str] | None, "A path, a pattern such as `runs/*.csv`, or a list"]
+    columns: Annotated[dict[str, str] | None, "Columns' own names, as in `{feed:FIC101}`"]
+    decimal: Annotated[Literal[".", ","] | None, "Null works it out, or refuses if it is unclear"]
+    encoding: Annotated[str | None, "Null takes UTF-8, UTF-16 or UTF-32, or else Windows-1252"]
+    sheet: Annotated[str | None, "Of a workbook in which several hold the columns"]
+    check_units: Annotated[bool, "Refuse a column whose stated unit is not the plant's"]
 
     def check(self, plant: Plant) -> None:
         self._paths(), self._titles(plant)

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dcvframe import Dataset, DCVError, load_dataset
 
 from .columns import extra_names
@@ -38,20 +40,9 @@ def _table(dataset: Dataset) -> tuple[list[str], list[list[Any]]]:
     run, time, *others = extra_names([name for name, _ in signals]).values()
     titles = [(run, ""), (time, ports.time_unit), *signals, *((name, "") for name in others)]
     rows = [
-        [
-            number,
-            step * ports.dt,
-            *y,
-            *u,
-            cost,
-            each.scenario,
-            each.mode,
-            int(step >= each.optimal_from),
-        ]
+        [number, step * ports.dt, *values, each.scenario, each.mode, int(step >= each.optimal_from)]
         for number, each in enumerate(dataset.recordings)
-        for step, (y, u, cost) in enumerate(
-            zip(each.y.tolist(), each.u.tolist(), each.cost_to_go.tolist(), strict=True)
-        )
+        for step, values in enumerate(np.column_stack([each.y, each.u, each.cost_to_go]).tolist())
     ]
     return [_inert(f"{name} [{unit}]" if unit else name) for name, unit in titles], rows
 

@@ -56,11 +56,8 @@ def _check_units(columns: Columns, plant: Plant, time: str) -> None:
     }
     for key, unit in (declared | {time: plant.horizon.unit}).items():
         stated = columns.units.get(key, "")
-        if (
-            unit
-            and stated
-            and folded(stated).replace("deg", "°") != folded(unit).replace("deg", "°")
-        ):
+        spellings = {folded(each).replace("deg", "°") for each in (stated, unit)}
+        if unit and stated and len(spellings) > 1:
             raise DCVError(
                 f"the column '{key}' is in '{stated}', and the plant's is in '{unit}'. Convert it "
                 "or, if these are the same unit, set dataset.check_units=false."
