@@ -57,7 +57,7 @@ def check_ocp_solver(solver: OCPSolver) -> None:
     first, second = (
         find_optima(plant, each, nominal_scenario(plant), [0]) for each in (solver, copy)
     )
-    _expect(first.modes and second.modes, f"A linear-quadratic problem fails: {first.message}")
+    _expect(first.modes and second.modes, f"An easy problem is unsolved: {first.message}")
     one, other = first.modes[0].trajectory, second.modes[0].trajectory
     # The Riccati equation of this plant is p² = p + 1.
     _expect(abs(one.cost - (1 + 5**0.5) / 2) < 1e-3, f"The cost is {one.cost}, not 1.618.")
