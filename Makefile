@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test acceptance benchmarks manual install
+.PHONY: demo test acceptance lowest benchmarks manual install
 
 demo: $(INSTALLED)
 	$(BIN)/dcvframe case=cstr
@@ -18,6 +18,15 @@ test: $(INSTALLED)
 acceptance: $(INSTALLED)
 	$(BIN)/pytest -rP -m "acceptance and not alone" -n 2 --maxschedchunk 1
 	$(BIN)/pytest -rP -m "acceptance and alone" --durations 0
+
+# The tests on the lowest version of each dependency that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv build/lowest
+	build/lowest/bin/pip install --quiet uv
+	build/lowest/bin/uv pip install --quiet --python build/lowest --resolution lowest-direct \
+		--editable ".[dask,optuna,slurm]"
+	build/lowest/bin/pip install --quiet build fmpy psutil pytest pytest-xdist setuptools
+	build/lowest/bin/pytest -n 2 --dist worksteal
 
 benchmarks: $(INSTALLED)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[benchmarks]"

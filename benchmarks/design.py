@@ -32,7 +32,7 @@ def policy(workers):
     design = run.design(run.dataset())
     seconds = time.perf_counter() - started
     reference = run.reference(design.datasets[-1].scenarios)
-    gap = evaluate(run.setup.plant, design.policy, reference, run.setup.workers).gap
+    gap = evaluate(design.policy, reference, run.setup.workers).gap
     return {"seconds": seconds, "gap_percent": 100 * gap}
 
 

@@ -71,6 +71,7 @@ hydra:
         dcvframe export POLICY_DIR --format c|fmu       a policy as C, or as an FMU
         dcvframe export-dataset DATASET_DIR FILE        a dataset as a table
         dcvframe reproduce [--out DIR]                  the paper's tables and figures
+        dcvframe cache [clear]                          the cache's size, or empty it
         dcvframe plugins                                what is installed, and from where
         dcvframe new-plugin NAME                        a package to start from
         dcvframe install-acados                         set up acados in the user's cache

@@ -14,7 +14,7 @@ from .data.dataset_builder import DatasetBuilder, DatasetTask
 from .data.recording import Recording, Samples
 from .execution.cache import cache_folder
 from .execution.compiler import compiled
-from .execution.workers import progress
+from .execution.progress import progress
 from .learning.dcv_model import DCVModel, TrainingTask
 from .plant.calls import call
 from .plant.plant import Plant

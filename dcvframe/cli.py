@@ -1,17 +1,23 @@
 """The `dcvframe` command. Subcommands import what they need, so light ones start quickly."""
 
 import argparse
+import io
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from .base.errors import DCVError, unknown
 from .base.registry import Registry
+from .execution import pruning
+from .execution.cache import cache_root
 from .report.tables import Table
 
 
 def main() -> None:
     """Exit with 2 and a message, not a traceback, for any mistake that the user can fix."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a console may lack a character of some name
+            stream.reconfigure(errors="backslashreplace")
     try:
         _dispatch(sys.argv[1:])
     except DCVError as error:
@@ -106,6 +112,21 @@ def _export(arguments: Sequence[str]) -> None:
     print(*files, sep="\n")
 
 
+def _cache(arguments: Sequence[str]) -> None:
+    parser = _parser("cache", "Show the cache of solves and compiled code, or clear it.")
+    parser.add_argument("action", nargs="?", choices=("show", "clear"), default="show")
+    clear, limit = parser.parse_args(arguments).action == "clear", pruning.cache_limit()
+    if clear:
+        pruning.prune(0, spare_seconds=0)
+    sizes: dict[str, list[int]] = {}
+    for entry in pruning.entries():
+        sizes.setdefault(entry.path.parent.name, []).append(entry.size)
+    sizes["total"] = [size for each in sizes.values() for size in each]
+    rows = [[kind, str(len(each)), f"{sum(each) / 1e6:.1f}"] for kind, each in sizes.items()]
+    print(f"{cache_root()}, with a limit of {limit / 1e9:g} GB")
+    print(Table(["kind", "entries", "MB"], rows).as_text())
+
+
 def _new_plugin(arguments: Sequence[str]) -> None:
     parser = _parser("new-plugin", "Write ./NAME, a package that provides case=NAME.")
     parser.add_argument("name", metavar="NAME")
@@ -119,6 +140,7 @@ def _new_plugin(arguments: Sequence[str]) -> None:
 
 
 _COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
+    "cache": _cache,
     "evaluate": _evaluate,
     "export": _export,
     "new-plugin": _new_plugin,

@@ -64,7 +64,7 @@ def test_the_code_runs(page, tmp_path):
     if page.stem == "tutorial":
         assert "[40.] SATURATED" in printed
         assert "\n0 inputs differ" in printed
-        assert abs(float(re.search(r"gap, % +(\S+)", printed)[1])) < 0.5
+        assert abs(float(re.search(r"gap, % +(?:under )?(\S+)", printed)[1])) < 0.5
 
 
 def test_the_readmes_links_lead_somewhere():

@@ -1,12 +1,15 @@
 """`dcvframe evaluate`: the test of a saved policy, on new scenarios and maybe another plant."""
 
 import itertools
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from ..base.errors import DCVError
 from ..data.dataset import DATASET, load_dataset
+from ..execution.pruning import cache_limit, prune
+from ..plant.variables import in_seconds
 from ..policy.policy import Policy
 from ..policy.storage import StoredPolicy
 from ..report.run_report import write_run_report
@@ -52,6 +55,7 @@ def evaluate(
             write_run_report(folder, outcome, metrics, dataset, {}, settings)
         tracker.log_metrics(metrics, {})
         tracker.log_files(folder, _FILES)
+    prune(cache_limit())
     return metrics, folder
 
 
@@ -86,3 +90,13 @@ def _check_ports(policy: Ports, plant: Ports) -> None:
             f"The policy has {described(policy)}, but the plant has {described(plant)}. Name the "
             "plant that it was designed for, or choose measurements with sensors.use."
         )
+    signals = zip(
+        policy.measurements + policy.inputs, plant.measurements + plant.inputs, strict=True
+    )
+    units = [(f"'{a.name}'", a.unit, b.unit) for a, b in signals if a.unit != b.unit]
+    if in_seconds(1, policy.time_unit) != in_seconds(1, plant.time_unit):
+        units.append(("time", policy.time_unit, plant.time_unit))
+    for name, one, other in units:
+        if one and other:
+            message = "The policy has %s in '%s' and the plant in '%s'; nothing is converted."
+            logging.getLogger("dcvframe").warning(message, name, one, other)

@@ -8,6 +8,7 @@ from typing import Any
 from ..data.dataset import Dataset, save_dataset
 from ..evaluation.imitation import Imitation, imitation_metrics, split
 from ..evaluation.outcome import Outcome
+from ..execution.pruning import cache_limit, prune
 from ..plant.scenarios import Scenario
 from ..policy.policy import Policy
 from ..policy.storage import StoredPolicy, write_policy
@@ -98,5 +99,6 @@ def execute(
         tracker.log_metrics(metrics, pipeline.curves)
         tracker.log_files(folder, FILES)
         tracker.log_model(folder / "policy", dataset.ports)
+    prune(cache_limit())
     baseline = policies.get("baseline")
     return Result(folder, metrics, design.policy, baseline, dataset, tracker.run_id), outcome

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..base.errors import DCVError
 from ..policy.policy import Policy, Runtime
 from ..policy.storage import POLICY, StoredPolicy, read_policy
-from .mlflow_access import SQLITE, calling_mlflow, tracking_uri
+from .mlflow_access import calling_mlflow, database_file, tracking_uri
 
 
 def load_policy(source: str | os.PathLike[str], runtime: Runtime = "auto") -> Policy:
@@ -42,8 +42,8 @@ def _download(uri: str, folder: str) -> Path:
 
         store = tracking_uri(mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None)
         try:
-            if store.startswith(SQLITE):
-                Path(store[len(SQLITE) :]).stat()  # MLflow would create an empty database
+            if file := database_file(store):
+                file.stat()  # MLflow would create an empty database
             return Path(
                 mlflow.artifacts.download_artifacts(uri, dst_path=folder, tracking_uri=store)
             )

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from urllib.parse import quote
 
 SQLITE = "sqlite:///"
 # By default MLflow tries a dead server for four minutes.
@@ -20,7 +21,29 @@ _PATIENCE = {
 def tracking_uri(chosen: str | None) -> str:
     """With an absolute path for SQLite, since MLflow keeps one connection for each URI."""
     uri = chosen or os.environ.get("MLFLOW_TRACKING_URI") or f"{SQLITE}mlflow.db"
-    return SQLITE + str(Path(uri[len(SQLITE) :]).resolve()) if uri.startswith(SQLITE) else uri
+    file = database_file(uri)
+    return sqlite_uri(file) + "".join(uri.partition("?")[1:]) if file else uri
+
+
+def database_file(uri: str) -> Path | None:
+    """The file that a SQLite URI names. A folder that exists as it is typed is not decoded."""
+    from sqlalchemy import make_url
+
+    if not uri.startswith(SQLITE):
+        return None
+    typed = Path(uri[len(SQLITE) :].partition("?")[0])
+    decoded = Path(make_url(uri).database or "")
+    return (
+        typed if typed.parent.is_dir() and typed.parent != decoded.parent else decoded
+    ).resolve()
+
+
+def sqlite_uri(file: Path) -> str:
+    """SQLAlchemy decodes `%20` in a path from version 2.1 on, and not before."""
+    from sqlalchemy import make_url
+
+    plain = f"{SQLITE}{file}"
+    return plain if make_url(plain).database == str(file) else SQLITE + quote(str(file), "/\\: ")
 
 
 @contextlib.contextmanager

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from ..data.dataset import Dataset
 from ..data.dataset_builder import DatasetTask
 from ..evaluation.outcome import Outcome, assess
 from ..evaluation.reference import Reference, solve_reference
+from ..execution.progress import logged
 from ..learning.dcv_model import DCVModel
 from ..learning.filter_design import design_filter
 from ..learning.refinement import Refinement
@@ -47,8 +48,11 @@ class Pipeline:
     def dataset(self) -> Dataset:
         setup = self.setup
         task = DatasetTask(setup.plant, setup.ocp_solver, setup.window, setup.seed, setup.workers)
-        with self.stage("dataset"):
-            return setup.dataset.build(task)
+        with self.stage("dataset") as log:
+            dataset = setup.dataset.build(task)
+            solves = f" from {dataset.counts}" if dataset.scenarios else ""
+            log(f"{len(dataset.samples)} samples{solves}")
+            return dataset
 
     def design(self, dataset: Dataset) -> Design:
         """Train and, if there is a model to simulate, refine."""
@@ -65,10 +69,15 @@ class Pipeline:
             "safety": {"guards": list(dict.fromkeys(guarded)), "unguarded_because": unguarded}
         }
         if setup.plant.modelled:
-            solving = setup.ocp_solver, setup.evaluation.starts, setup.dataset.tail
-            with self.stage("refinement"):
+            solving = setup.ocp_solver, setup.evaluation, setup.dataset.tail
+            with self.stage("refinement") as log:
                 refinement = Refinement(setup.refinement, trainer, *solving)
                 policy, datasets, metrics["validation"] = refinement.run(dataset, policy)
+                log(
+                    "{rounds} rounds, validation loss {loss_percent:.3g} %".format(
+                        **metrics["validation"]
+                    )
+                )
         samples, counts = datasets[-1].samples, asdict(datasets[-1].counts)
         metrics["dataset"] = {**counts, "samples": len(samples), "digest": samples.digest}
         return Design(policy, datasets, metrics)
@@ -91,11 +100,11 @@ class Pipeline:
     ) -> Reference:
         """The optima of the test scenarios, which are drawn unless they are given."""
         setup, settings = self.setup, self.setup.evaluation
-        with self.stage("reference"):
+        with self.stage("reference") as log:
             drawn = scenarios or draw_scenarios(
                 setup.plant, settings.scenarios, settings.sampling, setup.seed, purpose
             )
-            return solve_reference(
+            reference = solve_reference(
                 setup.plant,
                 setup.ocp_solver,
                 drawn,
@@ -103,22 +112,22 @@ class Pipeline:
                 starts=settings.starts,
                 workers=setup.workers,
             )
+            log(str(reference.counts))
+            return reference
 
     def assess(self, policies: Mapping[str, Policy], reference: Reference) -> Outcome:
         setup = self.setup
         with self.stage("evaluation"):
-            return assess(
-                setup.plant, policies, reference, setup.evaluation, setup.ocp_solver, setup.workers
-            )
+            return assess(policies, reference, setup.evaluation, setup.workers)
 
     @contextlib.contextmanager
-    def stage(self, name: str) -> Iterator[None]:
+    def stage(self, name: str) -> Iterator[Callable[[str], None]]:
+        """Gives a function that logs a line."""
         notify, started = self.setup.registry.notify, time.perf_counter()
-        with (self.folder / "progress.log").open("a", encoding="utf-8") as log:
-            print(time.strftime("%Y-%m-%d %H:%M:%S"), name, file=log)
         notify("started", stage=name, folder=self.folder)
         try:
-            yield
+            with logged(name, self.folder / "progress.log") as log:
+                yield log
         except BaseException as error:
             notify("failed", stage=name, folder=self.folder, error=error)
             raise

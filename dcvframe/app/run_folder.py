@@ -58,7 +58,8 @@ def write_config(folder: Path, config: Mapping[str, Any]) -> str:
 def write_metrics(folder: Path, metrics: Mapping[str, Any]) -> dict[str, Any]:
     """The metrics as they are stored: with a version, and None for what is not finite."""
     stored = {"format_version": RUN_VERSION, **_finite_or_none(metrics)}
-    (folder / "metrics.json").write_text(json.dumps(stored, indent=1), encoding="utf-8")
+    (part := folder / ".metrics.part").write_text(json.dumps(stored, indent=1), encoding="utf-8")
+    part.replace(folder / "metrics.json")
     return stored
 
 

@@ -14,6 +14,7 @@ from ..data.dataset_builder import DatasetBuilder
 from ..evaluation.mpc import NominalMPC
 from ..evaluation.settings import EvaluationSettings
 from ..execution.cache import cache_root
+from ..execution.pruning import cache_limit
 from ..execution.workers import Workers
 from ..learning.dcv_model import DCVModel
 from ..learning.filter_design import SafetySettings
@@ -169,6 +170,7 @@ def build_setup(
         evaluation=root.evaluation,
         tracking=root.tracking,
     )
+    cache_limit()  # so that a bad one stops the run now
     _check_together(setup)
     return setup
 

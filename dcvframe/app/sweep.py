@@ -12,12 +12,21 @@ from typing import Any
 
 import yaml
 
-from ..report.tables import Table, number
+from ..evaluation.performance import BROKEN
+from ..report.tables import Table, gap, violation
 from .config import quoted, sweep_folder
 from .settings import Setup
 from .tracking import SWEEP_TAG, Tracker, tracked
 
-_HEADER = ["rank", "settings", "folder", "validation gap, %", "test gap, %", "worst violation"]
+_HEADER = [
+    "rank",
+    "settings",
+    "folder",
+    "validation gap, %",
+    "test gap, %",
+    "worst violation",
+    "validation",
+]
 
 
 @dataclass(frozen=True)
@@ -70,10 +79,9 @@ def _conclude(jobs: Sequence[_Job], folder: Path, parents: Mapping[str, Tracker]
     common, rows = set.intersection(*(set(job.overrides) for job in jobs)), []
     for rank, job in enumerate(jobs, 1):
         label = " ".join(each for each in job.overrides if each not in common)
-        figures = ["failed", "", ""]
+        figures = ["failed", "", "", ""]
         if metrics := job.metrics:
-            tested = (metrics["policy"].get(key) for key in ("gap_percent", "worst_violation"))
-            figures = [number(each) for each in (metrics["validation"]["score"], *tested)]
+            figures = _figures(metrics)
             if label and metrics["name"] in parents:
                 parents[metrics["name"]].rename(metrics["run_id"], label)
         rows.append([str(rank), label, str(job.folder.relative_to(folder)), *figures])
@@ -85,3 +93,14 @@ def _conclude(jobs: Sequence[_Job], folder: Path, parents: Mapping[str, Tracker]
         own = [score(job.metrics) for job in jobs if job.metrics and job.metrics["name"] == case]
         parent.log_metrics({"validation": {"score": min(own)}} if own else {}, {})
         parent.log_files(folder, ["ranking.csv"])
+
+
+def _figures(metrics: Mapping[str, Any]) -> list[str]:
+    validation, policy, value = metrics["validation"], metrics["policy"], score(metrics)
+    tested = "optimum" in metrics
+    return [
+        gap(validation.get("loss_percent", value)),
+        gap(policy.get("gap_percent")),
+        violation(policy["worst_violation"], metrics["test"]["tolerance"]) if tested else "-",
+        "a run failed" if value == math.inf else "broke a constraint" if value > BROKEN else "",
+    ]

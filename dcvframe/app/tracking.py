@@ -17,11 +17,13 @@ from pydantic import Field
 
 from ..base.errors import DCVError
 from ..signals.ports import Ports
-from .mlflow_access import SQLITE, calling_mlflow, tracking_uri
+from .mlflow_access import calling_mlflow, database_file, tracking_uri
+from .mlflow_database import ensure_database
 
 SWEEP_TAG = "dcvframe.sweep"
 _PACKAGES = ("dcvframe", "casadi", "numpy", "scipy", "torch", "pytorch-lightning", "mlflow")
 _CONNECTION_SECONDS = 5
+_LOG = logging.getLogger("dcvframe")
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ class Tracker:
         except Exception as error:
             self._client = None
             message = "MLflow failed, so its record is incomplete; the run's files are whole. %s"
-            logging.getLogger("dcvframe").warning(message, str(error)[:300])
+            _LOG.warning(message, str(error)[:300])
 
 
 @contextlib.contextmanager
@@ -131,21 +133,27 @@ def tracked(
     parent: Tracker | None = None,
     tags: Mapping[str, str] | None = None,
 ) -> Iterator[Tracker]:
-    """A run that ends as finished, or as failed with its error."""
+    """A run that ends as finished, or as failed with its error.
+
+    A server that cannot be used stops the run before any work. A local file costs only the record.
+    """
     tracker = Tracker()
     if settings.enabled:
-        labels = {f"version.{each}": importlib.metadata.version(each) for each in _PACKAGES}
-        labels |= {"version.python": platform.python_version(), **(tags or {})}
+        labels = dict(tags or {})
         if parent and parent.run_id:
             labels["mlflow.parentRunId"] = parent.run_id
+        uri = tracking_uri(settings.uri)
         try:
             with calling_mlflow(_CONNECTION_SECONDS):
-                tracker = _start(settings, experiment, name, labels)
+                tracker = _start(uri, settings.sweep, experiment, name, labels | _versions())
         except Exception as error:
-            raise DCVError(
+            message = (
                 f"Cannot record the run in MLflow: {str(error).strip()[:300]}\nSet tracking.uri to "
                 "a server or a database, such as sqlite:///mlflow.db, or tracking.enabled=false."
-            ) from error
+            )
+            if not (file := database_file(uri)):
+                raise DCVError(message) from error
+            _LOG.warning("%s\nThe run goes on without a record in '%s'.", message, file)
     try:
         yield tracker
     except BaseException as error:
@@ -154,20 +162,31 @@ def tracked(
     tracker.end()
 
 
-def _start(settings: TrackingSettings, experiment: str, name: str, tags: dict[str, str]) -> Tracker:
+def _versions() -> dict[str, str]:
+    versions = {"version.python": platform.python_version()}
+    for each in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[f"version.{each}"] = importlib.metadata.version(each)
+    return versions
+
+
+def _start(
+    uri: str, sweep: str | None, experiment: str, name: str, tags: dict[str, str]
+) -> Tracker:
     from mlflow import MlflowClient
 
-    uri, artifacts = tracking_uri(settings.uri), None
+    artifacts = None
     with contextlib.ExitStack() as stack:
-        if uri.startswith(SQLITE):
-            database = Path(uri[len(SQLITE) :])
-            artifacts = (database.parent / "mlflow-artifacts").as_uri()
+        if file := database_file(uri):
+            artifacts = (file.parent / "mlflow-artifacts").as_uri()
             # Jobs that start together would each try to create the tables.
-            stack.enter_context(FileLock(f"{database}.lock"))
+            stack.enter_context(FileLock(f"{file}.lock"))
+            if kept := ensure_database(file):
+                _LOG.error("'%s' was half made, and is rebuilt; the old file is '%s'.", file, kept)
         client = MlflowClient(uri)
         place = _experiment(client, experiment, artifacts)
-    if settings.sweep:
-        for run in client.search_runs([place], f"tags.`{SWEEP_TAG}` = '{settings.sweep}'"):
+    if sweep:
+        for run in client.search_runs([place], f"tags.`{SWEEP_TAG}` = '{sweep}'"):
             tags["mlflow.parentRunId"] = run.info.run_id
     return Tracker(client, client.create_run(place, tags=tags, run_name=name[:250]).info.run_id)
 

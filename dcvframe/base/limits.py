@@ -1,7 +1,8 @@
-"""Sizes beyond which a request is refused at once. All are far above real use."""
+"""The accuracy of a gap, and the sizes, far above real use, at which a request is refused."""
 
 from .errors import DCVError
 
+ACCURACY = 1e-5  # of an optimal cost, relative to its size
 SCENARIOS = 100_000
 HORIZON_STEPS = 10_000
 SCENARIO_STEPS = 20_000_000  # scenarios times steps

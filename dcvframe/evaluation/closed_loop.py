@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..plant.plant import Plant
+from ..plant.scales import scales
 from ..plant.scenarios import Scenario
 from ..plant.simulation import simulate
 from ..plant.step import IntegrationError
@@ -37,6 +38,8 @@ class Run:
         violations: The worst violation of each constraint, by name.
         statuses: What each step reported.
         step_seconds: The median time that `policy.step` took.
+        clipped: In how many steps the policy asked for an input outside the plant's bounds.
+        continued: The run and its optimal continuation, where its end state has a price.
     """
 
     trajectory: Trajectory
@@ -44,6 +47,16 @@ class Run:
     violations: dict[str, float]
     statuses: tuple[Status, ...]
     step_seconds: float
+    clipped: int = 0
+    continued: Trajectory | None = None
+
+    @property
+    def whole(self) -> Trajectory:
+        return self.continued or self.trajectory
+
+    def keeps(self, tolerance: float) -> bool:
+        """Whether it finished and kept every constraint."""
+        return self.finished and self.violation <= tolerance
 
     @property
     def violation(self) -> float:
@@ -52,17 +65,18 @@ class Run:
     @property
     def cost(self) -> float:
         """Infinite for a run that did not finish, so that no mean can hide it."""
-        return self.trajectory.cost if self.finished else np.inf
+        return self.whole.cost if self.finished else np.inf
 
 
 def run_closed_loop(plant: Plant, policy: Controller, scenario: Scenario, offset: float = 0) -> Run:
     """Simulate the scenario. The policy gets the noisy, delayed measurements and nothing else.
 
-    Unknown to the policy, the actuators add `offset` times their range to each input.
+    Unknown to the policy, the actuators add `offset` times their range to each input, and stop at
+    the plant's bounds.
     """
-    low, high = plant.input_bounds
+    (low, high), bias = plant.input_bounds, offset * np.ptp(scales(plant).u, axis=0)
     measured: list[Array] = []
-    statuses, seconds = [], []
+    statuses, seconds, clipped = [], [], []
 
     def control(step: int, x: Array) -> Array:
         measured.append(readings(plant, scenario, x[None], step)[0])
@@ -73,10 +87,12 @@ def run_closed_loop(plant: Plant, policy: Controller, scenario: Scenario, offset
         decision = policy.step(y)
         seconds.append(time.perf_counter() - started)
         statuses.append(decision.status)
-        return (decision.u + offset * (high - low)).clip(low, high) if offset else decision.u
+        clipped.append(bool(((decision.u < low) | (decision.u > high)).any()))
+        return np.asarray((decision.u + bias).clip(low, high))
 
     policy.reset()
     trajectory, finished = simulate(plant, scenario, control)
     policy.reset()
     broken = violations(plant, scenario, trajectory) if trajectory.steps else {}
-    return Run(trajectory, finished, broken, tuple(statuses), float(np.median(seconds or [0])))
+    typical = float(np.median(seconds or [0]))
+    return Run(trajectory, finished, broken, tuple(statuses), typical, sum(clipped))

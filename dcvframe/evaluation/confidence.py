@@ -28,7 +28,7 @@ def confidence_bound(
     independent = settings.sampling == "random" and reference.held_out
     if not independent or np.isnan(performance.typical_cost):
         return None
-    kept = [run.violation <= settings.tolerance for run in performance.runs]
+    kept = [run.keeps(settings.tolerance) for run in performance.runs]
     successes = int(np.sum((100 * performance.gaps < settings.loss_limit) & kept))
     trials = reference.counts.solved + reference.counts.failed
     return {

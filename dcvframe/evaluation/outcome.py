@@ -4,19 +4,23 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
 from ..execution.workers import Workers
-from ..plant.plant import Plant
+from ..plant.diagnosis import inputs_with_jumps
 from ..policy.policy import Policy, changed
 from ..signals.estimator import is_fully_measured
-from ..solving.ocp_solver import OCPSolver
 from .closed_loop import Controller
 from .confidence import confidence_bound
+from .correction import with_better_optima, with_missed_scenarios
 from .indices import indices
 from .mpc import NominalMPC
 from .performance import Performance, evaluate
 from .reference import Reference
 from .settings import EvaluationSettings
 from .stress import stress
+
+_SLIVER = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,25 +43,27 @@ class Outcome:
 
 
 def assess(
-    plant: Plant,
     policies: Mapping[str, Policy],
     reference: Reference,
     settings: EvaluationSettings,
-    solver: OCPSolver,
     workers: Workers,
 ) -> Outcome:
     """Run every controller on the reference's scenarios, and draw the conclusions."""
-    policy = policies["policy"]
+    plant, policy, tolerance = reference.plant, policies["policy"], settings.tolerance
     controllers: dict[str, Controller] = dict(policies)
     if policy.law.safety:
         controllers |= {
             f"{role}_unfiltered": changed(p, safety=None) for role, p in policies.items()
         }
+    reference = with_missed_scenarios(reference, list(policies.values()), tolerance, workers)
     if settings.mpc:
-        controllers["mpc"] = NominalMPC(plant, solver, policy.window, settings.starts)
-    performances = {role: evaluate(plant, c, reference, workers) for role, c in controllers.items()}
+        controllers["mpc"] = NominalMPC(plant, reference.solver, policy.window, settings.starts)
+    tested = [evaluate(each, reference, workers) for each in controllers.values()]
+    performances = dict(
+        zip(controllers, with_better_optima(tested, tolerance, workers), strict=True)
+    )
     main, law = performances["policy"], policy.law
-    stressed = settings.stress and plant.horizon.steps > 1
+    reference, stressed = main.reference, settings.stress and plant.horizon.steps > 1
     metrics = {
         **{role: performance.metrics() for role, performance in performances.items()},
         "optimum": {"mean_cost": float(main.optimal_costs.mean())},
@@ -67,13 +73,26 @@ def assess(
         "test": {
             **asdict(reference.counts),
             "held_out": reference.held_out,
-            "tolerance": settings.tolerance,
-            "counted_steps": main.counted_steps,
+            "tolerance": tolerance,
+            "loss_limit_percent": settings.loss_limit,
+            "counted_steps": plant.horizon.steps,
             "steps": plant.horizon.steps,
+            "corrected": reference.corrected,
+            "unpriced": sum(reference.unpriced),
         },
+        "inputs": {"too_wide": _too_wide(reference), "with_jumps": inputs_with_jumps(plant)},
         "confidence": confidence_bound(main, settings),
-        "stress": stress(plant, policy, reference, solver, workers) if stressed else None,
+        "stress": stress(policy, reference, tolerance, workers) if stressed else None,
         "fully_measured": is_fully_measured(plant, policy.window),
         "runtime": policy.runtime,
     }
     return Outcome(policies, performances, metrics)
+
+
+def _too_wide(reference: Reference) -> dict[str, list[float]]:
+    """The range that the optima use, for each input where it is a sliver of the bounds."""
+    used, found = np.vstack([each.u for each in reference.trajectories]), {}
+    for variable, values in zip(reference.plant.inputs, used.T, strict=True):
+        if 0 < np.abs(values).max() < _SLIVER * np.ptp(variable.bounds):
+            found[variable.name] = [float(values.min()), float(values.max())]
+    return found

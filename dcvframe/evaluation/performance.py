@@ -3,25 +3,27 @@
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..data.dataset_builder import TAIL
 from ..execution.workers import Workers
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario
+from ..plant.trajectory import Trajectory
 from ..policy.online_solver import Status
+from ..solving.ocp_solver import OCPSolver
 from .closed_loop import Controller, Run, run_closed_loop
+from .end_state import continued, doubled, is_settled
 from .reference import Reference
 
 # A scenario that starts at the optimum costs nearly nothing, and any loss is huge beside that.
 _LEAST_SHARE_OF_MEAN = 0.01
-_END_EFFECT = 1e-6
+BROKEN = 1e6  # a score above every gap, in percent
 _RUNS_IN_A_TASK = 8  # one alone is hardly more work than sending it
 
 
@@ -29,45 +31,30 @@ _RUNS_IN_A_TASK = 8  # one alone is hardly more work than sending it
 class Performance:
     """A policy's runs, one for each scenario of the reference."""
 
-    plant: Plant
     reference: Reference
     runs: tuple[Run, ...]
 
-    @functools.cached_property
-    def counted_steps(self) -> int:
-        """How many steps' costs are compared: all, unless the optimum gains from their end.
-
-        With an economic cost that is an end-of-horizon effect. A plant that runs for ever
-        has no such end, so then the tail counts for nobody.
-        """
-        steps, optima = self.plant.horizon.steps, self.reference.trajectories
-        if self.plant.horizon.kind != "infinite":
-            return steps
-        rates, settled = np.mean([each.costs for each in optima], axis=0), int((1 - TAIL) * steps)
-        settling = abs(rates[settled] - rates[max(0, 2 * settled - steps)])
-        leaving = np.abs(rates[settled:] - rates[settled]).max()
-        return (
-            max(1, settled) if leaving > max(settling, _END_EFFECT * np.abs(rates).sum()) else steps
-        )
-
-    @functools.cached_property
-    def costs(self) -> Array:
-        """Infinite for a run that did not finish."""
-        counted = [run.trajectory.costs[: self.counted_steps].sum() for run in self.runs]
-        return np.where([run.finished for run in self.runs], counted, np.inf)
+    @property
+    def plant(self) -> Plant:
+        return self.reference.plant
 
     @functools.cached_property
     def optimal_costs(self) -> Array:
-        return np.array(
-            [each.costs[: self.counted_steps].sum() for each in self.reference.trajectories]
-        )
+        """Within the horizon."""
+        return np.array([each.cost for each in self.reference.trajectories])
+
+    @functools.cached_property
+    def costs(self) -> Array:
+        """With the price of ending elsewhere than the optimum; infinite for an unfinished run."""
+        losses = [
+            r.cost - best.cost for r, best in zip(self.runs, self.reference.best, strict=True)
+        ]
+        return np.asarray(self.optimal_costs + losses)
 
     @functools.cached_property
     def _sizes(self) -> Array:
         """Gains and costs within a run may cancel, so each interval's counts as positive."""
-        return np.array(
-            [each.part(0, self.counted_steps).size for each in self.reference.trajectories]
-        )
+        return np.array([each.size for each in self.reference.trajectories])
 
     @property
     def typical_cost(self) -> float:
@@ -89,7 +76,7 @@ class Performance:
     @property
     def first_input_errors(self) -> Array:
         """How far each first input is from that of the nearest global optimum, in input ranges."""
-        span = np.ptp(self.plant.input_bounds, axis=0)
+        span = np.ptp(scales(self.plant).u, axis=0)
         errors = np.full(len(self.runs), np.inf)
         for row, (run, optima) in enumerate(zip(self.runs, self.reference.optima, strict=True)):
             best = np.array([mode.trajectory.u[0] for mode in optima.modes if mode.is_global])
@@ -98,10 +85,22 @@ class Performance:
         return errors
 
     @property
-    def score(self) -> float:
-        """What designs are ranked by, in percent: the gap or, if there is none, the input error."""
+    def violation(self) -> float:
+        return max(run.violation for run in self.runs)
+
+    @property
+    def loss_percent(self) -> float:
+        """The gap or, if there is none, the input error."""
         no_gap = np.isnan(self.typical_cost)
         return 100 * float(self.first_input_errors.mean() if no_gap else self.gap)
+
+    def score(self, tolerance: float) -> float:
+        """What designs are ranked by: the loss, or over `BROKEN` if a constraint was broken."""
+        if not all(run.finished for run in self.runs):
+            return np.inf
+        if self.violation <= tolerance:
+            return min(self.loss_percent, BROKEN)
+        return BROKEN * (1 + self.violation) + max(self.loss_percent, 0)
 
     def worst_first(self, tolerance: float) -> list[int]:
         """The runs that failed, then those that broke a constraint, then by their gaps."""
@@ -128,28 +127,63 @@ class Performance:
             "violations": violations,
             "mean_violations": {name: float(np.mean(each)) for name, each in by_run.items()},
             "steps": {status.name.lower(): statuses[status] for status in Status},
+            "clipped_steps": sum(run.clipped for run in self.runs),
             "step_microseconds": 1e6 * float(np.median([run.step_seconds for run in self.runs])),
         }
 
 
 def evaluate(
-    plant: Plant, policy: Controller, reference: Reference, workers: Workers, offset: float = 0
+    policy: Controller, reference: Reference, workers: Workers, offset: float = 0
 ) -> Performance:
-    """Run the policy on every scenario of the reference."""
-    runs = run_all(plant, policy, reference.scenarios, workers, offset)
-    return Performance(plant, reference, runs)
+    """Run the policy on every scenario of the reference, and price where it ends."""
+    bests = (
+        None if no else best for best, no in zip(reference.best, reference.unpriced, strict=True)
+    )
+    run = functools.partial(_priced_run, reference.plant, reference.solver, policy, offset)
+    jobs = list(zip(reference.scenarios, bests, strict=True))
+    return Performance(reference, _in_groups(run, jobs, workers))
 
 
 def run_all(
-    plant: Plant, policy: Controller, tests: Sequence[Scenario], workers: Workers, offset: float = 0
+    plant: Plant, policy: Controller, scenarios: Sequence[Scenario], workers: Workers
 ) -> tuple[Run, ...]:
     """One closed-loop run for each scenario."""
-    groups = [tests[i : i + _RUNS_IN_A_TASK] for i in range(0, len(tests), _RUNS_IN_A_TASK)]
-    done = workers.map(functools.partial(_run_each, plant, policy, offset), groups, "Closed loop")
+    return _in_groups(functools.partial(run_closed_loop, plant, policy), scenarios, workers)
+
+
+def _in_groups(run: Callable[[Any], Run], jobs: Sequence[Any], workers: Workers) -> tuple[Run, ...]:
+    groups = [jobs[i : i + _RUNS_IN_A_TASK] for i in range(0, len(jobs), _RUNS_IN_A_TASK)]
+    done = workers.map(functools.partial(_run_each, run), groups, "Closed loop, groups of runs")
     return tuple(itertools.chain(*done))
 
 
-def _run_each(
-    plant: Plant, policy: Controller, offset: float, scenarios: Sequence[Scenario]
-) -> list[Run]:
-    return [run_closed_loop(plant, policy, scenario, offset) for scenario in scenarios]
+def _run_each(run: Callable[[Any], Run], jobs: Sequence[Any]) -> list[Run]:
+    return list(map(run, jobs))
+
+
+def _priced_run(
+    plant: Plant,
+    solver: OCPSolver,
+    policy: Controller,
+    offset: float,
+    job: tuple[Scenario, Trajectory | None],
+) -> Run:
+    """Where no inputs keep the constraints from its end, the policy goes on until some do."""
+    (scenario, best), n = job, job[0].steps
+    run = run_closed_loop(plant, policy, scenario, offset)
+    if plant.horizon.kind != "infinite" or best is None or not run.finished:
+        return run
+    if best.steps == n and is_settled(run.trajectory):
+        return run
+    longer, long = run, doubled(scenario)
+    for steps in sorted({min(n + more, 2 * n) for more in (0, 1, 3, 9, n // 2, n)}):
+        if steps > n:
+            first = Scenario(long.x0, long.d[:steps], long.noise[:steps])
+            longer = run_closed_loop(plant, policy, first, offset)
+        whole: Trajectory | None = longer.trajectory
+        if longer.finished and steps < 2 * n:
+            whole = continued(plant, solver, scenario, longer.trajectory, best)
+        if whole:
+            break
+    violations = {name: max(each, longer.violations[name]) for name, each in run.violations.items()}
+    return replace(run, finished=longer.finished, violations=violations, continued=whole)

@@ -1,5 +1,6 @@
 """Held-out scenarios with their optima, which no real controller can beat."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from ..solving.counts import SolveCounts
 from ..solving.multistart import Optima
 from ..solving.ocp_solver import OCPSolver
 from ..solving.warm_starts import solve_thoroughly
+from .end_state import is_settled, lengthened
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,30 +22,68 @@ class Reference:
     """The test scenarios that have a solution, each with its modes.
 
     Attributes:
-        counts: What became of all scenarios tried.
+        best: Each one's global optimum, over two horizons where its end state needs a price.
+        unsolved: The other scenarios that were tried, each with what became of it.
         held_out: False only for a plant so certain that it has no scenario left to hold out.
+        corrected: How many of the optima come from a controller's run that beat the solver.
     """
 
+    plant: Plant
+    solver: OCPSolver
     scenarios: tuple[Scenario, ...]
     optima: tuple[Optima, ...]
-    counts: SolveCounts
-    held_out: bool
+    best: tuple[Trajectory, ...]
+    unsolved: tuple[tuple[Scenario, Optima], ...] = ()
+    held_out: bool = True
+    corrected: int = 0
 
     @staticmethod
     def of(
-        plant: Plant, tried: Sequence[Scenario], found: Sequence[Optima], *, held_out: bool = True
+        plant: Plant,
+        solver: OCPSolver,
+        tried: Sequence[Scenario],
+        found: Sequence[Optima],
+        workers: Workers,
+        *,
+        held_out: bool = True,
     ) -> "Reference":
-        return Reference(
-            tuple(each for each, optima in zip(tried, found, strict=True) if optima.modes),
-            tuple(optima for optima in found if optima.modes),
-            SolveCounts.of(plant, tried, found),
-            held_out,
-        )
+        SolveCounts.of(plant, tried, found)  # raises if nothing was solved
+        pairs = list(zip(tried, found, strict=True))
+        scenarios, optima = zip(*(pair for pair in pairs if pair[1].modes), strict=True)
+        jobs = [(s, o.modes[0].trajectory) for s, o in zip(scenarios, optima, strict=True)]
+        best = [optimum for _, optimum in jobs]
+        if plant.horizon.kind == "infinite" and not all(map(is_settled, best)):
+            lengthen = functools.partial(_lengthened, plant, solver)
+            longer = workers.solve(lengthen, jobs, "Pricing the end states", lost=None)
+            best = [new or old for new, old in zip(longer, best, strict=True)]
+        unsolved = tuple(pair for pair in pairs if not pair[1].modes)
+        return Reference(plant, solver, scenarios, optima, tuple(best), unsolved, held_out)
 
     @property
+    def counts(self) -> SolveCounts:
+        """What became of all scenarios tried."""
+        found = [*self.optima, *(optima for _, optima in self.unsolved)]
+        return SolveCounts.of(self.plant, self.scenarios, found)
+
+    @functools.cached_property
     def trajectories(self) -> list[Trajectory]:
-        """Each scenario's global optimum."""
-        return [optima.modes[0].trajectory for optima in self.optima]
+        """Each scenario's global optimum, within the horizon."""
+        return [each.part(0, min(each.steps, self.plant.horizon.steps)) for each in self.best]
+
+    @functools.cached_property
+    def unpriced(self) -> list[bool]:
+        """Where an infinite horizon has no solution when it is twice as long."""
+        horizon = self.plant.horizon
+        return [
+            horizon.kind == "infinite" and each.steps == horizon.steps and not is_settled(each)
+            for each in self.best
+        ]
+
+
+def _lengthened(
+    plant: Plant, solver: OCPSolver, job: tuple[Scenario, Trajectory]
+) -> Trajectory | None:
+    return lengthened(plant, solver, *job)
 
 
 def solve_reference(
@@ -59,8 +99,8 @@ def solve_reference(
     seen = {_identity(scenario) for scenario in training}
     fresh = [scenario for scenario in scenarios if _identity(scenario) not in seen]
     tried = fresh or list(scenarios)
-    outcomes = solve_thoroughly(plant, solver, tried, workers, starts=starts)
-    return Reference.of(plant, tried, outcomes, held_out=bool(fresh))
+    found = solve_thoroughly(plant, solver, tried, workers, starts=starts)
+    return Reference.of(plant, solver, tried, found, workers, held_out=bool(fresh))
 
 
 def _identity(scenario: Scenario) -> bytes:

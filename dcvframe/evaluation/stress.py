@@ -14,6 +14,7 @@ from ..plant.variants import with_speed
 from ..policy.policy import Policy
 from ..solving.multistart import LOST, Optima, find_optima
 from ..solving.ocp_solver import OCPSolver
+from .correction import with_better_optima
 from .performance import evaluate
 from .reference import Reference
 
@@ -21,30 +22,33 @@ _SCENARIOS = 16
 _OFFSET, _NOISE, _SPEED = 0.02, 0.01, 1.1
 CONDITIONS = {
     "none": "as designed",
-    "faster": f"every state moves {_SPEED - 1:.0%} faster than modelled",
-    "inputs_high": f"inputs arrive {_OFFSET:.0%} of their range too high",
-    "inputs_low": f"inputs arrive {_OFFSET:.0%} of their range too low",
-    "noise": f"more noise: {_NOISE:.0%} of each measurement's range",
+    "faster": f"every state moves {100 * (_SPEED - 1):.0f} % faster than modelled",
+    "inputs_high": f"inputs arrive {100 * _OFFSET:g} % of their range too high",
+    "inputs_low": f"inputs arrive {100 * _OFFSET:g} % of their range too low",
+    "noise": f"measurements have more noise, {100 * _NOISE:g} % of their range",
 }
 
 
 def stress(
-    plant: Plant, policy: Policy, reference: Reference, solver: OCPSolver, workers: Workers
+    policy: Policy, reference: Reference, tolerance: float, workers: Workers
 ) -> dict[str, Any]:
     """The main figures under each of the `CONDITIONS`, on the first test scenarios."""
-    scenarios, optima = reference.scenarios[:_SCENARIOS], reference.optima[:_SCENARIOS]
-    few = dataclasses.replace(reference, scenarios=scenarios, optima=optima)
-    results = {"none": evaluate(plant, policy, few, workers)}
+    first = {
+        name: getattr(reference, name)[:_SCENARIOS] for name in ("scenarios", "optima", "best")
+    }
+    few, solver = dataclasses.replace(reference, **first), reference.solver
+    results = {"none": evaluate(policy, few, workers)}
 
-    faster, jobs = with_speed(plant, _SPEED), list(zip(scenarios, few.trajectories, strict=True))
+    faster = with_speed(reference.plant, _SPEED)
+    jobs = list(zip(few.scenarios, few.trajectories, strict=True))
     found = workers.solve(functools.partial(_solve, faster, solver), jobs, "Mismatch", LOST)
     if any(each.modes for each in found):
-        results["faster"] = evaluate(
-            faster, policy, Reference.of(faster, scenarios, found), workers
-        )
-    results["inputs_high"] = evaluate(plant, policy, few, workers, _OFFSET)
-    results["inputs_low"] = evaluate(plant, policy, few, workers, -_OFFSET)
-    results["noise"] = evaluate(plant, policy, _noisier(plant, few), workers)
+        changed = Reference.of(faster, solver, few.scenarios, found, workers)
+        performance = evaluate(policy, changed, workers)
+        [results["faster"]] = with_better_optima([performance], tolerance, workers)
+    results["inputs_high"] = evaluate(policy, few, workers, _OFFSET)
+    results["inputs_low"] = evaluate(policy, few, workers, -_OFFSET)
+    results["noise"] = evaluate(policy, _noisier(reference.plant, few), workers)
     figures = {name: each.metrics() for name, each in results.items()}
     keys = "gap_percent", "worst_gap_percent", "worst_violation", "failed_runs"
     return {name: {key: each[key] for key in keys} for name, each in figures.items()}

@@ -1,5 +1,6 @@
 """Where things are kept between runs, and building there safely."""
 
+import contextlib
 import os
 import shutil
 import zlib
@@ -9,7 +10,7 @@ from pathlib import Path
 import platformdirs
 from filelock import FileLock
 
-_COMPLETE = ".complete"
+COMPLETE = ".complete"
 
 
 def cache_root() -> Path:
@@ -27,7 +28,11 @@ def cache_folder(name: str, build: Callable[[Path], None] | None = None) -> Path
     and a folder that has lost part of a file since is built again.
     """
     folder = cache_root() / name
-    if build is None or _is_complete(folder):
+    if build is None:
+        return folder
+    if _is_complete(folder):
+        with contextlib.suppress(OSError):
+            os.utime(folder)  # so that pruning sees it as recently used
         return folder
     folder.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(f"{folder}.lock"):
@@ -35,18 +40,18 @@ def cache_folder(name: str, build: Callable[[Path], None] | None = None) -> Path
             shutil.rmtree(folder, ignore_errors=True)
             folder.mkdir()
             build(folder)
-            (folder / _COMPLETE).write_text(_contents(folder))
+            (folder / COMPLETE).write_text(_contents(folder))
     return folder
 
 
 def _is_complete(folder: Path) -> bool:
     try:
-        return (folder / _COMPLETE).read_text() == _contents(folder)
+        return (folder / COMPLETE).read_text() == _contents(folder)
     except (OSError, ValueError):
         return False
 
 
 def _contents(folder: Path) -> str:
     """A checksum of the files at the top, which is where compiled libraries lie."""
-    files = sorted(each for each in folder.iterdir() if each.is_file() and each.name != _COMPLETE)
+    files = sorted(each for each in folder.iterdir() if each.is_file() and each.name != COMPLETE)
     return " ".join(["crc32", *(str(zlib.crc32(each.read_bytes())) for each in files)])

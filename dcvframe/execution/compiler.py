@@ -26,15 +26,28 @@ class NoCompilerError(DCVError):
 def compile_library(source: Path, library: Path, flags: Sequence[str]) -> None:
     """Run `CC`, or else the system's compiler."""
     names = [os.environ["CC"]] if os.environ.get("CC") else ["cc", "gcc", "clang"]
-    found = [words for words in map(shlex.split, names) if shutil.which(words[0])]
+    found = [words for words in map(_words, names) if words and shutil.which(words[0])]
     if not found:
         raise NoCompilerError(
             f"No C compiler was found ({', '.join(names)}). Install gcc or clang."
         )
     command = [*found[0], *flags, "-shared", "-fPIC", str(source), "-o", str(library), "-lm"]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    done = subprocess.run(command, capture_output=True, errors="replace", check=False)
     if done.returncode:
         raise NoCompilerError(f"The C compiler failed: {done.stderr.strip()[-500:]}")
+
+
+def _words(command: str) -> list[str]:
+    """A program's whole path, or a command line in which a backslash is part of a path."""
+    if shutil.which(command):
+        return [command]
+    lexer = shlex.shlex(command, posix=True)
+    lexer.whitespace_split, lexer.commenters, lexer.escape = True, "", ""
+    try:
+        words = list(lexer)
+        return words if words and shutil.which(words[0]) else shlex.split(command)
+    except ValueError:  # an open quote
+        return []
 
 
 def shared_library(source: str, flags: Sequence[str]) -> Path:
@@ -70,6 +83,6 @@ def compiled(functions: Sequence[ca.Function]) -> list[ca.Function]:
 def _processor() -> str:
     """Machines that share a home folder may differ in the instructions that they know."""
     info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
+    lines = info.read_text("utf-8", "replace").splitlines() if info.exists() else []
     features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
     return f"{platform.system()} {platform.machine()} {features}"

@@ -1,10 +1,12 @@
 """A hash of what a computation depends on: its data, and the code of the packages in it."""
 
+import ast
 import dataclasses
 import enum
 import functools
 import hashlib
 import inspect
+import io
 import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -29,16 +31,66 @@ def _parts(value: Any) -> Iterator[bytes]:
     elif isinstance(value, np.ndarray | np.generic):
         yield from (f"{value.dtype}{value.shape}".encode(), value.tobytes())
     elif inspect.isclass(value) or inspect.isfunction(value):
-        source = _package_source(value.__module__.partition(".")[0])
-        named = source and "<" not in value.__qualname__
-        name = f"{value.__module__}.{value.__qualname__}"
-        yield f"{name} {source}".encode() if named else cloudpickle.dumps(value)
+        source = _source(value)
+        named = (
+            _package_source(value.__module__.partition(".")[0]) and "<" not in value.__qualname__
+        )
+        yield f"{value.__module__}.{value.__qualname__} {source}".encode()
+        if not named:
+            yield from _pickled(value)
     elif (members := _members(value)) is not None:
         yield b"%d members" % len(members)
         for member in members:
             yield from _parts(member)
     else:
-        yield cloudpickle.dumps(value)
+        yield from _pickled(value)
+
+
+def _pickled(value: Any) -> Iterator[bytes]:
+    """A pickle only names the classes and functions in it, so their source is added."""
+    sources, stream = set(), io.BytesIO()
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, each: Any) -> Any:
+            if inspect.isclass(each) or inspect.isfunction(each):
+                sources.add(_source(each))
+            return super().reducer_override(each)
+
+    Pickler(stream).dump(value)
+    yield from (stream.getvalue(), repr(sorted(sources)).encode())
+
+
+def _source(code: Any) -> str:
+    """Of the packages that a function, or a class and its bases, comes from, with their helpers."""
+    modules = [sys.modules.get(each.__module__) for each in getattr(code, "__mro__", [code])]
+    names = {module.__name__.partition(".")[0] for module in modules if module}
+    waiting = list(names)
+    while waiting:
+        for name in _own_imports(waiting.pop()) - names:
+            names.add(name)
+            waiting.append(name)
+    return " ".join(_package_source(name) for name in sorted(names - sys.stdlib_module_names))
+
+
+@functools.cache
+def _own_imports(name: str) -> set[str]:
+    """The single-file modules, such as a user's helpers, that a single-file module imports."""
+    if not _is_single_file(name):
+        return set()
+    nodes = ast.walk(ast.parse(Path(str(sys.modules[name].__file__)).read_bytes()))
+    found = set()
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            found |= {each.name for each in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            found.add(node.module or "")
+    return set(filter(_is_single_file, found))
+
+
+def _is_single_file(name: str) -> bool:
+    file = getattr(sys.modules.get(name), "__file__", None) or ""
+    own = name not in sys.stdlib_module_names and name != "__main__" and "." not in name
+    return own and file.endswith(f"{name}.py") and Path(file).is_file()
 
 
 def _members(value: Any) -> list[Any] | None:

@@ -35,6 +35,7 @@ class Journal:
             with _explained(file), file.open("a+b") as stream:
                 stream.seek(0)
                 stream.truncate(self._read(stream.read()))
+                file.touch()  # so that pruning sees it as recently used
 
     def write(self, key: Any, value: Any) -> None:
         """Keep `value`, in place of any earlier one for `key`."""

@@ -1,4 +1,4 @@
-"""Long loops: on all cores or on a cluster, with a progress bar when someone is watching."""
+"""Long loops: on all cores or on a cluster."""
 
 import contextlib
 import faulthandler
@@ -9,7 +9,7 @@ import pickle
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,19 +18,14 @@ import cloudpickle
 import joblib
 from joblib.externals.loky import BrokenProcessPool
 from threadpoolctl import threadpool_limits
-from tqdm.auto import tqdm
 
 from . import cluster
 from .digest import digest
 from .journal import Journal, open_journal
+from .progress import progress
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-
-
-def progress(label: str, total: int, items: Iterable[Any] | None = None) -> Any:
-    """A tqdm bar that shows on a terminal only, and leaves nothing behind."""
-    return tqdm(items, desc=label, total=total, disable=None, leave=False)
 
 
 @dataclass(frozen=True)

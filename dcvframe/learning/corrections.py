@@ -23,7 +23,7 @@ _Job = tuple[int, Scenario, Trajectory, Trajectory]
 
 
 def corrected(
-    dataset: Dataset, probes: Performance, solver: OCPSolver, trainer: Trainer, tail: float
+    dataset: Dataset, probes: Performance, trainer: Trainer, tail: float, tolerance: float
 ) -> Dataset:
     """The dataset with the probes' optima, and the optimal inputs along the worst of their runs."""
     plant, reference = probes.plant, probes.reference
@@ -34,13 +34,14 @@ def corrected(
         for rank, mode in enumerate(reference.optima[index].modes)
         if mode.is_global
     ]
-    order = np.argsort(probes.optimal_costs - probes.costs, kind="stable")
+    kept = np.array([run.keeps(tolerance) for run in probes.runs])
+    order = np.lexsort((probes.optimal_costs - probes.costs, kept))
     jobs = [
         (first + i, reference.scenarios[i], reference.trajectories[i], probes.runs[i].trajectory)
         for i in order[: int(np.ceil(_WORST_SHARE * len(order)))].tolist()
     ]
     memory = dataset.window.past_inputs
-    relabel = functools.partial(_relabel, plant, solver, trainer.seed, memory, tail)
+    relabel = functools.partial(_relabel, plant, reference.solver, trainer.seed, memory, tail)
     found: list[list[Recording]] = trainer.workers.solve(relabel, jobs, "Correcting runs", lost=[])
     return dataclasses.replace(
         dataset,

@@ -1,14 +1,16 @@
 """Rounds of closed-loop runs, corrections and training, until the gap is small enough."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from ..data.dataset import Dataset
-from ..evaluation.performance import Performance, evaluate
+from ..evaluation.correction import with_better_optima
+from ..evaluation.performance import BROKEN, Performance, evaluate
 from ..evaluation.reference import Reference
+from ..evaluation.settings import EvaluationSettings
 from ..plant.scenarios import draw_scenarios
 from ..policy.policy import Policy
 from ..solving.ocp_solver import OCPSolver
@@ -16,7 +18,7 @@ from ..solving.warm_starts import solve_scenarios
 from .corrections import corrected
 from .trainer import Trainer
 
-_WORTH_GOING_ON = 0.8  # of the gap before the round
+_WORTH_GOING_ON = 0.8  # of the gap, or the violation, before the round
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,10 @@ class Round:
     policy: Policy
     validation: Performance
 
-    @property
-    def rank(self) -> tuple[int, float]:
-        return sum(not run.finished for run in self.validation.runs), self.validation.score
+    def rank(self, tolerance: float) -> tuple[int, float]:
+        """Fewer failed runs first; then kept constraints, and then the gap."""
+        failed = sum(not run.finished for run in self.validation.runs)
+        return failed, self.validation.score(tolerance)
 
 
 @dataclass(frozen=True)
@@ -48,50 +51,71 @@ class Refinement:
     settings: RefinementSettings
     trainer: Trainer
     solver: OCPSolver
-    starts: int
+    evaluation: EvaluationSettings
     tail: float
 
     def run(self, dataset: Dataset, policy: Policy) -> tuple[Policy, list[Dataset], dict[str, Any]]:
         """The best round's policy, the datasets that led to it, and the `validation` metrics."""
-        rounds, target = list(self._rounds(dataset, policy)), self.settings.target_gap
-        best = min(rounds, key=lambda each: each.rank)
+        rounds, tolerance = self._rounds(dataset, policy), self.evaluation.tolerance
+        best = min(rounds, key=lambda each: each.rank(tolerance))
+        scores = {str(i): each.validation.score(tolerance) for i, each in enumerate(rounds)}
         metrics = {
-            "score": best.validation.score,
+            "score": best.validation.score(tolerance),
+            "loss_percent": best.validation.loss_percent,
             "gap_percent": 100 * best.validation.gap,
-            "target_percent": target,
-            "reached": best.validation.score <= target,
+            "worst_violation": best.validation.violation,
+            "target_percent": self.settings.target_gap,
+            "reached": best.validation.score(tolerance) <= self.settings.target_gap,
             "rounds": len(rounds) - 1,
-            "score_by_round": {str(i): each.validation.score for i, each in enumerate(rounds)},
+            "score_by_round": scores,
         }
         return best.policy, [each.dataset for each in rounds[: rounds.index(best) + 1]], metrics
 
-    def _rounds(self, dataset: Dataset, policy: Policy) -> Iterator[Round]:
+    def _rounds(self, dataset: Dataset, policy: Policy) -> list[Round]:
         """The given policy, and then each round's, for as long as that helps."""
-        trainer, count = self.trainer, self.settings.scenarios
-        validation = self._reference(dataset, count, "validation")
-        latest = Round(dataset, policy, self._run(policy, validation))
-        yield latest
+        trainer, count, tolerance = self.trainer, self.settings.scenarios, self.evaluation.tolerance
+        [first] = self._tested(policy, self._reference(dataset, count, "validation"))
+        rounds = [Round(dataset, policy, first)]
         # A static map has no closed loop, and a user's own table is not to be mixed with optima.
-        if trainer.plant.horizon.steps == 1 or not dataset.scenarios:
-            return
-        for number in range(1, self.settings.rounds + 1):
-            if latest.validation.score <= self.settings.target_gap:
-                return
+        refined = trainer.plant.horizon.steps > 1 and bool(dataset.scenarios)
+        for number in range(1, self.settings.rounds * refined + 1):
+            if rounds[-1].validation.score(tolerance) <= self.settings.target_gap:
+                break
             fresh = self._reference(dataset, 2 * number * count, f"round {number}")
-            dataset = corrected(dataset, self._run(policy, fresh), self.solver, trainer, self.tail)
+            [probes] = self._tested(policy, fresh)
+            dataset = corrected(dataset, probes, trainer, self.tail, tolerance)
             policy = trainer.fit(dataset, policy)
-            before, latest = latest, Round(dataset, policy, self._run(policy, validation))
-            yield latest
-            if latest.validation.score > _WORTH_GOING_ON * before.validation.score:
-                return
+            earlier = [each.validation for each in rounds]
+            *earlier, latest = self._tested(policy, earlier[0].reference, earlier)
+            rounds = [replace(r, validation=v) for r, v in zip(rounds, earlier, strict=True)]
+            rounds.append(Round(dataset, policy, latest))
+            before, after = earlier[-1].score(tolerance), latest.score(tolerance)
+            if min(before, after) > BROKEN:
+                before, after = before - BROKEN, after - BROKEN
+            if after > _WORTH_GOING_ON * before:
+                break
+        return rounds
 
     def _reference(self, dataset: Dataset, count: int, purpose: str) -> Reference:
         plant, workers = self.trainer.plant, self.trainer.workers
         tried = draw_scenarios(plant, count, "sobol", self.trainer.seed, purpose)
         # The search for other modes is brief if the dataset's own has found none.
         first = 4 if dataset.scenarios and not dataset.counts.multimodal else 16
-        found = solve_scenarios(plant, self.solver, tried, workers, starts=self.starts, pilot=first)
-        return Reference.of(plant, tried, found)
+        found = solve_scenarios(
+            plant,
+            self.solver,
+            tried,
+            workers,
+            starts=self.evaluation.starts,
+            pilot=first,
+            patient=True,
+        )
+        return Reference.of(plant, self.solver, tried, found, workers)
 
-    def _run(self, policy: Policy, reference: Reference) -> Performance:
-        return evaluate(self.trainer.plant, policy, reference, self.trainer.workers)
+    def _tested(
+        self, policy: Policy, reference: Reference, earlier: Sequence[Performance] = ()
+    ) -> list[Performance]:
+        """The `earlier` performances and this policy's, against the best optima now known."""
+        workers = self.trainer.workers
+        performances = [*earlier, evaluate(policy, reference, workers)]
+        return with_better_optima(performances, self.evaluation.tolerance, workers)

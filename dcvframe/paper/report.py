@@ -16,7 +16,7 @@ from ..report import runs_figure
 from ..report.map_figure import map_beside_inputs
 from ..report.page import Image, Section
 from ..report.plotting import png
-from ..report.tables import Table, number
+from ..report.tables import Table, gap, number
 from ..solving.multistart import find_optima
 from ..solving.ocp_solver import OCPSolver
 from .spec import Column, FigureSpec, PaperSpec, Row, TableSpec
@@ -61,7 +61,8 @@ def _cell(metrics: Mapping[str, Any], row: Row, column: Column, published: str) 
     value: Any = metrics
     for key in column.metric.format(role=row.role).split("."):
         value = value.get(key) if value else None
-    ours = number(None if value is None else column.factor * value, column.digits)
+    text = gap if column.metric.endswith("gap_percent") else number
+    ours = text(None if value is None else column.factor * value, column.digits)
     return f"{ours} ({published})" if published else ours
 
 

@@ -17,7 +17,7 @@ from ..app.settings import Setup, build_setup
 from ..app.tracking import tracked
 from ..base.validation import construct
 from ..evaluation.outcome import Outcome
-from ..execution.workers import progress
+from ..execution.progress import progress
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario, nominal_scenario
 from ..policy.policy import changed

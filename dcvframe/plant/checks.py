@@ -1,8 +1,11 @@
-"""Checks on a plant's declarations, made before its equations are read."""
+"""Checks on a plant's declarations, and on what its equations call."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
+
+import casadi as ca
 
 from ..base import limits
 from ..base.errors import DCVError, unknown
@@ -39,7 +42,7 @@ def check_measurements(measurements: Sequence[Measurement]) -> None:
     _check_kind(Measurement, measurements)
     _check_unique([measurement.name for measurement in measurements])
     for measurement in measurements:
-        if not 0 <= measurement.noise < math.inf:
+        if not (isinstance(measurement.noise, int | float) and 0 <= measurement.noise < math.inf):
             raise DCVError(
                 f"measurement '{measurement.name}' has noise {measurement.noise}; "
                 "give a standard deviation of 0 or more."
@@ -52,7 +55,8 @@ def check_horizon(horizon: Horizon, *, has_stop: bool, discrete: bool) -> None:
     kinds = ("fixed", "infinite", "free")
     if horizon.kind not in kinds:
         raise DCVError(unknown("kind of horizon", horizon.kind, kinds))
-    if not isinstance(horizon.steps, int) or horizon.steps < 1 or not 0 < horizon.dt < math.inf:
+    numbers = isinstance(horizon.steps, int) and isinstance(horizon.dt, int | float)
+    if not numbers or horizon.steps < 1 or not 0 < horizon.dt < math.inf:
         raise DCVError(
             f"the horizon has steps={horizon.steps} and dt={horizon.dt}; "
             "give a whole number of steps, at least 1, and a positive dt."
@@ -65,6 +69,25 @@ def check_horizon(horizon: Horizon, *, has_stop: bool, discrete: bool) -> None:
         )
     if discrete and has_stop:
         raise DCVError("a free final time needs continuous time; give `ode`, not `next_state`.")
+
+
+def check_no_root_finder(*functions: ca.Function) -> None:
+    """CasADi cannot differentiate one at several collocation points."""
+    for inner in (each for function in functions for each in function.find_functions()):
+        if re.search("Newton|Kinsol|ImplicitToNlp|Bisection", inner.class_name()):
+            raise DCVError(
+                f"the equations call the root finder '{inner.name()}', and algebraic states are "
+                "not supported. Write its solution out, or follow it with a fast state."
+            )
+
+
+def check_no_callback(function: ca.Function) -> None:
+    for inner in function.find_functions():
+        if "Callback" in inner.class_name():
+            raise DCVError(
+                f"{function.name()} calls the Python callback '{inner.name()}', which can neither "
+                "be compiled nor sent to a worker. Write it with CasADi's functions."
+            )
 
 
 def _check_kind(kind: type, group: Sequence[object]) -> None:
@@ -86,11 +109,14 @@ def _check_unique(names: Sequence[str]) -> None:
 def _check_bounds(what: str, bounds: tuple[float, float]) -> None:
     try:
         low, high = bounds
-        ordered = low < high
+        ordered = -math.inf <= low < high
     except (TypeError, ValueError):
         ordered = False
     if not ordered:
-        raise DCVError(f"{what} has bounds {bounds}; give two numbers (low, high), low < high.")
+        raise DCVError(
+            f"{what} has bounds {bounds}; give two numbers (low, high), "
+            "low < high, with math.inf for no limit."
+        )
 
 
 def _check_distribution(what: str, distribution: Distribution) -> None:

@@ -5,11 +5,14 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import DCVError
+from .calls import call_rows
 from .plant import Plant
-from .scenarios import nominal_scenario
+from .scales import scales
+from .scenarios import draw_scenarios, nominal_scenario
 
 _MAX_GROWTH = 1e4  # within one interval
 _MAX_CYCLES = 3
+_INPUT_POINTS = 1001
 
 
 def diagnose(plant: Plant) -> None:
@@ -17,6 +20,7 @@ def diagnose(plant: Plant) -> None:
     nominal = nominal_scenario(plant)
     x, d = nominal.x0, nominal.d[0]
     problem = _no_value(plant, x, d) or _idle_input(plant) or _too_coarse(plant, x, d)
+    problem = problem or next((why for why in _jumps(plant).values() if why), "")
     if problem:
         raise DCVError(f"Plant '{plant.name}': {problem}")
 
@@ -55,6 +59,46 @@ def _idle_input(plant: Plant) -> str:
                 "remove it from `inputs`."
             )
     return ""
+
+
+def inputs_with_jumps(plant: Plant) -> list[str]:
+    """Those at some value of which the dynamics or the cost jump. A solver cannot see across."""
+    return list(_jumps(plant))
+
+
+def _jumps(plant: Plant) -> dict[str, str]:
+    """By input; with a reason to refuse it if the dynamics have nothing but jumps in it."""
+    if not plant.switches:
+        return {}
+    x, u, d = plant.dynamics.sx_in()
+    effects = ca.vertcat(plant.dynamics(x, u, d), plant.running_cost(x, u, d))
+    scenarios, working = draw_scenarios(plant, 4, "random", 0, "jumps"), scales(plant).u
+    found = {}
+    for column, variable in enumerate(plant.inputs):
+        both = ca.densify(ca.vertcat(effects, ca.jacobian(effects, u[column])))
+        function, lines = ca.Function("line", [x, u, d], [both]), []
+        grid, spacing = np.linspace(
+            working[0, column], working[1, column], _INPUT_POINTS, retstep=True
+        )
+        for scenario, others in zip(scenarios, np.linspace(working[0], working[1], 4), strict=True):
+            inputs = np.where(np.arange(len(others)) == column, grid[:, None], others)
+            start, held = (np.tile(each, (len(grid), 1)) for each in (scenario.x0, scenario.d[0]))
+            lines.append(
+                np.nan_to_num(call_rows(function, start, inputs, held), posinf=0, neginf=0)
+            )
+        values, slopes = np.split(np.array(lines), 2, axis=2)
+        steepest = np.maximum(np.abs(slopes[:, 1:]), np.abs(slopes[:, :-1]))
+        smooth = 10 * spacing * steepest + 1e-3 * np.ptp(values, axis=1, keepdims=True)
+        jumps = (np.abs(np.diff(values, axis=1)) > smooth).any(axis=(0, 1))
+        if jumps.any():
+            found[variable.name] = ""
+        if jumps[:-1].any() and not slopes[:, :, :-1].any():
+            found[variable.name] = (
+                f"the input '{variable.name}' acts only through a threshold, so the solver finds "
+                "no slope to follow. On/off inputs are not supported: let it act continuously, as "
+                "a duty cycle between 0 and 1."
+            )
+    return found
 
 
 def _too_coarse(plant: Plant, x: Array, d: Array) -> str:

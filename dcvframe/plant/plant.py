@@ -12,16 +12,17 @@ from ..base.arrays import Array
 from ..base.errors import DCVError
 from . import checks
 from .step import runge_kutta
+from .switches import has_switch, with_firm_thresholds
 from .symbols import (
     Expression,
     Symbols,
     by_state,
     named,
     scalar,
-    trace,
     violation,
     violation_or_miss,
 )
+from .tracing import trace
 from .variables import Disturbance, Horizon, Input, Measurement, State
 
 _Scalar: TypeAlias = Callable[[Symbols], Expression]
@@ -63,7 +64,7 @@ class Plant:
         terminal_constraints: _Named = lambda v: {},
         stop: _Scalar | None = None,
     ) -> None:
-        self.name = name
+        self.name = str(name)
         self.states = tuple(states)
         self.inputs = tuple(inputs)
         self.disturbances = tuple(disturbances)
@@ -71,11 +72,11 @@ class Plant:
         self.discrete = next_state is not None
         self.modelled = True
         try:
-            checks.check_variables(states, inputs, disturbances)
+            checks.check_variables(self.states, self.inputs, self.disturbances)
             checks.check_horizon(horizon, has_stop=stop is not None, discrete=self.discrete)
             self._trace_path(ode, next_state, running_cost, constraints)
             self._trace_end(terminal_cost, terminal_constraints, stop)
-            self._trace_measurements(measurements)
+            self._trace_measurements(None if measurements is None else tuple(measurements))
         except DCVError as error:
             raise DCVError(f"Plant '{name}': {error}") from error
         self.fingerprint = fingerprint_of(self)
@@ -97,6 +98,11 @@ class Plant:
         )
         plant.modelled = False
         return plant
+
+    @property
+    def switches(self) -> bool:
+        """Whether the dynamics or the running cost can jump, as `casadi.if_else` makes them."""
+        return has_switch(self.dynamics) or has_switch(self.running_cost)
 
     @property
     def state_bounds(self) -> Array:
@@ -146,7 +152,12 @@ class Plant:
             for group, column in zip(groups, columns, strict=True)
             for row, variable in enumerate(group)
         }
-        return (*columns, Symbols(by_name))
+        refused = {
+            each.name: f"the input '{each.name}' cannot be used here: measurements, `stop` and the "
+            "terminal functions see only states and disturbances. Add a state that follows it."
+            for each in self.inputs
+        }
+        return (*columns, Symbols(by_name, refused))
 
     def _trace_path(
         self, ode: _Named | None, next_state: _Named | None, cost: _Scalar, constraints: _Named
@@ -159,6 +170,8 @@ class Plant:
         self.dynamics = _function("dynamics", [x, u, d], [change])
         rate = scalar("running_cost", trace("running_cost", cost, v))
         self.running_cost = _function("running_cost", [x, u, d], [rate])
+        if not self.discrete:
+            checks.check_no_root_finder(self.dynamics, self.running_cost)
 
         relations = named("constraints", trace("constraints", constraints, v))
         x_next = ca.SX.sym("x_next", x.shape[0])
@@ -220,4 +233,5 @@ def _function(name: str, arguments: list[Expression], rows: list[Expression]) ->
             f"{name} uses the undeclared symbols {function.get_free()}; "
             "declare each as a State, an Input or a Disturbance, and read it from `v`."
         )
-    return function
+    checks.check_no_callback(function)
+    return with_firm_thresholds(function)

@@ -12,6 +12,8 @@ from .scenarios import draw_scenarios
 from .step import IntegrationError, Integrator
 
 _PROBES = 9
+# Inputs that cost this many times as much as none are a large number in place of no bound.
+_ABSURD, _PLAUSIBLE = 1e5, 1e2
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,29 +23,47 @@ class Scales:
     Attributes:
         x: Of each state, shape (n_x,).
         cost: Of the cost of one sampling interval.
+        u: The inputs' working range, shape (2, n_u): their bounds, unless those are far too wide.
     """
 
     x: Array
     cost: float
+    u: Array
 
 
 @functools.lru_cache(maxsize=16)
 def scales(plant: Plant) -> Scales:
     """Medians over a few runs with constant inputs, short so that no instability takes over."""
     integrator = Integrator(plant, np.ones(len(plant.states)), 1.0, 1e-8)
-    horizon, (low, high) = plant.horizon, plant.input_bounds
-    scenarios = draw_scenarios(plant, _PROBES, "random", 0, "scales")
+    probe, working = functools.partial(_probe, plant, integrator), plant.input_bounds
+    least = np.tile(np.clip(0, *working), (2, 1))
+    sizes, idle = probe(working), probe(least)[-1]
+    if idle > 0 and sizes[-1] > _ABSURD * idle:
+        for alone in np.eye(len(plant.inputs), dtype=bool):
+            for _ in range(300):
+                if probe(np.where(alone, working, least))[-1] <= _PLAUSIBLE * idle:
+                    break
+                working = np.where(alone, least + (working - least) / 10, working)
+        sizes = probe(working)
+    sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
+    return Scales(sizes[:-1], float(sizes[-1]), working)
+
+
+def _probe(plant: Plant, integrator: Integrator, inputs: Array) -> Array:
+    """The sizes of the states and then of the cost, for inputs spread over the given range."""
+    horizon, scenarios = plant.horizon, draw_scenarios(plant, _PROBES, "random", 0, "scales")
     states, costs = [], []
-    for scenario, u in zip(scenarios, np.linspace(low, high, _PROBES), strict=True):
-        x, stage_costs = [scenario.x0], [0.0]
+    for scenario, u in zip(scenarios, np.linspace(inputs[0], inputs[1], _PROBES), strict=True):
+        x, stage_costs = [scenario.x0], []
         with contextlib.suppress(IntegrationError):
             for d in scenario.d[: max(1, horizon.steps // 10)]:
                 x_next, cost = integrator.advance(x[-1], u, d, horizon.dt)
                 x.append(x_next)
                 stage_costs.append(abs(cost))
+        if not stage_costs:  # it ran away at once
+            rate = abs(float(plant.running_cost(scenario.x0, u, scenario.d[0])))
+            stage_costs = [np.nan_to_num(rate) * (1 if plant.discrete else horizon.dt)]
         final = abs(float(plant.terminal_cost(x[-1], scenario.d[0])))
         states.append(np.abs(x).max(axis=0))
         costs.append(max(stage_costs) + final / horizon.steps)
-    sizes = np.median(np.column_stack([states, costs]), axis=0)
-    sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
-    return Scales(sizes[:-1], float(sizes[-1]))
+    return np.asarray(np.median(np.column_stack([states, costs]), axis=0))

@@ -31,8 +31,8 @@ def simulate(
 ) -> tuple[Trajectory, bool]:
     """Run the plant with the input `control(step, state)`, and say whether the run finished.
 
-    It has not finished if the state ran away or the plant's `stop` condition never came to
-    hold; the trajectory then goes as far as the run did.
+    It has not finished if the state ran away, a cost has no value or the plant's `stop` never came
+    to hold; the trajectory then goes as far as the run did.
     """
     stepper, dt = integrator(plant, tolerance), plant.horizon.dt
     free = plant.horizon.kind == "free"
@@ -42,9 +42,8 @@ def simulate(
         try:
             u, length = control(step, x[-1]), dt
             x_next, cost = stepper.advance(x[-1], u, d, dt)
-            if free and (overshoot := -call(plant.stop, x_next, d)[0]) >= 0:
-                remaining = float(plant.stop(x[-1], d))
-                length = dt * remaining / (remaining + overshoot) if remaining > 0 else 0.0
+            if free and any(call(plant.stop, each, d)[0] <= 0 for each in (x[-1], x_next)):
+                length = _time_to_stop(plant, stepper, x[-1], u, d)
                 x_next, cost = stepper.advance(x[-1], u, d, length)
                 finished = True
         except IntegrationError:
@@ -58,5 +57,18 @@ def simulate(
             break
     if finished:
         costs[-1] += float(plant.terminal_cost(x[-1], d))
+        finished = bool(np.isfinite(costs[-1]))
     u_all = np.reshape(inputs, (-1, len(plant.inputs)))
     return Trajectory(np.array(t), np.array(x), u_all, np.array(costs)), finished
+
+
+def _time_to_stop(plant: Plant, stepper: Integrator, x: Array, u: Array, d: Array) -> float:
+    """When `stop` comes to hold, in an interval at whose end it does."""
+    from scipy.optimize import brentq  # slow to import, and a running policy has no use for it
+
+    def remaining(length: float) -> float:
+        value = call(plant.stop, stepper.advance(x, u, d, length)[0] if length else x, d)[0]
+        return 1.0 if np.isnan(value) else float(value)
+
+    dt = plant.horizon.dt
+    return float(brentq(remaining, 0, dt, xtol=1e-12 * dt)) if remaining(0) > 0 else 0.0

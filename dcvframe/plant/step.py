@@ -91,7 +91,7 @@ class Integrator:
         return end[:-1], float(end[-1])
 
     def advance_each(self, x: Array, u: Array, d: Array, lengths: Array) -> Array:
-        """The state after each row's own interval, shape (n, n_x); NaN where there is none."""
+        """The state after each row's own interval and then its cost; NaN where there is none."""
         z = np.column_stack([x, np.zeros(len(x))]) / self._sizes
         p = np.column_stack([u, d, lengths])
         self._rows += len(x)
@@ -99,7 +99,7 @@ class Integrator:
         quick = call_rows(step, z, p)
         for row in np.flatnonzero(~(quick[:, -1] <= self._tolerance)):
             quick[row, :-1] = self._checked(quick[row], z[row], p[row])
-        return np.asarray(quick[:, :-2] * self._sizes[:-1])
+        return np.asarray(quick[:, :-1] * self._sizes)
 
     @functools.cached_property
     def _compiled(self) -> ca.Function:

@@ -1,12 +1,11 @@
-"""Turning a user's Python functions into CasADi expressions."""
+"""A plant's variables as symbols, and checks on the expressions that a user makes of them."""
 
 import math
-import traceback
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import casadi as ca
+import numpy as np
 
 from ..base.errors import DCVError, unknown
 
@@ -15,14 +14,19 @@ Expression: TypeAlias = Any
 
 
 class Symbols:
-    """A plant's variables by name: `v.feed`, or `v["feed rate"]` for any other text."""
+    """A plant's variables by name: `v.feed`, or `v["feed rate"]` for any other text.
 
-    def __init__(self, symbols: Mapping[str, Expression]) -> None:
-        self.__symbols = dict(symbols)
+    `refused` says, for declared names that cannot be used here, why not.
+    """
+
+    def __init__(
+        self, symbols: Mapping[str, Expression], refused: Mapping[str, str] | None = None
+    ) -> None:
+        self.__symbols, self.__refused = dict(symbols), dict(refused or {})
 
     def __getitem__(self, name: str) -> Expression:
         if name not in self.__symbols:
-            raise DCVError(unknown("variable", name, self.__symbols))
+            raise DCVError(self.__refused.get(name) or unknown("variable", name, self.__symbols))
         return self.__symbols[name]
 
     def __getattr__(self, name: str) -> Expression:
@@ -31,38 +35,10 @@ class Symbols:
         return self[name]
 
 
-def trace(what: str, function: Callable[[Symbols], Any], symbols: Symbols) -> Any:
-    """Call the user's `function` on symbols, and say where it went wrong if it does."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # CasADi's, on numpy.exp and the like
-            return function(symbols)
-    except DCVError as error:
-        raise DCVError(f"in {what}: {error}") from error
-    except Exception as error:
-        line = traceback.extract_tb(error.__traceback__)[1:2]
-        where = "".join(f" at line {frame.lineno}" for frame in line)
-        raise DCVError(
-            f"{what} raised {type(error).__name__}{where}: {_explained(error)}"
-        ) from error
-
-
-def _explained(error: Exception) -> str:
-    reason = str(error).strip().rstrip(".")
-    if "truth value" in reason:
-        return (
-            "a symbol is neither true nor false. In place of `if`, min or max, use "
-            "casadi.if_else, casadi.fmin or casadi.fmax; write `a <= x <= b` as two constraints."
-        )
-    if "for ^" in reason:
-        return f"{reason}. Write a power as x**2."
-    if isinstance(error, NameError | KeyError | ZeroDivisionError):
-        return f"{reason}."
-    return f"{reason}. It gets CasADi symbols: use casadi.exp and the like, not math or numpy."
-
-
 def scalar(what: str, value: Any) -> Expression:
     """`value` as one CasADi expression."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
     try:
         expression = ca.SX(value)
     except (NotImplementedError, TypeError):
@@ -71,8 +47,7 @@ def scalar(what: str, value: Any) -> Expression:
         raise DCVError(f"{what} is {value!r}; return one number or expression.")
     if _holds_nan(expression):
         raise DCVError(
-            f"{what} holds a NaN. Functions from `math` turn symbols into NaN; "
-            "use those of casadi, such as casadi.exp."
+            f"{what} holds a NaN. Check the constants in it, and keep symbols out of casadi.DM."
         )
     return ca.densify(expression)
 
@@ -106,10 +81,17 @@ def violation_or_miss(what: str, relation: Any) -> tuple[Expression, bool]:
 
 
 def named(what: str, relations: Any) -> dict[str, Any]:
-    """The user's constraints, checked to be a dict by name."""
+    """The user's constraints, checked to be a dict by name, less those with an infinite limit."""
     if not isinstance(relations, Mapping):
         raise DCVError(f'{what} must return a dict by name, such as {{"limit": v.T <= 80}}.')
-    return dict(relations)
+    return {name: each for name, each in relations.items() if not _is_unlimited(each)}
+
+
+def _is_unlimited(relation: Any) -> bool:
+    return _is_operation(relation, ca.OP_LE, ca.OP_LT) and any(
+        relation.dep(side).is_constant() and float(relation.dep(side)) == limit
+        for side, limit in enumerate((-math.inf, math.inf))
+    )
 
 
 def _holds_nan(expression: Expression) -> bool:

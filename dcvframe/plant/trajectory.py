@@ -70,18 +70,30 @@ def readings(plant: Plant, scenario: Scenario, x: Array, start: int = 0) -> Arra
 
 
 def violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict[str, float]:
-    """The worst violation of each state bound and constraint, in its own unit; 0 if it is kept."""
+    """The worst violation of each state bound and constraint, in its own unit; 0 if it is kept.
+
+    One that has no value at some step is not known to be kept, and is infinite if nothing is worse.
+    """
     x, d = trajectory.x, scenario.d[: trajectory.steps]
     low, high = plant.state_bounds
-    beyond = np.maximum(low - x[1:], x[1:] - high).max(axis=0)
-    worst = [
-        (f"{state.name} bounds", amount)
-        for state, amount in zip(plant.states, beyond, strict=True)
+    outside = np.maximum(low - x[1:], x[1:] - high).T
+    series = [
+        (f"{state.name} bounds", row)
+        for state, row in zip(plant.states, outside, strict=True)
         if np.isfinite(state.bounds).any()
     ]
-    path = call_rows(plant.path, x[:-1], trajectory.u, d, x[1:]).T
-    worst += [(name, row.max()) for name, row in zip(plant.path_names, path, strict=True)]
+    series += zip(
+        plant.path_names, call_rows(plant.path, x[:-1], trajectory.u, d, x[1:]).T, strict=True
+    )
     end = plant.terminal(x[-1], d[-1]).full().ravel()
-    end = np.where(plant.terminal_is_equality, np.abs(end), end)
-    worst += [(f"final {name}", miss) for name, miss in zip(plant.terminal_names, end, strict=True)]
-    return {name: max(0.0, float(amount)) for name, amount in worst}
+    end = np.where(plant.terminal_is_equality, np.abs(end), end)[:, None]
+    series += zip((f"final {name}" for name in plant.terminal_names), end, strict=True)
+    worst: dict[str, float] = {}
+    for name, row in series:  # a constraint may be named like a bound
+        amount = float(np.nanmax(np.append(row, 0))) or (np.inf if np.isnan(row).any() else 0.0)
+        worst[name] = max(amount, worst.get(name, 0.0))
+    return worst
+
+
+def worst_violation(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> float:
+    return max(violations(plant, scenario, trajectory).values(), default=0.0)

@@ -3,8 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from statistics import NormalDist
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
+
+import casadi as ca
+import numpy as np
 
 from .symbols import Expression, Symbols
 
@@ -19,8 +23,23 @@ _TIME_UNITS = {
 }
 
 
+class _Declaration:
+    """Holds plain Python values, also where NumPy's or CasADi's were given."""
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: _plain(value) for name, value in vars(self).items()})
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic | ca.DM):
+        value = np.asarray(value).squeeze().tolist()
+    if isinstance(value, list | tuple):
+        return tuple(map(_plain, value))
+    return float(value) if isinstance(value, Real) and not isinstance(value, int) else value
+
+
 @dataclass(frozen=True)
-class Normal:
+class Normal(_Declaration):
     """A normal distribution, cut off at three standard deviations so that it has extremes."""
 
     mean: float
@@ -37,14 +56,14 @@ def quantile(distribution: Distribution, share: float) -> float:
         tail = NormalDist().cdf(-_TRUNCATION)
         deviation = NormalDist().inv_cdf(tail + share * (1 - 2 * tail))
         return distribution.mean + distribution.std * deviation
-    if isinstance(distribution, tuple | list):
+    if isinstance(distribution, tuple):
         low, high = distribution
         return low + share * (high - low)
     return float(distribution)
 
 
 @dataclass(frozen=True)
-class State:
+class State(_Declaration):
     """A state, drawn from `initial` and kept within `bounds` at the sampling instants."""
 
     name: str
@@ -55,7 +74,7 @@ class State:
 
 
 @dataclass(frozen=True)
-class Input:
+class Input(_Declaration):
     """A manipulated input, constant over each sampling interval. Its bounds must be finite."""
 
     name: str
@@ -65,7 +84,7 @@ class Input:
 
 
 @dataclass(frozen=True)
-class Disturbance:
+class Disturbance(_Declaration):
     """An uncertain quantity, drawn from `values` once a scenario or, if `varying`, each step."""
 
     name: str
@@ -77,7 +96,7 @@ class Disturbance:
 
 
 @dataclass(frozen=True)
-class Measurement:
+class Measurement(_Declaration):
     """A sensor with Gaussian noise of standard deviation `noise`, in its own unit.
 
     It reads the state or disturbance of the same name, or else `value`, an expression of them.
@@ -91,7 +110,7 @@ class Measurement:
 
 
 @dataclass(frozen=True)
-class Horizon:
+class Horizon(_Declaration):
     """How long the plant runs, in `steps` sampling intervals of length `dt`.
 
     A "fixed" horizon ends after `steps`. For an "infinite" one, `steps` must be long enough to
@@ -103,6 +122,12 @@ class Horizon:
     steps: int
     dt: float = 1.0
     unit: str = ""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # A duration over dt is a float, and may miss the whole number by rounding.
+        if isinstance(steps := self.steps, float) and 0 < steps < math.inf:
+            vars(self)["steps"] = round(steps) if abs(steps - round(steps)) < 1e-9 else steps
 
     @property
     def seconds(self) -> float | None:

@@ -37,10 +37,14 @@ def with_ranges(plant: Plant, ranges: Mapping[str, Distribution]) -> Plant:
 
 
 def with_speed(plant: Plant, factor: float) -> Plant:
-    """Every state changes `factor` times as fast."""
+    """Every state changes `factor` times as fast, but for clocks."""
     x, u, d = plant.dynamics.sx_in()
     rest = x if plant.discrete else 0
-    change = rest + factor * (plant.dynamics(x, u, d) - rest)
+    moves, z = plant.dynamics(x, u, d) - rest, ca.vertcat(x, u, d)
+    # A clock's rate is a constant, which in discrete time shows only in its slope.
+    slopes = ca.vertsplit(ca.jacobian(moves, z))
+    clocks = [each.is_zero() for each in slopes]
+    change = rest + ca.DM([1 if each else factor for each in clocks]) * moves
     return _changed(plant, dynamics=ca.Function("dynamics", [x, u, d], [ca.densify(change)]))
 
 

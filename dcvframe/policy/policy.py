@@ -6,16 +6,15 @@ import logging
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, cast, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, Record
 from ..base.errors import DCVError, unknown
 from ..execution.compiler import NoCompilerError
-from ..signals.ports import Signal
 from ..signals.window import Window
+from .arguments import Values, checked
 from .c_library import load_native
 from .c_model import why_not_compilable
 from .law import Law
@@ -23,6 +22,7 @@ from .online_solver import Status
 
 Runtime: TypeAlias = Literal["auto", "compiled", "numpy"]
 _STATUSES = tuple(Status)
+_IN_ORDER: tuple[type, ...] = (list, tuple)  # exactly these, since a named tuple has labels
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -75,34 +75,35 @@ class Policy:
         """Forget the past, for a new batch or run."""
         self._memory[()] = self.law.blank_memory()
 
-    def step(self, y: ArrayLike, applied: ArrayLike | None = None) -> Decision:
+    def step(self, y: Values, applied: Values | None = None) -> Decision:
         """The input for the newest measurements `y`.
 
+        A mapping, or a pandas Series with labels, is read by name, and anything else in order.
         Pass `applied` if the input of the previous step was not the one that it returned.
-        A wrong length or a value that is not finite raises `ValueError` and changes nothing.
+        A wrong length or a masked or non-finite value raises `ValueError` and changes nothing.
         """
         try:
             if type(y) is np.ndarray:
                 self._write(*y.tolist())
             else:
-                self._write(*(y if isinstance(y, list | tuple) else ()))
+                self._write(*(cast(Any, y) if type(y) in _IN_ORDER else ()))
         except (struct.error, TypeError, OverflowError):
-            self._y[:] = _checked("measurement", y, self.ports.measurements)
+            self._y[:] = checked("measurement", y, self.ports.measurements)
         if applied is not None:
-            _checked("measurement", y, self.ports.measurements)
-            self._u[:] = _checked("applied input", applied, self.ports.inputs)
+            checked("measurement", y, self.ports.measurements)
+            self._u[:] = checked("applied input", applied, self.ports.inputs)
             self._memory["known"] = 1
         if (status := self._decide()) < 0:
-            _checked("measurement", y, self.ports.measurements)
+            checked("measurement", y, self.ports.measurements)
         return Decision(self._u.copy(), _STATUSES[status], self._residual(), self._filtered() != 0)
 
-    def roots(self, y: ArrayLike) -> Array:
+    def roots(self, y: Values) -> Array:
         """The inputs that `step(y)` would choose from, ascending, shape (n_roots, n_u).
 
         Saturated inputs count, and the safety filter plays no part. Only a global solver such as
         `grid` finds more than one. The policy's memory is left as it is.
         """
-        y = _checked("measurement", y, self.ports.measurements)
+        y = checked("measurement", y, self.ports.measurements)
         roots = self.law.roots(*self.law.observe(self._memory, y))
         found = sorted(root.u.tolist() for root in roots if root.status is not Status.NO_ROOT)
         return self.ports.unscale(np.reshape(found, (-1, len(self.ports.inputs))))
@@ -148,18 +149,3 @@ def _say_once(message: str) -> None:
 def _interpreted(law: Law) -> _Engine:
     memory, y = law.blank_memory(), np.zeros(len(law.ports.measurements))
     return memory, y, lambda: law.decide(memory, y) if np.isfinite(y).all() else -1
-
-
-def _checked(what: str, values: ArrayLike, signals: tuple[Signal, ...]) -> Array:
-    try:
-        array = np.array(values, dtype=float, ndmin=1)
-    except (TypeError, ValueError, OverflowError):
-        array = np.empty(0)
-    if array.size != len(signals) or array.size != max(array.shape):
-        names = ", ".join(signal.name for signal in signals)
-        raise DCVError(f"Pass one number for each {what} ({names}), not {values!r}.")
-    array = array.ravel()
-    if not np.isfinite(array).all():
-        row = int(np.argmin(np.isfinite(array)))
-        raise DCVError(f"The {what} '{signals[row].name}' is {array[row]}; pass a finite number.")
-    return array

@@ -1,6 +1,7 @@
 """What all figures share. They use no pyplot, so a notebook's own figures are left alone."""
 
 import io
+import itertools
 import math
 import warnings
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 STYLES: dict[str, dict[str, Any]] = {
     "optimum": {"color": "#b8b8b8", "linewidth": 4},
@@ -31,8 +33,20 @@ def png(draw: Callable[[], Figure]) -> bytes:
     image = io.BytesIO()
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have the name whole
-        draw().savefig(image, format="png", dpi=110)
+        thin_ticks(draw()).savefig(image, format="png", dpi=110)
     return image.getvalue()
+
+
+def thin_ticks(figure: Figure) -> Figure:
+    """Matplotlib spaces ticks for short labels, so long ones such as -0.075 run together."""
+    figure.draw_without_rendering()
+    for axis in (axes.xaxis for axes in figure.axes if axes.get_xscale() == "linear"):
+        for bins in (4, 3, 2):
+            boxes = [each.get_window_extent().padded(3) for each in axis.get_ticklabels()]
+            if not any(one.overlaps(other) for one, other in itertools.pairwise(boxes)):
+                break
+            axis.set_major_locator(MaxNLocator(bins))
+    return figure
 
 
 def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
@@ -49,7 +63,7 @@ def legend(figure: Figure) -> None:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     above: Any = "outside upper center"  # missing from Matplotlib's own type hints
-    figure.legend(entries.values(), entries.keys(), loc=above, ncols=5)
+    figure.legend(entries.values(), entries.keys(), loc=above, ncols=min(len(entries), 6) or 1)
 
 
 def label(name: str, unit: str) -> str:

@@ -12,13 +12,14 @@ from .page import Image, Section, write_page
 from .paths_figure import paths
 from .plotting import png
 from .summary import results, stress_table
-from .tables import Table, number
+from .tables import Table, gap, number, violation
 from .verdict import notes, verdict
 
 _GAP = (
     "The gap is the mean closed-loop cost above the mean optimal cost, on test scenarios. The "
     "optimum knows every disturbance in advance; the policies see only measurements. Breaking a "
-    "constraint can make a gap look better than it is, so read the two together."
+    "constraint can make a gap look better than it is, so read the two together. On an infinite "
+    "horizon, a cost includes the price of ending in another state than the optimum."
 )
 _MAP = (
     "Each panel varies one measurement and one input, and holds the rest at a typical training "
@@ -66,7 +67,13 @@ def write_run_report(
                 Section("Routes", [_ROUTES], image=Image("routes", png(lambda: paths(outcome))))
             )
     if metrics["stress"]:
-        sections.append(Section("Mismatch and noise", [_STRESS], stress_table(metrics["stress"])))
+        sections.append(
+            Section(
+                "Mismatch and noise",
+                [_STRESS],
+                stress_table(metrics["stress"], metrics["test"]["tolerance"]),
+            )
+        )
     if dataset:
         image = Image("h_map", png(lambda: h_map(outcome, dataset.samples)))
         sections.append(Section("Map of h", [_MAP], image=image))
@@ -91,14 +98,15 @@ def closing_sections(curves: runs_figure.Curves, config: str) -> list[Section]:
 def _worst(outcome: Outcome) -> Table:
     main, rows = outcome.main, []
     variables = [each for group in (main.plant.states, main.plant.disturbances) for each in group]
-    for index in main.worst_first(outcome.metrics["test"]["tolerance"])[:_WORST]:
+    tolerance = outcome.metrics["test"]["tolerance"]
+    for index in main.worst_first(tolerance)[:_WORST]:
         scenario, run = main.reference.scenarios[index], main.runs[index]
         values = zip(variables, [*scenario.x0, *scenario.d[0]], strict=True)
         start = ", ".join(
             f"{each.name} = {value:.4g} {each.unit}".strip() for each, value in values
         )
-        gap = number(100 * float(main.gaps[index])) if run.finished else "failed"
-        rows.append([str(index), start, gap, number(run.violation)])
+        loss = gap(100 * float(main.gaps[index])) if run.finished else "failed"
+        rows.append([str(index), start, loss, violation(run.violation, tolerance)])
     return Table(["scenario", "at the start", "gap, %", "worst violation"], rows, text_columns=2)
 
 

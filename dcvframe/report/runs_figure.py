@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,14 +11,24 @@ from matplotlib.figure import Figure
 from ..base.arrays import Array
 from ..evaluation.outcome import Outcome
 from ..evaluation.performance import Performance
+from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.trajectory import Trajectory
 from ..plant.variables import Input, State
 from ..solving.multistart import Mode
+from .guides import Guide, Guides
 from .plotting import STYLES, label, legend, log_scale, panels
 
 Curves: TypeAlias = Mapping[str, Sequence[tuple[int, float]]]
 _COLOURS = ("#0b5cad", "#1b9e77", "#7570b3")
+_RED = "#c1121f"
+_GUIDES: dict[str, dict[str, Any]] = {
+    "limit": {"color": _RED, "linewidth": 0.7, "zorder": 3, "label": "limit"},
+    "target": {"color": "black", "linewidth": 0.7, "linestyle": "-.", "label": "target"},
+    "final limit": {"color": _RED, "marker": "x", "linestyle": "", "label": "final limit"},
+    "final target": {"color": "black", "marker": "+", "linestyle": "", "label": "final target"},
+}
+_IN_SIGHT = 1.0  # heights of a panel, from its middle
 
 
 def trajectories(outcome: Outcome) -> Figure:
@@ -27,13 +37,24 @@ def trajectories(outcome: Outcome) -> Figure:
     order = main.worst_first(outcome.metrics["test"]["tolerance"])
     places = {"Worst": 0, "Second worst": min(1, len(order) - 1), "Median": len(order) // 2}
     chosen = {title: order[place] for title, place in places.items()}
-    figure, axes = panels(3 * (len(plant.states) + len(plant.inputs)), 3, 1.5)
+    guides, variables = Guides(plant), len(plant.states) + len(plant.inputs)
+    figure, axes = panels(3 * (variables + len(guides.others)), 3, 1.5)
     for column, (title, scenario) in enumerate(chosen.items()):
+        own, circumstances = axes[column::3], main.reference.scenarios[scenario]
         runs = {"optimum": main.reference.trajectories[scenario]}
         runs |= {role: each.runs[scenario].trajectory for role, each in _shown(outcome).items()}
         for role, run in runs.items():
-            _draw_run(axes[column::3], plant, run, label=role, **STYLES[role])
-        _draw_bounds(axes[column::3], plant)
+            _draw_run(own[:variables], plant, run, label=role, **STYLES[role])
+            for panel, row in zip(own[variables:], guides.others * bool(run.steps), strict=False):
+                x, d = run.x[:-1], circumstances.d[: run.steps]
+                margin = -call_rows(plant.path, x, run.u, d, x)[:, row]
+                panel.plot(run.t[:-1], margin, **STYLES[role])
+        for panel, row in zip(own[variables:], guides.others, strict=True):
+            panel.axhline(0, **_GUIDES["limit"])
+            panel.set_ylabel(f"margin of\n{plant.path_names[row]}")
+        own[variables - 1].set_xlabel("")
+        own[-1].set_xlabel(label("time", plant.horizon.unit))
+        _draw_guides(own, plant, guides.along(circumstances, runs["optimum"]), runs["optimum"].t)
         axes[column].set_title(f"{title}: test scenario {scenario}")
         if plant.horizon.kind == "infinite":
             for each in axes[column::3]:
@@ -56,6 +77,9 @@ def forms(outcomes: Sequence[Outcome]) -> Figure:
         _draw_run(axes, plant, run, label=f"DCV, {form} forecasting", color=colour, linewidth=1.3)
     if baseline := first.performances.get("baseline"):
         _draw_run(axes, plant, baseline.runs[0].trajectory, label="baseline", **STYLES["baseline"])
+    optimum = first.main.reference.trajectories[0]
+    guides = Guides(plant).along(first.main.reference.scenarios[0], optimum)
+    _draw_guides(axes, plant, guides, optimum.t)
     axes[-2].set_xlabel(axes[-1].get_xlabel())
     legend(figure)
     return figure
@@ -91,14 +115,28 @@ def _draw_run(axes: Sequence[Axes], plant: Plant, run: Trajectory, **style: obje
     axes[-1].set_xlabel(label("time", plant.horizon.unit))
 
 
-def _draw_bounds(axes: Sequence[Axes], plant: Plant) -> None:
-    """Those within sight. A far one would squeeze the runs into a line."""
+def _draw_guides(axes: Sequence[Axes], plant: Plant, guides: Sequence[Guide], t: Array) -> None:
+    """With the bounds. A far limit would squeeze the runs into a line, so it is only named."""
     variables: list[State | Input] = [*plant.states, *plant.inputs]
-    for panel, variable in zip(axes, variables, strict=True):
-        low, high = panel.get_ylim()
-        for bound in variable.bounds:
-            if low <= bound <= high:
-                panel.axhline(bound, color="#c1121f", linewidth=0.6, zorder=3, label="bound")
+    bounds = [
+        Guide("limit", row, np.full(len(t) - 1, bound))
+        for row, variable in enumerate(variables)
+        for bound in variable.bounds
+    ]
+    views = [panel.get_ylim() for panel in axes]
+    for guide in [*guides, *bounds]:
+        panel, (low, high), values = axes[guide.variable], views[guide.variable], guide.values
+        near = (np.abs(values - (low + high) / 2) <= _IN_SIGHT * (high - low)).any()
+        if "final" in guide.kind:
+            panel.plot(t[-1], values[0], **_GUIDES[guide.kind])
+        elif near or guide.kind == "target":
+            panel.plot(
+                t, np.append(values, values[-1]), drawstyle="steps-post", **_GUIDES[guide.kind]
+            )
+        elif guide not in bounds:
+            side = 0.85 if values[0] > high else 0.05
+            text = f"limit {values[0]:.4g}"
+            panel.text(0.98, side, text, color=_RED, ha="right", transform=panel.transAxes)
 
 
 def losses(outcome: Outcome) -> Figure:

@@ -1,10 +1,11 @@
 """A run's metrics as tables."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ..evaluation.stress import CONDITIONS
-from .tables import Table, number
+from .tables import Table, gap, number, violation
 from .verdict import notes, verdict
 
 ROLES = {
@@ -20,7 +21,7 @@ def summary(metrics: Mapping[str, Any]) -> str:
     """What the command prints at the end."""
     table = results(metrics, ("policy", "baseline", "mpc"))
     heading = f"{metrics['name']}, seed {metrics['seed']}"
-    return "\n".join([heading, table.as_text(), *notes(metrics), *verdict(metrics)])
+    return "\n".join([heading, table.as_text(), *notes(metrics), "", *verdict(metrics)])
 
 
 def results(metrics: Mapping[str, Any], wanted: Sequence[str] = tuple(ROLES)) -> Table:
@@ -31,29 +32,35 @@ def results(metrics: Mapping[str, Any], wanted: Sequence[str] = tuple(ROLES)) ->
     if "optimum" not in metrics:
         return Table(["", *header], _input_errors(columns))
 
-    def row(label: str, key: str, digits: int = 3, optimum: str = "") -> list[str]:
-        return [label, *(number(column[key], digits) for column in columns), optimum]
+    def row(label: str, key: str, text: Callable[[Any], str] = number, last: str = "") -> list[str]:
+        return [label, *(text(column[key]) for column in columns), last]
 
-    rows = [row("mean cost", "mean_cost", 7, number(metrics["optimum"]["mean_cost"], 7))]
+    cost, tolerance = functools.partial(number, digits=6), metrics["test"]["tolerance"]
+    rows = [row("mean cost", "mean_cost", cost, cost(metrics["optimum"]["mean_cost"]))]
     if any(column["gap_percent"] is not None for column in columns):
-        rows += [row("gap, %", "gap_percent"), row("worst gap, %", "worst_gap_percent")]
+        rows += [row("gap, %", "gap_percent", gap), row("worst gap, %", "worst_gap_percent", gap)]
     else:
         rows.append(row("first input's error, % of range", "first_input_error_percent"))
     rows.append(row("failed runs", "failed_runs"))
     for name in metrics["policy"]["violations"]:
-        amounts = (number(column["violations"].get(name)) for column in columns)
+        amounts = (violation(column["violations"].get(name), tolerance) for column in columns)
         rows.append([f"worst violation: {name}", *amounts, ""])
     for status in metrics["policy"]["steps"]:
         if any(counts := [column["steps"][status] for column in columns]):
             rows.append([f"steps: {status.replace('_', ' ')}", *map(str, counts), ""])
-    rows.append(row("time per step, µs", "step_microseconds"))
+    rows.append(row("microseconds per step", "step_microseconds"))
     return Table(["", *header, "optimum"], rows)
 
 
-def stress_table(figures: Mapping[str, Any]) -> Table:
-    keys = "gap_percent", "worst_gap_percent", "worst_violation", "failed_runs"
+def stress_table(figures: Mapping[str, Any], tolerance: float) -> Table:
     rows = [
-        [CONDITIONS[name], *(number(each[key]) for key in keys)] for name, each in figures.items()
+        [
+            CONDITIONS[name],
+            *(gap(each[key]) for key in ("gap_percent", "worst_gap_percent")),
+            violation(each["worst_violation"], tolerance),
+            number(each["failed_runs"]),
+        ]
+        for name, each in figures.items()
     ]
     return Table(["condition", "gap, %", "worst gap, %", "worst violation", "failed runs"], rows)
 

@@ -1,7 +1,10 @@
 """Tables, for the terminal and for reports."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+
+from ..base.limits import ACCURACY
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,22 @@ class Table:
 
 
 def number(value: float | None, digits: int = 3) -> str:
-    """`digits` significant figures, or a dash for a figure that does not exist."""
+    """`digits` significant figures, a count as it is, or a dash for a missing figure."""
     if value is None:
         return "-"
-    return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    if isinstance(value, int) or value == 0 or 10 ** (digits - 1) <= abs(value) < 1e9:
+        return f"{value + 0:.0f}"
+    return f"{value:#.{digits}g}".removesuffix(".")
+
+
+def gap(percent: float | None, digits: int = 3) -> str:
+    """A gap below the solver's accuracy has no meaningful digits, nor a sign."""
+    small = percent is not None and abs(percent) < 100 * ACCURACY
+    return f"under {100 * ACCURACY:g}" if small else number(percent, digits)
+
+
+def violation(amount: float | None, tolerance: float, digits: int = 3) -> str:
+    """None, or infinity, is a constraint that had no value."""
+    if amount is None or amount == math.inf:
+        return "no value"
+    return f"under {tolerance:g}" if 0 < amount <= tolerance else number(amount, digits)

@@ -4,20 +4,36 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from .tables import number
+from ..base.limits import ACCURACY
+from ..evaluation.performance import BROKEN
+from .findings import Fitness, findings
+from .tables import gap, number
+
+_MOST_FINDINGS = 4  # besides the worst; the tables have them all
 
 
 def verdict(metrics: Mapping[str, Any]) -> list[str]:
-    """How good the policy is, how sure that is, and what to try if it is not good enough."""
+    """Whether the policy is fit to use; then how good it is, how sure that is, and what to try."""
     policy, test = metrics["policy"], metrics["test"]
     if "optimum" not in metrics:
         return [
+            "NOT TESTED. No closed loop was run, since the plant has no equations.",
             f"On {test['samples']} held-out rows, the policy's inputs are off by "
-            f"{number(policy['input_error_percent'], 2)} % of their range on average.",
-            "No closed loop was run, since the plant has no equations. A small error here does "
-            "not show that the loop is stable or keeps any constraint.",
+            f"{number(policy['input_error_percent'])} % of their bounds' range on average, or "
+            f"{number(policy['used_range_error_percent'])} % of the range that the data uses. A "
+            "small error does not show that the loop is stable or keeps any constraint.",
         ]
-    lines = [f"{_cost(policy, test['solved'])} {_constraints(metrics)}".strip()]
+    worst, *others = findings(metrics)
+    lines = [f"{worst.fitness.value}. The worst finding: {worst.text}."]
+    if more := [each.text for each in others if each.fitness is not Fitness.FIT]:
+        lines.append(f"Also, {'; '.join(more[:_MOST_FINDINGS])}.")
+    if not policy["failed_runs"]:
+        lines.append(_cost(policy, test))
+    lines += [
+        f"The bounds of '{name}' are far wider than the {number(low)} to {number(high)} that the "
+        "optimum uses, and a policy's precision is a share of its bounds. Give the real ones."
+        for name, (low, high) in metrics["inputs"]["too_wide"].items()
+    ]
     if bound := metrics["confidence"]:
         lines.append(
             f"With {bound['level_percent']:g} % confidence, at least "
@@ -27,18 +43,13 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         )
     elif policy["gap_percent"] is not None:
         lines.append("There is no confidence bound: that takes random, held-out test scenarios.")
-    stressed = [each["worst_violation"] for each in (metrics["stress"] or {}).values()]
-    if (worst := max(filter(None, stressed), default=0)) > max(
-        test["tolerance"], policy["worst_violation"] or 0
-    ):
-        lines.append(
-            f"With mismatch or more noise, it breaks a constraint by up to {number(worst, 2)}."
-        )
     if (validation := metrics.get("validation")) and not validation["reached"]:
+        broken = validation["score"] is None or validation["score"] > BROKEN
+        result = f"give {gap(validation['loss_percent'])} %"
         lines.append(
             f"The target of {validation['target_percent']:g} % was missed: the validation "
-            f"scenarios give {number(validation['score'], 2)} % (rounds of refinement: "
-            f"{validation['rounds']}). {_advice(metrics)}"
+            f"scenarios {'fail or break a constraint' if broken else result} (rounds of "
+            f"refinement: {validation['rounds']}). {_advice(metrics)}"
         )
     return lines
 
@@ -56,11 +67,20 @@ def notes(metrics: Mapping[str, Any]) -> list[str]:
             "Every test scenario is also a training one, so these figures are not held out. Give "
             "the plant a range of initial states, a disturbance or noise."
         )
-    if (counted := metrics["test"].get("counted_steps")) != metrics["test"].get("steps"):
+    if count := metrics["test"].get("corrected"):
         lines.append(
-            f"Costs are those of the first {counted} steps: after them the optimum gains from the "
-            "horizon's end, which a plant that runs for ever does not have."
+            f"In {count} test scenarios a controller did better than the solver, so the optimum "
+            "was solved again from its run. Others may be too high too: raise evaluation.starts."
         )
+    if count := metrics["test"].get("unpriced"):
+        lines.append(
+            f"In {count} test scenarios there is no optimum over a longer horizon, so the end "
+            'state has no price. If the plant cannot run for ever, give it a "fixed" horizon.'
+        )
+    if "optimum" in metrics and metrics["test"]["steps"] > 1 and not metrics["stress"]:
+        lines.append("Model mismatch, biased inputs and more noise were not tested.")
+    elif metrics.get("stress") and "faster" not in metrics["stress"]:
+        lines.append("A faster plant was not tested, since it has no solution.")
     if reason := metrics.get("safety", {}).get("unguarded_because"):
         lines.append(f"No safety filter guards the constraints, because {reason}.")
     if failed := metrics.get("baseline", {}).get("failed_runs"):
@@ -68,41 +88,28 @@ def notes(metrics: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def _cost(policy: Mapping[str, Any], count: int) -> str:
-    if failed := policy["failed_runs"]:
-        return (
-            f"The policy FAILED in {failed} of {count} test scenarios: the state ran away or the "
-            "stop condition was never reached. Do not use it."
-        )
-    if (gap := policy["gap_percent"]) is None:
-        error = number(policy["first_input_error_percent"], 2)
-        return f"On {count} test scenarios, the input is off by {error} % of its range on average."
+def _cost(policy: Mapping[str, Any], test: Mapping[str, Any]) -> str:
+    opening, worst = f"On {test['solved']} test scenarios, the", policy["worst_violation"]
+    kept = policy["violations"] and worst is not None and worst <= test["tolerance"]
+    closing = " It kept every constraint." if kept else ""
+    if (loss := policy["gap_percent"]) is None:
+        error = number(policy["first_input_error_percent"])
+        return f"{opening} input is off by {error} % of its range on average.{closing}"
+    side = "less" if loss <= -100 * ACCURACY else "more"
     return (
-        f"On {count} test scenarios, the policy costs {number(abs(gap), 2)} % "
-        f"{'less' if gap < 0 else 'more'} than the optimum with perfect knowledge."
+        f"{opening} policy costs {gap(abs(loss))} % {side} than the optimum with perfect "
+        f"knowledge.{closing}"
     )
-
-
-def _constraints(metrics: Mapping[str, Any]) -> str:
-    violations = metrics["policy"]["violations"]
-    broken = [
-        f"'{name}' by up to {number(amount, 2)}"
-        for name, amount in violations.items()
-        if amount is None or amount > metrics["test"]["tolerance"]
-    ]
-    if broken:
-        return f"It BROKE {' and '.join(broken)}."
-    return "It kept every constraint." if violations else ""
 
 
 def _advice(metrics: Mapping[str, Any]) -> str:
-    gap, free = (
+    loss, free = (
         metrics.get(role, {}).get("gap_percent") for role in ("policy", "policy_unfiltered")
     )
-    if gap is not None and free is not None and free < gap / 2:
+    if loss is not None and free is not None and free < loss / 2:
         return (
             f"Most of it is the price of the safety filter; without that, the test gap is "
-            f"{number(free, 2)} %. Measure the disturbances, narrow their ranges or shorten dt."
+            f"{gap(free)} %. Measure the disturbances, narrow their ranges or shorten dt."
         )
     if not metrics["fully_measured"]:
         return (

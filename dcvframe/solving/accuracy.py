@@ -1,8 +1,11 @@
-"""Solves whose states are checked against an integrator with error control."""
+"""Solves whose states and costs are checked against an integrator with error control."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from ..base.arrays import Array
+from ..plant.calls import call
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario
@@ -11,12 +14,13 @@ from ..plant.trajectory import Trajectory
 from .ocp_solver import Guess, OCPSolver, Solution, SolveStatus
 
 _MAX_DEFECT = 1e-5
+_COST_NOISE, _MAX_COST_ERROR = 1e-6, 1e-4  # of the whole cost, in one interval
 _CHECK_TOLERANCE = 1e-7
 _REFINEMENTS = 4
 
 
-def defects(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> Array:
-    """Each interval's integration error, relative to the size of the states.
+def defects(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> tuple[Array, Array]:
+    """Each interval's integration error relative to the size of the states, and its true cost.
 
     Every interval starts from the solver's own state: replaying the inputs from the first state
     would measure an unstable plant's divergence instead.
@@ -24,8 +28,9 @@ def defects(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> Array:
     x, d = trajectory.x, scenario.d[: trajectory.steps]
     stepper = integrator(plant, _CHECK_TOLERANCE)
     ends = stepper.advance_each(x[:-1], trajectory.u, d, np.diff(trajectory.t))
-    errors = np.abs(ends - x[1:]) / np.maximum(scales(plant).x, np.abs(x).max(axis=0))
-    return np.asarray(np.where(np.isfinite(errors), errors, np.inf).max(axis=1))
+    ends[-1, -1] += call(plant.terminal_cost, x[-1], d[-1])[0]
+    errors = np.abs(ends[:, :-1] - x[1:]) / np.maximum(scales(plant).x, np.abs(x).max(axis=0))
+    return np.where(np.isfinite(ends).all(axis=1), errors.max(axis=1), np.inf), ends[:, -1]
 
 
 def solve_roughly(
@@ -45,23 +50,30 @@ def solve_roughly(
 def make_accurate(
     plant: Plant, solver: OCPSolver, scenario: Scenario, solution: Solution
 ) -> Solution:
-    """Solve again, with more substeps in the inaccurate intervals, until none is left."""
-    substeps = np.ones(scenario.steps, dtype=int)
+    """Solve again, with more substeps in the inaccurate intervals, until none is left.
+
+    The result has its true costs, so an error in the solver's that remains does no harm.
+    """
+    substeps, usable = np.ones(scenario.steps, dtype=int), None
     for refinement in range(_REFINEMENTS + 1):
-        if solution.trajectory is None:
-            return solution
-        errors = defects(plant, scenario, solution.trajectory)
+        if (found := solution.trajectory) is None:
+            return usable or solution
+        errors, costs = defects(plant, scenario, found)
+        size = max(found.size, 1e-3 * scales(plant).cost)
+        off = np.nan_to_num(np.abs(costs - found.costs) / size, nan=np.inf)
         if errors.max() <= _MAX_DEFECT:
-            return solution
+            # Below the check's own accuracy, the solver's figure is the better one.
+            true = replace(found, costs=np.where(off > _COST_NOISE, costs, found.costs))
+            usable = Solution(SolveStatus.SOLVED, true)
+            if plant.discrete or off.max() <= _MAX_COST_ERROR:
+                break
         if refinement < _REFINEMENTS:
             # Near misses are refined too, since the solution moves when its neighbours are.
-            substeps[: len(errors)] *= np.select(
-                [errors > 100 * _MAX_DEFECT, errors > _MAX_DEFECT / 2], [4, 2], 1
-            )
-            guess = Guess(solution.trajectory, substeps, close=True)
-            solution = solver.solve(plant, scenario, guess)
+            worst = np.maximum(errors / _MAX_DEFECT, off / _MAX_COST_ERROR)
+            substeps[: len(errors)] *= np.select([worst > 100, worst > 1 / 2], [4, 2], 1)
+            solution = solver.solve(plant, scenario, Guess(found, substeps, close=True))
     reason = "the states stay inaccurate with more substeps; shorten the sampling time"
-    return Solution(SolveStatus.FAILED, message=reason)
+    return usable or Solution(SolveStatus.FAILED, message=reason)
 
 
 def solve_from(plant: Plant, solver: OCPSolver, scenario: Scenario, guess: Trajectory) -> Solution:

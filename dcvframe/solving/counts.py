@@ -35,7 +35,9 @@ class SolveCounts:
                 f"{_obstacles(plant, scenarios[0])}Loosen the constraints, narrow the initial "
                 "states, widen the inputs' bounds or lengthen the horizon."
                 if infeasible >= failed
-                else "Check the equations' range, or raise ocp_solver.max_iterations."
+                else "The usual causes are stiff equations (shorten dt), kinks such as abs or "
+                "a root at zero (smooth them), and states outside the equations' range (bound "
+                "them). Otherwise raise ocp_solver.max_iterations."
             )
             raise DCVError(
                 f"Plant '{plant.name}': none of the {len(outcomes)} scenarios tried was solved "
@@ -43,6 +45,9 @@ class SolveCounts:
             )
         multimodal = sum(len(outcome.modes) + outcome.dearer > 1 for outcome in outcomes)
         return SolveCounts(counts[SolveStatus.SOLVED], multimodal, infeasible, failed)
+
+    def __str__(self) -> str:
+        return f"{self.solved} solved scenarios, {self.infeasible} infeasible, {self.failed} failed"
 
     def __add__(self, other: "SolveCounts") -> "SolveCounts":
         return SolveCounts(*(count + getattr(other, name) for name, count in vars(self).items()))

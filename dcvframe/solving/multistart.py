@@ -1,6 +1,5 @@
 """Multistart: a scenario's local optima, called modes, found and told apart."""
 
-import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -11,12 +10,12 @@ from ..plant.scales import scales
 from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory
 from .accuracy import make_accurate, solve_roughly
-from .guesses import early_infeasibility, first_guess
+from .guesses import early_infeasibility, first_guess, nearest_to_feasible
 from .ocp_solver import OCPSolver, Solution, SolveStatus
 
 _SAME_INPUTS = 5e-3  # of the input range
 _SAME_COST = 1e-6
-_INFEASIBLE_VERDICTS = 2
+_BETTER = 1e-4  # two solutions with the same inputs differ by less, unless one is inaccurate
 _FAR_HIGHER = 0.5  # of the best cost
 _NEARBY = -1
 
@@ -79,24 +78,27 @@ def multistart(
     all_modes: bool,
 ) -> Optima:
     """`find_optima`, for a scenario that has passed `early_infeasibility`."""
-    guesses = itertools.chain(
-        ((_NEARBY, each) for each in nearby),
-        ((start, first_guess(plant, scenario, start)) for start in starts),
-    )
     rough: list[tuple[Trajectory, set[int]]] = []
     unsolved, failed = [], []
-    for start, guess in guesses:
-        solution = solve_roughly(
-            plant, solver, scenario, guess, close=start == _NEARBY, optional=bool(rough)
-        )
+
+    def attempt(start: int, guess: Trajectory, *, close: bool) -> None:
+        solution = solve_roughly(plant, solver, scenario, guess, close=close, optional=bool(rough))
         if solution.trajectory is not None:
             _merge(plant, rough, solution.trajectory, {start})
-            continue
-        unsolved.append(solution)
-        failed += [start] * (solution.status is SolveStatus.FAILED)
-        verdicts = sum(each.status is SolveStatus.INFEASIBLE for each in unsolved)
-        if not rough and verdicts == _INFEASIBLE_VERDICTS:
-            break
+        else:
+            unsolved.append(solution)
+            failed.extend([start] * (solution.status is SolveStatus.FAILED))
+
+    for each in nearby:
+        attempt(_NEARBY, each, close=True)
+    for start in starts:
+        attempt(start, first_guess(plant, scenario, start), close=False)
+    feasible = False
+    if not rough and any(each.status is SolveStatus.INFEASIBLE for each in unsolved):
+        nearest, amount = nearest_to_feasible(plant, scenario, nearby)
+        feasible = amount == 0
+        if nearest:
+            attempt(_NEARBY, nearest, close=False)
 
     accurate: list[tuple[Trajectory, set[int]]] = []
     if rough:
@@ -117,24 +119,34 @@ def multistart(
         return Optima(
             SolveStatus.SOLVED, _ranked(plant, accurate), dearer=left_out, failed=frozenset(failed)
         )
-    reason = min(unsolved, key=lambda each: each.status is not SolveStatus.INFEASIBLE)
-    return Optima(reason.status, message=reason.message)
+    return _without_solution(unsolved, feasible=feasible or bool(rough))
+
+
+def _without_solution(unsolved: Sequence[Solution], *, feasible: bool) -> Optima:
+    """Infeasible takes two such verdicts, where there were two tries, and no more failures."""
+    verdicts = [each for each in unsolved if each.status is SolveStatus.INFEASIBLE]
+    failures = [each for each in unsolved if each.status is not SolveStatus.INFEASIBLE]
+    if not feasible and len(verdicts) >= max(min(2, len(unsolved)), len(failures), 1):
+        return Optima(SolveStatus.INFEASIBLE, message=verdicts[0].message)
+    reason = failures[0].message if failures else "the solver missed a feasible run"
+    return Optima(SolveStatus.FAILED, message=reason)
 
 
 def same_mode(plant: Plant, one: Trajectory, other: Trajectory) -> bool:
     """Whether two solutions of one scenario have the same inputs."""
     # A free end leaves a last interval of any length, in which the input may hardly matter.
     n = max(1, min(one.steps, other.steps) - (plant.horizon.kind == "free"))
-    apart = np.abs(one.u[:n] - other.u[:n]) / np.ptp(plant.input_bounds, axis=0)
+    apart = np.abs(one.u[:n] - other.u[:n]) / np.ptp(scales(plant).u, axis=0)
     return bool(apart.max() < _SAME_INPUTS)
 
 
 def _merge(
     plant: Plant, found: list[tuple[Trajectory, set[int]]], new: Trajectory, starts: set[int]
 ) -> None:
-    for known, found_by in found:
+    for place, (known, found_by) in enumerate(found):
         if same_mode(plant, known, new):
-            found_by |= starts
+            better = new.cost < known.cost - _BETTER * known.size
+            found[place] = new if better else known, found_by | starts
             return
     found.append((new, starts))
 

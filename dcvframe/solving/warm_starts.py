@@ -1,12 +1,15 @@
 """Solving many scenarios, each from the optima of its neighbours, without losing a mode."""
 
 import functools
+import time
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
+from ..execution.progress import part_of
 from ..execution.workers import Workers
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
@@ -19,6 +22,7 @@ from .ocp_solver import OCPSolver, SolveStatus
 
 _MOST_FROM_ALL_STARTS = 128
 _TRIALS = 4
+_PATIENCE_SECONDS = 30  # for those trials, if they all fail; quicker ones go on to the first 16
 _GROWTH = 3
 _Job = tuple[Scenario, list[Trajectory]]
 
@@ -32,16 +36,23 @@ def solve_scenarios(
     starts: int = 4,
     all_modes: bool = False,
     pilot: int = 16,
+    patient: bool = False,
 ) -> list[Optima]:
     """Each scenario's optima. The first scenarios should be spread as well as the rest.
 
     The first `pilot` scenarios are solved from every start. Each is then solved again from its
     neighbours alone, and the starts that found what this misses stay in use for all the others.
+    Unless it is `patient`, it raises `DCVError` early if every one of the first solves fails.
     """
     found: list[Optima] = []
     while len(found) < min(len(scenarios), _MOST_FROM_ALL_STARTS) and _solved(found) < pilot // 2:
         block = scenarios[len(found) : len(found) + pilot]
-        found += solve_thoroughly(plant, solver, block, workers, starts=starts, all_modes=all_modes)
+        settings: Any = {
+            "starts": starts,
+            "all_modes": all_modes,
+            "patient": patient or bool(found),
+        }
+        found += solve_thoroughly(plant, solver, block, workers, **settings)
     SolveCounts.of(plant, scenarios, found)  # raises now if nothing can be solved
     if len(found) == len(scenarios):
         return found
@@ -55,7 +66,8 @@ def solve_scenarios(
     solve = functools.partial(_solve, plant, solver, all_modes, starts, needed)
     while len(found) < len(scenarios):
         batch = range(len(found), min(_GROWTH * len(found), len(scenarios)))
-        found += workers.solve(solve, jobs(found, batch), "Solving", LOST)
+        with part_of(len(scenarios), done=len(found)):
+            found += workers.solve(solve, jobs(found, batch), "Solving", LOST)
     return found
 
 
@@ -67,12 +79,14 @@ def solve_thoroughly(
     *,
     starts: int,
     all_modes: bool = False,
+    patient: bool = True,
 ) -> list[Optima]:
     """From every start, but for those that converge in none of the first few scenarios.
 
     Such a start leads far outside the equations' range, and would take most of the time.
     """
     found: list[Optima] = []
+    started = time.monotonic()
     for block in (scenarios[:_TRIALS], scenarios[_TRIALS:]):
         failures = [optima.failed for optima in found if optima.modes]
         useful = [
@@ -81,6 +95,9 @@ def solve_thoroughly(
         solve = functools.partial(_solve, plant, solver, all_modes, starts, useful)
         jobs: list[_Job] = [(each, []) for each in block]
         found += workers.solve(solve, jobs, "Trying all starts", LOST)
+        enough = len(found) > _TRIALS or time.monotonic() - started > _PATIENCE_SECONDS
+        if enough and not patient and all(each.status is SolveStatus.FAILED for each in found):
+            SolveCounts.of(plant, scenarios, found)  # raises, with the cause
     return found
 
 
@@ -133,11 +150,12 @@ def _needed_starts(
         for optima, warm in zip(first, again, strict=True)
         for mode in optima.modes
         if (mode.is_global or all_modes)
+        and max(mode.starts) >= 0
         and not any(same_mode(plant, mode.trajectory, each.trajectory) for each in warm.modes)
     ]
     chosen = []
     while missed:
-        finds = Counter(start for mode in missed for start in mode.starts)
+        finds = Counter(start for mode in missed for start in mode.starts if start >= 0)
         chosen.append(max(sorted(finds), key=finds.__getitem__))
         missed = [mode for mode in missed if chosen[-1] not in mode.starts]
     return chosen

@@ -6,9 +6,11 @@ import ctypes
 import dataclasses
 import functools
 import hashlib
+import inspect
 import io
 import os
 import subprocess
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -129,10 +131,12 @@ def _build(
 
     def generate(folder: Path) -> None:
         with contextlib.chdir(folder):  # acados changes the folder, and may fail to change back
-            module.AcadosOcpSolver.generate(ocp, json_file=str(folder / "ocp.json"))
+            _call(module.AcadosOcpSolver.generate, ocp, json_file=json_file)
         # acados's own build would ignore a failure.
         command = ["make", "ocp_shared_lib"]
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+        done = subprocess.run(
+            command, cwd=folder, capture_output=True, errors="replace", check=False
+        )
         if done.returncode:
             raise DCVError(f"acados's C code did not compile:\n{done.stderr[-800:]}")
 
@@ -145,16 +149,27 @@ def _build(
         ocp.solver_options.hpipm_mode = "SPEED" if method == "PROJECT" else "BALANCE"
         paths = getattr(ocp, "code_gen_options", ocp)
         paths.code_export_directory = str(cache_folder(f"acados/{name}"))
+        json_file = paths.json_file = str(cache_folder(f"acados/{name}") / "ocp.json")
         try:
-            json_file = str(cache_folder(f"acados/{name}", generate) / "ocp.json")
+            cache_folder(f"acados/{name}", generate)
+        except EOFError as error:
+            raise DCVError(
+                "acados has no t_renderer, and asks whether to download it. Run one of its own "
+                "examples once, or put the program where TERA_PATH points."
+            ) from error
         except OSError as error:
             raise DCVError(
                 f"Cannot build the acados solver ({error}). It needs make, a C compiler and room "
                 "in the cache; ocp_solver=fatrop needs none of them."
             ) from error
-        return program, module.AcadosOcpSolver(
-            ocp, json_file=json_file, generate=False, build=False
-        )
+        built = {"generate": False, "build": False, "check_reuse_possible": False}
+        return program, _call(module.AcadosOcpSolver, ocp, json_file=json_file, **built)
+
+
+def _call(function: Any, ocp: Any, **options: Any) -> Any:
+    """With the options that this version of acados has; 0.6 reads the JSON's name from `ocp`."""
+    known = inspect.signature(function).parameters
+    return function(ocp, **{name: value for name, value in options.items() if name in known})
 
 
 atexit.register(_build.cache_clear)  # later, a solver's destructor would find ctypes gone
@@ -180,10 +195,10 @@ def _set_options(ocp: Any, solver: Acados, size: int, substeps: int, *, discrete
 
 @contextlib.contextmanager
 def _silence() -> Iterator[None]:
-    """acados prints from Python and from C, and has no option against it."""
+    """acados prints from Python and from C, and a question of its own would go unseen."""
     flush = ctypes.CDLL(None).fflush
     flush(None)
-    original = os.dup(1)
+    original, keyboard, sys.stdin = os.dup(1), sys.stdin, io.StringIO()
     with Path(os.devnull).open("w") as nowhere, contextlib.redirect_stdout(io.StringIO()):
         os.dup2(nowhere.fileno(), 1)
         try:
@@ -192,3 +207,4 @@ def _silence() -> Iterator[None]:
             flush(None)
             os.dup2(original, 1)
             os.close(original)
+            sys.stdin = keyboard

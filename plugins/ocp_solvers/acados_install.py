@@ -45,7 +45,7 @@ def _download(folder: Path) -> None:
     requirements.write_text(f"{_WHEEL} --hash=sha256:{_SHA256}\n")
     options = ["--no-deps", "--require-hashes", "--only-binary=:all:", "--target", str(folder)]
     command = [sys.executable, "-m", "pip", "install", *options, "-r", str(requirements)]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    done = subprocess.run(command, capture_output=True, errors="replace", check=False)
     if done.returncode:
         raise DCVError(
             f"pip could not install {_WHEEL}:\n{done.stderr.strip()[-600:]}\n"

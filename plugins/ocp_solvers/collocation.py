@@ -10,6 +10,8 @@ from dcvframe import Array, Expression, Plant, Scenario, Trajectory, call, scale
 from .stagewise import Chain, Stage
 from .time_grid import TimeGrid, holds_at_start
 
+_JUST_BEFORE = 1e-5  # of an element
+
 
 class Collocation:
     """The program for up to `size` elements; those that a problem leaves unused have no length.
@@ -23,7 +25,8 @@ class Collocation:
     def __init__(self, plant: Plant, size: int, degree: int, *, split: bool) -> None:
         self._plant, self._size, self._split = plant, size, split
         self._scales, self._free = scales(plant), int(plant.horizon.kind == "free")
-        self._low, self._span = plant.input_bounds[0], np.ptp(plant.input_bounds, axis=0)
+        self._low, self._span = self._scales.u[0], np.ptp(self._scales.u, axis=0)
+        self._input_bounds = (plant.input_bounds - self._low) / self._span
         self._nodes = [1.0] if plant.discrete else ca.collocation_points(degree, "radau")
         self._n_x, self._n_u = len(plant.states), len(plant.inputs)
         self._n_points = self._n_x * len(self._nodes)
@@ -63,7 +66,7 @@ class Collocation:
         return Trajectory(
             t=grid.instants(stretch) * self._plant.horizon.dt,
             x=np.vstack([scenario.x0, table[:, -self._n_x :] * self._scales.x]),
-            u=self._low + self._span * np.clip(table[:, self._inputs], 0, 1),
+            u=(self._low + self._span * table[:, self._inputs]).clip(*self._plant.input_bounds),
             costs=np.add.reduceat(costs, grid.first_elements) * self._scales.cost,
         )
 
@@ -86,7 +89,7 @@ class Collocation:
     def _variable_bounds(self, scenario: Scenario, grid: TimeGrid) -> dict[str, Array]:
         bounds = np.empty((2, self._size + 1, self._width))
         bounds[0], bounds[1] = -np.inf, np.inf
-        bounds[:, grid.first_elements, self._inputs] = [[[0]], [[1]]]
+        bounds[:, grid.first_elements, self._inputs] = self._input_bounds[:, None]
         bounds[:, grid.elements :, self._inputs] = 0.5
         state_bounds = self._plant.state_bounds / self._scales.x
         bounds[:, grid.last_elements, -self._n_x :] = state_bounds[:, None]
@@ -145,8 +148,11 @@ class Collocation:
         self, x: Expression, points: Expression, u: Expression, d: Expression, length: Expression
     ) -> tuple[Expression, Expression]:
         slopes, _, weights = ca.collocation_coeff(self._nodes)
-        rates = self._plant.dynamics.map(len(self._nodes))(points, u, d)
-        costs = self._plant.running_cost.map(len(self._nodes))(points, u, d)
+        inside = ca.SX(points)
+        if self._plant.switches:  # what switches at the end belongs to the next interval
+            inside[:, -1] -= _JUST_BEFORE * (points[:, -1] - x)
+        rates = self._plant.dynamics.map(len(self._nodes))(inside, u, d)
+        costs = self._plant.running_cost.map(len(self._nodes))(inside, u, d)
         return ca.horzcat(x, points) @ slopes - length * rates, length * costs @ weights
 
 

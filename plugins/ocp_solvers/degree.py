@@ -21,7 +21,7 @@ def sufficient_degree(plant: Plant, most: int) -> int:
     """
     if plant.discrete or most <= _LOW:
         return most
-    error, (low, high), errors = _error(plant), plant.input_bounds, []
+    error, (low, high), errors = _error(plant), scales(plant).u, []
     scenarios = draw_scenarios(plant, _RUNS, "random", 0, "degree")
     for scenario, u in zip(scenarios, np.linspace(low, high, _RUNS), strict=True):
         x: Array = simulate(plant, scenario, lambda step, x, u=u: u, 1e-6)[0].x  # type: ignore[misc]

@@ -23,7 +23,7 @@ class Shooting:
     def __init__(self, plant: Plant, size: int) -> None:
         self._plant, self.size, self._scales = plant, size, scales(plant)
         self._n_x, self._free = len(plant.states), int(plant.horizon.kind == "free")
-        self._low, self._span = plant.input_bounds[0], np.ptp(plant.input_bounds, axis=0)
+        self._low, self._span = self._scales.u[0], np.ptp(self._scales.u, axis=0)
         n_d = len(plant.disturbances)
         self._z = z = ca.SX.sym("z", self._n_x + 1 + self._free)
         self._v = ca.SX.sym("v", len(plant.inputs))
@@ -72,7 +72,9 @@ class Shooting:
 
         n_u, n_z = self._v.shape[0], self._z.shape[0]
         constraints.idxbu = np.arange(n_u)
-        constraints.lbu, constraints.ubu = np.zeros(n_u), np.ones(n_u)
+        constraints.lbu, constraints.ubu = (
+            (self._plant.input_bounds - self._low) / self._span
+        ).clip(-_FAR, _FAR)
         constraints.idxbx_0 = np.arange(n_z)
         constraints.lbx_0, constraints.ubx_0 = np.zeros(n_z), np.ones(n_z)
         if not self._free:
@@ -131,4 +133,6 @@ class Shooting:
         costs = np.diff(z[: n + 1, self._n_x]) * self._scales.cost
         costs[-1] += float(self._plant.terminal_cost(x[-1], grid.padded(scenario, n)[2][-1]))
         t = grid.instants(z[0, -1] if self._free else 0) * self._plant.horizon.dt
-        return Trajectory(t, x, self._low + self._span * v[:n].clip(0, 1), costs)
+        return Trajectory(
+            t, x, (self._low + self._span * v[:n]).clip(*self._plant.input_bounds), costs
+        )

@@ -89,9 +89,9 @@ def test_the_obstacle_is_passed_also_from_dead_centre(design, seed):
                 "  from p2 = 0:",
                 role,
                 name,
-                evaluate(plant, variant, reference, Workers()).metrics(),
+                evaluate(variant, reference, Workers()).metrics(),
             )
-    for performance in (outcome.main, evaluate(plant, policy, reference, Workers())):
+    for performance in (outcome.main, evaluate(policy, reference, Workers())):
         assert abs(performance.gap) <= 0.005
         assert performance.metrics()["worst_violation"] <= 1e-6
     assert {np.sign(run.trajectory.x[20, 1]) for run in outcome.main.runs} == {-1, 1}
@@ -127,7 +127,7 @@ def test_the_gap_on_the_reactors_with_either_online_solver(design, case, seed):
     outcome, policy, _ = design(case, seed)
     newton, plant = setup("online_solver=newton", "workers=1"), outcome.main.plant
     policy = changed(policy, solver=newton.online_solver)
-    with_newton = evaluate(plant, policy, outcome.main.reference, newton.workers)
+    with_newton = evaluate(policy, outcome.main.reference, newton.workers)
     table = reference_table(case)[::4]
     costs = [run_closed_loop(plant, policy, scenario_from(plant, *x[:2])).cost for x in table]
     gaps = [outcome.main.gap, with_newton.gap, np.mean(costs) / table[:, 2].mean() - 1]

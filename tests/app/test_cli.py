@@ -1,10 +1,12 @@
 import json
+import os
 import re
+from pathlib import Path
 
 import pytest
 
 import dcvframe as dcv
-from support import command
+from support import QUICK, command, write_plant
 
 SMALL = [
     "dataset.scenarios=32",
@@ -53,9 +55,21 @@ def test_one_command_gives_a_near_optimal_policy_for_luus(tmp_path):
     assert -1e-3 < metrics["policy"]["gap_percent"] < 0.01
     assert metrics["test"]["held_out"]
     assert metrics["dataset"]["solved"] >= 32
-    assert done.stderr == ""
+    stages = re.findall(r"(?m)^\S+ \S+ (\w+): .*$", done.stderr)
+    assert len(stages) == len(done.stderr.splitlines())
+    assert set(stages) == {*metrics["seconds"], "report"}
+    assert re.search(r"USE WITH CARE. The worst finding: it loses \S+ % when inputs", done.stdout)
     assert len(done.stdout.splitlines()) < 25
     assert f"Report: {tmp_path / 'out/report.html'}" in done.stdout
     decision = dcv.load_policy("out/policy").step([0, 0])
     assert decision.u == pytest.approx([0], abs=0.01)
     assert (tmp_path / "mlflow.db").is_file()
+
+
+def test_a_console_that_lacks_a_character_still_gets_the_summary():
+    file = Path(write_plant())
+    limited = "constraints=lambda v: {'µ': v.x <= 3}, ode="
+    file.write_text(file.read_text().replace("ode=", limited), encoding="utf-8")
+    gbk = os.environ | {"PYTHONIOENCODING": "gbk"}
+    done = command(file, *QUICK, "model.epochs=2", "baseline=none", env=gbk, check=True)
+    assert r"worst violation: \xb5" in done.stdout

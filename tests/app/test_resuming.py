@@ -5,13 +5,16 @@ import json
 import os
 import signal
 import subprocess
+import time
+from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
 import dcvframe as dcv
 from dcvframe.app.run_folder import claimed
-from support import COMMAND, QUICK, command, integrator_plant, write_plant
+from support import COMMAND, QUICK, command, integrator_plant, mlflow_client, write_plant
 
 FRAGILE = """
 import os, signal, time
@@ -115,3 +118,35 @@ def test_two_runs_share_a_cache_at_the_same_time(tmp_path):
 def test_a_folder_in_use_is_refused(tmp_path):
     with claimed(tmp_path / "out"), pytest.raises(dcv.DCVError, match="Another run is writing"):
         dcv.run(integrator_plant(), [*QUICK, "hydra.run.dir=out"])
+
+
+@pytest.mark.acceptance
+@pytest.mark.parametrize("part", range(4))
+def test_a_run_killed_at_random_moments_finishes_when_it_is_repeated(part, tmp_path, monkeypatch):
+    """Twenty in all, each from nothing. Each part's first is while the database is made."""
+    arguments = [str(tmp_path / write_plant()), *QUICK, "hydra.run.dir=out", "workers=2"]
+    arguments += ["tracking.enabled=true", "report=true", "model.epochs=20"]
+
+    def start(name):
+        (tmp_path / name).mkdir()
+        monkeypatch.chdir(tmp_path / name)
+        monkeypatch.setenv("DCVFRAME_CACHE", str(tmp_path / name / "cache"))
+        return subprocess.Popen([COMMAND, *arguments], start_new_session=True), time.monotonic()
+
+    run, started = start("whole")
+    assert run.wait() == 0
+    seconds, rng, killed = time.monotonic() - started, np.random.default_rng(part), 0
+    while killed < 5:
+        run, _ = start(f"try {rng.integers(10**9)}")
+        while not killed and not Path("mlflow.db.lock").exists():
+            time.sleep(0.01)
+        time.sleep(moment := rng.uniform(0, seconds) if killed else rng.uniform(0.1, 0.8))
+        assert killed or not Path("mlflow.db").exists()
+        kill_group(run.pid)
+        killed += run.wait() == -signal.SIGKILL
+        print(f"killed at {moment:.1f} of {seconds:.1f} s:", *sorted(os.listdir()))  # noqa: PTH208
+        command(*arguments, check=True)
+        again = metrics(Path("out"))
+        assert again["dataset"] == metrics(tmp_path / "whole/out")["dataset"]
+        assert again["policy"]["gap_percent"] < 0.1
+        assert mlflow_client(Path.cwd()).get_run(again["run_id"]).info.status == "FINISHED"

@@ -68,7 +68,7 @@ def test_mlflow_holds_the_config_curves_metrics_and_files(tmp_path):
 
 
 def test_a_failed_run_is_marked_with_its_error(tmp_path):
-    with pytest.raises(dcv.DCVError, match="none of the 24 scenarios"):
+    with pytest.raises(dcv.DCVError, match="none of the 16 scenarios"):
         dcv.run(integrator_plant(), [*TRACKED, "ocp_solver.max_iterations=1"])
     [run] = mlflow_client(tmp_path).search_runs(["1"])
     assert run.info.status == "FAILED"

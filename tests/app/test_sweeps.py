@@ -111,3 +111,15 @@ def test_a_faulty_plant_file_is_named(source, message, tmp_path):
     (tmp_path / "my plant.py").write_text(source)
     done = command("my plant.py")
     assert (done.returncode, message in done.stderr, "Traceback" in done.stderr) == (2, True, False)
+
+
+def test_a_job_that_breaks_a_constraint_is_ranked_below_a_larger_gap(tmp_path):
+    file = tmp_path / write_plant()
+    limited = "constraints=lambda v: {'effort': v.u**2 <= 0.09}, ode="
+    file.write_text(file.read_text().replace("ode=", limited))
+    quick = *QUICK, "model.hidden=[2]", "model.epochs=3", "baseline=none", "hydra.sweep.dir=sweep"
+    command("-m", file, *quick, "safety=none,filter", check=True)
+    first, last = ranking(tmp_path / "sweep")
+    assert (first["settings"].strip(), first["validation"]) == ("safety=filter", "")
+    assert last["validation"] == "broke a constraint"
+    assert float(last["validation gap, %"]) < float(first["validation gap, %"])

@@ -46,7 +46,7 @@ def test_coverage_on_a_plant_with_a_known_failure_rate():
             dcv.Optima(dcv.SolveStatus.SOLVED, (dcv.Mode(b, frozenset(), True),)) for b in best
         ]
         runs = run_all(plant, policy, scenarios, Workers())
-        performance = Performance(plant, Reference.of(plant, scenarios, optima), runs)
+        performance = Performance(Reference.of(plant, None, scenarios, optima, Workers()), runs)
         bounds.append(confidence_bound(performance, settings))
     assert np.mean([each["successes"] for each in bounds]) / 40 == pytest.approx(0.85, abs=0.012)
     assert 0.8 <= np.mean([each["least_share_percent"] <= 85 for each in bounds]) < 0.97

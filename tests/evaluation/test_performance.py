@@ -19,7 +19,7 @@ def reference(plant, training=()):
 
 
 def metrics(plant, h):
-    return evaluate(plant, policy_of(plant, h), reference(plant), Workers(1)).metrics()
+    return evaluate(policy_of(plant, h), reference(plant), Workers(1)).metrics()
 
 
 @pytest.mark.parametrize("base", [2, -2])
@@ -60,10 +60,13 @@ def test_training_scenarios_are_kept_out_of_the_test():
     assert not reference(plant, dcv.draw_scenarios(plant, 5, "grid", 0, "training")).held_out
 
 
-@pytest.mark.parametrize(("price", "counted"), [(0, 30), (1, 21)])
-def test_the_optimums_gain_from_the_end_of_an_infinite_horizon_does_not_count(price, counted):
-    """Selling x earns `price`. That shifts the cost by a constant until the last steps."""
-    plant = integrator_plant(running_cost=lambda v: v.x**2 + v.u**2 + price * v.u)
-    found = evaluate(plant, policy_of(plant, linear_dcv([1, 0.44])), reference(plant), Workers(1))
-    assert found.counted_steps == counted
-    assert abs(found.gap) < 0.08
+def test_a_broken_constraint_ranks_below_any_gap():
+    plant = integrator_plant(constraints=lambda v: {"effort": v.u >= -0.8})
+    good, poor, worse = (
+        evaluate(policy_of(plant, linear_dcv([1, gain])), reference(plant), Workers(1))
+        for gain in (0.44, 0.05, 0.6)
+    )
+    assert good.gap < worse.gap < 0.1 < poor.gap
+    assert poor.score(1e-6) == 100 * poor.gap
+    assert poor.score(1e-6) < good.score(1e-6) < worse.score(1e-6)
+    assert good.score(tolerance=0.1) < poor.score(tolerance=0.1)

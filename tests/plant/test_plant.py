@@ -8,6 +8,8 @@ import pytest
 from dcvframe import DCVError, Disturbance, Horizon, Input, Measurement, Normal, State
 from support import integrator_plant, setup
 
+Z, P = ca.SX.sym("z"), ca.SX.sym("p")
+CUBIC_ROOT = ca.rootfinder("root", "newton", {"x": Z, "p": P, "g": Z**3 + Z - P})
 MISTAKES = [
     ({"inputs": [Input("u", bounds=(0, math.inf))]}, "input 'u' has no upper bound"),
     ({"inputs": [Input("u", bounds=(2, 1))]}, "input 'u' has bounds (2, 1)"),
@@ -25,9 +27,14 @@ MISTAKES = [
     ({"ode": lambda v: {"x": ca.SX.sym("k")}}, "undeclared symbols ['k']"),
     ({"ode": lambda v: {"x": v.u ^ 2}}, "x**2"),
     ({"constraints": lambda v: {"band": 0 <= v.x <= 1}}, "as two constraints"),
+    ({"measurements": [Measurement("y", value=lambda v: v.x + v.u)]}, "input 'u' cannot be used"),
+    ({"ode": lambda v: {"x": np.polyval([1, 2], v.u)}}, "use casadi.polyval"),
+    ({"ode": lambda v: {"x": CUBIC_ROOT(0, v.u)}}, "root finder 'root'"),
+    ({"horizon": Horizon("fixed", steps=2.5)}, "steps=2.5"),
+    ({"states": [State("x", initial=0, bounds=(None, 1))]}, "math.inf for no limit"),
     ({"ode": None}, "exactly one of `ode` and `next_state`"),
     ({"running_cost": lambda v: ca.vertcat(v.x, v.u)}, "return one number"),
-    ({"terminal_cost": lambda v: v.u}, "in terminal_cost: Unknown variable 'u'"),
+    ({"terminal_cost": lambda v: v.u}, "in terminal_cost: the input 'u' cannot be used here"),
     ({"constraints": lambda v: {"top": v.x - 1}}, "constraint 'top' must be an inequality"),
     ({"constraints": lambda v: [v.x <= 1]}, "must return a dict by name"),
     ({"horizon": Horizon("free", steps=5)}, "`stop` condition go together"),
@@ -83,3 +90,66 @@ def test_numpy_functions_that_casadi_knows_give_the_right_value():
         ode=lambda v: {"x": np.where(v.x > 0, np.exp(v.u), np.maximum(v.u, 2))}
     )
     assert [float(plant.dynamics(x, 1, [])) for x in (1, -1)] == [math.e, 2]
+
+
+def filled(value):
+    rates = np.zeros(2)
+    rates[1] = value
+    return rates[1]
+
+
+def hushed(value):
+    try:
+        return int(value)
+    except Exception:
+        return 0
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda x: max(0.0, math.sqrt(x)),
+        lambda x: 1 if math.exp(x) > 2 else 0,
+        lambda x: min(1, float(x)),
+        lambda x: np.nan_to_num(np.array([x], dtype=float))[0],
+        lambda x: ca.fmax(0, ca.DM(x)),
+        filled,
+        hushed,
+    ],
+)
+@pytest.mark.parametrize("part", ["ode", "running_cost", "constraints"])
+def test_a_symbol_that_becomes_a_number_is_caught_with_its_line(convert, part):
+    equations = {
+        "ode": lambda v: {"x": v.u + convert(v.x)},
+        "running_cost": lambda v: convert(v.x),
+        "constraints": lambda v: {"top": v.u <= convert(v.x)},
+    }
+    with pytest.raises(DCVError, match=r"symbol into a number.*float array") as caught:
+        integrator_plant(**{part: equations[part]})
+    line = convert.__code__.co_firstlineno + 2 * (convert in (filled, hushed))
+    assert f"{part} at line {line} of test_plant.py" in str(caught.value)
+    assert math.isnan(float(Z))  # CasADi is left as it was
+
+
+def test_numpy_values_give_the_same_plant():
+    def plant(number, whole, pair):
+        return integrator_plant(
+            states=np.array([State("x", initial=pair(-1.0, 1.0), bounds=pair(-np.inf, 4.0))]),
+            inputs=[Input("u", bounds=pair(-2.0, 2.0))],
+            disturbances=[Disturbance("d", values=Normal(number(1), number(0.5)))],
+            measurements=[Measurement("x", noise=number(0.25))],
+            horizon=Horizon("fixed", steps=whole, dt=number(0.25)),
+            ode=lambda v: {"x": np.array([v.u])},
+            constraints=lambda v: {"top": v.x <= number(3)},
+        )
+
+    plain = plant(float, 30, lambda *both: both)
+    assert plant(np.float32, np.int64(30), lambda *both: np.array(both)) == plain
+    assert plant(lambda n: np.array([float(n)]), np.ceil(29.5), lambda *both: ca.DM(both)) == plain
+    assert plant(np.float64, 0.3 / 0.1 * 10, lambda *both: list(map(np.float32, both))) == plain
+
+
+def test_a_limit_of_infinity_is_no_constraint():
+    limits = {"constraints": lambda v: {"a": v.x <= np.inf, "b": v.u >= -math.inf, "c": v.x <= 1}}
+    plant = integrator_plant(**limits, terminal_constraints=lambda v: {"d": v.x < np.inf})
+    assert (plant.path_names, plant.terminal_names) == (("c",), ())

@@ -1,3 +1,4 @@
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -55,7 +56,7 @@ def test_checks_of_many_intervals_stay_exact_once_they_are_compiled():
     x, u = np.random.default_rng(0).uniform(-1, 1, (2, 6000, 1))
     for _ in range(2):
         ends = stepper.advance_each(x, u, np.empty((6000, 0)), np.full(6000, 0.25))
-        np.testing.assert_allclose(ends, u + (x - u) * np.exp(-0.25), atol=1e-9)
+        np.testing.assert_allclose(ends[:, :1], u + (x - u) * np.exp(-0.25), atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -63,3 +64,25 @@ def test_checks_of_many_intervals_stay_exact_once_they_are_compiled():
 )
 def test_the_sampling_time_in_seconds(unit, seconds):
     assert Horizon("fixed", steps=1, dt=2, unit=unit).seconds == seconds
+
+
+@pytest.mark.parametrize("x0", [0.11, 0.29, 1.5])
+def test_a_stop_condition_is_met_exactly_also_on_a_curve(x0):
+    plant = integrator_plant(
+        horizon=Horizon("free", steps=30, dt=0.4),
+        ode=lambda v: {"x": v.u * v.x},
+        running_cost=lambda v: 1,
+        stop=lambda v: v.x**3 >= 1,
+    )
+    assert run(plant, x0, 1)[0].cost == pytest.approx(max(0, -np.log(x0)), abs=1e-8)
+
+
+@pytest.mark.parametrize(("x0", "amount"), [(4, 3.75**0.5 - 1.1), (1, np.inf)])
+def test_a_constraint_without_a_value_is_not_kept_and_hides_nothing(x0, amount):
+    plant = integrator_plant(constraints=lambda v: {"root": ca.sqrt(v.x) <= 1.1})
+    found = violations(plant, scenario_from(plant), run(plant, x0, -1)[0])
+    assert found == {"root": pytest.approx(amount)}
+
+
+def test_a_run_whose_terminal_cost_has_no_value_has_failed():
+    assert not run(integrator_plant(terminal_cost=lambda v: ca.log(v.x)), 1, -1)[1]

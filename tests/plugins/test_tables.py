@@ -177,3 +177,56 @@ def test_a_table_without_a_plant_gives_held_out_errors_and_says_so(expert):
     )
     with pytest.raises(dcv.DCVError, match="Name the table's signals"):
         setup(case="table")
+
+
+def timed(times, dt=1, unit="s"):
+    horizon = dcv.Horizon("infinite", steps=1, dt=dt, unit=unit)
+    plant = dcv.Plant.unmodelled("p", {"y": ""}, [dcv.Input("u", bounds=(0, 9))], horizon)
+    rows = "".join(f"{time};{index};1\n" for index, time in enumerate(times))
+    return read(f"time;y;u\n{rows}", plant=plant).recordings[0].y[:, 0].tolist()
+
+
+@pytest.mark.parametrize("start", ["2026-03-04 10:00", "2026-03-12 23:00", "2025-12-31 23:00"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        *("%d/%m/%Y %H:%M:%S", "%m/%d/%Y %I:%M:%S %p", "%d.%m.%Y %H:%M", "%Y/%m/%d %H:%M:%S.%f"),
+        *("%d %b %Y %H:%M", "%d-%b-%y %H:%M:%S", "%b %d, %Y %I:%M %p", "%y-%m-%d %H:%M"),
+        *("%d.%m.%Y %H:%M:%S,000", "%Y-%m-%dT%H:%M:%SZ", "%d/%m/%y %H:%M CET", "%H:%M", "%I:%M %p"),
+    ],
+)
+def test_clock_times_as_people_write_them(form, start):
+    times = [
+        datetime.datetime.fromisoformat(start) + datetime.timedelta(hours=k / 2) for k in range(5)
+    ]
+    texts = [each.strftime(form) for each in times]
+    assert timed(texts, 30, "min") == [0, 1, 2, 3, 4]
+    with pytest.raises(dcv.DCVError, match="moves by 60 from row 3 to row 4"):
+        timed(texts[:2] + texts[3:], 30, "min")
+
+
+@pytest.mark.parametrize("form", ["%d.%m.%Y", "%m/%d/%Y", "%Y/%m/%d", "%d %b %Y", "%d-%b-%y"])
+def test_dates_alone(form):
+    days = [datetime.date(2026, 2, 27) + datetime.timedelta(days=k) for k in range(4)]
+    assert timed([each.strftime(form) for each in days], 24, "h") == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        [f"{46085.4166667 + k / 2880:.7f}" for k in range(3)],
+        [1772618400 + 30 * k for k in range(3)],
+        [46085 + 30 * k for k in range(3)],
+        ["25:59:30", "26:00:00", "26:00:30"],
+        ["0:30", "1:00", "1:30"],
+    ],
+)
+def test_serial_days_unix_time_and_durations(times):
+    assert timed(times, 30) == [0, 1, 2]
+    with pytest.raises(dcv.DCVError, match="the time moves by"):
+        timed(times, 20)
+
+
+def test_a_cell_that_is_no_time_is_named():
+    with pytest.raises(dcv.DCVError, match="row 3 has 'soon' for 'time', which is no time"):
+        timed(["4 Mar 2026 10:00:00", "soon"])

@@ -1,7 +1,9 @@
+import collections
 import os
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dcvframe as dcv
@@ -78,3 +80,32 @@ def test_without_a_compiler_it_runs_in_numpy_and_says_so(tmp_path):
     done = command("-c", script, program=sys.executable, env=bare, check=True)
     assert done.stdout == "numpy\n"
     assert "No C compiler was found" in done.stderr
+
+
+@pytest.fixture(params=["numpy", "compiled"])
+def difference(request):
+    """u = x - target."""
+    plant = integrator_plant(disturbances=[dcv.Disturbance("target", values=0, measured=True)])
+    return dcv.Policy(policy_of(plant, linear_dcv([1, -0.5, 0.5])).law, request.param)
+
+
+def test_labelled_readings_are_read_by_name(difference):
+    named = {"target": 0.25, "spare": 9.0, "x": 1.0}
+    table, row = pd.DataFrame([named]), collections.namedtuple("Row", named)(**named)
+    for y in (named, pd.Series(named), table, table.to_records()[0], row, pd.Series([1, 0.25])):
+        assert difference.step(y, applied={"u": 0}).u == pytest.approx([0.75])
+        assert difference.roots(y)[0] == pytest.approx([0.75])
+    with pytest.warns(UserWarning, match="read in the order"):
+        assert difference.step(pd.Series({"LI1": 1, "SP1": 0.25})).u == pytest.approx([0.75])
+    for y in ({"x": 1}, pd.Series({"target": 0, "X": 1}), pd.Series([1, 2], ["x", "x"])):
+        with pytest.raises(ValueError, match="once among the labels"):
+            difference.step(y)
+
+
+@pytest.mark.filterwarnings("ignore:.*masked element")
+def test_a_masked_reading_is_refused(difference):
+    lost = np.ma.masked_array([1, 2], mask=[False, True])
+    for y in (lost, list(lost), [lost[:1], lost[1:]], {"x": 1, "target": np.ma.masked}):
+        with pytest.raises(ValueError, match="'target' is nan or masked"):
+            difference.step(y)
+    assert difference.step(np.ma.masked_array([1, 0.25])).u == pytest.approx([0.75])

@@ -22,8 +22,8 @@ def test_both_modes_of_luus_are_found_ranked_and_accurate():
     rough = solve_roughly(
         plant, parts.ocp_solver, scenario, ignite.trajectory, close=True
     ).trajectory
-    assert defects(plant, scenario, rough).max() > 1e-3
-    assert defects(plant, scenario, ignite.trajectory).max() <= 1e-5
+    assert defects(plant, scenario, rough)[0].max() > 1e-3
+    assert defects(plant, scenario, ignite.trajectory)[0].max() <= 1e-5
 
 
 def test_modes_of_equal_cost_are_all_global():

@@ -1,6 +1,5 @@
 """Cells as numbers, in whichever convention they were written."""
 
-import datetime
 import decimal
 import math
 import re
@@ -8,6 +7,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from dcvframe import DCVError
+
+from .clock import is_clock_time
 
 _MISSING = {"", "-", "--", "na", "n/a", "nan", "null", "none", "#n/a", "?"}
 _OTHER = {".": ",", ",": "."}
@@ -18,7 +19,7 @@ def is_missing(cell: Any) -> bool:
 
 
 def looks_numeric(cell: str) -> bool:
-    return any(number(cell, mark) is not None for mark in _OTHER) or moment(cell) is not None
+    return any(number(cell, mark) is not None for mark in _OTHER) or is_clock_time(cell)
 
 
 def number(cell: Any, mark: str) -> float | None:
@@ -32,21 +33,6 @@ def number(cell: Any, mark: str) -> float | None:
         cell = float(re.sub(between, "", text).replace(mark, "."))
     usable = isinstance(cell, int | float | decimal.Decimal) and math.isfinite(cell)
     return float(cell) if usable else None
-
-
-def moment(cell: Any) -> float | None:
-    """In seconds, for a date and time, a time of day or a duration."""
-    if isinstance(cell, str) and ":" in cell:
-        kind = datetime.datetime if "-" in cell[:8] else datetime.time
-        try:
-            cell = kind.fromisoformat(cell.strip())
-        except ValueError:
-            return None
-    if isinstance(cell, datetime.time):
-        cell = datetime.datetime.combine(datetime.date(2000, 1, 1), cell)
-    if isinstance(cell, datetime.datetime):
-        return cell.replace(tzinfo=cell.tzinfo or datetime.UTC).timestamp()
-    return cell.total_seconds() if isinstance(cell, datetime.timedelta) else None
 
 
 def decimal_mark(cells: Iterable[tuple[int, Any]], delimiter: str) -> str:

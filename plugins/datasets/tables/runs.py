@@ -1,13 +1,14 @@
 """A table's columns as runs, checked row by row. Nothing is filled in."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dcvframe import Array, DCVError, Indices, Plant, Recording
 
+from .clock import clock_readings, counted_readings
 from .columns import Columns, extra_names, folded
-from .numbers import decimal_mark, is_missing, moment, number
+from .numbers import decimal_mark, is_missing, number
 
 _TIME_SLACK = 0.05  # of a step, for times that were rounded
 _BOUND_SLACK = 1e-6
@@ -33,12 +34,14 @@ def runs_of(
     )
     run = _labels(columns, extra["run"])
     scenario = _labels(columns, extra["scenario"]) if extra["scenario"] in cells else run
-    steps = _steps(columns, extra["time"], plant, mark) if extra["time"] in cells else None
+    runs = np.split(np.argsort(run, kind="stable"), np.cumsum(np.bincount(run))[:-1])
+    if timed := extra["time"] in cells:
+        _check_times(columns, extra["time"], plant, mark, runs)
     recordings = []
-    for rows in np.split(np.argsort(run, kind="stable"), np.cumsum(np.bincount(run))[:-1]):
+    for rows in runs:
         numbers = np.array(columns.rows)[rows]
-        if steps is not None:
-            _check_steps(steps[rows], numbers, plant)
+        if timed:
+            _check_length(numbers, plant)
         start = int(optimal[rows].argmax())
         if not optimal[rows][start:].all():
             raise DCVError(
@@ -104,28 +107,56 @@ def _within_bounds(u: Array, plant: Plant, rows: Sequence[int]) -> Array:
     return np.asarray(inside)
 
 
-def _steps(columns: Columns, key: str, plant: Plant, mark: str) -> Array:
-    """The time of each row, in sampling times."""
-    seconds = np.array([moment(cell) for cell in columns.cells[key]], dtype=float)
-    if np.isnan(seconds).all():
-        return _values(columns, key, mark) / plant.horizon.dt
-    for row in np.flatnonzero(np.isnan(seconds)):
-        raise DCVError(f"row {columns.rows[row]} has no time like the others'. Give one.")
-    if plant.horizon.seconds is None:
-        raise DCVError("it has clock times, so give the plant a time unit: ms, s, min, h or d.")
-    return np.asarray(seconds / plant.horizon.seconds)
-
-
-def _check_steps(steps: Array, rows: Indices, plant: Plant) -> None:
-    dt = plant.horizon.dt
-    for row in np.flatnonzero(np.abs(np.diff(steps) - 1) > _TIME_SLACK):
+def _check_times(
+    columns: Columns, key: str, plant: Plant, mark: str, runs: Sequence[Indices]
+) -> None:
+    """Only the steps matter, so any reading of the column in which they all fit will do."""
+    dt, misfits = plant.horizon.dt, []
+    before, after = (
+        np.concatenate([rows[part] for rows in runs]) for part in (slice(-1), slice(1, None))
+    )
+    for steps in _readings(columns, key, plant, mark):
+        moves = steps[after] - steps[before]
+        if (np.abs(moves - 1) <= _TIME_SLACK).all():
+            return
+        misfits.append(moves)
+    moves = min(misfits, key=lambda each: np.abs(each - 1).sum())
+    for at in np.flatnonzero(np.abs(moves - 1) > _TIME_SLACK):
         raise DCVError(
-            f"the time moves by {dt * (steps[row + 1] - steps[row]):g} from row {rows[row]} to row "
-            f"{rows[row + 1]}, and the sampling time is {dt:g}. Resample the data, set the plant's "
-            "dt, or start a new run there with a column 'run'."
+            f"the time moves by {dt * moves[at]:g} from row {columns.rows[before[at]]} to row "
+            f"{columns.rows[after[at]]}, and the sampling time is {dt:g}. Resample the data, set "
+            "the plant's dt, or start a new run there with a column 'run'."
         )
-    if plant.horizon.kind == "fixed" and len(steps) > plant.horizon.steps + 1:
+
+
+def _readings(columns: Columns, key: str, plant: Plant, mark: str) -> Iterator[Array]:
+    """The time of each row in sampling times, once for each way to read the column."""
+    cells, period = columns.cells[key], plant.horizon.seconds
+    _check_filled(columns, key)
+    if number(cells[0], mark) is not None:
+        values = _values(columns, key, mark)
+        yield values / plant.horizon.dt
+        yield from (each / period for each in counted_readings(values) if period)
+        return
+    unread = []
+    for seconds in clock_readings(cells):
+        unread.append(np.flatnonzero(np.isnan(seconds)))
+        if not len(unread[-1]):
+            if period is None:
+                raise DCVError(
+                    "it has clock times, so give the plant a time unit: ms, s, min, h or d."
+                )
+            yield seconds / period
+    for row in min(unread, key=len):
         raise DCVError(
-            f"the run from row {rows[0]} has {len(steps)} rows, and the horizon "
+            f"row {columns.rows[row]} has {str(cells[row])[:40]!r} for '{key}', which is no time. "
+            "Give a number, or a date and time such as 2026-03-04 10:00:00."
+        )
+
+
+def _check_length(rows: Indices, plant: Plant) -> None:
+    if plant.horizon.kind == "fixed" and len(rows) > plant.horizon.steps + 1:
+        raise DCVError(
+            f"the run from row {rows[0]} has {len(rows)} rows, and the horizon "
             f"{plant.horizon.steps} steps. Tell the runs apart with a column 'run'."
         )

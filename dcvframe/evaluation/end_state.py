@@ -1,0 +1,68 @@
+"""Pricing the state in which a run on an infinite horizon ends.
+
+Every run, the optimum's too, goes on optimally for a second horizon. What a policy has used up or
+left undone is then charged, and the end-of-horizon effect is the same for all and cancels.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..plant.plant import Plant
+from ..plant.scenarios import Scenario
+from ..plant.trajectory import Trajectory
+from ..solving.multistart import find_optima
+from ..solving.ocp_solver import OCPSolver
+
+_NEGLIGIBLE = 1e-7  # of a run's cost, in its last tenth
+
+
+def is_settled(run: Trajectory) -> bool:
+    """Whether its cost has died away, so that there is nothing to price."""
+    return run.part(run.steps - max(1, run.steps // 10), run.steps).size <= _NEGLIGIBLE * run.size
+
+
+def doubled(scenario: Scenario) -> Scenario:
+    """With its disturbances and noise once more."""
+    return Scenario(scenario.x0, np.tile(scenario.d, (2, 1)), np.tile(scenario.noise, (2, 1)))
+
+
+def lengthened(
+    plant: Plant, solver: OCPSolver, scenario: Scenario, optimum: Trajectory
+) -> Trajectory:
+    """The optimum over two horizons; or over one, if that is settled or no longer one is found."""
+    if plant.horizon.kind != "infinite" or is_settled(optimum):
+        return optimum
+    guess = _with_rest(optimum, 2 * optimum.steps // 3, optimum.steps)
+    return solve_near(plant, solver, doubled(scenario), guess) or optimum
+
+
+def continued(
+    plant: Plant, solver: OCPSolver, scenario: Scenario, run: Trajectory, optimum: Trajectory
+) -> Trajectory | None:
+    """The run, and then optimal inputs to the end of the second horizon; None if there are none."""
+    long, done = doubled(scenario), run.steps
+    ahead = Scenario(run.x[-1], long.d[done:], long.noise[done:])
+    guess = optimum.part(min(done, optimum.steps - 1), optimum.steps)
+    if (rest := solve_near(plant, solver, ahead, guess)) is None:
+        return None
+    costs = run.costs.copy()
+    costs[-1] -= float(plant.terminal_cost(run.x[-1], long.d[done - 1]))
+    return replace(run, costs=costs).then(rest)
+
+
+def solve_near(
+    plant: Plant, solver: OCPSolver, scenario: Scenario, guess: Trajectory
+) -> Trajectory | None:
+    """From the guess or, if that fails, from the held state."""
+    for starts, nearby in (((), [guess]), ([0], [])):
+        if modes := find_optima(plant, solver, scenario, starts, nearby, all_modes=False).modes:
+            return modes[0].trajectory
+    return None
+
+
+def _with_rest(run: Trajectory, step: int, count: int) -> Trajectory:
+    """A guess: the run, with its state and input at `step` held for `count` more steps."""
+    rows = np.sort(np.append(np.arange(run.steps), np.full(count, step)))
+    t = run.t[1] * np.arange(len(rows) + 1)
+    return Trajectory(t, run.x[np.append(rows, run.steps)], run.u[rows], run.costs[rows])

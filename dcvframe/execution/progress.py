@@ -1,0 +1,87 @@
+"""Showing that work goes on: bars on a terminal, and lines of text anywhere else."""
+
+import contextlib
+import contextvars
+import io
+import sys
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from tqdm.auto import tqdm
+
+HEARTBEAT_SECONDS = 15.0
+_BARS: list[weakref.ref[Any]] = []
+_WHOLE: contextvars.ContextVar[tuple[int, int] | None] = contextvars.ContextVar(
+    "whole", default=None
+)
+
+
+def progress(label: str, total: int, items: Iterable[Any] | None = None) -> Any:
+    """A tqdm bar. It shows on a terminal, and otherwise a run logs its count from time to time."""
+    total, done = _WHOLE.get() or (total, 0)
+    place = None if sys.stderr and sys.stderr.isatty() else _Nowhere()
+    bar = tqdm(items, desc=label, total=total, initial=done, leave=False, file=place)
+    _BARS[:] = [*(each for each in _BARS if each()), weakref.ref(bar)]
+    return bar
+
+
+@contextlib.contextmanager
+def part_of(total: int, *, done: int) -> Iterator[None]:
+    """Bars within count on from `done` towards `total`, so that they foresee the later parts."""
+    token = _WHOLE.set((total, done))
+    try:
+        yield
+    finally:
+        _WHOLE.reset(token)
+
+
+@contextlib.contextmanager
+def logged(stage: str, file: Path) -> Iterator[Callable[[str], None]]:
+    """Log a stage's start, its loops' counts and its end; gives a function for further lines."""
+    # The stream is taken now, since the integrator redirects it while another thread may log.
+    started, ended, errors = time.monotonic(), threading.Event(), sys.stderr
+
+    def log(text: str) -> None:
+        line = f"{time.strftime('%Y-%m-%d %H:%M:%S')} {stage}: {text}"
+        with contextlib.suppress(OSError), file.open("a", encoding="utf-8") as stream:
+            print(line, file=stream)
+        if errors and not errors.isatty():
+            with contextlib.suppress(OSError, ValueError):  # as when its reader has gone
+                print(line, file=errors, flush=True)
+
+    def beat() -> None:
+        while not ended.wait(HEARTBEAT_SECONDS):
+            bars = [
+                bar for bar in (each() for each in _BARS) if bar is not None and not bar.disable
+            ]
+            log(
+                _state(bars[-1]) if bars else f"at work for {_duration(time.monotonic() - started)}"
+            )
+
+    log("started")
+    threading.Thread(target=beat, daemon=True).start()
+    try:
+        yield log
+    finally:
+        ended.set()
+    log(f"done in {_duration(time.monotonic() - started)}")
+
+
+def _state(bar: Any) -> str:
+    text, new = f"{bar.desc}, {bar.n} of {bar.total}", bar.n - bar.initial
+    if not new:
+        return text
+    return f"{text}, about {_duration(bar.format_dict['elapsed'] / new * (bar.total - bar.n))} left"
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
+
+
+class _Nowhere(io.TextIOBase):
+    def write(self, text: str) -> int:
+        return len(text)

@@ -1,0 +1,107 @@
+"""What the test of a policy found wrong, worst first."""
+
+import enum
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from ..evaluation.stress import CONDITIONS
+from .tables import gap, number
+
+_FAR = 10  # times `evaluation.loss_limit`
+
+
+class Fitness(enum.Enum):
+    """In rising order of concern."""
+
+    FIT = "FIT TO USE"
+    CARE = "USE WITH CARE"
+    UNFIT = "NOT FIT TO USE"
+
+
+class Finding(NamedTuple):
+    """Among findings of one fitness, the larger `loss` in percent is worse, then the `amount`."""
+
+    fitness: Fitness
+    text: str
+    loss: float = math.inf
+    amount: float = math.inf
+
+
+def findings(metrics: Mapping[str, Any]) -> list[Finding]:
+    """Never empty: the gap is one, however small."""
+    found = [*_in_the_test(metrics), *_under_stress(metrics), *_in_the_evidence(metrics)]
+    return sorted(
+        found, key=lambda each: (-list(Fitness).index(each.fitness), -each.loss, -each.amount)
+    )
+
+
+def _in_the_test(metrics: Mapping[str, Any]) -> Iterator[Finding]:
+    policy, test = metrics["policy"], metrics["test"]
+    if failed := policy["failed_runs"]:
+        yield Finding(
+            Fitness.UNFIT,
+            f"it FAILED in {failed} of {test['solved']} test scenarios: the state ran away, a cost "
+            "had no value or the stop condition was never reached",
+        )
+    for name, amount in policy["violations"].items():
+        if amount is None or amount > test["tolerance"]:
+            yield Finding(Fitness.UNFIT, f"it BROKE '{name}'{_by(amount)}")
+    limit = test["loss_limit_percent"]
+    if (loss := policy["gap_percent"]) is not None:
+        yield Finding(_fitness(loss, limit), f"it loses {gap(loss)} % on average", loss)
+        if (worst := policy["worst_gap_percent"]) > _FAR * limit:
+            text = f"it loses {gap(worst)} % in its worst scenario"
+            yield Finding(Fitness.CARE, text, worst / _FAR)
+    elif not failed:
+        error = policy["first_input_error_percent"]
+        text = f"its input is off by {number(error)} % of its range on average"
+        yield Finding(_fitness(error, limit), text, error)
+    for count, what in (
+        (
+            policy["clipped_steps"],
+            "asked for an input outside the plant's bounds, which was clipped,",
+        ),
+        (policy["steps"]["no_safe_input"], "found no safe input"),
+        (policy["steps"]["no_root"], "found no root"),
+    ):
+        if count:
+            yield Finding(Fitness.CARE, f"it {what} in {count} steps", limit)
+
+
+def _under_stress(metrics: Mapping[str, Any]) -> Iterator[Finding]:
+    test, conditions = metrics["test"], dict(metrics["stress"] or {})
+    conditions.pop("none", None)
+    for name, each in conditions.items():
+        when, amount = f"when {CONDITIONS[name]}", each["worst_violation"]
+        if failed := each["failed_runs"]:
+            yield Finding(Fitness.UNFIT, f"it FAILED in {failed} stress runs, {when}")
+        if amount is None or amount > test["tolerance"]:
+            yield Finding(
+                Fitness.CARE,
+                f"it breaks a constraint{_by(amount)} {when}",
+                amount=amount or math.inf,
+            )
+        if (loss := each["gap_percent"]) is not None:
+            fitness = Fitness.CARE if loss > _FAR * test["loss_limit_percent"] else Fitness.FIT
+            yield Finding(fitness, f"it loses {gap(loss)} % {when}", loss)
+
+
+def _in_the_evidence(metrics: Mapping[str, Any]) -> Iterator[Finding]:
+    test = metrics["test"]
+    if not test["held_out"]:
+        yield Finding(Fitness.CARE, "it was tested only on its training scenarios", 0)
+    if failed := test["failed"]:
+        text = f"the solver failed on {failed} test scenarios, which the figures leave out"
+        yield Finding(Fitness.CARE, text, 0)
+    for name in metrics["inputs"]["with_jumps"]:
+        text = f"the equations jump at some value of '{name}', so the solver may miss the optimum"
+        yield Finding(Fitness.CARE, text)
+
+
+def _fitness(loss: float, limit: float) -> Fitness:
+    return Fitness.UNFIT if loss > _FAR * limit else Fitness.CARE if loss > limit else Fitness.FIT
+
+
+def _by(amount: float | None) -> str:
+    return ", which had no value in some step" if amount is None else f" by up to {number(amount)}"
