@@ -31,6 +31,7 @@ ENVIRONMENT = """## Environment
 | Variable | Sets |
 |---|---|
 | `DCVFRAME_CACHE` | the [cache](running.md#the-cache)'s folder |
+| `DCVFRAME_CACHE_LIMIT` | its size limit, in GB |
 | `CC` | the C compiler |
 | `MLFLOW_TRACKING_URI` | where runs are recorded, if `tracking.uri` is `null` |"""
 API = """# Public names

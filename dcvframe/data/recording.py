@@ -55,7 +55,8 @@ class Recording:
             # Make up for the steps gone by at the settled rate, so that all look equally far.
             cost_to_go = cost_to_go + np.arange(len(costs)) * costs[count - 1]
         elif plant.horizon.kind == "free" and count > 1:
-            count -= 1  # the last interval may be too short for its input to matter
+            # The last interval may be too short for its input to matter.
+            count -= int(trajectory.t[-1] - trajectory.t[-2] < plant.horizon.dt / 4)
         end = min(optimal.start + count, optimal.stop or scenario.steps, scenario.steps)
         cost_to_go = np.append(np.zeros(optimal.start), cost_to_go)[:end]
         y = readings(plant, scenario, trajectory.x[:end])

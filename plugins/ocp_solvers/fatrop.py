@@ -73,9 +73,8 @@ def _build(solver: Fatrop, program: Collocation, *, close: bool) -> tuple[ca.Fun
         "tol_acceptable": solver.tolerance,  # only a converged solve counts
         "max_iter": solver.max_iterations,
         "mu_init": solver.tolerance / 10 if close else 1e-1,  # where the barrier would end
+        "linsol_it_ref": not close,  # near the optimum, the next iteration corrects an inexact step
     }
-    if not ca.__version__.startswith("3.7."):  # which has no such option
-        options["linsol_it_ref"] = not close  # near the optimum, the next step corrects an error
     structure = {"structure_detection": "manual", **program.structure}
     functions, budget = dict(program.chain.functions(for_ipopt=False)), _Budget()
     x, p = functions["nlp_g"].mx_in()

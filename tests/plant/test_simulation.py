@@ -5,6 +5,7 @@ import pytest
 from dcvframe import Horizon, State, simulate
 from dcvframe.plant.simulation import integrator
 from dcvframe.plant.trajectory import violations
+from dcvframe.plant.variants import with_speed
 from support import integrator_plant, scenario_from
 
 
@@ -86,3 +87,10 @@ def test_a_constraint_without_a_value_is_not_kept_and_hides_nothing(x0, amount):
 
 def test_a_run_whose_terminal_cost_has_no_value_has_failed():
     assert not run(integrator_plant(terminal_cost=lambda v: ca.log(v.x)), 1, -1)[1]
+
+
+def test_a_faster_plant_keeps_its_clock():
+    plant = integrator_plant(
+        states=[State("x", initial=0), State("t", initial=0)], ode=lambda v: {"x": v.u, "t": 1}
+    )
+    assert with_speed(plant, 2).dynamics(0, 3, []).full().ravel().tolist() == [6, 1]

@@ -8,6 +8,7 @@ import pytest
 import dcvframe as dcv
 import support
 from dcvframe import Disturbance, Horizon, Input, Plant, State
+from dcvframe_plugins.ocp_solvers.acados import _call
 from support import (
     integrator_plant,
     linear_quadratic,
@@ -202,3 +203,13 @@ def test_fatrop_can_be_stopped_from_within_and_then_works_again(monkeypatch, cap
         assert "all of its" in dcv.find_optima(plant, solver, scenario_from(plant, 1), [0]).message
     assert dcv.find_optima(plant, solver, scenario_from(plant, 1), [0]).modes
     assert capfd.readouterr() == ("", "")
+
+
+def test_acados_gets_only_the_arguments_that_its_version_has():
+    def newer(ocp, cmake_builder=None, verbose=True):
+        return ocp
+
+    def older(acados_ocp, json_file, cmake_builder=None):
+        return json_file
+
+    assert [_call(each, "ocp", json_file="file") for each in (newer, older)] == ["ocp", "file"]
