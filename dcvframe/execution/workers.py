@@ -134,7 +134,11 @@ def _in_processes(
             count, return_as="generator_unordered", batch_size=batch, max_nbytes=None
         )
         packed = cloudpickle.dumps(function)  # once, since it holds the plant
-        yield from pool(joblib.delayed(_in_worker)(packed, *pair) for pair in items.items())
+        with contextlib.ExitStack() as stack:
+            with _interrupt_deferred():  # a pool that is half started cannot be shut down
+                results = pool(joblib.delayed(_in_worker)(packed, *pair) for pair in items.items())
+                stack.callback(results.close)
+            yield from results
 
 
 def _batch_size(items: int, jobs: int) -> int:
