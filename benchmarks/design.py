@@ -31,7 +31,7 @@ def policy(workers):
     run = pipeline(f"workers={workers}")
     design = run.design(run.dataset())
     seconds = time.perf_counter() - started
-    reference = run.reference(design.datasets[-1].scenarios)
+    reference = run.reference(design.datasets[-1])
     gap = evaluate(design.policy, reference, run.setup.workers).gap
     return {"seconds": seconds, "gap_percent": 100 * gap}
 
@@ -86,7 +86,7 @@ def growth(count):
 
     threading.Thread(target=watch, daemon=True).start()
     design = run.design(run.dataset())
-    run.assess(run.policies(design), run.reference(design.datasets[-1].scenarios))
+    run.assess(run.policies(design), run.reference(design.datasets[-1]))
     return {name: (seconds, peaks[i]) for i, (name, seconds) in enumerate(run.seconds.items())}
 
 

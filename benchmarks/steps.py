@@ -79,7 +79,7 @@ def main():
             *competitors.real_time_iteration(plant, runs), runs
         ),
     }
-    reference = run.reference(design.datasets[-1].scenarios)
+    reference = run.reference(design.datasets[-1])
     costs = [
         dcv.simulate(
             plant, each, lambda k, x: np.ravel(network.make_step(x[:, None])).astype(float)

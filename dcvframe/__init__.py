@@ -24,6 +24,7 @@ from .plant.simulation import simulate
 from .plant.symbols import Expression, Symbols
 from .plant.trajectory import Trajectory, readings
 from .plant.variables import Disturbance, Horizon, Input, Measurement, Normal, State
+from .policy.branches import BranchDCV
 from .policy.dcv import DCV, Description
 from .policy.network import Activation, Network, NetworkDCV
 from .policy.online_solver import OnlineSolver, Root, RootProblem, Search, Status
@@ -44,6 +45,7 @@ __all__ = [
     "DCV",
     "Activation",
     "Array",
+    "BranchDCV",
     "Component",
     "DCVError",
     "DCVModel",

@@ -11,6 +11,7 @@ _COMPONENTS: dict[Kind, list[tuple[str, str, str]]] = {
         ("batch_reactor", "plants.batch_reactor:batch_reactor", "semi-batch; free final time"),
         ("obstacle", "plants.obstacle:obstacle", "two inputs, two routes round a disc"),
         ("grade_transition", "plants.grade_transition:grade_transition", "two inputs, a target"),
+        ("pendulum", "plants.pendulum:pendulum", "swing-up, whose law jumps"),
         ("toy_multivalued", "plants.toys:multivalued", "static map with two branches"),
         ("toy_discontinuous", "plants.toys:discontinuous", "static map with a jump"),
         ("file", "plants.from_file:from_file", "your own, from a Python file"),

@@ -9,3 +9,4 @@ shortcut: true
 tau: 1.0
 points: 2
 radius: null
+branches: null

@@ -8,3 +8,4 @@ hidden: [10, 10]
 shortcut: false
 saturation: false
 radius: 0.1
+branches: 0

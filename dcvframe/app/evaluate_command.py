@@ -47,7 +47,7 @@ def evaluate(
         settings = write_config(folder, config | {"policy": source})
         tracker.log_config(config | {"policy": source})
         pipeline = Pipeline(setup, folder)
-        reference = pipeline.reference(dataset.scenarios if dataset else (), purpose="evaluation")
+        reference = pipeline.reference(dataset, purpose="evaluation")
         figures = {"name": setup.name, "seed": setup.seed}
         outcome = pipeline.assess({"policy": policy}, reference)
         metrics = write_metrics(folder, {**figures, **outcome.metrics, "run_id": tracker.run_id})

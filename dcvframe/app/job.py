@@ -83,7 +83,7 @@ def execute(
             tests = {role: Imitation.of(each, test) for role, each in policies.items()}
             figures |= imitation_metrics(tests, Imitation.of(design.policy, validation))
         else:
-            reference = pipeline.reference(dataset.scenarios, test_scenarios)
+            reference = pipeline.reference(dataset, test_scenarios)
             outcome = pipeline.assess(policies, reference)
             figures |= outcome.metrics
         for role in policies:

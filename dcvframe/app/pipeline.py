@@ -94,7 +94,7 @@ class Pipeline:
 
     def reference(
         self,
-        training: Sequence[Scenario],
+        dataset: Dataset | None,
         scenarios: Sequence[Scenario] | None = None,
         purpose: str = "test",
     ) -> Reference:
@@ -108,7 +108,8 @@ class Pipeline:
                 setup.plant,
                 setup.ocp_solver,
                 drawn,
-                training=training,
+                training=dataset.scenarios if dataset else (),
+                known=list(dataset.optima.values()) if dataset else (),
                 starts=settings.starts,
                 workers=setup.workers,
             )

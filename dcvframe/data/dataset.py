@@ -2,7 +2,8 @@
 
 import functools
 import os
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from pydantic import TypeAdapter
 
 from ..base.stored_format import Format
 from ..plant.scenarios import Scenario
+from ..plant.trajectory import Trajectory
 from ..signals.ports import Ports
 from ..signals.window import Window
 from ..solving.counts import SolveCounts
@@ -23,13 +25,23 @@ _BY_SCENARIO = ("x0", "d", "noise")
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """The recordings, the solved scenarios that they come from, and the count of all tried."""
+    """The recordings, the solved scenarios that they come from, and the count of all tried.
+
+    Attributes:
+        optima: Where there are many modes, each recorded optimum by its scenario's number, for
+            later searches. They are not stored.
+    """
 
     ports: Ports
     window: Window
     recordings: tuple[Recording, ...]
     scenarios: tuple[Scenario, ...]
     counts: SolveCounts
+    optima: Mapping[int, tuple[Scenario, Trajectory]] = field(default_factory=dict)
+
+    @property
+    def many_modes(self) -> bool:
+        return bool(self.optima)
 
     @functools.cached_property
     def samples(self) -> Samples:
@@ -46,6 +58,7 @@ def save_dataset(dataset: Dataset, folder: Path) -> None:
         **{n: np.array([getattr(each, n) for each in dataset.scenarios]) for n in _BY_SCENARIO},
     }
     manifest = {name: asdict(getattr(dataset, name)) for name in ("ports", "window", "counts")}
+    del manifest["counts"]["improved"]  # like `optima`, it belongs to the search
     DATASET.write(folder, manifest, arrays)
 
 

@@ -1,13 +1,14 @@
 """The interface of what builds the training data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ..base.errors import DCVError
 from ..execution.workers import Workers
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
+from ..plant.trajectory import Trajectory
 from ..signals.ports import Ports
 from ..signals.window import Window
 from ..solving.counts import SolveCounts
@@ -33,12 +34,13 @@ class DatasetTask:
         recordings: Sequence[Recording],
         scenarios: Sequence[Scenario] = (),
         counts: SolveCounts | None = None,
+        optima: Mapping[int, tuple[Scenario, Trajectory]] | None = None,
     ) -> Dataset:
         """The result of this task. Name any `scenarios`, so that they stay out of the tests."""
         if not recordings:
             raise DCVError("The dataset is empty; its builder must give at least one recording.")
         parts = tuple(recordings), tuple(scenarios), counts or SolveCounts()
-        return Dataset(Ports.of(self.plant), self.window, *parts)
+        return Dataset(Ports.of(self.plant), self.window, *parts, optima or {})
 
 
 class DatasetBuilder(ABC):

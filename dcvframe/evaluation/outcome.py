@@ -64,6 +64,7 @@ def assess(
     )
     main, law = performances["policy"], policy.law
     reference, stressed = main.reference, settings.stress and plant.horizon.steps > 1
+    gain = reference.optima[0].last_gain
     metrics = {
         **{role: performance.metrics() for role, performance in performances.items()},
         "optimum": {"mean_cost": float(main.optimal_costs.mean())},
@@ -78,6 +79,7 @@ def assess(
             "counted_steps": plant.horizon.steps,
             "steps": plant.horizon.steps,
             "corrected": reference.corrected,
+            "last_gain_percent": None if gain is None else 100 * gain,
             "unpriced": sum(reference.unpriced),
         },
         "inputs": {"too_wide": _too_wide(reference), "with_jumps": inputs_with_jumps(plant)},

@@ -11,8 +11,10 @@ from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory
 from ..solving.counts import SolveCounts
+from ..solving.global_search import search_globally
 from ..solving.multistart import Optima
 from ..solving.ocp_solver import OCPSolver
+from ..solving.tails import Solved
 from ..solving.warm_starts import solve_thoroughly
 from .end_state import is_settled, lengthened
 
@@ -94,12 +96,17 @@ def solve_reference(
     training: Sequence[Scenario],
     starts: int,
     workers: Workers,
+    known: Sequence[Solved] = (),
 ) -> Reference:
-    """Solve, from every start, those of `scenarios` that are not among the `training` ones."""
+    """Solve those of `scenarios` that are not among the `training` ones.
+
+    They get every start, and then the global search, with the `known` optima to draw on.
+    """
     seen = {_identity(scenario) for scenario in training}
     fresh = [scenario for scenario in scenarios if _identity(scenario) not in seen]
     tried = fresh or list(scenarios)
     found = solve_thoroughly(plant, solver, tried, workers, starts=starts)
+    found = search_globally(plant, solver, tried, found, workers, known)
     return Reference.of(plant, solver, tried, found, workers, held_out=bool(fresh))
 
 

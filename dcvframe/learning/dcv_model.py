@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data.recording import Samples
 from ..plant.plant import Plant
+from ..policy.branches import BranchDCV
 from ..policy.dcv import DCV, Description
 from ..policy.network import NetworkDCV
 from ..signals.features import Features
@@ -28,6 +29,7 @@ class TrainingTask:
             fails), for models that tune a controller.
         single_branch: Whether the optimal law is known to have no branches, so that any scatter
             in the samples comes from states that are not measured.
+        many_modes: Whether the scenarios have so many local optima that the law has many jumps.
         previous: In a round of refinement, what this model gave on the data so far.
         checkpoint: Keeps a picklable value under a name, in case the run is interrupted.
         resumed: What an earlier attempt at this same task kept last under each name.
@@ -42,6 +44,7 @@ class TrainingTask:
     checkpoint: Callable[[str, Any], None]
     resumed: Mapping[str, Any]
     single_branch: bool = False
+    many_modes: bool = False
 
 
 class DCVModel(ABC):
@@ -59,5 +62,6 @@ class DCVModel(ABC):
 
     @staticmethod
     def restore(description: Description) -> DCV:
-        """Rebuild a fitted DCV from `describe()`. Override it unless `fit` gives a `NetworkDCV`."""
-        return NetworkDCV.restore(description)
+        """Rebuild a fitted DCV from `describe()`. Override it for a kind of your own."""
+        kind = BranchDCV if "branches" in description.settings else NetworkDCV
+        return kind.restore(description)

@@ -13,11 +13,14 @@ from ..evaluation.reference import Reference
 from ..evaluation.settings import EvaluationSettings
 from ..plant.scenarios import draw_scenarios
 from ..policy.policy import Policy
+from ..solving.global_search import search_globally, solve_from_known
 from ..solving.ocp_solver import OCPSolver
 from ..solving.warm_starts import solve_scenarios
 from .corrections import corrected
 from .trainer import Trainer
+from .weak_spots import with_weak_spots
 
+_MORE = 4  # times the scenarios, where there are many modes
 _WORTH_GOING_ON = 0.8  # of the gap, or the violation, before the round
 
 
@@ -73,7 +76,8 @@ class Refinement:
 
     def _rounds(self, dataset: Dataset, policy: Policy) -> list[Round]:
         """The given policy, and then each round's, for as long as that helps."""
-        trainer, count, tolerance = self.trainer, self.settings.scenarios, self.evaluation.tolerance
+        trainer, tolerance = self.trainer, self.evaluation.tolerance
+        count = self.settings.scenarios * (_MORE if dataset.many_modes else 1)
         [first] = self._tested(policy, self._reference(dataset, count, "validation"))
         rounds = [Round(dataset, policy, first)]
         # A static map has no closed loop, and a user's own table is not to be mixed with optima.
@@ -81,9 +85,7 @@ class Refinement:
         for number in range(1, self.settings.rounds * refined + 1):
             if rounds[-1].validation.score(tolerance) <= self.settings.target_gap:
                 break
-            fresh = self._reference(dataset, 2 * number * count, f"round {number}")
-            [probes] = self._tested(policy, fresh)
-            dataset = corrected(dataset, probes, trainer, self.tail, tolerance)
+            dataset = self._grown(dataset, policy, number)
             policy = trainer.fit(dataset, policy)
             earlier = [each.validation for each in rounds]
             *earlier, latest = self._tested(policy, earlier[0].reference, earlier)
@@ -92,13 +94,28 @@ class Refinement:
             before, after = earlier[-1].score(tolerance), latest.score(tolerance)
             if min(before, after) > BROKEN:
                 before, after = before - BROKEN, after - BROKEN
-            if after > _WORTH_GOING_ON * before:
+            # With many modes a few starts decide the gap, so one round's gain says little.
+            if after > _WORTH_GOING_ON * before and not dataset.many_modes:
                 break
         return rounds
+
+    def _grown(self, dataset: Dataset, policy: Policy, number: int) -> Dataset:
+        count, tolerance = self.settings.scenarios, self.evaluation.tolerance
+        if dataset.many_modes:
+            sizes: Any = {"count": _MORE * count, "tail": self.tail, "tolerance": tolerance}
+            return with_weak_spots(dataset, policy, self.trainer, self.solver, **sizes)
+        fresh = self._reference(dataset, 2 * number * count, f"round {number}")
+        return corrected(
+            dataset, self._tested(policy, fresh)[0], self.trainer, self.tail, tolerance
+        )
 
     def _reference(self, dataset: Dataset, count: int, purpose: str) -> Reference:
         plant, workers = self.trainer.plant, self.trainer.workers
         tried = draw_scenarios(plant, count, "sobol", self.trainer.seed, purpose)
+        if known := list(dataset.optima.values()):
+            found = solve_from_known(plant, self.solver, tried, workers, known)
+            found = search_globally(plant, self.solver, tried, found, workers, known)
+            return Reference.of(plant, self.solver, tried, found, workers)
         # The search for other modes is brief if the dataset's own has found none.
         first = 4 if dataset.scenarios and not dataset.counts.multimodal else 16
         found = solve_scenarios(

@@ -13,6 +13,7 @@ from ..execution.journal import open_journal
 from ..execution.workers import Workers
 from ..plant.plant import Plant
 from ..plant.scenarios import random_stream
+from ..policy.branches import BranchDCV
 from ..policy.dcv import DCV
 from ..policy.law import Law
 from ..policy.online_solver import OnlineSolver
@@ -22,6 +23,7 @@ from ..signals.estimator import hidden_state
 from ..signals.features import Features
 from ..signals.scaling import Scaling
 from .dcv_model import DCVModel, TrainingTask
+from .rollout_design import design_rollout
 
 _TUNING_SCENARIOS = 8
 
@@ -43,7 +45,9 @@ class Trainer:
         """Train on the dataset, going on from `previous` if that is given."""
         samples, earlier = dataset.samples, previous.law.dcv if previous else None
         if previous:
-            coverage = Scaling.spanning(samples.windows)
+            coverage = Scaling.spanning(
+                samples.windows, previous.law.features.window_scaling.period
+            )
             features = dataclasses.replace(previous.law.features, coverage=coverage)
         else:
             data = samples.u, samples.windows
@@ -51,7 +55,12 @@ class Trainer:
         logged = {name: points[-1][0] + 1 for name, points in self.curves.items()}
 
         def policy(dcv: DCV) -> Policy:
-            return Policy(Law(dataset.ports, features, dcv, self.solver, self.safety))
+            rollout = (
+                design_rollout(self.plant, features, samples)
+                if isinstance(dcv, BranchDCV)
+                else None
+            )
+            return Policy(Law(dataset.ports, features, dcv, self.solver, self.safety, rollout))
 
         def log(step: int, values: Mapping[str, float]) -> None:
             for name, value in values.items():
@@ -65,12 +74,21 @@ class Trainer:
         # Scatter from a hidden state is no branch, and its lower costs are no likelier.
         one_mode = bool(dataset.scenarios) and not dataset.counts.multimodal
         single = one_mode and bool(hidden_state(self.plant, dataset.window))
-        settings = single, self.plant, self.model, self.forecast_steps, self.seed, dataset.window
+        many = dataset.many_modes
+        settings = (
+            single,
+            many,
+            self.plant,
+            self.model,
+            self.forecast_steps,
+            self.seed,
+            dataset.window,
+        )
         name = digest((settings, samples.digest, earlier and earlier.describe()))
         with open_journal(self.workers.cache, name) as journal:
             rng = random_stream(self.seed, "model")
             kept = journal.write, dict(journal.entries)
             task = TrainingTask(
-                samples, features, rng, log, closed_loop_cost, earlier, *kept, single
+                samples, features, rng, log, closed_loop_cost, earlier, *kept, single, many
             )
             return policy(self.model.fit(task))

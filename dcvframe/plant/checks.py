@@ -24,6 +24,9 @@ def check_variables(
     for state in states:
         _check_bounds(f"state '{state.name}'", state.bounds)
         _check_distribution(f"`initial` of state '{state.name}'", state.initial)
+        period = 1 if state.period is None else state.period
+        if not (isinstance(period, int | float) and 0 < period < math.inf):
+            raise DCVError(f"state '{state.name}' has period {period}; give a positive number.")
     for disturbance in disturbances:
         _check_distribution(f"`values` of disturbance '{disturbance.name}'", disturbance.values)
     for variable in inputs:

@@ -6,6 +6,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import DCVError
 from .calls import call_rows
+from .periods import periods
 from .plant import Plant
 from .scales import scales
 from .scenarios import draw_scenarios, nominal_scenario
@@ -23,6 +24,7 @@ def diagnose(plant: Plant) -> None:
     problem = problem or next((why for why in _jumps(plant).values() if why), "")
     if problem:
         raise DCVError(f"Plant '{plant.name}': {problem}")
+    periods(plant)  # raises for a declared period that the equations do not have
 
 
 def _no_value(plant: Plant, x: Array, d: Array) -> str:

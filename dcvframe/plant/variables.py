@@ -64,13 +64,17 @@ def quantile(distribution: Distribution, share: float) -> float:
 
 @dataclass(frozen=True)
 class State(_Declaration):
-    """A state, drawn from `initial` and kept within `bounds` at the sampling instants."""
+    """A state, drawn from `initial` and kept within `bounds` at the sampling instants.
+
+    Values a `period` apart are the same state. One of 2π, 360 or 1 is found without being declared.
+    """
 
     name: str
     _: KW_ONLY
     initial: Distribution
     bounds: tuple[float, float] = (-math.inf, math.inf)
     unit: str = ""
+    period: float | None = None
 
 
 @dataclass(frozen=True)

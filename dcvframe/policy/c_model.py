@@ -4,7 +4,8 @@ from typing import Any, cast, get_args
 
 import numpy as np
 
-from ..base.arrays import Array, Record, record
+from ..base.arrays import Array, Indices, Record, record
+from .branches import BranchDCV
 from .law import Law
 from .network import Activation, Network, NetworkDCV
 from .online_solver import Search
@@ -14,8 +15,11 @@ _UNLIMITED = 2.0  # a change by the whole scaled range
 
 def why_not_compilable(law: Law) -> str:
     """Empty if the C runtime computes what this law does."""
+    if type(law.dcv) is BranchDCV:
+        return ""
     if type(law.dcv) is not NetworkDCV:
-        return f"Its model gives a {type(law.dcv).__name__}, and only a NetworkDCV has a C form."
+        kind = type(law.dcv).__name__
+        return f"Its model gives a {kind}, and only a NetworkDCV or a BranchDCV has a C form."
     if law.solver.compiled_as() is None:
         return f"Its online solver, {type(law.solver).__name__}, has no C form; use grid or newton."
     return ""
@@ -23,7 +27,7 @@ def why_not_compilable(law: Law) -> str:
 
 def sizes(law: Law) -> dict[str, int]:
     """The macros that the C files expect."""
-    dcv, window, safety = cast(NetworkDCV, law.dcv), law.features.window, law.safety
+    dcv, window, safety = _networks(law), law.features.window, law.safety
     layers = [net.biases[:-1] for net in (dcv.h, dcv.cost) if net]
     widest = max((len(bias) for biases in layers for bias in biases), default=1)
     prediction = law.prediction
@@ -37,6 +41,10 @@ def sizes(law: Law) -> dict[str, int]:
         "N_FORECAST": law.features.forecast.size if law.features.forecast else 0,
         "WIDTH": -(-widest // 4) * 4,
         "DEPTH": max(1, *map(len, layers)),
+        "N_CIRCLE": len(_periodic(law)),
+        "N_OUT": max(window.n_u, len(dcv.h.biases[-1])),
+        "N_BRANCHES": law.dcv.count if isinstance(law.dcv, BranchDCV) else 0,
+        "ROLLOUT_STEPS": law.rollout.steps if law.rollout else 0,
         "N_POINTS": len(_search(law).grid(window.n_u)),
         "N_ROWS": len(prediction.margins) if prediction else 0,
         "N_Z": estimator.size1_out(0) if (estimator := law.features.estimator) else 0,
@@ -48,7 +56,7 @@ def sizes(law: Law) -> dict[str, int]:
 
 def model_data(law: Law) -> Record:
     """The struct `model`. A scaling is its centre and then its radius."""
-    dcv, features, search, n = cast(NetworkDCV, law.dcv), law.features, _search(law), sizes(law)
+    dcv, features, search, n = _networks(law), law.features, _search(law), sizes(law)
     safety, prediction = law.safety, law.prediction
     candidates = safety.candidates if safety and prediction else None
 
@@ -63,6 +71,8 @@ def model_data(law: Law) -> Record:
         "cost": _network(dcv.cost or Network.linear(np.zeros((1, features.size)), np.zeros(1)), n),
         "input_scaling": scaling(features.input_scaling, n["N_U"]),
         "window_scaling": scaling(features.window_scaling, n["N_WINDOW"]),
+        "periods": _padded(features.window_scaling.period, n["N_WINDOW"]),
+        "periodic": _padded(_periodic(law), n["N_CIRCLE"]),
         "coverage": scaling(features.coverage or features.window_scaling, n["N_WINDOW"]),
         "forecast_scaling": scaling(features.forecast_scaling, n["N_FORECAST"]),
         "bounds": np.array([law.ports.lower_bounds, law.ports.upper_bounds]),
@@ -71,6 +81,8 @@ def model_data(law: Law) -> Record:
         "positive_gain": dcv.positive_gain,
         "has_cost": dcv.cost is not None,
         "trained_gain": dcv.trained_gain or 0,
+        **{name: getattr(law.dcv, name, 0) for name in ("least_cost", "cost_range")},
+        "rollout_horizon": law.rollout.horizon if law.rollout else 0,
         "tolerance": search.tolerance,
         "max_iterations": search.max_iterations,
         "max_age": features.window.max_age,
@@ -86,14 +98,26 @@ def model_data(law: Law) -> Record:
 
 
 def _search(law: Law) -> Search:
-    return cast(Search, law.solver.compiled_as())
+    unused = isinstance(law.dcv, BranchDCV)
+    return Search(0, 0, 0) if unused else cast(Search, law.solver.compiled_as())
+
+
+def _networks(law: Law) -> NetworkDCV:
+    dcv = law.dcv
+    return dcv.networks if isinstance(dcv, BranchDCV) else cast(NetworkDCV, dcv)
+
+
+def _periodic(law: Law) -> Indices:
+    return np.flatnonzero(_padded(law.features.window_scaling.period, 1 + law.features.window.size))
 
 
 def _network(net: Network, n: dict[str, int]) -> Record:
     """The struct `network`. Matrices go [from][to], and narrower layers are padded with zeros."""
-    n_u, width, depth = n["N_U"], n["WIDTH"], len(net.weights) - 1
+    n_u, n_out, width, depth = n["N_U"], n["N_OUT"], n["WIDTH"], len(net.weights) - 1
     columns = np.arange(net.shortcut.shape[1])
-    window = columns[n_u : n_u + n["N_WINDOW"]]
+    window = np.append(
+        columns[n_u : n_u + n["N_WINDOW"]], columns[len(columns) - 2 * n["N_CIRCLE"] :]
+    )
     varying = np.setdiff1d(columns, window)
     first = net.weights[0].T if depth else np.zeros((len(columns), 1))
     direct = net.shortcut if depth else net.shortcut + net.weights[0]
@@ -103,10 +127,10 @@ def _network(net: Network, n: dict[str, int]) -> Record:
         "from_window": _padded(first[window], len(window), width),
         "hidden": _padded(hidden, n["DEPTH"] - 1, width, width),
         "bias": _padded([_padded(bias, width) for bias in net.biases[:-1]], n["DEPTH"], width),
-        "last": _padded(net.weights[-1] if depth else None, n_u, width),
-        "direct_varying": _padded(direct[:, varying], n_u, len(varying)),
-        "direct_window": _padded(direct[:, window], n_u, len(window)),
-        "offset": _padded(net.biases[-1], n_u),
+        "last": _padded(net.weights[-1] if depth else None, n_out, width),
+        "direct_varying": _padded(direct[:, varying], n_out, len(varying)),
+        "direct_window": _padded(direct[:, window], n_out, len(window)),
+        "offset": _padded(net.biases[-1], n_out),
         "depth": depth,
         "activation": get_args(Activation).index(net.activation),
     }

@@ -11,20 +11,25 @@ from ..base.arrays import Record
 from ..signals.features import COVERED
 from ..signals.scaling import LIMIT
 from ..signals.tape import to_tape
-from . import safety_filter
+from . import branches, rollout, safety_filter
 from .c_model import model_data, sizes
 from .law import HYSTERESIS, Law
 from .network import Activation
 from .online_solver import Search, Status
 
+_WITH_CONSTANTS = Search, branches, rollout, safety_filter
 # The constants that the C has in common with the NumPy step.
 _SHARED = {
     **{"LIMIT": LIMIT, "COVERED": COVERED, "HYSTERESIS": HYSTERESIS},
-    **{n: v for each in (Search, safety_filter) for n, v in vars(each).items() if n.isupper()},
+    **{
+        n: v
+        for each in _WITH_CONSTANTS
+        for n, v in vars(each).items()
+        if n.isupper() and type(v) is not bool
+    },
     **{status.name: status.value for status in Status},
     **{name.upper(): number for number, name in enumerate(get_args(Activation))},
 }
-_FILES = ("common.c", "network.c", "newton.c", "search.c", "filter.c", "step.c")
 # The other operations are functions of the same name in libm.
 _EXPRESSIONS = {
     "ASSIGN": "{0}",
@@ -60,12 +65,16 @@ def runtime_source(law: Law, memory: str) -> str:
     functions = {"plant_estimate": features.estimator} if sizes(law)["N_Z"] else {}
     if features.forecast:
         functions["plant_forecast"] = features.forecast.with_slopes
+    if law.rollout:
+        functions["plant_ahead"] = law.rollout.advance
     if law.prediction:
         functions |= {"plant_advance": law.prediction.advance, "plant_rows": law.prediction.rows}
     macros = "".join(f"#define {name} {value}\n" for name, value in (sizes(law) | _SHARED).items())
     types = [memory, c_struct("network", model["h"]), c_struct("model", model)]
     equations = [_c_function(name, function) for name, function in functions.items()]
-    return "\n".join([macros, *types, c_file(_FILES[0]), *equations, *map(c_file, _FILES[1:])])
+    roots = ["branches.c"] if isinstance(law.dcv, branches.BranchDCV) else ["newton.c", "search.c"]
+    files = map(c_file, ["network.c", *roots, "filter.c", "step.c"])
+    return "\n".join([macros, *types, c_file("common.c"), *equations, *files])
 
 
 def c_struct(name: str, members: Record) -> str:

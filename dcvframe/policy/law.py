@@ -7,9 +7,11 @@ import numpy as np
 from ..base.arrays import Array, Record, record
 from ..signals.features import Features
 from ..signals.ports import Ports
+from .branches import BranchDCV
 from .dcv import DCV
 from .online_solver import OnlineSolver, Root, RootProblem, Status
 from .prediction import Prediction
+from .rollout import Rollout
 from .safety_filter import SafetyFilter
 
 HYSTERESIS = 3e-3  # of the range of the cost-to-go
@@ -24,6 +26,7 @@ class Law:
     dcv: DCV
     solver: OnlineSolver
     safety: SafetyFilter | None = None
+    rollout: Rollout | None = None
 
     @property
     def prediction(self) -> Prediction | None:
@@ -46,6 +49,11 @@ class Law:
         return window, self.features.estimate(window)[0], guess
 
     def roots(self, window: Array, estimate: Array | None, guess: Array) -> list[Root]:
+        if isinstance(self.dcv, BranchDCV):
+            return [
+                Root(u.clip(-1, 1), Status.SATURATED if np.abs(u).max() > 1 else Status.ROOT, 0.0)
+                for u in self.dcv.branches(self.features(guess[None], window)[0][0])
+            ]
         return self.solver.solve(root_problem(self.features, self.dcv, window, guess, estimate))
 
     def decide(self, memory: Record, y: Array) -> int:
@@ -75,6 +83,8 @@ class Law:
         if len(roots) == 1:
             return roots[0]
         u = np.array([root.u for root in roots])
+        if isinstance(self.dcv, BranchDCV):
+            return roots[self.rollout.best(self, window, estimate, u) if self.rollout else 0]
         nearest = int(((u - last) ** 2).sum(axis=1).argmin())
         z, slopes = self.features(u, window, estimate)
         scores = self.dcv.score(z, self.dcv.evaluate(z)[1] @ slopes)

@@ -42,16 +42,22 @@ class Network:
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
         """The output, shape (n, n_out), and its derivative by z, shape (n, n_out, n_z)."""
-        activate, slope = _ACTIVATIONS[self.activation]
-        layers = [z]
-        for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
-            layers.append(activate(layers[-1] @ weight.T + bias))
-        output = layers[-1] @ self.weights[-1].T + self.biases[-1] + z @ self.shortcut.T
+        (output, layers), slope = self._forward(z), _ACTIVATIONS[self.activation][1]
         # Outputs first, so that each product below is one large matrix product per output.
         jacobian = self.weights[-1][:, None].repeat(len(z), axis=1)
         for weight, layer in zip(self.weights[-2::-1], layers[:0:-1], strict=True):
             jacobian = (jacobian * slope(layer)) @ weight
         return output, jacobian.swapaxes(0, 1) + self.shortcut
+
+    def output(self, z: Array) -> Array:
+        """The output alone."""
+        return self._forward(z)[0]
+
+    def _forward(self, z: Array) -> tuple[Array, list[Array]]:
+        activate, layers = _ACTIVATIONS[self.activation][0], [z]
+        for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
+            layers.append(activate(layers[-1] @ weight.T + bias))
+        return layers[-1] @ self.weights[-1].T + self.biases[-1] + z @ self.shortcut.T, layers
 
 
 @dataclass(frozen=True, eq=False)

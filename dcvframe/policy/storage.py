@@ -23,6 +23,7 @@ from ..signals.window import Window
 from .dcv import Description
 from .law import Law
 from .prediction import Prediction
+from .rollout import Rollout
 from .safety_filter import SafetyFilter
 
 POLICY = Format("policy", version=2)
@@ -57,7 +58,7 @@ def write_policy(stored: StoredPolicy, folder: Path) -> None:
     arrays["example"] = stored.example
     for name in _SCALINGS:
         if scaling := getattr(features, name):
-            arrays[name] = np.stack([scaling.centre, scaling.radius])
+            arrays[name] = np.stack([each for each in vars(scaling).values() if each is not None])
     solver_settings = TypeAdapter(type(law.solver)).dump_python(law.solver, mode="json")
     manifest = {
         "ports": dataclasses.asdict(law.ports),
@@ -67,6 +68,7 @@ def write_policy(stored: StoredPolicy, folder: Path) -> None:
         "origin": dict(stored.origin),
         "forecast": to_tape(features.forecast.function) if features.forecast else None,
         "estimator": to_tape(features.estimator) if features.estimator else None,
+        "rollout": law.rollout and {**vars(law.rollout), "advance": to_tape(law.rollout.advance)},
         "prediction": None,
     }
     if law.safety:
@@ -104,7 +106,7 @@ def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
     scalings: dict[str, Any] = {n: Scaling(*arrays[n]) for n in _SCALINGS if n in arrays}
     forecast = Forecast(from_tape(manifest["forecast"])) if manifest["forecast"] else None
     estimator = from_tape(manifest["estimator"]) if manifest["estimator"] else None
-    safety = None
+    safety, rollout = None, manifest.get("rollout")
     if "safety.rates" in arrays:
         prediction = manifest["prediction"] and _prediction(manifest["prediction"], arrays)
         safety = SafetyFilter(ports, window, arrays["safety.rates"], prediction)
@@ -114,6 +116,8 @@ def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
         registry.load("model", model["name"]).restore(Description(model["settings"], own)),
         registry.build("online_solver", solver["name"], solver["settings"]),
         safety,
+        rollout
+        and Rollout(from_tape(rollout["advance"]), int(rollout["steps"]), int(rollout["horizon"])),
     )
 
 

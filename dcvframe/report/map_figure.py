@@ -12,6 +12,7 @@ from ..base.arrays import Array
 from ..data.recording import Samples
 from ..evaluation.outcome import Outcome
 from ..policy.policy import Policy
+from .law_figure import first_input
 from .plotting import STYLES, label, legend, panels
 
 _MAX_MEASUREMENTS = 6
@@ -47,18 +48,12 @@ def map_beside_inputs(
     roots = [(y, u) for y in across for u in policy.roots([y])[:, 0]]
     right.plot(*np.transpose(roots), ".", markersize=9, color="#b8b8b8", label="accepted roots")
     for role, each in outcome.policies.items():
-        inputs = [_first_input(each, y) for y in across]
+        inputs = [first_input(each, np.array([y])) for y in across]
         style: Any = STYLES[role] | ({"linestyle": "", "marker": "."} if role == "policy" else {})
         right.plot(across, inputs, label=f"{role}'s input", markersize=3, **style)
     right.set(xlabel=left.get_xlabel(), ylabel=left.get_ylabel())
     legend(figure)
     return figure
-
-
-def _first_input(policy: Policy, y: float) -> float:
-    u = policy.step([y]).u
-    policy.reset()
-    return float(u[0])
 
 
 def _draw_slice(
@@ -83,7 +78,8 @@ def _draw_slice(
     axes.figure.colorbar(colours, ax=axes, label="h", extend="both")
     near = np.abs(np.delete(scaled - scaled[anchor], measurement, axis=1)) < _NEAR_SLICE
     near = samples[near.all(axis=1)]
-    points = near.windows[:, measurement], near.u[:, input_index]
+    seen = scaling.unscale(scaling.scale(near.windows))  # an angle within the period shown
+    points = seen[:, measurement], near.u[:, input_index]
     axes.plot(*points, ".", color="#1b9e77", markersize=5, label="samples near the slice")
     if h.min() < 0 < h.max():
         axes.contour(across, up, h, [0], colors="black", linewidths=1, zorder=3)

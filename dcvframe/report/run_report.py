@@ -7,6 +7,7 @@ from typing import Any
 from ..data.dataset import Dataset
 from ..evaluation.outcome import Outcome
 from . import runs_figure
+from .law_figure import laws
 from .map_figure import h_map
 from .page import Image, Section, write_page
 from .paths_figure import paths
@@ -25,6 +26,10 @@ _MAP = (
     "Each panel varies one measurement and one input, and holds the rest at a typical training "
     "sample. The policy applies an input on the black line, or a bound if the line is outside "
     "the bounds. Far from the samples, h is extrapolated."
+)
+_LAW = (
+    "The first input over two measurements, with any others at their medians. An edge between "
+    "colours is a jump of the law. An explicit network has to pass through the values in between."
 )
 _STRESS = (
     "The policy on the first 16 test scenarios, with the plant or the sensors other than it was "
@@ -74,6 +79,9 @@ def write_run_report(
                 stress_table(metrics["stress"], metrics["test"]["tolerance"]),
             )
         )
+    if dataset and dataset.counts.multimodal and len(plant.measurements) > 1:
+        image = Image("law", png(lambda: laws(outcome, dataset.samples)))
+        sections.append(Section("The control law", [_LAW], image=image))
     if dataset:
         image = Image("h_map", png(lambda: h_map(outcome, dataset.samples)))
         sections.append(Section("Map of h", [_MAP], image=image))

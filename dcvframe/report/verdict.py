@@ -67,6 +67,11 @@ def notes(metrics: Mapping[str, Any]) -> list[str]:
             "Every test scenario is also a training one, so these figures are not held out. Give "
             "the plant a range of initial states, a disturbance or noise."
         )
+    if (gain := metrics["test"].get("last_gain_percent")) is not None:
+        lines.append(
+            f"The global search improved {metrics['test']['improved']} of the test optima, and its "
+            f"last pass lowered their mean cost by {gap(gain)} %."
+        )
     if count := metrics["test"].get("corrected"):
         lines.append(
             f"In {count} test scenarios a controller did better than the solver, so the optimum "

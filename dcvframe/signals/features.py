@@ -1,12 +1,14 @@
 """Features: the scaled arguments of a DCV, built by the same code for training and running."""
 
+import functools
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indices
 from ..plant.calls import call_rows
+from ..plant.periods import measurement_periods
 from ..plant.plant import Plant
 from .estimator import build_estimator
 from .forecast import Forecast, build_forecast
@@ -18,11 +20,12 @@ COVERED = 1.1
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Builds z = (input, window, forecast), each scaled to about -1 to 1.
+    """Builds z = (input, window, forecast, circle), each scaled to about -1 to 1.
 
     Inputs are scaled by their bounds, so the search for roots is always within -1 to 1; the rest
     is scaled by its range in the training data. `coverage` is the windows' range once more data
-    has come, since a network that is trained further needs its scaling kept.
+    has come, since a network that is trained further needs its scaling kept. The circle is the
+    sines and then the cosines of the window's periodic entries, if it has any.
     """
 
     window: Window
@@ -38,7 +41,9 @@ class Features:
         plant: Plant, window: Window, u: Array, windows: Array, forecast_steps: int = 0
     ) -> "Features":
         """The features that suit the samples `u` and `windows`, given in plant units."""
-        scalings = Scaling.spanning(plant.input_bounds), Scaling.spanning(windows)
+        period = np.zeros(window.size)
+        period[: window.length * window.n_y] = np.tile(measurement_periods(plant), window.length)
+        scalings = Scaling.spanning(plant.input_bounds), Scaling.spanning(windows, period)
         if not forecast_steps:
             return Features(window, *scalings, estimator=build_estimator(plant, window))
         estimator, forecast = build_forecast(plant, window, forecast_steps, u, windows)
@@ -47,7 +52,30 @@ class Features:
 
     @property
     def size(self) -> int:
-        return self.window.n_u + self.window.size + (self.forecast.size if self.forecast else 0)
+        varying = self.window.n_u + (self.forecast.size if self.forecast else 0)
+        return varying + self.window.size + 2 * len(self._periodic)
+
+    @functools.cached_property
+    def _periodic(self) -> Indices:
+        period = self.window_scaling.period
+        return np.flatnonzero(() if period is None else period)
+
+    @property
+    def context_columns(self) -> Indices:
+        """Where z holds the window: its plain entries, and the circle for its periodic ones."""
+        plain = self.window.n_u + np.delete(np.arange(self.window.size), self._periodic)
+        return np.append(plain, np.arange(self.size - 2 * len(self._periodic), self.size))
+
+    def context(self, windows: Array) -> Array:
+        """Those columns of z alone, in which windows that are alike are also near each other."""
+        scaled = self.window_scaling.scale(windows)
+        return np.concatenate(
+            [np.delete(scaled, self._periodic, axis=-1), self._circle(scaled)], -1
+        )
+
+    def _circle(self, scaled: Array) -> Array:
+        angles = np.pi * scaled[..., self._periodic]
+        return np.concatenate([np.sin(angles), np.cos(angles)], axis=-1)
 
     def estimate(self, windows: Array) -> Array:
         """The states and then the disturbances at each window's newest measurement, by rows."""
@@ -63,18 +91,18 @@ class Features:
         Pass their `estimates` if these have been made already.
         """
         n, n_u = u.shape
-        end = n_u + self.window.size
+        end, circle = n_u + self.window.size, self.size - 2 * len(self._periodic)
         z, slopes = np.empty((n, self.size)), np.zeros((n, self.size, n_u))
         z[:, :n_u], z[:, n_u:end] = u, self.window_scaling.scale(windows)
-        slopes[:, :n_u] = np.eye(n_u)
+        z[:, circle:], slopes[:, :n_u] = self._circle(z[:, n_u:end]), np.eye(n_u)
         if self.forecast and self.forecast_scaling:
             given = windows, self.estimate(windows) if estimates is None else estimates
             rows = (np.broadcast_to(each, (n, each.shape[-1])) for each in given)
             change, change_slopes = self.forecast(self.input_scaling.unscale(u), *rows)
             ratio = self.input_scaling.radius / self.forecast_scaling.radius[:, None]
             # A nominal model can run away from a window that the real plant never would.
-            z[:, end:] = self.forecast_scaling.scale(np.nan_to_num(change))
-            slopes[:, end:] = np.nan_to_num(change_slopes).clip(-1e150, 1e150) * ratio
+            z[:, end:circle] = self.forecast_scaling.scale(np.nan_to_num(change))
+            slopes[:, end:circle] = np.nan_to_num(change_slopes).clip(-1e150, 1e150) * ratio
             slopes = slopes.clip(-LIMIT, LIMIT)
         return z, slopes
 

@@ -12,15 +12,26 @@ from ..plant.trajectory import violations
 from .multistart import Optima
 from .ocp_solver import SolveStatus
 
+_OFTEN = 0.1
+
 
 @dataclass(frozen=True)
 class SolveCounts:
-    """How many scenarios were solved (`multimodal` of them with several modes), and not."""
+    """How many scenarios were solved (`multimodal` of them with several modes), and not.
+
+    In `improved` of them, the global search beat the first solution.
+    """
 
     solved: int = 0
     multimodal: int = 0
     infeasible: int = 0
     failed: int = 0
+    improved: int = 0
+
+    @property
+    def many_modes(self) -> bool:
+        """Whether a few starts often miss the global optimum, as where the law has many jumps."""
+        return self.improved >= max(2, _OFTEN * self.solved)
 
     @staticmethod
     def of(
@@ -43,8 +54,9 @@ class SolveCounts:
                 f"Plant '{plant.name}': none of the {len(outcomes)} scenarios tried was solved "
                 f"({infeasible} infeasible, {failed} failed; mostly: {reason}). {fix}"
             )
-        multimodal = sum(len(outcome.modes) + outcome.dearer > 1 for outcome in outcomes)
-        return SolveCounts(counts[SolveStatus.SOLVED], multimodal, infeasible, failed)
+        multimodal = sum(outcome.multimodal for outcome in outcomes)
+        improved = sum(outcome.improved for outcome in outcomes)
+        return SolveCounts(counts[SolveStatus.SOLVED], multimodal, infeasible, failed, improved)
 
     def __str__(self) -> str:
         return f"{self.solved} solved scenarios, {self.infeasible} infeasible, {self.failed} failed"

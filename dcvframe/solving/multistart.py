@@ -34,7 +34,8 @@ class Optima:
     """A scenario's modes, lowest cost first; if there are none, `message` is the solver's reason.
 
     `dearer` counts the modes that were left out for costing far more than the best, and `failed`
-    holds the starts from which the solver did not converge.
+    holds the starts from which the solver did not converge. `improved` says that the global
+    search beat the first solution, and `last_gain` what share of all costs its last pass removed.
     """
 
     status: SolveStatus
@@ -42,6 +43,12 @@ class Optima:
     message: str = ""
     dearer: int = 0
     failed: frozenset[int] = frozenset()
+    improved: bool = False
+    last_gain: float | None = None
+
+    @property
+    def multimodal(self) -> bool:
+        return len(self.modes) + self.dearer > 1
 
 
 LOST = Optima(SolveStatus.FAILED, message="the solver crashed or hung")

@@ -16,6 +16,7 @@ from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory
 from ..signals.scaling import Scaling
 from .counts import SolveCounts
+from .global_search import search_globally, solve_the_rest
 from .guesses import early_infeasibility
 from .multistart import LOST, Optima, multistart, same_mode
 from .ocp_solver import OCPSolver, SolveStatus
@@ -37,11 +38,14 @@ def solve_scenarios(
     all_modes: bool = False,
     pilot: int = 16,
     patient: bool = False,
+    reserve: Sequence[Scenario] = (),
 ) -> list[Optima]:
     """Each scenario's optima. The first scenarios should be spread as well as the rest.
 
     The first `pilot` scenarios are solved from every start. Each is then solved again from its
     neighbours alone, and the starts that found what this misses stay in use for all the others.
+    Where there are several modes, a global search through each other's trajectories follows.
+    If that often improves the first ones, the `reserve` is solved too, and its optima come last.
     Unless it is `patient`, it raises `DCVError` early if every one of the first solves fails.
     """
     found: list[Optima] = []
@@ -54,6 +58,9 @@ def solve_scenarios(
         }
         found += solve_thoroughly(plant, solver, block, workers, **settings)
     SolveCounts.of(plant, scenarios, found)  # raises now if nothing can be solved
+    found = search_globally(plant, solver, scenarios, found, workers)
+    if SolveCounts.of(plant, scenarios, found).many_modes:
+        return solve_the_rest(plant, solver, [*scenarios, *reserve], found, workers)
     if len(found) == len(scenarios):
         return found
 
@@ -68,6 +75,9 @@ def solve_scenarios(
         batch = range(len(found), min(_GROWTH * len(found), len(scenarios)))
         with part_of(len(scenarios), done=len(found)):
             found += workers.solve(solve, jobs(found, batch), "Solving", LOST)
+    found = search_globally(plant, solver, scenarios, found, workers)
+    if SolveCounts.of(plant, scenarios, found).many_modes:
+        return solve_the_rest(plant, solver, [*scenarios, *reserve], found, workers)
     return found
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -26,6 +26,7 @@ from dcvframe import (
 from .perturbation import Perturbed, perturbed
 
 _STEPS_AFTER_ERROR = 4
+_GROWTH, _MOST_GROWN = 8, 1024  # a law with many jumps needs more scenarios to place them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,14 +50,11 @@ class OptimalTrajectories(DatasetBuilder):
         if self.sampling == "grid":  # so that the first ones are spread as well as the rest
             order = random_stream(task.seed, "order").permutation(len(scenarios))
             scenarios = [scenarios[index] for index in order]
-        found = solve_scenarios(
-            plant,
-            task.solver,
-            scenarios,
-            workers,
-            starts=self.starts,
-            all_modes=self.local_share > 0,
-        )
+        more = min((_GROWTH - 1) * len(scenarios), _MOST_GROWN - len(scenarios))
+        reserve = draw_scenarios(plant, more, "sobol", task.seed, "reserve") if more > 0 else []
+        settings: Any = {"starts": self.starts, "all_modes": self.local_share > 0}
+        found = solve_scenarios(plant, task.solver, scenarios, workers, reserve=reserve, **settings)
+        asked, scenarios = len(scenarios), [*scenarios, *reserve][: len(found)]
         chosen = [
             ((index, rank), scenarios[index], mode.trajectory)
             for index, optima in enumerate(found)
@@ -66,7 +64,9 @@ class OptimalTrajectories(DatasetBuilder):
         if self.perturbations:
             settings = task.seed, self.perturbations, self.tail
             perturb = functools.partial(perturbed, plant, task.solver, *settings)
-            off_path = workers.solve(perturb, chosen, "Solving perturbed runs", lost=[])
+            first = [each for each in chosen if each[0][0] < asked]
+            none: list[Perturbed] = []
+            off_path[: len(first)] = workers.solve(perturb, first, "Solving perturbed runs", none)
 
         recordings = []
         for (labels, scenario, optimal), others in zip(chosen, off_path, strict=True):
@@ -76,8 +76,11 @@ class OptimalTrajectories(DatasetBuilder):
                 # It soon rejoins the optimal trajectories, so only its start is news.
                 end = each.optimal_from + _STEPS_AFTER_ERROR + task.window.past_inputs
                 recordings.append(record(each.trajectory, optimal=slice(each.optimal_from, end)))
-        solved = [each for each, optima in zip(scenarios, found, strict=True) if optima.modes]
-        return task.dataset(recordings, solved, SolveCounts.of(plant, scenarios, found))
+        solved = [each for each, its in zip(scenarios, found, strict=True) if its.modes]
+        counts, optima = SolveCounts.of(plant, scenarios, found), {}
+        if len(found) > asked or counts.many_modes:
+            optima = {number: (s, run) for (number, rank), s, run in chosen if rank == 0}
+        return task.dataset(recordings, solved, counts, optima)
 
     def _contributing(self, optima: Optima, index: int) -> list[tuple[int, Mode]]:
         """The global modes or, in exactly `local_share` of the scenarios, the best local one."""

@@ -1,18 +1,21 @@
 """The neural DCV, and the explicit policy that it is compared with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Literal, cast
 
 import numpy as np
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 
-from dcvframe import Array, Network, NetworkDCV, TrainingTask
+from dcvframe import Array, BranchDCV, Network, NetworkDCV, TrainingTask
 
 from . import rows
 from .branches import find_branches
 from .contrast import ball, within_branch
 from .selection import held_out, thin
 from .settings import NetworkSettings
+
+_BRANCHES = 4
+_Count = Annotated[int, Field(ge=0, le=16)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,10 +27,16 @@ class MLP(NetworkSettings):
     tau: Annotated[PositiveFloat, "The gain that the contrastive loss asks for"]
     points: Annotated[PositiveInt, "Contrastive points for each sample and input"]
     radius: Annotated[PositiveFloat | None, "Of their ball; null keeps clear of other branches"]
+    branches: Annotated[
+        _Count | None, "Roots that a network gives; null takes 4 for many modes"
+    ] = None
 
-    def fit(self, task: TrainingTask) -> NetworkDCV:
+    def fit(self, task: TrainingTask) -> NetworkDCV | BranchDCV:
         from .training import train  # a policy that is only being run must do without torch
 
+        count = _BRANCHES * task.many_modes if self.branches is None else self.branches
+        if count and not task.features.forecast:
+            return self._fit_branches(task, count)
         examples = _examples(self, task)
         n_u, size = task.features.window.n_u, task.features.size
         if self.loss == "local":
@@ -51,6 +60,29 @@ class MLP(NetworkSettings):
             return NetworkDCV(h, positive_gain=False, cost=cost)
         return NetworkDCV(h, positive_gain=True, cost=cost, trained_gain=self.tau)
 
+    def _fit_branches(self, task: TrainingTask, count: int) -> BranchDCV:
+        from .training import train
+
+        settings = self.enlarged(len(task.samples), again=task.previous is not None)
+        examples, previous = _examples(settings, task), cast(BranchDCV | None, task.previous)
+        columns, n_u = _context(task), task.features.window.n_u
+        value_rows, least, span = rows.value_rows(examples)
+        brief = replace(settings, epochs=max(1, settings.epochs // 2))
+        networks = []
+        for name, how, data, outputs in (
+            (
+                "heads",
+                settings,
+                replace(rows.explicit_rows(examples), heads=count),
+                count * (n_u + 1),
+            ),
+            ("value", brief, value_rows, 1),
+        ):
+            start = _reading(getattr(previous, name), columns.T) if previous else None
+            found = train(how, data, np.zeros((outputs, len(columns))), task, name, start)
+            networks.append(_reading(found, columns))
+        return BranchDCV(networks[0], networks[1], count, least, span)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Explicit(NetworkSettings):
@@ -59,26 +91,36 @@ class Explicit(NetworkSettings):
     def fit(self, task: TrainingTask) -> NetworkDCV:
         from .training import train
 
-        n_u, size = task.features.window.n_u, task.features.size
-        columns = np.eye(task.features.window.size, size, n_u)  # where the window lies in z
-        data, start = rows.explicit_rows(_examples(self, task)), None
-        none = np.zeros((n_u, len(columns)))
-        if task.previous:
-            start = _negated(cast(NetworkDCV, task.previous).h, columns.T, none)
-        law = train(self, data, none, task, "law", start)
-        return NetworkDCV(_negated(law, columns, np.eye(n_u, size)), positive_gain=True)
+        again, n_u, columns = task.previous is not None, task.features.window.n_u, _context(task)
+        settings = self.enlarged(len(task.samples), again=again) if task.many_modes else self
+        data, start = rows.explicit_rows(_examples(settings, task)), None
+        if again:
+            start = _negated(_reading(cast(NetworkDCV, task.previous).h, columns.T))
+        law = train(settings, data, np.zeros((n_u, len(columns))), task, "law", start)
+        h = replace(_negated(_reading(law, columns)), shortcut=np.eye(n_u, task.features.size))
+        return NetworkDCV(h, positive_gain=True)
 
 
-def _negated(network: Network, columns: Array, shortcut: Array) -> Network:
-    """`shortcut @ z − mlp(columns @ z)`."""
-    weights = [network.weights[0] @ columns, *network.weights[1:]]
-    biases = (*network.biases[:-1], -network.biases[-1])
-    return Network((*weights[:-1], -weights[-1]), biases, shortcut, network.activation)
+def _context(task: TrainingTask) -> Array:
+    """The matrix that picks the window's columns from z."""
+    return np.eye(task.features.size)[task.features.context_columns]
+
+
+def _reading(network: Network, columns: Array) -> Network:
+    """`mlp(columns @ z)`, with no shortcut."""
+    weights = (network.weights[0] @ columns, *network.weights[1:])
+    none = np.zeros((len(weights[-1]), columns.shape[1]))
+    return Network(weights, network.biases, none, network.activation)
+
+
+def _negated(network: Network) -> Network:
+    weights, biases = ((*each[:-1], -each[-1]) for each in (network.weights, network.biases))
+    return replace(network, weights=weights, biases=biases)
 
 
 def _examples(settings: NetworkSettings, task: TrainingTask) -> rows.Examples:
     """The first use of the task's generator, so that both models get the same samples."""
-    scaled = task.features.window_scaling.scale(task.samples.windows)
+    scaled = task.features.context(task.samples.windows)
     first_steps = np.flatnonzero(task.samples.step == 0)
     kept = thin(scaled, first_steps, max(settings.samples, 3 * len(first_steps)), task.rng)
     samples = task.samples[kept]

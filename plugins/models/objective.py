@@ -12,17 +12,20 @@ from .rows import Rows
 
 _CHUNK_ENTRIES = 500_000  # of the Jacobian at a time, so that its memory has a bound
 _SMOOTH_BELOW = 1e-3
+_ROUND_BELOW, _BRANCH_WIDTH = 0.01, 0.1  # in scaled inputs
 
 
 class Objective:
     """Residuals whose mean square is the loss on the chosen `part` of the rows."""
 
-    def __init__(self, network: Perceptron, rows: Rows, part: Mask) -> None:
+    def __init__(
+        self, network: Perceptron, rows: Rows, part: Mask, dtype: torch.dtype = torch.float64
+    ) -> None:
         self._network = network
-        self._local = rows.slopes is not None
+        self._local, self._heads = rows.slopes is not None, rows.heads
         columns = [rows.z, rows.target, rows.side, rows.weight]
         columns += [] if rows.slopes is None else [rows.slopes]
-        self._columns = [torch.from_numpy(column[part]) for column in columns]
+        self._columns = [torch.from_numpy(column[part]).to(dtype) for column in columns]
 
     def __len__(self) -> int:
         return len(self._columns[0])
@@ -33,6 +36,8 @@ class Objective:
         if self._local:
             return self._local_residuals(parameters, *columns)
         z, target, side, weight = columns
+        if self._heads:
+            return self._head_residuals(self._network.output(parameters, z), target, side)
         error = self._network.output(parameters, z) - target
         return error * _counted(error, side, weight)
 
@@ -52,6 +57,15 @@ class Objective:
         factor = _counted(self._network.output(parameters, z) - target, side, weight)
         for rows in torch.split(factor.any(dim=1).nonzero()[:, 0], size):
             yield self._network.jacobian(parameters, z[rows], factor[rows]).flatten(0, 1)
+
+    def _head_residuals(self, outputs: Tensor, target: Tensor, side: Tensor) -> Tensor:
+        """Their squares are the nearest head's distance, plus the misfit of the gated mixture."""
+        errors = outputs[:, : -self._heads].reshape(len(target), self._heads, -1) - target[:, None]
+        errors = errors * (errors * side[:, None] >= 0)
+        distances = (errors.square().sum(2) + _ROUND_BELOW**2).sqrt()
+        odds = outputs[:, -self._heads :].log_softmax(1) - distances / _BRANCH_WIDTH
+        losses: Tensor = distances.amin(1) - _BRANCH_WIDTH * odds.logsumexp(1)
+        return losses.sqrt()[:, None]
 
     def _local_residuals(
         self,

@@ -60,7 +60,7 @@ class Perceptron:
         slope, gain = _ACTIVATIONS[self.activation][1], slopes
         for layer, after in zip(layers, seen[1:], strict=False):
             gain = slope(after)[..., None] * (layer[:, :-1] @ gain)
-        return output, layers[-1][:, :-1] @ gain + torch.from_numpy(self.shortcut) @ slopes
+        return output, layers[-1][:, :-1] @ gain + torch.from_numpy(self.shortcut).to(z) @ slopes
 
     def jacobian(self, parameters: Tensor, z: Tensor, factor: Tensor) -> Tensor:
         """The derivative of `factor * output` by the parameters, shape (n, n_out, n_parameters).
@@ -97,5 +97,5 @@ class Perceptron:
         activate, seen = _ACTIVATIONS[self.activation][0], [z]
         for layer in layers[:-1]:
             seen.append(activate(seen[-1] @ layer[:, :-1].T + layer[:, -1]))
-        direct = z @ torch.from_numpy(self.shortcut).T
+        direct = z @ torch.from_numpy(self.shortcut).to(z).T
         return seen[-1] @ layers[-1][:, :-1].T + layers[-1][:, -1] + direct, seen

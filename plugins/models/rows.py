@@ -26,6 +26,8 @@ class Rows:
         validation: Which rows are held out, shape (n,).
         slopes: dz/du, shape (n, n_z, n_u). If given, the output is divided by its gain before
             it is compared: the local loss.
+        heads: If not 0, the network gives this many answers and then a gate for each, and only
+            the nearest answer need fit.
     """
 
     z: Array
@@ -34,6 +36,7 @@ class Rows:
     weight: Array
     validation: Mask
     slopes: Array | None = None
+    heads: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +55,7 @@ class Examples:
 
     @property
     def windows(self) -> Array:
-        return self.features.window_scaling.scale(self.samples.windows)
+        return self.features.context(self.samples.windows)
 
     @property
     def side(self) -> Array:
@@ -90,6 +93,18 @@ def explicit_rows(examples: Examples) -> Rows:
     """network(window) = u*."""
     ones = np.ones((len(examples.u), 1))
     return Rows(examples.windows, examples.roots, -examples.side, ones, examples.validation)
+
+
+def value_rows(examples: Examples) -> tuple[Rows, float, float]:
+    """network(window)² = the cost-to-go, less its least value and over its range; and those two.
+
+    Fitting the root keeps small costs as accurate, relative to their size, as large ones.
+    """
+    cost = examples.samples.cost_to_go
+    least, span = float(cost.min()), max(float(np.ptp(cost)), 1e-300)
+    target = np.sqrt((cost - least) / span)[:, None]
+    rows = Rows(examples.windows, target, 0 * target, 1 + 0 * target, examples.validation)
+    return rows, least, span
 
 
 def cost_rows(examples: Examples, rng: np.random.Generator) -> Rows:

@@ -1,8 +1,9 @@
 """The settings that every neural model shares."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
@@ -10,6 +11,7 @@ from dcvframe import Activation, DCVError, DCVModel, Plant, Window
 
 # Levenberg-Marquardt's matrix has this many squared.
 MAX_PARAMETERS = {"lm": 10_000, "adam": 1_000_000}
+_BATCH, _STEPS_FOR_AN_EPOCH = 384, 200
 _Width = Annotated[int, Field(gt=0, le=1024)]
 
 
@@ -27,6 +29,18 @@ class NetworkSettings(DCVModel):
     samples: Annotated[PositiveInt, "Kept after thinning, and at least three for each run"]
     validation: Annotated[float, Field(ge=0, lt=1), "The share held out to pick the best epoch"]
     saturation: Annotated[bool, "Treat an input on its bound as an inequality"]
+
+    def enlarged(self, samples: int, *, again: bool) -> Self:
+        """For a law with many jumps: a larger network on more samples, in a set number of steps.
+
+        Levenberg-Marquardt would be too slow at this size. Training `again` takes half as long.
+        """
+        kept, widths = min(samples, 12 * self.samples), [3 * width for width in self.hidden] or [48]
+        steps = _STEPS_FOR_AN_EPOCH * self.epochs / (1 + again)
+        larger: Any = {"hidden": (*widths, widths[-1]), "samples": kept, "optimizer": "adam"}
+        epochs = max(1, round(steps / math.ceil(kept / _BATCH)))
+        rate = self.learning_rate / (2 + 2 * again)
+        return replace(self, **larger, batch_size=_BATCH, epochs=epochs, learning_rate=rate)
 
     def check(self, plant: Plant, window: Window) -> None:
         sizes = window.size + window.n_u, *self.hidden, window.n_u

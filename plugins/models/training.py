@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import logging
+import math
 import signal
 import time
 import warnings
@@ -15,7 +16,6 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
 from threadpoolctl import threadpool_limits
-from torch import Tensor
 
 from dcvframe import Array, Network, TrainingTask, progress
 
@@ -27,6 +27,7 @@ from .settings import NetworkSettings
 
 _CURVE_POINTS = 250
 _CHECKPOINT_SECONDS = 2
+_SINGLE_PRECISION_FROM = 2000  # parameters; it is then quicker, and Adam's own noise is far larger
 
 
 @dataclass
@@ -66,7 +67,6 @@ def train(
             trainer = pl.Trainer(
                 accelerator="cpu",
                 devices=1,
-                precision="64-true",
                 max_epochs=remaining,
                 barebones=True,
                 # One process trains one network, also inside a cluster job with several tasks.
@@ -83,7 +83,7 @@ def _fit(trainer: pl.Trainer, module: "_Regression") -> None:
     """Lightning would swallow SIGTERM, and turn Ctrl-C into an exit with SIGINT ignored."""
     handlers = {each: signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM)}
     try:
-        trainer.fit(module, train_dataloaders=module.batches)
+        trainer.fit(module, train_dataloaders=range(1))
     except SystemExit as error:
         raise KeyboardInterrupt from error
     finally:
@@ -105,19 +105,6 @@ def _reporter(task: TrainingTask, label: str, state: _Progress, bar: Any) -> Cal
     return report
 
 
-class _Batches:
-    """Row numbers in a new order each epoch."""
-
-    def __init__(self, rows: int, size: int, rng: np.random.Generator) -> None:
-        self._rows, self._size, self._rng = rows, size, rng
-
-    def __len__(self) -> int:
-        return -(-self._rows // self._size)
-
-    def __iter__(self) -> Iterator[Tensor]:
-        return iter(torch.split(torch.from_numpy(self._rng.permutation(self._rows)), self._size))
-
-
 class _Regression(pl.LightningModule):
     after_epoch: Callable[[], None]
 
@@ -130,29 +117,33 @@ class _Regression(pl.LightningModule):
         rng: np.random.Generator,
     ) -> None:
         super().__init__()
-        self._settings, self._state = settings, state
-        self._training = Objective(network, rows, ~rows.validation)
-        self._validation = Objective(network, rows, rows.validation) or self._training
-        self.weights = torch.nn.Parameter(torch.tensor(state.weights))
-        self.automatic_optimization = settings.optimizer == "adam"
-        size = settings.batch_size if self.automatic_optimization else len(self._training)
-        self.batches = _Batches(len(self._training), size, rng)
+        self._settings, self._state, self._rng = settings, state, rng
+        single = settings.optimizer == "adam" and len(state.weights) > _SINGLE_PRECISION_FROM
+        dtype = torch.float32 if single else torch.float64
+        self._training = Objective(network, rows, ~rows.validation, dtype)
+        self._validation = Objective(network, rows, rows.validation, dtype) or self._training
+        self.weights = torch.nn.Parameter(torch.tensor(state.weights, dtype=dtype))
+        self.automatic_optimization = False
 
     def configure_optimizers(self) -> Any:
         if self._settings.optimizer == "lm":
             return LevenbergMarquardt(self.weights, self._training)
-        adam = torch.optim.Adam([self.weights], lr=self._settings.learning_rate)
-        return [adam], [
-            torch.optim.lr_scheduler.CosineAnnealingLR(adam, self.trainer.max_epochs or 1)
-        ]
+        return torch.optim.Adam([self.weights], lr=self._settings.learning_rate)
 
-    def training_step(self, batch: Tensor) -> Tensor | None:
-        if self.automatic_optimization:
-            return self._training.residuals(self.weights, batch).square().mean()
-        optimizer: Any = self.optimizers()
-        optimizer.step()
-        self.trainer.should_stop = optimizer.optimizer.stalled
-        return None
+    def training_step(self, _: Any) -> None:
+        """A whole epoch, since Lightning's own work for a step is as much as a small batch's."""
+        optimizer, settings = self.trainer.optimizers[0], self._settings
+        if isinstance(optimizer, LevenbergMarquardt):
+            optimizer.step()
+            self.trainer.should_stop = optimizer.stalled
+            return
+        share = (1 + math.cos(math.pi * self._state.epochs / settings.epochs)) / 2
+        optimizer.param_groups[0]["lr"] = share * settings.learning_rate
+        order = torch.from_numpy(self._rng.permutation(len(self._training)))
+        for batch in torch.split(order, settings.batch_size):
+            optimizer.zero_grad()
+            torch.autograd.backward(self._training.residuals(self.weights, batch).square().mean())
+            optimizer.step()
 
     def on_train_epoch_end(self) -> None:
         weights, state = self.weights.detach(), self._state
@@ -165,7 +156,7 @@ class _Regression(pl.LightningModule):
         # Not the mean square, which one held-out outlier would decide. The training rows count
         # too, since they alone show whether a jump has been learned yet.
         error = max(float(each.abs().mean()) for each in residuals.values())
-        state.weights = weights.numpy().copy()
+        state.weights = weights.numpy().astype(float)
         if good_enough or error < state.least_error:
             state.best, state.least_error = state.weights, error
         self.trainer.should_stop |= good_enough

@@ -17,6 +17,7 @@ from dcvframe.execution.workers import Workers
 from dcvframe.policy.policy import changed
 from deployed import disagreement
 from support import ROOT, build_dataset, reference_table, scenario_from, setup
+from swing_up import costs_by_dynamic_programming
 
 pytestmark = pytest.mark.acceptance
 seeds = pytest.mark.parametrize("seed", [0, 1, 2])
@@ -29,7 +30,8 @@ def design(tmp_path):
     def design(case, seed, *overrides):
         chosen = with_plant_file([case]) if case.endswith(".py") else [f"case={case}"]
         # These only add to the report, so after the first seed they are left out.
-        extras = ["evaluation.stress=false", "baseline=none"][: 1 if "modes" in case else 2]
+        compared = "modes" in case or case == "pendulum"
+        extras = ["evaluation.stress=false", "baseline=none"][: 1 if compared else 2]
         overrides = (*overrides, *extras) if seed else overrides
         config, _ = compose(
             [*chosen, f"seed={seed}", "workers=1", "tracking.enabled=false", *overrides]
@@ -40,7 +42,7 @@ def design(tmp_path):
         print(config["name"], seed, *overrides, metrics["validation"], metrics["seconds"])
         for role in outcome.performances:
             print(" ", role, metrics[role])
-        if seed == 0:
+        if seed == 0 or case == "pendulum":
             main = outcome.main
             pairs = zip(main.reference.scenarios[:8], main.runs, strict=False)
             runs = [dcv.readings(main.plant, s, run.trajectory.x[:-1]) for s, run in pairs]
@@ -57,6 +59,18 @@ def test_plants_with_no_settings_of_their_own(design, name, seed):
     outcome, *_ = design(str(ROOT / f"examples/{name}.py"), seed)
     assert abs(outcome.main.gap) <= 0.01
     assert (outcome.main.optimal_costs.max() < 0) == (name == "williams_otto")
+
+
+@pytest.mark.parametrize("seed", [4101, 4102])
+def test_the_pendulum_swings_up(design, seed):
+    outcome, _, result = design("pendulum", seed)
+    main = outcome.main
+    bounds = costs_by_dynamic_programming([each.x0 for each in main.reference.scenarios])
+    print("  optimum over dynamic programming, at most", (main.optimal_costs / bounds).max())
+    print(" ", result.metrics["test"], result.metrics["dataset"])
+    assert (main.optimal_costs <= 1.01 * bounds).all()
+    assert main.gap <= 0.01
+    assert all(np.cos(run.trajectory.x[-1, 0]) > np.cos(0.05) for run in main.runs)
 
 
 @seeds

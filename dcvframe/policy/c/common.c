@@ -6,6 +6,11 @@
 #define N_VARYING (N_U + N_FORECAST) /* the features that depend on the input */
 #define AT_AGE (N_WINDOW - 1) /* where a window counts the steps, if it does */
 
+typedef struct {
+    double u[N_U], residual;
+    int status;
+} root;
+
 static double clip(double x, double low, double high)
 {
     x = x < low ? low : x;
@@ -28,7 +33,7 @@ static double largest_difference(const double *a, const double *b)
     return most;
 }
 
-static double squared_distance(const double *a, const double *b)
+static inline double squared_distance(const double *a, const double *b)
 {
     double sum = 0;
     for (int i = 0; i < N_U; i++) sum += (a[i] - b[i]) * (a[i] - b[i]);
@@ -43,4 +48,25 @@ static void in_plant_units(const model *m, const double *u, double *out)
         double inside = clip(m->input_scaling[0][i] + m->input_scaling[1][i] * u[i], low, high);
         out[i] = u[i] <= -1 ? low : u[i] >= 1 ? high : inside;
     }
+}
+
+/* An entry of the window in scaled units, brought to within half a period if it has one. */
+static double scaled_entry(const model *m, const double scaling[2][N_WINDOW], const double *window, int i)
+{
+    double z = scaled(window[i], scaling[0][i], scaling[1][i]);
+    return N_CIRCLE && m->periods[i] > 0 ? z - 2 * rint(z / 2) : z;
+}
+
+static void remember(const model *m, memory *s, const double *y)
+{
+    double *inputs = s->window + AT_INPUTS;
+    for (int i = AT_INPUTS - 1; i >= 0; i--)
+        s->window[i] = i >= N_Y && s->started != 0 ? s->window[i - N_Y] : y[i % N_Y];
+    for (int i = PAST_INPUTS * N_U - 1; i >= 0; i--)
+        inputs[i] = s->started == 0 ? m->padding[i % N_U]
+                    : i >= N_U      ? inputs[i - N_U]
+                                    : s->last_input[i];
+    if (m->max_age > 0)
+        s->window[AT_AGE] = smaller(s->window[AT_AGE] + s->started, m->max_age);
+    s->started = 1;
 }

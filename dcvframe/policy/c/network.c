@@ -18,20 +18,24 @@ typedef struct {
     const model *m;
     const network *net;
     const double *window, *estimate;
-    double first[WIDTH], direct[N_U];
+    double first[WIDTH], direct[N_OUT];
 } curve;
 
 static void fix_window(curve *c, const model *m, const network *net, const double *window,
                        const double *estimate)
 {
-    double z[N_WINDOW];
+    double z[N_WINDOW + 2 * N_CIRCLE];
     c->m = m, c->net = net, c->window = window, c->estimate = estimate;
     memcpy(c->first, net->bias[0], sizeof c->first);
     memcpy(c->direct, net->offset, sizeof c->direct);
-    for (int i = 0; i < N_WINDOW; i++) {
-        z[i] = scaled(window[i], m->window_scaling[0][i], m->window_scaling[1][i]);
+    for (int i = 0; i < N_WINDOW; i++) z[i] = scaled_entry(m, m->window_scaling, window, i);
+    for (int i = 0; i < N_CIRCLE; i++) {
+        double angle = 3.141592653589793 * z[(int)m->periodic[i]];
+        z[N_WINDOW + i] = sin(angle), z[N_WINDOW + N_CIRCLE + i] = cos(angle);
+    }
+    for (int i = 0; i < N_WINDOW + 2 * N_CIRCLE; i++) {
         for (int j = 0; j < WIDTH; j++) c->first[j] += z[i] * net->from_window[i][j];
-        for (int j = 0; j < N_U; j++) c->direct[j] += z[i] * net->direct_window[j][i];
+        for (int j = 0; j < N_OUT; j++) c->direct[j] += z[i] * net->direct_window[j][i];
     }
 }
 
@@ -113,7 +117,7 @@ static inline void varying(const curve *c, const double *u, double z[1 + N_U][N_
 }
 
 /* The output at one input, and its gain [output][input]. */
-static void evaluate(const curve *c, const double *u, double *h, double gain[N_U][N_U])
+static inline void evaluate(const curve *c, const double *u, double *h, double gain[N_U][N_U])
 {
     static const double none[WIDTH] = {0};
     const network *net = c->net;

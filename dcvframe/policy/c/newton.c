@@ -1,10 +1,5 @@
 /* Safeguarded Newton iteration within the bounds. */
 
-typedef struct {
-    double u[N_U], residual;
-    int status;
-} root;
-
 /* Gaussian elimination on [a | b], in place; the determinant. Without pivoting it stops, and
  * gives 0, unless the symmetric matrix a is positive definite. */
 static double eliminate(double a[N_U][N_U + 1], int pivoting)

@@ -89,7 +89,7 @@ static void find_starts(const curve *c, const double *guess, starts *s)
 #endif
 
 /* The distinct roots or, if there is none, the best point; and their number. */
-static int find_roots(const curve *c, const double *guess, root roots[MAX_STARTS])
+static int find_roots(const curve *c, const double *guess, root *roots)
 {
     starts s;
     root all[MAX_STARTS];

@@ -1,24 +1,10 @@
 /* One control step: estimate, features, roots, choice, filter. */
 
-static void remember(const model *m, memory *s, const double *y)
-{
-    double *inputs = s->window + AT_INPUTS;
-    for (int i = AT_INPUTS - 1; i >= 0; i--)
-        s->window[i] = i >= N_Y && s->started != 0 ? s->window[i - N_Y] : y[i % N_Y];
-    for (int i = PAST_INPUTS * N_U - 1; i >= 0; i--)
-        inputs[i] = s->started == 0 ? m->padding[i % N_U]
-                    : i >= N_U      ? inputs[i - N_U]
-                                    : s->last_input[i];
-    if (m->max_age > 0)
-        s->window[AT_AGE] = smaller(s->window[AT_AGE] + s->started, m->max_age);
-    s->started = 1;
-}
-
 /* Leaves the input in s->last_input and gives the status, or -1 if y is not finite. */
 static int decide(const model *m, memory *s, const double *y)
 {
     double last[N_U], u[N_U], estimate[N_Z + 1] = {0};
-    root roots[MAX_STARTS], *chosen;
+    root roots[MAX_STARTS + N_BRANCHES], *chosen;
     curve h;
     int status, count, safe, known = s->known != 0;
     for (int i = 0; i < N_Y; i++)
@@ -41,7 +27,6 @@ static int decide(const model *m, memory *s, const double *y)
     status = chosen->status;
     if (status < FILTERED && s->filtered != 0) status = FILTERED;
     for (int i = 0; i < N_WINDOW && status < OUTSIDE_DATA; i++)
-        if (fabs(s->window[i] - m->coverage[0][i]) > COVERED * m->coverage[1][i])
-            status = OUTSIDE_DATA;
+        if (fabs(scaled_entry(m, m->coverage, s->window, i)) > COVERED) status = OUTSIDE_DATA;
     return safe ? status : NO_SAFE_INPUT;
 }

@@ -1,0 +1,80 @@
+"""States such as angles, whose values repeat."""
+
+import functools
+import math
+
+import casadi as ca
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import DCVError
+from .calls import call_rows
+from .plant import Plant
+from .scenarios import draw_scenarios, random_stream
+
+_USUAL = (2 * math.pi, 360.0, 1.0)
+_PROBES = 16
+
+
+@functools.lru_cache(maxsize=16)
+def periods(plant: Plant) -> Array:
+    """Each state's period, declared or found; 0 where it has none."""
+    found = np.zeros(len(plant.states))
+    for row, state in enumerate(plant.states):
+        tried = [state.period] if state.period else _USUAL * plant.modelled
+        for period in tried if np.isinf(state.bounds).all() else ():
+            whole, part = (_is_unchanged(plant, row, share * period) for share in (1, 0.37))
+            if whole and (state.period or not part):  # else nothing depends on the state
+                found[row] = period
+                break
+        if state.period and not found[row]:
+            raise DCVError(
+                f"Plant '{plant.name}': the state '{state.name}' has period {state.period:g}, but "
+                "a bound, equation, cost or constraint differs one period on. Write them with sin "
+                "and cos, or remove `period`."
+            )
+    return found
+
+
+def wrapped(differences: Array, periods: Array) -> Array:
+    """The shortest way round, in each last-axis entry that has a period."""
+    return np.asarray(differences - periods * np.round(differences / (periods + (periods == 0))))
+
+
+def _is_unchanged(plant: Plant, row: int, shift: float) -> bool:
+    x, u, d = plant.dynamics.sx_in()
+    moves = plant.dynamics(x, u, d) - (x if plant.discrete else 0)
+    parts = [moves, plant.running_cost(x, u, d), plant.path(x, u, d, x)]
+    parts += [each(x, d) for each in (plant.terminal_cost, plant.terminal, plant.stop)]
+    problem = ca.Function("problem", [x, u, d], [ca.densify(ca.vertcat(*parts))])
+    scenarios, rng = (
+        draw_scenarios(plant, _PROBES, "random", 0, "periods"),
+        random_stream(0, "periods"),
+    )
+    states, disturbances = (
+        np.array([s.x0 for s in scenarios]),
+        np.array([s.d[0] for s in scenarios]),
+    )
+    states += 0.1 * rng.random(states.shape)  # a state that starts at rest would hide its terms
+    states[:, row] += shift * rng.random(_PROBES)
+    inputs = rng.uniform(plant.input_bounds[0], plant.input_bounds[1], (_PROBES, u.shape[0]))
+    here, there = (
+        call_rows(problem, states + each * np.eye(x.shape[0])[row], inputs, disturbances)
+        for each in (0, shift)
+    )
+    sizes = np.abs(np.nan_to_num(here)).max(axis=0)
+    return bool(np.allclose(here, there, rtol=0, atol=1e-9 * sizes, equal_nan=True))
+
+
+def measurement_periods(plant: Plant) -> Array:
+    """What each measurement gains in one period of a state that it follows; 0 for the others."""
+    scenarios, found = draw_scenarios(plant, _PROBES, "random", 0, "periods"), []
+    x, d = np.array([s.x0 for s in scenarios]), np.array([s.d[0] for s in scenarios])
+    for shift in np.diag(periods(plant)):
+        gains = np.abs(call_rows(plant.measure, x + shift, d) - call_rows(plant.measure, x, d))
+        steady = np.ptp(gains, axis=0) < 1e-9 * gains[0]
+        found.append(np.where(steady & (gains[0] > 1e-9), gains[0], 0))
+    # A measurement of two such states repeats only if they have the same effect on it.
+    largest = np.max(found, axis=0)
+    alike = (np.isclose(found, largest) | np.equal(found, 0)).all(axis=0)
+    return np.asarray(largest * alike)

@@ -1,0 +1,78 @@
+"""A DCV whose branches are known in closed form."""
+
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from ..base.arrays import Array
+from .dcv import DCV, Description
+from .network import Network, NetworkDCV
+
+UNLIKELY = 7.0  # a branch whose gate is this far below the highest, in the logarithm, is no root
+SAME_BRANCH = 0.05  # in scaled inputs
+
+
+@dataclass(frozen=True, eq=False)
+class BranchDCV(DCV):
+    """h = u − u_k(window), for the branch k that is nearest to u. So each branch is a root.
+
+    Neither network may depend on the input or a forecast.
+
+    Attributes:
+        heads: Gives each branch's scaled input, one after the other, and then each one's gate: the
+            logarithm of its odds of being the best.
+        value: Gives s, for a cost-to-go of `least_cost` + `cost_range` s².
+    """
+
+    heads: Network
+    value: Network
+    count: int
+    least_cost: float
+    cost_range: float
+    positive_gain = True
+
+    def branches(self, z: Array) -> Array:
+        """The likely ones that differ, for one z; likeliest first, shape (n, n_u)."""
+        u, gates = (each[0] for each in self._split(self.heads.output(z[None])))
+        kept: list[Array] = []
+        for head in np.argsort(-gates, kind="stable"):
+            likely = not kept or gates[head] > gates.max() - UNLIKELY
+            inside = u[head].clip(-1, 1)
+            if likely and all(np.abs(inside - k.clip(-1, 1)).max() > SAME_BRANCH for k in kept):
+                kept.append(u[head])
+        return np.array(kept)
+
+    def cost_to_go(self, z: Array) -> Array:
+        """In the plant's unit of cost, shape (n,)."""
+        return self.least_cost + self.cost_range * self.value.output(z)[:, 0] ** 2
+
+    def evaluate(self, z: Array) -> tuple[Array, Array]:
+        outputs, slopes = self.heads(z)
+        (u, gates), rows = self._split(outputs), np.arange(len(z))
+        n_u = u.shape[2]
+        distances = np.abs(u - z[:, None, :n_u]).sum(axis=2)
+        unlikely = gates <= gates.max(axis=1, keepdims=True) - UNLIKELY
+        nearest = np.where(unlikely, np.inf, distances).argmin(axis=1)
+        own = slopes[:, : -self.count].reshape(len(z), self.count, n_u, -1)[rows, nearest]
+        return z[:, :n_u] - u[rows, nearest], np.eye(n_u, z.shape[1]) - own
+
+    @property
+    def networks(self) -> NetworkDCV:
+        """The two networks in the form that is stored and compiled."""
+        return NetworkDCV(self.heads, positive_gain=True, cost=self.value)
+
+    def describe(self) -> Description:
+        networks = self.networks.describe()
+        own = {name: getattr(self, name) for name in ("count", "least_cost", "cost_range")}
+        return Description({**networks.settings, "branches": own}, networks.arrays)
+
+    @staticmethod
+    def restore(description: Description) -> "BranchDCV":
+        networks, own = NetworkDCV.restore(description), description.settings["branches"]
+        numbers = int(own["count"]), float(own["least_cost"]), float(own["cost_range"])
+        return BranchDCV(networks.h, cast(Network, networks.cost), *numbers)
+
+    def _split(self, outputs: Array) -> tuple[Array, Array]:
+        inputs = outputs[:, : -self.count].reshape(len(outputs), self.count, -1)
+        return inputs, outputs[:, -self.count :]

@@ -1,0 +1,87 @@
+/* Roots that a network gives directly, and the choice among them by a forecast. */
+
+#define GATES (N_BRANCHES * N_U) /* where they are among the outputs */
+
+/* The first `count` outputs of a network that reads only the window. */
+static void outputs(const curve *c, int count, double *out)
+{
+    static const double none[N_VARYING] = {0};
+    const network *net = c->net;
+    double a[WIDTH];
+    memcpy(a, c->first, sizeof a);
+    for (int layer = 1; layer <= DEPTH && layer <= net->depth; layer++) {
+        activate((int)net->activation, a);
+        if (layer < DEPTH && layer < net->depth)
+            combine(WIDTH, a, net->hidden[layer - 1], net->bias[layer], a);
+    }
+    for (int i = 0; i < count; i++) out[i] = c->direct[i] + output(net, i, none, a);
+}
+
+/* The likely branches that differ, likeliest first; and their number. */
+static int find_roots(const curve *c, const double *guess, root *roots)
+{
+    double out[N_OUT], *gate = out + GATES, highest = 0;
+    int count = 0;
+    (void)guess;
+    outputs(c, N_OUT, out);
+    for (int rank = 0; rank < N_BRANCHES; rank++) {
+        root *next = roots + count;
+        int head = 0, fresh = 1;
+        for (int k = 1; k < N_BRANCHES; k++) head = gate[k] > gate[head] ? k : head;
+        if (rank == 0) highest = gate[head];
+        else if (!(gate[head] > highest - UNLIKELY)) break;
+        gate[head] = -INFINITY, next->status = ROOT, next->residual = 0;
+        for (int i = 0; i < N_U; i++) {
+            next->u[i] = clip(out[head * N_U + i], -1, 1);
+            if (fabs(out[head * N_U + i]) > 1) next->status = SATURATED;
+        }
+        for (int k = 0; k < count; k++) fresh &= largest_difference(roots[k].u, next->u) > SAME_BRANCH;
+        count += fresh;
+    }
+    return count;
+}
+
+#if ROLLOUT_STEPS
+/* The cost of u, then of the likeliest branch in each step, and then the cost-to-go. */
+static double forecast_cost(const curve *now, const double *u)
+{
+    const model *m = now->m;
+    double z[N_Z], next[N_Z + N_Y + 3], *y = next + N_Z, *cost = y + N_Y, total = 0, value;
+    double left = m->rollout_horizon - (m->max_age > 0 ? now->window[AT_AGE] : 0);
+    root roots[N_BRANCHES];
+    memory s;
+    curve c;
+    memcpy(z, now->estimate, sizeof z), memcpy(s.window, now->window, sizeof s.window);
+    memcpy(roots[0].u, u, sizeof roots[0].u);
+    s.started = 1;
+    for (int step = 0; step < ROLLOUT_STEPS; step++) {
+        in_plant_units(m, roots[0].u, s.last_input);
+        plant_ahead(z, s.last_input, next);
+        memcpy(z, next, sizeof z);
+        total += cost[0];
+        if (cost[1] != 0 || (m->rollout_horizon > 0 && step + 1 >= left)) return total + cost[2];
+        for (int i = 0; i < N_Y; i++)
+            if (!isfinite(y[i])) return INFINITY;
+        remember(m, &s, y);
+        fix_window(&c, m, step + 1 < ROLLOUT_STEPS ? &m->h : &m->cost, s.window, z);
+        if (step + 1 < ROLLOUT_STEPS) find_roots(&c, u, roots);
+    }
+    outputs(&c, 1, &value);
+    return total + m->least_cost + m->cost_range * value * value;
+}
+#endif
+
+/* The root whose forecast costs least, with the first as the one to beat. */
+static int choose(const curve *c, const root *roots, int count, const double *guess, int known)
+{
+    int best = 0;
+#if ROLLOUT_STEPS
+    double least = INFINITY;
+    for (int k = 0; k < count && count > 1; k++) {
+        double cost = forecast_cost(c, roots[k].u) - (k == 0) * MARGIN * c->m->cost_range;
+        if (cost < least) least = cost, best = k;
+    }
+#endif
+    (void)c, (void)roots, (void)count, (void)guess, (void)known;
+    return best;
+}
