@@ -3,7 +3,7 @@
 import functools
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,14 +38,14 @@ def solve_scenarios(
     all_modes: bool = False,
     pilot: int = 16,
     patient: bool = False,
-    reserve: Sequence[Scenario] = (),
+    reserve: Callable[[], Sequence[Scenario]] = tuple,
 ) -> list[Optima]:
     """Each scenario's optima. The first scenarios should be spread as well as the rest.
 
     The first `pilot` scenarios are solved from every start. Each is then solved again from its
     neighbours alone, and the starts that found what this misses stay in use for all the others.
     Where there are several modes, a global search through each other's trajectories follows.
-    If that often improves the first ones, the `reserve` is solved too, and its optima come last.
+    If that often improves them, those that `reserve()` gives are solved too, and come last.
     Unless it is `patient`, it raises `DCVError` early if every one of the first solves fails.
     """
     found: list[Optima] = []
@@ -60,7 +60,7 @@ def solve_scenarios(
     SolveCounts.of(plant, scenarios, found)  # raises now if nothing can be solved
     found = search_globally(plant, solver, scenarios, found, workers)
     if SolveCounts.of(plant, scenarios, found).many_modes:
-        return solve_the_rest(plant, solver, [*scenarios, *reserve], found, workers)
+        return solve_the_rest(plant, solver, [*scenarios, *reserve()], found, workers)
     if len(found) == len(scenarios):
         return found
 
@@ -77,7 +77,7 @@ def solve_scenarios(
             found += workers.solve(solve, jobs(found, batch), "Solving", LOST)
     found = search_globally(plant, solver, scenarios, found, workers)
     if SolveCounts.of(plant, scenarios, found).many_modes:
-        return solve_the_rest(plant, solver, [*scenarios, *reserve], found, workers)
+        return solve_the_rest(plant, solver, [*scenarios, *reserve()], found, workers)
     return found
 
 

@@ -17,6 +17,7 @@ from dcvframe import (
     Plant,
     Recording,
     Sampling,
+    Scenario,
     SolveCounts,
     draw_scenarios,
     random_stream,
@@ -51,10 +52,15 @@ class OptimalTrajectories(DatasetBuilder):
             order = random_stream(task.seed, "order").permutation(len(scenarios))
             scenarios = [scenarios[index] for index in order]
         more = min((_GROWTH - 1) * len(scenarios), _MOST_GROWN - len(scenarios))
-        reserve = draw_scenarios(plant, more, "sobol", task.seed, "reserve") if more > 0 else []
+
+        @functools.cache
+        def reserve() -> list[Scenario]:
+            return draw_scenarios(plant, more, "sobol", task.seed, "reserve") if more > 0 else []
+
         settings: Any = {"starts": self.starts, "all_modes": self.local_share > 0}
         found = solve_scenarios(plant, task.solver, scenarios, workers, reserve=reserve, **settings)
-        asked, scenarios = len(scenarios), [*scenarios, *reserve][: len(found)]
+        if len(found) > (asked := len(scenarios)):
+            scenarios += reserve()
         chosen = [
             ((index, rank), scenarios[index], mode.trajectory)
             for index, optima in enumerate(found)
