@@ -14,8 +14,8 @@ def test_one_report_and_nested_runs_hold_our_values_beside_the_papers(tmp_path):
     page = (tmp_path / "paper/report.html").read_text()
     runs = json.loads((tmp_path / "paper/metrics.json").read_text())["runs"]
     assert (page.count("<table>"), page.count("<img")) == (3, 5)
-    assert f"{runs['luus']['timing']['resolve_ms']:.3g} (1021.8)" in page
-    assert f"{runs['cstr']['optimum']['mean_cost']:.6g} (0.07858)" in page
+    assert f"{runs['luus']['timing']['resolve_ms']:#.3g} (1021.8)" in page
+    assert f"{runs['cstr']['optimum']['mean_cost']:#.6g} (0.07858)" in page
     assert runs["cstr"]["optimum"]["mean_cost"] == pytest.approx(0.078582, rel=1e-4)
     assert runs["luus"]["optimum"]["mean_cost"] == pytest.approx(0.0367575, rel=1e-4)
     assert max(runs[name]["policy"]["gap_percent"] for name in ("cstr", "luus")) <= 0.01
