@@ -18,7 +18,7 @@ from dcvframe.app.tracking import TrackingSettings, tracked
 
 @sqlalchemy.event.listens_for(sqlalchemy.Engine, "after_cursor_execute")
 def kill(connection, cursor, statement, *_):
-    if "CREATE TABLE _alembic_tmp_experiments" in statement:
+    if "CREATE TABLE _alembic_tmp_" in statement:
         os._exit(9)
 
 if sys.argv[1] == "mlflow":
