@@ -12,7 +12,7 @@ validation:
 nav:
   - index.md
   - Learn: [tutorial.md, method.md, cases.md]
-  - Design: [plants.md, running.md, choosing.md, solvers.md, evidence.md, safety.md, tables.md, sweeps.md]
+  - Design: [plants.md, running.md, choosing.md, solvers.md, estimator.md, evidence.md, safety.md, tables.md, sweeps.md]
   - Deploy: [policy.md, deployment.md]
   - Extend: [plugins.md, architecture.md]
   - Reference: [config.md, api.md, formats.md, limits.md, results.md, benchmarks.md]

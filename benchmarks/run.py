@@ -1,4 +1,4 @@
-"""All benchmarks, in one run: `make benchmarks`. Or name parts: steps, solves, workers, growth."""
+"""All benchmarks, in one run: `make benchmarks`. Or name some of the parts at the end."""
 
 import json
 import os
@@ -60,6 +60,10 @@ def steps():
     table(["From plant to policy", "Cores", "Seconds", "Gap, %", "do-mpc ÷ this"], rows)
 
 
+def jumps():
+    table(["Step of `pendulum`", "Median, µs", "Worst, µs", "Gap, %"], measure("jumps"))
+
+
 def solves():
     """Both run at once on one core, so that a drift in its speed hits both alike."""
     with ThreadPoolExecutor() as pool:
@@ -110,6 +114,6 @@ def growth():
 
 if __name__ == "__main__":
     print(f"{platform.platform()}, Python {platform.python_version()}\n")
-    parts = {part.__name__: part for part in (steps, solves, workers, growth)}
+    parts = {part.__name__: part for part in (steps, jumps, solves, workers, growth)}
     for name in sys.argv[1:] or parts:
         parts[name]()

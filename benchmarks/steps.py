@@ -18,6 +18,7 @@ RUNS, REPEATS = 16, 10
 
 
 def from_python(step, reset, runs):
+    """The microseconds of each step, as `from_c` gives them too."""
     taken = []
     for run in runs:
         reset()
@@ -25,7 +26,7 @@ def from_python(step, reset, runs):
             started = time.perf_counter_ns()
             step(y)
             taken.append(time.perf_counter_ns() - started)
-    return (np.percentile(taken, [50, 99]) / 1000).tolist()
+    return np.array(taken) / 1000
 
 
 def from_c(policy, runs):
@@ -37,7 +38,7 @@ def from_c(policy, runs):
     )
     text = "\n".join(" ".join(map(repr, [len(run), *run.ravel().tolist()])) for run in runs)
     done = subprocess.run("./a.out", input=text, capture_output=True, text=True, check=True)
-    return (np.percentile(np.array(done.stdout.split(), dtype=float), [50, 99]) / 1000).tolist()
+    return np.array(done.stdout.split(), dtype=float) / 1000
 
 
 def designed(case, *overrides):
@@ -88,10 +89,11 @@ def main():
     ]
     effort["gap_percent"] = 100 * (sum(costs) / sum(t.cost for t in reference.trajectories) - 1)
     # A step's time depends on the network's size, and hardly on how long it was trained.
-    for case in ("luus_two_modes", "obstacle", "grade_transition"):
+    for case in ("luus_two_modes", "obstacle", "grade_transition", "load_step"):
         _, design, runs = designed(case, "refinement.rounds=0", "model.epochs=50")
         times |= ours(f"DCV (`{case}`)", design.policy, runs)
-    print(json.dumps({"microseconds": times, "do_mpc": effort}))
+    typical = {name: np.percentile(each, [50, 99]).tolist() for name, each in times.items()}
+    print(json.dumps({"microseconds": typical, "do_mpc": effort}))
 
 
 if __name__ == "__main__":

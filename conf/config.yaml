@@ -7,6 +7,7 @@ defaults:
   - dataset: trajectories
   - model: mlp
   - online_solver: grid
+  - estimator: auto
   - safety: filter
   - baseline: explicit
   - case: null
@@ -45,7 +46,7 @@ evaluation:
   loss_limit: 1.0
   tolerance: 1.0e-6
   stress: true
-  mpc: false
+  mpc: null
 
 tracking:
   enabled: true

@@ -11,7 +11,7 @@ introduction:
     One difference runs through all of it. The authors' scripts start the online root finder at
     the true optimal input, which no plant can supply. Our policies see only measurements.
 
-overrides: [safety=none, evaluation.stress=false]  # the paper has neither
+overrides: [estimator=none, safety=none, evaluation.stress=false]  # the paper has none of these
 runs:
   multivalued: {overrides: [case=toy_multivalued]}
   discontinuous: {overrides: [case=toy_discontinuous]}

@@ -23,7 +23,7 @@ from .plant.scenarios import Sampling, Scenario, draw_scenarios, random_stream, 
 from .plant.simulation import simulate
 from .plant.symbols import Expression, Symbols
 from .plant.trajectory import Trajectory, readings
-from .plant.variables import Disturbance, Horizon, Input, Measurement, Normal, State
+from .plant.variables import Disturbance, Drift, Horizon, Input, Measurement, Normal, State, Steps
 from .policy.branches import BranchDCV
 from .policy.dcv import DCV, Description
 from .policy.network import Activation, Network, NetworkDCV
@@ -55,6 +55,7 @@ __all__ = [
     "Decision",
     "Description",
     "Disturbance",
+    "Drift",
     "Expression",
     "Features",
     "Guess",
@@ -86,6 +87,7 @@ __all__ = [
     "SolveStatus",
     "State",
     "Status",
+    "Steps",
     "Symbols",
     "TrainingTask",
     "Trajectory",

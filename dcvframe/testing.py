@@ -15,6 +15,7 @@ from .data.dataset import Dataset
 from .data.dataset_builder import DatasetBuilder, DatasetTask
 from .execution.workers import Workers
 from .learning.dcv_model import DCVModel
+from .learning.framing import Surroundings
 from .learning.trainer import Trainer
 from .plant.diagnosis import diagnose
 from .plant.plant import Plant
@@ -85,7 +86,8 @@ def check_model(model: DCVModel, window_length: int = 1) -> None:
     window = Window.of(plant, window_length)
     model.check(plant, window)
     dataset = _dataset(build("dataset", "trajectories", ["dataset.scenarios=16"]), plant, window)
-    trainer = Trainer(plant, model, 0, build("online_solver", "grid"), None, 0, Workers())
+    solver, around = build("online_solver", "grid"), Surroundings(dataset.ports)
+    trainer = Trainer(plant, model, 0, solver, around, 0, Workers())
     policy, x = trainer.fit(dataset), 0.8
     for _ in range(40):
         x += policy.step([x]).u[0]

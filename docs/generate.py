@@ -42,7 +42,7 @@ read them, but do not construct them."""
 TOPICS = {
     "Running": "run Result DCVError load_dataset",
     "Controlling": "load_policy Policy Decision Status",
-    "Describing a plant": "Plant State Input Disturbance Measurement Horizon Normal",
+    "Describing a plant": "Plant State Input Disturbance Measurement Horizon Normal Drift Steps",
     "Studying a plant": (
         "draw_scenarios Scenario simulate Trajectory readings find_optima Optima Mode"
     ),

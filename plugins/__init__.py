@@ -12,6 +12,7 @@ _COMPONENTS: dict[Kind, list[tuple[str, str, str]]] = {
         ("obstacle", "plants.obstacle:obstacle", "two inputs, two routes round a disc"),
         ("grade_transition", "plants.grade_transition:grade_transition", "two inputs, a target"),
         ("pendulum", "plants.pendulum:pendulum", "swing-up, whose law jumps"),
+        ("load_step", "plants.load_step:load_step", "one noisy sensor, an unknown load"),
         ("toy_multivalued", "plants.toys:multivalued", "static map with two branches"),
         ("toy_discontinuous", "plants.toys:discontinuous", "static map with a jump"),
         ("file", "plants.from_file:from_file", "your own, from a Python file"),

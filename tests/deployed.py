@@ -1,4 +1,7 @@
-"""One run's measurements, replayed through each form that a policy can take."""
+"""One run's measurements, replayed through each form that a policy can take.
+
+A NaN among them is a lost reading.
+"""
 
 import tempfile
 from pathlib import Path
@@ -21,11 +24,16 @@ _REPLAY = r"""
 int main(void) {
     dcv_policy_state state;
     double y[DCV_POLICY_N_Y], u[DCV_POLICY_N_U];
+    int lost[DCV_POLICY_N_Y];
     for (int steps; scanf("%d", &steps) == 1;)
         for (dcv_policy_reset(&state); steps--; puts("")) {
-            for (int i = 0; i < DCV_POLICY_N_Y; i++)
+            int any = 0;
+            for (int i = 0; i < DCV_POLICY_N_Y; i++) {
                 if (scanf("%lf", y + i) != 1) return 1;
-            printf("%d", dcv_policy_step(&state, y, u));
+                any |= lost[i] = y[i] != y[i];
+            }
+            printf("%d", any ? dcv_policy_step_without(&state, y, lost, u)
+                             : dcv_policy_step(&state, y, u));
             for (int i = 0; i < DCV_POLICY_N_U; i++) printf(" %.17g", u[i]);
         }
     return 0;
@@ -46,12 +54,13 @@ def in_python(law, runs, runtime):
     policy, rows = dcv.Policy(law, runtime), []
     for run in runs:
         policy.reset()
-        rows += [[decision.status, *decision.u] for decision in map(policy.step, run)]
+        steps = (policy.step(np.ma.masked_invalid(y) if np.isnan(y).any() else y) for y in run)
+        rows += [[decision.status, *decision.u] for decision in steps]
     return np.array(rows)
 
 
 def in_c(law, runs):
-    folder = exported(law, "c", runs[0][:3])
+    folder = exported(law, "c", np.nan_to_num(runs[0][:3]))
     (folder / "replay.c").write_text(_REPLAY)
     command(
         *STRICT, *SANITIZED, "replay.c", "dcv_policy.c", "-lm", program="cc", cwd=folder, check=True
@@ -62,7 +71,7 @@ def in_c(law, runs):
 
 
 def in_fmu(law, runs):
-    file = str(exported(law, "fmu", runs[0][:3]) / "dcv_policy.fmu")
+    file = str(exported(law, "fmu", np.nan_to_num(runs[0][:3])) / "dcv_policy.fmu")
     assert validate_fmu(file) == []
     model, rows = fmpy.read_model_description(file), []
     folder = fmpy.extract(file, Path(file).with_suffix(""))

@@ -21,10 +21,10 @@ import dcvframe as dcv
 from dcvframe.app.config import compose
 from dcvframe.app.settings import build_setup
 from dcvframe.execution.workers import Workers
-from dcvframe.learning.filter_design import design_filter
+from dcvframe.learning.estimator_choice import EstimatorSettings
+from dcvframe.learning.framing import Framing
 from dcvframe.plant.scenarios import nominal_scenario
 from dcvframe.policy.law import Law
-from dcvframe.policy.policy import changed
 from dcvframe.signals.estimator import build_estimator
 from dcvframe.signals.ports import Ports
 from dcvframe.signals.scaling import Scaling
@@ -89,6 +89,34 @@ def riccati():
     return cost, np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A)
 
 
+# `drifting_load` with its load as a third state: A, B, C and the two noises' variances.
+DRIFTING = (
+    np.array([[0.9, 0.3, 0], [0, 0.7, 0.2], [0, 0, 1]]),
+    np.array([0, 0.4, 0]),
+    np.array([1, 0, 0]),
+    np.diag([0, 0, 0.05**2]),
+    0.03**2,
+)
+
+
+def drifting_load(more=(), constraints=lambda v: {}, **sensor):
+    """A linear plant whose Kalman filter is in every textbook."""
+    return dcv.Plant(
+        "drifting_load",
+        states=[dcv.State(name, initial=(-1, 1)) for name in "pq"],
+        inputs=[dcv.Input("u", bounds=(-3, 3))],
+        disturbances=[dcv.Disturbance("load", values=dcv.Drift((-5, 5), std=0.05))],
+        measurements=[dcv.Measurement("p", noise=0.03, **sensor), *more],
+        horizon=dcv.Horizon("infinite", steps=40),
+        next_state=lambda v: {
+            "p": 0.9 * v.p + 0.3 * v.q,
+            "q": 0.7 * v.q + 0.2 * v.load + 0.4 * v.u,
+        },
+        running_cost=lambda v: v.p**2 + v.u**2,
+        constraints=constraints,
+    )
+
+
 def scenario_from(plant, *x0):
     nominal = nominal_scenario(plant)
     return dataclasses.replace(nominal, x0=np.array(x0, dtype=float)) if x0 else nominal
@@ -136,19 +164,25 @@ def policy_of(plant, fitted, features=None, solver="newton"):
     return dcv.Policy(Law(Ports.of(plant), features or unscaled_features(plant), fitted, online))
 
 
-def filtered(plant, fitted, *overrides, delay=0):
-    """The policy with its safety filter, designed on random samples."""
-    window, rng = dcv.Window.of(plant, delay=delay), np.random.default_rng(0)
+def surrounded(plant, fitted, *overrides, delay=0, estimator=None, runtime="auto"):
+    """The policy with its safety filter and any estimator, designed on random samples.
+
+    Behind an estimator, the DCV reads the states and then the disturbances that are not `varying`.
+    """
+    framing = Framing(plant, dcv.Window.of(plant, delay=delay), estimator, setup(*overrides).safety)
+    window, rng = framing.known_window, np.random.default_rng(0)
     y, u = rng.uniform(-1, 1, (2, 50, window.n_y + window.n_u))
     recording = dcv.Recording(y[:, : window.n_y], u[:, : window.n_u], np.zeros(50), 0)
-    safety, _ = design_filter(
-        setup(*overrides).safety, plant, window, dcv.Samples.of([recording], window)
-    )
-    features = unscaled_features(plant, window)
+    around = framing.around(dcv.Samples.of([recording], window))
     wide = Scaling(np.zeros(window.size), np.full(window.size, 10.0))
-    return changed(
-        policy_of(plant, fitted, dataclasses.replace(features, coverage=wide)), safety=safety
-    )
+    features = dataclasses.replace(unscaled_features(framing.known, window), coverage=wide)
+    parts = features, fitted, setup("online_solver=newton").online_solver, around.safety
+    return dcv.Policy(Law(around.ports, *parts, observer=around.observer), runtime)
+
+
+def estimating(plant, fitted, *overrides, offset_free=False, **options):
+    estimator = EstimatorSettings("ekf", offset_free)
+    return surrounded(plant, fitted, *overrides, estimator=estimator, **options)
 
 
 def write_plant(gain=1.0):

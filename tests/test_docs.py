@@ -90,7 +90,7 @@ def test_every_setting_is_in_the_reference():
         yaml.safe_load((ROOT / "conf/config.yaml").read_text()),
     )
     sections = [(name, keys) for name, keys in root.items() if name not in ("defaults", "hydra")]
-    for group in ("dataset", "model", "ocp_solver", "online_solver", "safety"):
+    for group in ("dataset", "model", "ocp_solver", "online_solver", "estimator", "safety"):
         sections += [
             (group, yaml.safe_load(file.read_text())) for file in ROOT.glob(f"conf/{group}/*")
         ]

@@ -1,3 +1,3 @@
 lookahead: null
-sigmas: 3.0
+sigmas: 4.0
 rates: null

@@ -22,7 +22,16 @@ from .settings import build_setup
 from .tracking import tracked
 
 _FILES = ("config.yaml", "metrics.json", "figures", "report.html")
-_SET_BY_DESIGN = ("model", "baseline", "online_solver", "dataset", "window", "safety", "refinement")
+_SET_BY_DESIGN = (
+    "model",
+    "baseline",
+    "online_solver",
+    "dataset",
+    "window",
+    "estimator",
+    "safety",
+    "refinement",
+)
 
 
 def evaluate(

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..base.arrays import Array
 from ..data.dataset import Dataset, save_dataset
+from ..evaluation.closed_loop import run_closed_loop
 from ..evaluation.imitation import Imitation, imitation_metrics, split
 from ..evaluation.outcome import Outcome
 from ..execution.pruning import cache_limit, prune
-from ..plant.scenarios import Scenario
+from ..plant.scenarios import Scenario, draw_scenarios
+from ..plant.trajectory import readings
 from ..policy.policy import Policy
 from ..policy.storage import StoredPolicy, write_policy
 from ..report.imitation_report import write_imitation_report
@@ -72,7 +75,7 @@ def execute(
         design = pipeline.design(dataset)
         dataset = design.datasets[-1]
         origin = {key: config.get(key) for key in _ORIGIN}
-        example = dataset.recordings[0].y[:_EXAMPLE_STEPS]
+        example = _example(setup, design.policy, dataset)[:_EXAMPLE_STEPS]
         write_policy(StoredPolicy(design.policy.law, *names, origin, example), folder / "policy")
         save_dataset(dataset, folder / "dataset")
 
@@ -102,3 +105,13 @@ def execute(
     prune(cache_limit())
     baseline = policies.get("baseline")
     return Result(folder, metrics, design.policy, baseline, dataset, tracker.run_id), outcome
+
+
+def _example(setup: Setup, policy: Policy, dataset: Dataset) -> Array:
+    """One run's measurements. Behind an estimator, the dataset holds states instead."""
+    if not policy.law.estimator:
+        return dataset.recordings[0].y
+    [scenario] = draw_scenarios(setup.plant, 1, "random", setup.seed, "example")
+    run = run_closed_loop(setup.plant, policy, scenario).trajectory
+    y = readings(setup.plant, scenario, run.x[: max(1, run.steps)])
+    return y[[policy.window.arriving(step) for step in range(len(y))]]

@@ -1,6 +1,7 @@
 """From a plant to a policy and the evidence for it, stage by stage."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -13,12 +14,11 @@ from ..evaluation.outcome import Outcome, assess
 from ..evaluation.reference import Reference, solve_reference
 from ..execution.progress import logged
 from ..learning.dcv_model import DCVModel
-from ..learning.filter_design import design_filter
+from ..learning.framing import Surroundings
 from ..learning.refinement import Refinement
 from ..learning.trainer import Trainer
 from ..plant.scenarios import Scenario, draw_scenarios
 from ..policy.policy import Policy
-from ..policy.safety_filter import SafetyFilter
 from .settings import Setup
 
 
@@ -36,6 +36,8 @@ class Pipeline:
 
     def __init__(self, setup: Setup, folder: Path) -> None:
         self.setup, self.folder = setup, folder
+        self._framing = setup.framing
+        self._known = self._framing.known
         self.seconds: dict[str, float] = {}
         self._trainers: dict[str, Trainer] = {}
 
@@ -47,32 +49,34 @@ class Pipeline:
 
     def dataset(self) -> Dataset:
         setup = self.setup
-        task = DatasetTask(setup.plant, setup.ocp_solver, setup.window, setup.seed, setup.workers)
         with self.stage("dataset") as log:
-            dataset = setup.dataset.build(task)
+            self._framing = setup.framing.backed_off(setup.ocp_solver, setup.seed, setup.workers)
+            self._known = self._framing.known
+            dataset = self._built(many_modes=False)
             solves = f" from {dataset.counts}" if dataset.scenarios else ""
             log(f"{len(dataset.samples)} samples{solves}")
             return dataset
 
     def design(self, dataset: Dataset) -> Design:
         """Train and, if there is a model to simulate, refine."""
-        setup, safety, unguarded = self.setup, None, ""
+        setup = self.setup
         with self.stage("training"):
-            if setup.safety:
-                safety, unguarded = design_filter(
-                    setup.safety, setup.plant, setup.window, dataset.samples
-                )
-            trainer = self._trainer("policy", setup.model, setup.forecast_steps, safety)
+            around = self._framing.around(dataset.samples)
+            trainer = self._trainer("policy", setup.model, setup.forecast_steps, around)
             policy, datasets = trainer.fit(dataset), [dataset]
         guarded = policy.law.prediction.names if policy.law.prediction else ()
         metrics: dict[str, Any] = {
-            "safety": {"guards": list(dict.fromkeys(guarded)), "unguarded_because": unguarded}
+            "safety": {
+                "guards": list(dict.fromkeys(guarded)),
+                "unguarded_because": around.unguarded,
+            }
         }
         if setup.plant.modelled:
             solving = setup.ocp_solver, setup.evaluation, setup.dataset.tail
             with self.stage("refinement") as log:
-                refinement = Refinement(setup.refinement, trainer, *solving)
-                policy, datasets, metrics["validation"] = refinement.run(dataset, policy)
+                refinement = Refinement(setup.refinement, setup.plant, trainer, *solving)
+                larger = functools.partial(self._built, many_modes=True)
+                policy, datasets, metrics["validation"] = refinement.run(dataset, policy, larger)
                 log(
                     "{rounds} rounds, validation loss {loss_percent:.3g} %".format(
                         **metrics["validation"]
@@ -84,10 +88,10 @@ class Pipeline:
 
     def policies(self, design: Design) -> dict[str, Policy]:
         """By role. The baseline is trained on the same data, in the same rounds."""
-        policies, safety = {"policy": design.policy}, design.policy.law.safety
+        policies, around = {"policy": design.policy}, self._trainers["policy"].around
         if self.setup.baseline:
             with self.stage("baseline"):
-                trainer = self._trainer("baseline", self.setup.baseline, 0, safety)
+                trainer = self._trainer("baseline", self.setup.baseline, 0, around)
                 for dataset in design.datasets:
                     policies["baseline"] = trainer.fit(dataset, policies.get("baseline"))
         return policies
@@ -119,7 +123,7 @@ class Pipeline:
     def assess(self, policies: Mapping[str, Policy], reference: Reference) -> Outcome:
         setup = self.setup
         with self.stage("evaluation"):
-            return assess(policies, reference, setup.evaluation, setup.workers)
+            return assess(policies, reference, self._known, setup.evaluation, setup.workers)
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[Callable[[str], None]]:
@@ -135,11 +139,14 @@ class Pipeline:
         self.seconds[name] = time.perf_counter() - started
         notify("finished", stage=name, folder=self.folder, seconds=self.seconds[name])
 
-    def _trainer(
-        self, role: str, model: DCVModel, forecast: int, safety: SafetyFilter | None
-    ) -> Trainer:
+    def _built(self, *, many_modes: bool) -> Dataset:
+        setup, window = self.setup, self._framing.known_window
+        parts = self._known, setup.ocp_solver, window, setup.seed, setup.workers
+        return setup.dataset.build(DatasetTask(*parts, many_modes))
+
+    def _trainer(self, role: str, model: DCVModel, forecast: int, around: Surroundings) -> Trainer:
         setup = self.setup
         self._trainers[role] = Trainer(
-            setup.plant, model, forecast, setup.online_solver, safety, setup.seed, setup.workers
+            self._known, model, forecast, setup.online_solver, around, setup.seed, setup.workers
         )
         return self._trainers[role]

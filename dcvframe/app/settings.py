@@ -11,18 +11,20 @@ from ..base.errors import DCVError
 from ..base.registry import Kind, Registry
 from ..base.validation import construct
 from ..data.dataset_builder import DatasetBuilder
-from ..evaluation.mpc import NominalMPC
 from ..evaluation.settings import EvaluationSettings
 from ..execution.cache import cache_root
 from ..execution.pruning import cache_limit
 from ..execution.workers import Workers
 from ..learning.dcv_model import DCVModel
+from ..learning.estimator_choice import EstimatorSettings
 from ..learning.filter_design import SafetySettings
+from ..learning.framing import Framing
 from ..learning.refinement import RefinementSettings
 from ..plant.diagnosis import diagnose
 from ..plant.plant import Plant
 from ..plant.variants import with_ranges, with_sensors
 from ..policy.online_solver import OnlineSolver
+from ..signals.estimator import hidden_state
 from ..signals.window import Window
 from ..solving.ocp_solver import OCPSolver, WithFallback
 from .config import no_case
@@ -85,6 +87,7 @@ class RunSettings:
     dataset: _Section
     model: _Section
     online_solver: _Section
+    estimator: EstimatorSettings = EstimatorSettings()  # noqa: RUF009 (it is frozen)
     safety: _Section | None = None
     fallback: _Section | None = None
     baseline: _Section | None = None
@@ -112,10 +115,18 @@ class Setup:
     model: DCVModel
     baseline: DCVModel | None
     online_solver: OnlineSolver
+    estimator: EstimatorSettings
     safety: SafetySettings | None
     refinement: RefinementSettings
     evaluation: EvaluationSettings
     tracking: TrackingSettings
+
+    @property
+    def framing(self) -> Framing:
+        wanted = self.estimator.is_wanted(
+            self.plant, self.window, self.forecast_steps, self.dataset
+        )
+        return Framing(self.plant, self.window, self.estimator if wanted else None, self.safety)
 
 
 def build_setup(
@@ -165,6 +176,7 @@ def build_setup(
         model=model,
         baseline=None if baseline == model else baseline,
         online_solver=component("online_solver"),
+        estimator=root.estimator,
         safety=construct(SafetySettings, root.safety, "safety") if root.safety else None,
         refinement=root.refinement,
         evaluation=root.evaluation,
@@ -181,12 +193,14 @@ def _check_together(setup: Setup) -> None:
         diagnose(plant)
     elif setup.forecast_steps:
         raise DCVError("A forecast needs the plant's equations; set window.forecast=0.")
-    setup.dataset.check(plant)
+    framing = setup.framing
+    setup.dataset.check(framing.known)
     for model in filter(None, (setup.model, setup.baseline)):
-        model.check(plant, setup.window)
+        model.check(framing.known, framing.known_window)
     if setup.safety:
         setup.safety.scaled_rates(plant)
-    if setup.evaluation.mpc:
-        NominalMPC(plant, setup.ocp_solver, setup.window, setup.evaluation.starts)
+    if setup.evaluation.mpc and (reason := hidden_state(framing.known, framing.known_window)):
+        fix = "Set estimator=ekf, or evaluation.mpc=false."
+        raise DCVError(f"MPC needs the whole state, but {reason}. {fix}")
     steps = plant.horizon.steps * max(setup.evaluation.scenarios, setup.refinement.scenarios)
     limits.check("Scenarios times steps", steps, limits.SCENARIO_STEPS, "test on fewer scenarios")

@@ -10,6 +10,8 @@ VARIABLES = 500  # of each kind
 INPUTS = 32
 WINDOW = 200  # length, and delay
 FORECAST = 50
+ESTIMATES = 256  # entries of an estimator's state
+PLAN = 400_000  # numbers that the safety filter works with
 STORED_BYTES = 2**31  # of a policy or a dataset, unpacked
 
 

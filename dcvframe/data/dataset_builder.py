@@ -21,13 +21,17 @@ TAIL = 0.3  # of an infinite horizon, in which its end may show
 
 @dataclass(frozen=True)
 class DatasetTask:
-    """What a builder has to work with. The same seed must give the same dataset."""
+    """What a builder has to work with. The same seed must give the same dataset.
+
+    `many_modes` asks for the data of a law with many jumps, since a first design has missed them.
+    """
 
     plant: Plant
     solver: OCPSolver
     window: Window
     seed: int
     workers: Workers
+    many_modes: bool = False
 
     def dataset(
         self,
@@ -48,9 +52,12 @@ class DatasetBuilder(ABC):
 
     Attributes:
         tail: The share at the end of an infinite horizon that refinement adds no samples from.
+        simulates: Whether it makes its recordings from `task.plant` alone. For an estimator it is
+            then given that plant with its whole state measured.
     """
 
     tail: float = TAIL
+    simulates = False
 
     @abstractmethod
     def build(self, task: DatasetTask) -> Dataset:

@@ -19,8 +19,9 @@ def policy_files(law: Law, prefix: str) -> dict[str, str]:
     """The header and the source, by file name."""
     state = c_struct(f"{prefix}_state", law.blank_memory())
     runtime = runtime_source(law, f"typedef {prefix}_state memory;\n")
-    header = render("policy.h", prefix, ports=law.ports, state=state, statuses=Status)
-    source = render("policy.c", prefix, ports=law.ports, runtime=runtime, data=model_data(law))
+    names: Any = {"ports": law.ports, "estimates": law.estimator.names if law.estimator else ()}
+    header = render("policy.h", prefix, **names, state=state, statuses=Status)
+    source = render("policy.c", prefix, **names, runtime=runtime, data=model_data(law))
     return {f"{prefix}.h": header, f"{prefix}.c": source}
 
 

@@ -1,18 +1,19 @@
 """A policy in closed loop with its plant."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from ..base.arrays import Array
+from ..plant.calls import call
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario
 from ..plant.simulation import simulate
 from ..plant.step import IntegrationError
-from ..plant.trajectory import Trajectory, readings, violations
+from ..plant.trajectory import Trajectory, taken_at, violations
 from ..policy.online_solver import Status
 from ..policy.policy import Decision
 from ..signals.window import Window
@@ -39,6 +40,7 @@ class Run:
         statuses: What each step reported.
         step_seconds: The median time that `policy.step` took.
         clipped: In how many steps the policy asked for an input outside the plant's bounds.
+        estimates: The policy's states and disturbances in each step; no columns if it has none.
         continued: The run and its optimal continuation, where its end state has a price.
     """
 
@@ -48,6 +50,7 @@ class Run:
     statuses: tuple[Status, ...]
     step_seconds: float
     clipped: int = 0
+    estimates: Array = field(default_factory=lambda: np.empty((0, 0)))
     continued: Trajectory | None = None
 
     @property
@@ -75,18 +78,20 @@ def run_closed_loop(plant: Plant, policy: Controller, scenario: Scenario, offset
     the plant's bounds.
     """
     (low, high), bias = plant.input_bounds, offset * np.ptp(scales(plant).u, axis=0)
-    measured: list[Array] = []
-    statuses, seconds, clipped = [], [], []
+    taken, sensors = np.empty_like(scenario.noise), np.arange(len(plant.measurements))
+    shown = taken_at(plant, (np.arange(scenario.steps) - policy.window.delay).clip(min=0))
+    statuses, seconds, clipped, estimates = [], [], [], []
 
     def control(step: int, x: Array) -> Array:
-        measured.append(readings(plant, scenario, x[None], step)[0])
-        y = measured[policy.window.arriving(step)]
+        taken[step] = call(plant.measure, x, scenario.d[step]) + scenario.noise[step]
+        y = taken[shown[step], sensors]
         if not np.isfinite(y).all():
             raise IntegrationError(f"the measurements are {y} in the state {x}")
         started = time.perf_counter()
         decision = policy.step(y)
         seconds.append(time.perf_counter() - started)
         statuses.append(decision.status)
+        estimates.append(list((decision.estimate or {}).values()))
         clipped.append(bool(((decision.u < low) | (decision.u > high)).any()))
         return np.asarray((decision.u + bias).clip(low, high))
 
@@ -95,4 +100,6 @@ def run_closed_loop(plant: Plant, policy: Controller, scenario: Scenario, offset
     policy.reset()
     broken = violations(plant, scenario, trajectory) if trajectory.steps else {}
     typical = float(np.median(seconds or [0]))
-    return Run(trajectory, finished, broken, tuple(statuses), typical, sum(clipped))
+    return Run(
+        trajectory, finished, broken, tuple(statuses), typical, sum(clipped), np.array(estimates)
+    )

@@ -87,5 +87,5 @@ def _solve_from_run(
 ) -> Trajectory | None:
     scenario, run = job
     return solve_near(
-        plant, solver, doubled(scenario) if run.steps > scenario.steps else scenario, run
+        plant, solver, doubled(plant, scenario) if run.steps > scenario.steps else scenario, run
     )

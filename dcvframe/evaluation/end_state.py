@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario
+from ..plant.scenarios import Scenario, stretch
 from ..plant.trajectory import Trajectory
 from ..solving.multistart import find_optima
 from ..solving.ocp_solver import OCPSolver
@@ -22,9 +22,8 @@ def is_settled(run: Trajectory) -> bool:
     return run.part(run.steps - max(1, run.steps // 10), run.steps).size <= _NEGLIGIBLE * run.size
 
 
-def doubled(scenario: Scenario) -> Scenario:
-    """With its disturbances and noise once more."""
-    return Scenario(scenario.x0, np.tile(scenario.d, (2, 1)), np.tile(scenario.noise, (2, 1)))
+def doubled(plant: Plant, scenario: Scenario) -> Scenario:
+    return stretch(plant, scenario, 0, 2 * scenario.steps)
 
 
 def lengthened(
@@ -34,14 +33,14 @@ def lengthened(
     if plant.horizon.kind != "infinite" or is_settled(optimum):
         return optimum
     guess = _with_rest(optimum, 2 * optimum.steps // 3, optimum.steps)
-    return solve_near(plant, solver, doubled(scenario), guess) or optimum
+    return solve_near(plant, solver, doubled(plant, scenario), guess) or optimum
 
 
 def continued(
     plant: Plant, solver: OCPSolver, scenario: Scenario, run: Trajectory, optimum: Trajectory
 ) -> Trajectory | None:
     """The run, and then optimal inputs to the end of the second horizon; None if there are none."""
-    long, done = doubled(scenario), run.steps
+    long, done = doubled(plant, scenario), run.steps
     ahead = Scenario(run.x[-1], long.d[done:], long.noise[done:])
     guess = optimum.part(min(done, optimum.steps - 1), optimum.steps)
     if (rest := solve_near(plant, solver, ahead, guess)) is None:

@@ -10,8 +10,7 @@ from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
 from ..plant.simulation import integrator
 from ..plant.trajectory import Trajectory, readings
-from ..policy.dcv import DCV
-from ..signals.features import Features
+from ..policy.policy import Policy, changed, memory_of
 
 _GAIN_POINTS = 60
 _DIFFERENCE = 1e-4  # in scaled inputs
@@ -42,17 +41,18 @@ class DCVIndices:
 
 def indices(
     plant: Plant,
-    features: Features,
-    dcv: DCV,
+    policy: Policy,
     scenarios: Sequence[Scenario],
     optima: Sequence[Trajectory],
 ) -> DCVIndices:
     """The indices over every step of the given optimal trajectories."""
-    probes = [_Probe(plant, features, dcv, *pair) for pair in zip(scenarios, optima, strict=True)]
+    features = policy.law.features
+    free = changed(policy, safety=None) if policy.law.safety else policy
+    probes = [_Probe(plant, free, *pair) for pair in zip(scenarios, optima, strict=True)]
     exact = np.vstack([probe.values(noisy=False) for probe in probes])
     noisy = np.vstack([probe.values(noisy=True) for probe in probes])
     u = features.input_scaling.scale(np.vstack([optimum.u for optimum in optima]))
-    sizes, free = np.linalg.norm(exact, axis=1), (np.abs(u) < 1 - 1e-4).all(axis=1)
+    sizes, inside = np.linalg.norm(exact, axis=1), (np.abs(u) < 1 - 1e-4).all(axis=1)
 
     # An input needs at most n_x steps to reach any state, and then has the window to cross.
     depth = len(plant.states) + features.window.past_inputs
@@ -62,7 +62,7 @@ def indices(
     ell = found[len(found) // 2][0]
     return DCVIndices(
         alpha=float(sizes.mean()),
-        alpha_unsaturated=float(sizes[free].mean()) if free.any() else np.nan,
+        alpha_unsaturated=float(sizes[inside].mean()) if inside.any() else np.nan,
         beta=float((noisy - exact).var(axis=0).sum()),
         ell=ell if ell <= depth else None,
         gamma=float(np.median([gain for index, gain in found if index == ell])),
@@ -73,9 +73,9 @@ class _Probe:
     """c along one optimal trajectory."""
 
     def __init__(
-        self, plant: Plant, features: Features, dcv: DCV, scenario: Scenario, optimum: Trajectory
+        self, plant: Plant, policy: Policy, scenario: Scenario, optimum: Trajectory
     ) -> None:
-        self._plant, self._features, self._dcv = plant, features, dcv
+        self._plant, self._policy, self._features = plant, policy, policy.law.features
         self._noisy, self._optimum, self.steps = scenario, optimum, optimum.steps
         self._exact = Scenario(scenario.x0, scenario.d, np.zeros_like(scenario.noise))
 
@@ -106,6 +106,19 @@ class _Probe:
         return np.asarray(self._c(self._exact, x, u)[-1])
 
     def _c(self, scenario: Scenario, x: Array, u: Array) -> Array:
-        windows = self._features.window.along(readings(self._plant, scenario, x), u)
+        windows = _windows(self._policy, readings(self._plant, scenario, x), u)
         z, _ = self._features(self._features.input_scaling.scale(u), windows)
-        return self._dcv.controlled_variable(z)
+        return self._policy.law.dcv.controlled_variable(z)
+
+
+def _windows(policy: Policy, y: Array, u: Array) -> Array:
+    """What the DCV reads in each step of a run with these readings and inputs."""
+    if not policy.law.estimator:
+        return policy.window.along(y, u)
+    memory, windows, window = memory_of(policy), [], policy.window
+    for step, applied in enumerate(u):
+        policy.step(y[window.arriving(step)])
+        windows.append(memory["window"].copy())
+        memory["last_input"] = applied
+    policy.reset()
+    return np.array(windows)

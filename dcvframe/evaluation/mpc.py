@@ -1,50 +1,71 @@
-"""A baseline that a real plant could run: solving the optimal control problem at every step."""
+"""What a real plant could attain: solving the optimal control problem again at every step."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import DCVError
-from ..plant.calls import call
 from ..plant.plant import Plant
+from ..plant.scales import scales
 from ..plant.scenarios import Scenario, nominal_scenario, remainder
 from ..plant.trajectory import Trajectory
 from ..policy.online_solver import Status
-from ..policy.policy import Decision
-from ..signals.estimator import build_estimator, hidden_state
-from ..signals.window import Window
+from ..policy.policy import Decision, Policy, overruled
 from ..solving.accuracy import solve_from
 from ..solving.multistart import find_optima
 from ..solving.ocp_solver import OCPSolver
 
+_AS_PLANNED = 1e-6  # of a variable's size
 
-class NominalMPC:
-    """Takes the latest measurements for the state, and unmeasured disturbances as nominal.
 
+class MPC:
+    """The policy's estimator and safety filter, with a solve of the `known` plant for its DCV.
+
+    Disturbances are expected to stay as they are, and `varying` ones at their nominal values.
     Where a solve fails it goes on with its last plan, and reports NO_ROOT.
     """
 
-    def __init__(self, plant: Plant, solver: OCPSolver, window: Window, starts: int) -> None:
-        self._plant, self._solver, self.window, self._starts = plant, solver, window, range(starts)
-        if reason := hidden_state(plant, window):
-            raise DCVError(f"MPC needs the whole state, but {reason}. Set evaluation.mpc=false.")
-        self._estimator = build_estimator(plant, window)
+    def __init__(self, known: Plant, solver: OCPSolver, policy: Policy, starts: int) -> None:
+        self._known, self._solver, self._starts = known, solver, range(starts)
+        self._policy, self.window = Policy(policy.law), policy.window
         self.reset()
 
     def reset(self) -> None:
-        self._step = 0
+        self._policy.reset()
+        self._step, self._solved, self._d = 0, False, np.empty(0)
         self._plan: Trajectory | None = None
 
     def step(self, y: Array) -> Decision:
-        plant, plan = self._plant, self._plan
-        x, d = np.split(call(self._estimator, self.window.first(y)), [len(plant.states)])
-        expected = Scenario(x, np.tile(d, (plant.horizon.steps, 1)), nominal_scenario(plant).noise)
-        ahead = remainder(plant, expected, self._step, x)
+        decision = overruled(self._policy, y, self._first_input)
+        self._step += 1
+        if decision.status is Status.NO_SAFE_INPUT:
+            return decision
+        own = Status.FILTERED if decision.filtered else Status.ROOT
+        return replace(decision, status=own if self._solved else Status.NO_ROOT, residual=0.0)
+
+    def _first_input(self, window: Array) -> Array:
+        plant, plan, nominal = self._known, self._plan, nominal_scenario(self._known)
+        x, d = np.split(self._policy.law.features.estimate(window)[0], [len(plant.states)])
+        varying = np.array([each.varying for each in plant.disturbances], bool)
+        expected = Scenario(x, np.where(varying, nominal.d, d), nominal.noise)
+        ahead = remainder(plant, expected, min(self._step, nominal.steps - 1), x)
+        ahead.d[0] = d
         if plan is None:
             modes = find_optima(plant, self._solver, ahead, self._starts, all_modes=False).modes
             solved = modes[0].trajectory if modes else None
+        elif self._is_as_planned(plan := plan.part(min(1, plan.steps - 1), plan.steps), x, d):
+            solved, d = plan, self._d
         else:
-            plan = plan.part(min(1, plan.steps - 1), plan.steps)
             solved = solve_from(plant, self._solver, ahead, plan).trajectory
-        self._plan, self._step = solved or plan, self._step + 1
-        u = self._plan.u[0] if self._plan else plant.input_bounds.mean(axis=0)
-        return Decision(u, Status.ROOT if solved else Status.NO_ROOT, 0.0, filtered=False)
+        self._plan, self._solved, self._d = solved or plan, bool(solved), d
+        return np.asarray(self._plan.u[0] if self._plan else plant.input_bounds.mean(axis=0))
+
+    def _is_as_planned(self, plan: Trajectory, x: Array, d: Array) -> bool:
+        """Then the rest of the plan is optimal, until an infinite horizon's end comes near."""
+        horizon = self._known.horizon
+        return bool(
+            self._solved
+            and (horizon.kind != "infinite" or plan.steps > 0.8 * horizon.steps)
+            and np.allclose(x, plan.x[0], rtol=0, atol=_AS_PLANNED * scales(self._known).x)
+            and np.allclose(d, self._d, rtol=_AS_PLANNED, atol=0)
+        )

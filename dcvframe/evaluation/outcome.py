@@ -6,16 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from ..base.errors import DCVError
 from ..execution.workers import Workers
 from ..plant.diagnosis import inputs_with_jumps
+from ..plant.plant import Plant
 from ..policy.policy import Policy, changed
 from ..signals.estimator import is_fully_measured
 from .closed_loop import Controller
 from .confidence import confidence_bound
 from .correction import with_better_optima, with_missed_scenarios
 from .indices import indices
-from .mpc import NominalMPC
-from .performance import Performance, evaluate
+from .loop import loop_figures
+from .mpc import MPC
+from .observability import unrevealed
+from .performance import Performance, evaluate, input_travel
 from .reference import Reference
 from .settings import EvaluationSettings
 from .stress import stress
@@ -31,11 +35,13 @@ class Outcome:
         policies: By role: "policy" and, if there is one, "baseline".
         performances: Of those; of each without its filter, as "policy_unfiltered"; and of "mpc".
         metrics: This part of `metrics.json`.
+        known: The plant as the DCV and MPC see it.
     """
 
     policies: Mapping[str, Policy]
     performances: Mapping[str, Performance]
     metrics: Mapping[str, Any]
+    known: Plant
 
     @property
     def main(self) -> Performance:
@@ -45,10 +51,14 @@ class Outcome:
 def assess(
     policies: Mapping[str, Policy],
     reference: Reference,
+    known: Plant,
     settings: EvaluationSettings,
     workers: Workers,
 ) -> Outcome:
-    """Run every controller on the reference's scenarios, and draw the conclusions."""
+    """Run every controller on the reference's scenarios, and draw the conclusions.
+
+    `known` is the plant that MPC solves.
+    """
     plant, policy, tolerance = reference.plant, policies["policy"], settings.tolerance
     controllers: dict[str, Controller] = dict(policies)
     if policy.law.safety:
@@ -56,21 +66,33 @@ def assess(
             f"{role}_unfiltered": changed(p, safety=None) for role, p in policies.items()
         }
     reference = with_missed_scenarios(reference, list(policies.values()), tolerance, workers)
-    if settings.mpc:
-        controllers["mpc"] = NominalMPC(plant, reference.solver, policy.window, settings.starts)
+    law, certain = policy.law, is_fully_measured(plant, policy.window)
+    # A saved policy may be tested on a plant with other states than it estimates.
+    alike = law.features.estimate(np.zeros(law.features.window.size)).size == len(
+        plant.states
+    ) + len(plant.disturbances)
+    if settings.mpc and not alike:
+        raise DCVError(
+            "The policy estimates other variables than this plant's; set evaluation.mpc=false."
+        )
+    if settings.mpc or (settings.mpc is None and law.estimator and alike and not certain):
+        controllers["mpc"] = MPC(known, reference.solver, policy, settings.starts)
     tested = [evaluate(each, reference, workers) for each in controllers.values()]
     performances = dict(
         zip(controllers, with_better_optima(tested, tolerance, workers), strict=True)
     )
-    main, law = performances["policy"], policy.law
+    main = performances["policy"]
     reference, stressed = main.reference, settings.stress and plant.horizon.steps > 1
     gain = reference.optima[0].last_gain
     metrics = {
         **{role: performance.metrics() for role, performance in performances.items()},
-        "optimum": {"mean_cost": float(main.optimal_costs.mean())},
-        "indices": asdict(
-            indices(plant, law.features, law.dcv, reference.scenarios, reference.trajectories)
-        ),
+        "optimum": {
+            "mean_cost": float(main.optimal_costs.mean()),
+            "input_travel": input_travel(plant, reference.trajectories),
+        },
+        "indices": asdict(indices(plant, policy, reference.scenarios, reference.trajectories)),
+        "estimator": law.estimator and {"unrevealed": unrevealed(law.estimator, main.runs)},
+        "loop": loop_figures(plant, policy),
         "test": {
             **asdict(reference.counts),
             "held_out": reference.held_out,
@@ -85,10 +107,10 @@ def assess(
         "inputs": {"too_wide": _too_wide(reference), "with_jumps": inputs_with_jumps(plant)},
         "confidence": confidence_bound(main, settings),
         "stress": stress(policy, reference, tolerance, workers) if stressed else None,
-        "fully_measured": is_fully_measured(plant, policy.window),
+        "fully_measured": certain,
         "runtime": policy.runtime,
     }
-    return Outcome(policies, performances, metrics)
+    return Outcome(policies, performances, metrics, known)
 
 
 def _too_wide(reference: Reference) -> dict[str, list[float]]:

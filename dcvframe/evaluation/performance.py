@@ -127,9 +127,21 @@ class Performance:
             "violations": violations,
             "mean_violations": {name: float(np.mean(each)) for name, each in by_run.items()},
             "steps": {status.name.lower(): statuses[status] for status in Status},
+            "input_travel": input_travel(self.plant, [run.trajectory for run in self.runs]),
             "clipped_steps": sum(run.clipped for run in self.runs),
             "step_microseconds": 1e6 * float(np.median([run.step_seconds for run in self.runs])),
         }
+
+
+def input_travel(plant: Plant, runs: Sequence[Trajectory]) -> dict[str, float]:
+    """The sum of each input's moves in a run, in its working ranges, on average."""
+    # The last interval of a free horizon may be too short for its input to matter.
+    ends = [max(0, each.steps - (plant.horizon.kind == "free")) for each in runs]
+    sums = [
+        np.abs(np.diff(r.u[:end], axis=0)).sum(axis=0) for r, end in zip(runs, ends, strict=True)
+    ]
+    travel = np.mean(sums, axis=0) / np.ptp(scales(plant).u, axis=0)
+    return {each.name: float(value) for each, value in zip(plant.inputs, travel, strict=True)}
 
 
 def evaluate(
@@ -175,7 +187,7 @@ def _priced_run(
         return run
     if best.steps == n and is_settled(run.trajectory):
         return run
-    longer, long = run, doubled(scenario)
+    longer, long = run, doubled(plant, scenario)
     for steps in sorted({min(n + more, 2 * n) for more in (0, 1, 3, 9, n // 2, n)}):
         if steps > n:
             first = Scenario(long.x0, long.d[:steps], long.noise[:steps])

@@ -19,5 +19,7 @@ class EvaluationSettings:
     confidence: Annotated[float, Field(gt=0, lt=1), "Of the bound on the share that go well"]
     loss_limit: Annotated[PositiveFloat, "In percent; a scenario that loses less went well"]
     tolerance: Annotated[NonNegativeFloat, "A violation up to this, in its own unit, is none"]
-    stress: Annotated[bool, "Also test with model mismatch, biased inputs and more noise"]
-    mpc: Annotated[bool, "Also run MPC with nominal disturbances; it solves at every step"]
+    stress: Annotated[bool, "Also test with model mismatch, biased inputs, more noise and steps"]
+    mpc: Annotated[
+        bool | None, "Also solve at every step; null does where an estimate is uncertain"
+    ]

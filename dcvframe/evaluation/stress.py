@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arrays import Mask
 from ..execution.workers import Workers
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario, random_stream
+from ..plant.scenarios import Scenario, draw_scenarios, random_stream, stretch
 from ..plant.trajectory import Trajectory, readings
+from ..plant.variables import Process, is_uncertain
 from ..plant.variants import with_speed
 from ..policy.policy import Policy
+from ..signals.estimator import known_variables
+from ..signals.window import Window
 from ..solving.multistart import LOST, Optima, find_optima
 from ..solving.ocp_solver import OCPSolver
 from .correction import with_better_optima
+from .end_state import solve_near
 from .performance import evaluate
 from .reference import Reference
 
@@ -26,6 +31,8 @@ CONDITIONS = {
     "inputs_high": f"inputs arrive {100 * _OFFSET:g} % of their range too high",
     "inputs_low": f"inputs arrive {100 * _OFFSET:g} % of their range too low",
     "noise": f"measurements have more noise, {100 * _NOISE:g} % of their range",
+    "load_step": "the unmeasured disturbances step in mid-run",
+    "set_point_step": "the measured disturbances, such as set points, step in mid-run",
 }
 
 
@@ -49,6 +56,9 @@ def stress(
     results["inputs_high"] = evaluate(policy, few, workers, _OFFSET)
     results["inputs_low"] = evaluate(policy, few, workers, -_OFFSET)
     results["noise"] = evaluate(policy, _noisier(reference.plant, few), workers)
+    for name, stepping in _stepping(reference.plant).items():
+        if stepped := _with_steps(few, stepping, workers):
+            results[name] = evaluate(policy, stepped, workers)
     figures = {name: each.metrics() for name, each in results.items()}
     keys = "gap_percent", "worst_gap_percent", "worst_violation", "failed_runs"
     return {name: {key: each[key] for key in keys} for name, each in figures.items()}
@@ -67,3 +77,46 @@ def _noisier(plant: Plant, reference: Reference) -> Reference:
         for s in reference.scenarios
     ]
     return dataclasses.replace(reference, scenarios=tuple(scenarios))
+
+
+def _stepping(plant: Plant) -> dict[str, Mask]:
+    """The disturbances of each kind that the design takes to be constant."""
+    measured = known_variables(plant, Window.of(plant))[len(plant.states) :]
+    constant = np.array(
+        [
+            is_uncertain(d.values) and not (d.varying or isinstance(d.values, Process))
+            for d in plant.disturbances
+        ],
+        bool,
+    )
+    kinds = {"load_step": constant & ~measured, "set_point_step": constant & measured}
+    return {
+        name: own for name, own in kinds.items() if own.any() and plant.horizon.kind == "infinite"
+    }
+
+
+def _with_steps(reference: Reference, stepping: Mask, workers: Workers) -> Reference | None:
+    """They are drawn anew in mid-run. The optimum knows of that as it happens, and not before."""
+    plant, middle = reference.plant, reference.plant.horizon.steps // 2
+    others = draw_scenarios(plant, len(reference.scenarios), "sobol", 0, "steps")
+    scenarios = [
+        dataclasses.replace(
+            s, d=np.where(stepping & (np.arange(s.steps) >= middle)[:, None], o.d, s.d)
+        )
+        for s, o in zip(reference.scenarios, others, strict=True)
+    ]
+    solve = functools.partial(_after_the_step, plant, reference.solver, middle)
+    found = workers.solve(solve, list(zip(scenarios, reference.best, strict=True)), "Steps", None)
+    kept = [each for each in zip(scenarios, reference.optima, found, strict=True) if each[2]]
+    return Reference(plant, reference.solver, *zip(*kept, strict=True)) if kept else None  # type: ignore[arg-type]
+
+
+def _after_the_step(
+    plant: Plant, solver: OCPSolver, middle: int, job: tuple[Scenario, Trajectory]
+) -> Trajectory | None:
+    scenario, before = job
+    ahead = dataclasses.replace(
+        stretch(plant, scenario, middle, 2 * scenario.steps), x0=before.x[middle]
+    )
+    rest = solve_near(plant, solver, ahead, before.part(middle, before.steps))
+    return before.part(0, middle).then(rest) if rest else None

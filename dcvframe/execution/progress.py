@@ -49,8 +49,8 @@ def logged(stage: str, file: Path) -> Iterator[Callable[[str], None]]:
         line = f"{time.strftime('%Y-%m-%d %H:%M:%S')} {stage}: {text}"
         with contextlib.suppress(OSError), file.open("a", encoding="utf-8") as stream:
             print(line, file=stream)
-        if errors and not errors.isatty():
-            with contextlib.suppress(OSError, ValueError):  # as when its reader has gone
+        with contextlib.suppress(OSError, ValueError):  # as when its reader has gone
+            if errors and not errors.isatty():
                 print(line, file=errors, flush=True)
 
     def beat() -> None:

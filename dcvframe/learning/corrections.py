@@ -1,78 +1,108 @@
-"""New samples from where a policy does worst."""
+"""New samples, from solves that start at a policy's weak spots."""
 
 import dataclasses
 import functools
-
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from ..data.dataset import Dataset
 from ..data.recording import Recording
-from ..evaluation.performance import Performance
+from ..evaluation.reference import Reference
+from ..execution.workers import Workers
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario, random_stream, remainder
+from ..plant.scenarios import Scenario, remainder
 from ..plant.trajectory import Trajectory
-from ..solving.multistart import find_optima
-from ..solving.ocp_solver import OCPSolver
-from .trainer import Trainer
+from ..solving.counts import counted
+from ..solving.global_search import search_globally, solve_from_known
+from ..solving.multistart import LOST, Mode, Optima, find_optima
+from ..solving.ocp_solver import OCPSolver, SolveStatus
+from .weak_spots import Spot
 
-_WORST_SHARE = 0.5
-_STATES_IN_A_RUN = 6
-_STEPS_AFTER = 4
-
-_Job = tuple[int, Scenario, Trajectory, Trajectory]
+_STEPS_AFTER = 4  # a corrected run soon rejoins the optimal ones
 
 
-def corrected(
-    dataset: Dataset, probes: Performance, trainer: Trainer, tail: float, tolerance: float
-) -> Dataset:
-    """The dataset with the probes' optima, and the optimal inputs along the worst of their runs."""
-    plant, reference = probes.plant, probes.reference
-    first = 1 + max(each.scenario for each in dataset.recordings)
-    optimal = [
-        Recording.of(plant, scenario, mode.trajectory, (first + index, rank), tail=tail)
-        for index, scenario in enumerate(reference.scenarios)
-        for rank, mode in enumerate(reference.optima[index].modes)
-        if mode.is_global
-    ]
-    kept = np.array([run.keeps(tolerance) for run in probes.runs])
-    order = np.lexsort((probes.optimal_costs - probes.costs, kept))
-    jobs = [
-        (first + i, reference.scenarios[i], reference.trajectories[i], probes.runs[i].trajectory)
-        for i in order[: int(np.ceil(_WORST_SHARE * len(order)))].tolist()
-    ]
-    memory = dataset.window.past_inputs
-    relabel = functools.partial(_relabel, plant, reference.solver, trainer.seed, memory, tail)
-    found: list[list[Recording]] = trainer.workers.solve(relabel, jobs, "Correcting runs", lost=[])
-    return dataclasses.replace(
-        dataset,
-        recordings=(*dataset.recordings, *optimal, *(each for part in found for each in part)),
-        scenarios=dataset.scenarios + reference.scenarios,
-        counts=dataset.counts + reference.counts,
-    )
+@dataclass(frozen=True)
+class Corrector:
+    """`plant` is the one whose optima the dataset holds."""
+
+    plant: Plant
+    solver: OCPSolver
+    starts: int
+    tail: float
+    workers: Workers
+
+    def corrected(
+        self, dataset: Dataset, spots: Sequence[Spot], optima: Reference | None = None
+    ) -> Dataset:
+        """With the optimal inputs from each spot, and the `optima` of the spots' runs if given."""
+        first = 1 + max(each.scenario for each in dataset.recordings)
+        ahead = [remainder(self.plant, s.scenario, s.step, s.run.x[s.step]) for s in spots]
+        if dataset.many_modes:
+            return self._searched(dataset, spots, ahead, first)
+        jobs = [(each, spot.guesses) for each, spot in zip(ahead, spots, strict=True)]
+        solve = functools.partial(_solve, self.plant, self.solver)
+        found = self.workers.solve(solve, jobs, "Correcting runs", LOST)
+        steps = (
+            _STEPS_AFTER + dataset.window.past_inputs
+            if optima
+            else self.plant.horizon.steps // 4 + 1
+        )
+        fresh = [
+            self._recording(spot, mode.trajectory, first + spot.number, steps)
+            for spot, each in zip(spots, found, strict=True)
+            for mode in each.modes[:1]
+        ]
+        if optima:
+            fresh[:0] = [
+                Recording.of(self.plant, s, mode.trajectory, (first + index, rank), tail=self.tail)
+                for index, s in enumerate(optima.scenarios)
+                for rank, mode in enumerate(optima.optima[index].modes)
+                if mode.is_global
+            ]
+        return dataclasses.replace(
+            dataset,
+            recordings=(*dataset.recordings, *fresh),
+            scenarios=dataset.scenarios + (optima.scenarios if optima else ()),
+            counts=dataset.counts + (optima.counts if optima else counted(found)),
+        )
+
+    def _searched(
+        self, dataset: Dataset, spots: Sequence[Spot], ahead: list[Scenario], first: int
+    ) -> Dataset:
+        """With the global search, which may also improve earlier optima and record them again."""
+        known, solving = list(dataset.optima.values()), (self.plant, self.solver)
+        guesses = [each.guesses[0] for each in spots]
+        found = solve_from_known(*solving, ahead, self.workers, known, self.starts, guesses)
+        old = [Optima(SolveStatus.SOLVED, (Mode(run, frozenset(), True),)) for _, run in known]
+        scenarios = [*(each for each, _ in known), *ahead]
+        found = search_globally(*solving, scenarios, old + found, self.workers, searched=len(old))
+
+        optima, fresh, new = dict(dataset.optima), {}, found[len(old) :]
+        for number, (scenario, _), each in zip(dataset.optima, known, found, strict=False):
+            if each.improved:
+                optima[number] = scenario, each.modes[0].trajectory
+                fresh[number] = Recording.of(
+                    self.plant, *optima[number], (number, 0), tail=self.tail
+                )
+        for number, (spot, part, each) in enumerate(zip(spots, ahead, new, strict=True), first):
+            for mode in each.modes[:1]:
+                optima[number] = part, mode.trajectory
+                fresh[number] = self._recording(spot, mode.trajectory, number, part.steps)
+        kept = (each for each in dataset.recordings if each.scenario not in fresh)
+        return dataclasses.replace(
+            dataset,
+            recordings=(*kept, *fresh.values()),
+            scenarios=(*dataset.scenarios, *(each.scenario for each in spots if not each.step)),
+            counts=dataset.counts + counted(new),
+            optima=optima,
+        )
+
+    def _recording(self, spot: Spot, optimum: Trajectory, number: int, steps: int) -> Recording:
+        whole, own = spot.run.part(0, spot.step).then(optimum), slice(spot.step, spot.step + steps)
+        return Recording.of(
+            self.plant, spot.scenario, whole, (number, 0), tail=self.tail, optimal=own
+        )
 
 
-def _relabel(
-    plant: Plant, solver: OCPSolver, seed: int, memory: int, tail: float, job: _Job
-) -> list[Recording]:
-    """Solve again from a few of the run's states, mostly where its inputs were furthest off."""
-    number, scenario, optimal, run = job
-    usable = min(run.steps, optimal.steps)
-    if plant.horizon.kind == "infinite":
-        usable = min(usable, int((1 - tail) * scenario.steps))
-    if usable < 2:
-        return []
-    off = np.abs(run.u[: usable - 1] - optimal.u[: usable - 1]) / np.ptp(plant.input_bounds, axis=0)
-    chances = off.max(axis=1) + 1e-12
-    rng, count = random_stream(seed, "corrections", number), min(_STATES_IN_A_RUN, usable - 1)
-    recordings = []
-    for step in 1 + rng.choice(usable - 1, count, replace=False, p=chances / chances.sum()):
-        remaining = remainder(plant, scenario, step, run.x[step])
-        # The run may have taken another mode, which from here on can be the better one.
-        guesses = [each.part(step, each.steps) for each in (optimal, run)]
-        for mode in find_optima(plant, solver, remaining, (), guesses, all_modes=False).modes[:1]:
-            whole, steps = run.part(0, step).then(mode.trajectory), _STEPS_AFTER + memory
-            part = slice(int(step), int(step) + steps)
-            recordings.append(
-                Recording.of(plant, scenario, whole, (number, 0), tail=tail, optimal=part)
-            )
-    return recordings
+def _solve(plant: Plant, solver: OCPSolver, job: tuple[Scenario, list[Trajectory]]) -> Optima:
+    return find_optima(plant, solver, job[0], (), job[1], all_modes=False)

@@ -1,6 +1,7 @@
 """Rounds of closed-loop runs, corrections and training, until the gap is small enough."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -8,18 +9,24 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from ..data.dataset import Dataset
 from ..evaluation.correction import with_better_optima
-from ..evaluation.performance import BROKEN, Performance, evaluate
+from ..evaluation.mpc import MPC
+from ..evaluation.performance import BROKEN, Performance, evaluate, run_all
 from ..evaluation.reference import Reference
 from ..evaluation.settings import EvaluationSettings
-from ..plant.scenarios import draw_scenarios
+from ..plant.plant import Plant
+from ..plant.scenarios import draw_scenarios, random_stream
 from ..policy.policy import Policy
+from ..signals.estimator import is_fully_measured
 from ..solving.global_search import search_globally, solve_from_known
 from ..solving.ocp_solver import OCPSolver
 from ..solving.warm_starts import solve_scenarios
-from .corrections import corrected
+from . import weak_spots
+from .corrections import Corrector
 from .trainer import Trainer
-from .weak_spots import with_weak_spots
 
+_TRIED = 8  # runs for each one that is solved, where there are many modes
+# A first design that loses this much, in percent, has missed jumps if this share has several modes.
+_MISSED_JUMPS, _OFTEN = 0.25, 0.1
 _MORE = 4  # times the scenarios, where there are many modes
 _WORTH_GOING_ON = 0.8  # of the gap, or the violation, before the round
 
@@ -29,7 +36,7 @@ class RefinementSettings:
     """Refinement ends at its target, or when a round gains under a fifth."""
 
     rounds: Annotated[int, Field(ge=0, le=100), "The most rounds"]
-    target_gap: Annotated[NonNegativeFloat, "In percent, on the validation scenarios"]
+    target_gap: Annotated[NonNegativeFloat, "In percent above what is attainable, in validation"]
     scenarios: Annotated[PositiveInt, "For validation; round n runs 2n times as many new ones"]
 
 
@@ -41,57 +48,105 @@ class Round:
     policy: Policy
     validation: Performance
 
-    def rank(self, tolerance: float) -> tuple[int, float]:
-        """Fewer failed runs first; then kept constraints, and then the gap."""
-        failed = sum(not run.finished for run in self.validation.runs)
-        return failed, self.validation.score(tolerance)
-
 
 @dataclass(frozen=True)
 class Refinement:
-    """Its scenarios have random streams of their own, so the test scenarios play no part."""
+    """Its scenarios have random streams of their own, so the test scenarios play no part.
+
+    `plant` is the one that the policy runs on. The trainer's has its state measured if the DCV
+    reads an estimate, and the aim is then what MPC attains with that estimate.
+    """
 
     settings: RefinementSettings
+    plant: Plant
     trainer: Trainer
     solver: OCPSolver
     evaluation: EvaluationSettings
     tail: float
 
-    def run(self, dataset: Dataset, policy: Policy) -> tuple[Policy, list[Dataset], dict[str, Any]]:
+    def run(
+        self, dataset: Dataset, policy: Policy, with_many_modes: Callable[[], Dataset]
+    ) -> tuple[Policy, list[Dataset], dict[str, Any]]:
         """The best round's policy, the datasets that led to it, and the `validation` metrics."""
-        rounds, tolerance = self._rounds(dataset, policy), self.evaluation.tolerance
-        best = min(rounds, key=lambda each: each.rank(tolerance))
+        first, mpc = self._first(dataset, policy)
+        if self._has_missed_jumps(first, mpc) and (dataset := with_many_modes()).many_modes:
+            first, mpc = self._first(dataset, self.trainer.fit(dataset))
+        rounds, tolerance = self._rounds(first, mpc), self.evaluation.tolerance
+        best = min(rounds, key=lambda each: self._rank(each.validation, mpc))
         scores = {str(i): each.validation.score(tolerance) for i, each in enumerate(rounds)}
+        mpc = mpc and replace(mpc, reference=best.validation.reference)
         metrics = {
             "score": best.validation.score(tolerance),
             "loss_percent": best.validation.loss_percent,
             "gap_percent": 100 * best.validation.gap,
+            "attainable_percent": mpc.loss_percent if mpc else None,
             "worst_violation": best.validation.violation,
             "target_percent": self.settings.target_gap,
-            "reached": best.validation.score(tolerance) <= self.settings.target_gap,
+            "reached": self._rank(best.validation, mpc)[1] <= self.settings.target_gap,
             "rounds": len(rounds) - 1,
             "score_by_round": scores,
         }
         return best.policy, [each.dataset for each in rounds[: rounds.index(best) + 1]], metrics
 
-    def _rounds(self, dataset: Dataset, policy: Policy) -> list[Round]:
-        """The given policy, and then each round's, for as long as that helps."""
-        trainer, tolerance = self.trainer, self.evaluation.tolerance
+    def _rank(self, validation: Performance, mpc: Performance | None) -> tuple[int, float]:
+        """Fewer failed runs first; then kept constraints, and then the gap, both beyond MPC's."""
+        failed, tolerance = (
+            sum(not run.finished for run in validation.runs),
+            self.evaluation.tolerance,
+        )
+        if mpc is None:
+            return failed, validation.score(tolerance)
+        attainable = replace(mpc, reference=validation.reference).loss_percent
+        return failed, validation.score(tolerance + 1.5 * mpc.violation) - attainable
+
+    def _first(self, dataset: Dataset, policy: Policy) -> tuple[Round, Performance | None]:
+        """Also MPC on the same scenarios, where that may show that the target is out of reach."""
         count = self.settings.scenarios * (_MORE if dataset.many_modes else 1)
-        [first] = self._tested(policy, self._reference(dataset, count, "validation"))
-        rounds = [Round(dataset, policy, first)]
-        # A static map has no closed loop, and a user's own table is not to be mixed with optima.
-        refined = trainer.plant.horizon.steps > 1 and bool(dataset.scenarios)
-        for number in range(1, self.settings.rounds * refined + 1):
-            if rounds[-1].validation.score(tolerance) <= self.settings.target_gap:
+        [tested], mpc = self._tested(policy, self._reference(dataset, count, "validation")), None
+        missed = self._rank(tested, None)[1] > self.settings.target_gap
+        # With many modes, MPC's solves are local and far from what can be attained.
+        if (
+            missed
+            and self._is_estimated
+            and not dataset.many_modes
+            and self.evaluation.mpc is not False
+        ):
+            solving = MPC(self.trainer.plant, self.solver, policy, self.evaluation.starts)
+            mpc = evaluate(solving, tested.reference, self.trainer.workers)
+        return Round(dataset, policy, tested), mpc if mpc and mpc.score(math.inf) < BROKEN else None
+
+    @property
+    def _is_estimated(self) -> bool:
+        return self.plant is not self.trainer.plant
+
+    def _is_refined(self, dataset: Dataset) -> bool:
+        """A static map has no closed loop, and a user's table is not to be mixed with optima."""
+        return self.plant.horizon.steps > 1 and bool(dataset.scenarios and self.settings.rounds)
+
+    def _has_missed_jumps(self, first: Round, mpc: Performance | None) -> bool:
+        dataset, counts = first.dataset, first.dataset.counts + first.validation.reference.counts
+        lost = first.validation.loss_percent - (mpc.loss_percent if mpc else 0)
+        return (
+            self._is_refined(dataset)
+            and not dataset.many_modes
+            and is_fully_measured(self.trainer.plant, dataset.window)
+            and counts.multimodal >= _OFTEN * counts.solved
+            and lost > max(_MISSED_JUMPS, self.settings.target_gap)
+        )
+
+    def _rounds(self, first: Round, mpc: Performance | None) -> list[Round]:
+        """The first one, and then more for as long as that helps."""
+        rounds, dataset, policy = [first], first.dataset, first.policy
+        for number in range(1, self.settings.rounds * self._is_refined(dataset) + 1):
+            if self._rank(rounds[-1].validation, mpc)[1] <= self.settings.target_gap:
                 break
             dataset = self._grown(dataset, policy, number)
-            policy = trainer.fit(dataset, policy)
+            policy = self.trainer.fit(dataset, policy)
             earlier = [each.validation for each in rounds]
             *earlier, latest = self._tested(policy, earlier[0].reference, earlier)
             rounds = [replace(r, validation=v) for r, v in zip(rounds, earlier, strict=True)]
             rounds.append(Round(dataset, policy, latest))
-            before, after = earlier[-1].score(tolerance), latest.score(tolerance)
+            before, after = (self._rank(each, mpc)[1] for each in (earlier[-1], latest))
             if min(before, after) > BROKEN:
                 before, after = before - BROKEN, after - BROKEN
             # With many modes a few starts decide the gap, so one round's gain says little.
@@ -100,20 +155,34 @@ class Refinement:
         return rounds
 
     def _grown(self, dataset: Dataset, policy: Policy, number: int) -> Dataset:
-        count, tolerance = self.settings.scenarios, self.evaluation.tolerance
-        if dataset.many_modes:
-            sizes: Any = {"count": _MORE * count, "tail": self.tail, "tolerance": tolerance}
-            return with_weak_spots(dataset, policy, self.trainer, self.solver, **sizes)
-        fresh = self._reference(dataset, 2 * number * count, f"round {number}")
-        return corrected(
-            dataset, self._tested(policy, fresh)[0], self.trainer, self.tail, tolerance
+        known, seed, workers = self.trainer.plant, self.trainer.seed, self.trainer.workers
+        corrector = Corrector(known, self.solver, self.evaluation.starts, self.tail, workers)
+        count, tolerance = 2 * number * self.settings.scenarios, self.evaluation.tolerance
+        rng, purpose = random_stream(seed, "weak spots", number), f"round {number}"
+        if not (dataset.many_modes or self._is_estimated):
+            [probes] = self._tested(policy, self._reference(dataset, count, purpose))
+            spots = weak_spots.beside_optima(probes, self.tail, tolerance, rng)
+            return corrector.corrected(dataset, spots, probes.reference)
+        worst = _MORE * self.settings.scenarios
+        tried = draw_scenarios(
+            self.plant, _TRIED * worst if dataset.many_modes else count, "sobol", seed, purpose
         )
+        runs = list(zip(tried, run_all(self.plant, policy, tried, workers), strict=True))
+        if dataset.many_modes:
+            spots = weak_spots.above_the_prediction(
+                known, policy.law, runs, worst, self.tail, tolerance, rng
+            )
+        else:
+            spots = weak_spots.far_from_the_data(known, policy.law, runs, dataset.samples, rng)
+        return corrector.corrected(dataset, spots)
 
     def _reference(self, dataset: Dataset, count: int, purpose: str) -> Reference:
-        plant, workers = self.trainer.plant, self.trainer.workers
+        plant, workers = self.plant, self.trainer.workers
         tried = draw_scenarios(plant, count, "sobol", self.trainer.seed, purpose)
         if known := list(dataset.optima.values()):
-            found = solve_from_known(plant, self.solver, tried, workers, known)
+            found = solve_from_known(
+                plant, self.solver, tried, workers, known, self.evaluation.starts
+            )
             found = search_globally(plant, self.solver, tried, found, workers, known)
             return Reference.of(plant, self.solver, tried, found, workers)
         # The search for other modes is brief if the dataset's own has found none.

@@ -18,11 +18,11 @@ from ..policy.dcv import DCV
 from ..policy.law import Law
 from ..policy.online_solver import OnlineSolver
 from ..policy.policy import Policy
-from ..policy.safety_filter import SafetyFilter
 from ..signals.estimator import hidden_state
 from ..signals.features import Features
 from ..signals.scaling import Scaling
 from .dcv_model import DCVModel, TrainingTask
+from .framing import Surroundings
 from .rollout_design import design_rollout
 
 _TUNING_SCENARIOS = 8
@@ -30,13 +30,16 @@ _TUNING_SCENARIOS = 8
 
 @dataclass(frozen=True)
 class Trainer:
-    """One model with all that its policies share. `curves` collects what the model logs."""
+    """One model with all that its policies share. `curves` collects what the model logs.
+
+    `plant` is the one whose optima the dataset holds.
+    """
 
     plant: Plant
     model: DCVModel
     forecast_steps: int
     solver: OnlineSolver
-    safety: SafetyFilter | None
+    around: Surroundings
     seed: int
     workers: Workers
     curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
@@ -54,13 +57,11 @@ class Trainer:
             features = Features.fit(self.plant, dataset.window, *data, self.forecast_steps)
         logged = {name: points[-1][0] + 1 for name, points in self.curves.items()}
 
-        def policy(dcv: DCV) -> Policy:
-            rollout = (
-                design_rollout(self.plant, features, samples)
-                if isinstance(dcv, BranchDCV)
-                else None
-            )
-            return Policy(Law(dataset.ports, features, dcv, self.solver, self.safety, rollout))
+        def policy(dcv: DCV, around: Surroundings) -> Policy:
+            direct = isinstance(dcv, BranchDCV)
+            rollout = design_rollout(self.plant, features, samples) if direct else None
+            parts = features, dcv, self.solver, around.safety, rollout, around.observer
+            return Policy(Law(around.ports, *parts))
 
         def log(step: int, values: Mapping[str, float]) -> None:
             for name, value in values.items():
@@ -68,7 +69,9 @@ class Trainer:
 
         def closed_loop_cost(dcv: DCV) -> float:
             few = dataset.scenarios[:_TUNING_SCENARIOS]
-            runs = run_all(self.plant, policy(dcv), few, self.workers)
+            estimated = self.around.observer and self.around.observer.feeds
+            around = Surroundings(dataset.ports) if estimated else self.around
+            runs = run_all(self.plant, policy(dcv, around), few, self.workers)
             return float(np.mean([each.cost for each in runs]))
 
         # Scatter from a hidden state is no branch, and its lower costs are no likelier.
@@ -91,4 +94,4 @@ class Trainer:
             task = TrainingTask(
                 samples, features, rng, log, closed_loop_cost, earlier, *kept, single, many
             )
-            return policy(self.model.fit(task))
+            return policy(self.model.fit(task), self.around)

@@ -1,99 +1,143 @@
-"""Refinement for a law with many jumps, where a few starts cause most of the loss."""
+"""Where in its runs a policy needs more samples. Each way suits what can be known cheaply."""
 
-import dataclasses
-import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..base.arrays import Array
-from ..data.dataset import Dataset
-from ..data.recording import Recording
+from ..base.arrays import Array, Indices
+from ..data.recording import Samples
 from ..evaluation.closed_loop import Run
-from ..evaluation.performance import run_all
+from ..evaluation.performance import Performance
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario, draw_scenarios, random_stream, remainder
-from ..plant.trajectory import readings
+from ..plant.scenarios import Scenario
+from ..plant.trajectory import Trajectory, readings
 from ..policy.branches import BranchDCV
-from ..policy.policy import Policy
-from ..solving.counts import SolveCounts
-from ..solving.global_search import search_globally, solve_from_known
-from ..solving.multistart import Mode, Optima
-from ..solving.ocp_solver import OCPSolver, SolveStatus
-from .trainer import Trainer
+from ..policy.law import Law
 
-_TRIED = 8  # runs for each one that is solved
-_STATES_IN_A_RUN = 2
+_WORST_SHARE = 0.5
+_STATES_IN_A_RUN, _STATES_WITH_MANY_MODES = 6, 2
 
 
-def with_weak_spots(
-    dataset: Dataset,
-    policy: Policy,
-    trainer: Trainer,
-    solver: OCPSolver,
-    *,
+@dataclass(frozen=True, eq=False)
+class Spot:
+    """A step of the run with that `number`, as the policy saw it, with guesses from there on."""
+
+    number: int
+    scenario: Scenario
+    run: Trajectory
+    step: int
+    guesses: list[Trajectory]
+
+
+def beside_optima(
+    probes: Performance, tail: float, tolerance: float, rng: np.random.Generator
+) -> list[Spot]:
+    """In the worse half of the runs, mostly where the inputs were furthest from the optimum's."""
+    plant, reference, spots = probes.plant, probes.reference, []
+    kept = np.array([run.keeps(tolerance) for run in probes.runs])
+    order = np.lexsort((probes.optimal_costs - probes.costs, kept))
+    for index in order[: int(np.ceil(_WORST_SHARE * len(order)))].tolist():
+        optimal, run = reference.trajectories[index], probes.runs[index].trajectory
+        usable = min(optimal.steps, _usable(plant, run, tail)) - 1
+        off = np.abs(run.u[:usable] - optimal.u[:usable]) / np.ptp(plant.input_bounds, axis=0)
+        for step in 1 + _drawn(off.max(axis=1), _STATES_IN_A_RUN, rng) if usable > 0 else ():
+            # The run may have taken another mode, which from here on can be the better one.
+            guesses = [each.part(step, each.steps) for each in (optimal, run)]
+            spots.append(Spot(index, reference.scenarios[index], run, int(step), guesses))
+    return spots
+
+
+def far_from_the_data(
+    known: Plant,
+    law: Law,
+    runs: Sequence[tuple[Scenario, Run]],
+    samples: Samples,
+    rng: np.random.Generator,
+) -> list[Spot]:
+    """In every run, mostly where the estimate is furthest from all samples."""
+    from scipy.spatial import KDTree  # slow to import, and a running policy has no use for it
+
+    tree, spots = KDTree(law.features.context(samples.windows)), []
+    for index, (scenario, run) in enumerate(runs):
+        distances = tree.query(law.features.context(_windows(known, law, scenario, run)))[0]
+        steps = _drawn(distances**2, _STATES_IN_A_RUN // 2, rng)
+        spots += [_spot(known, index, scenario, run, step) for step in steps]
+    return spots
+
+
+def above_the_prediction(
+    known: Plant,
+    law: Law,
+    runs: Sequence[tuple[Scenario, Run]],
     count: int,
     tail: float,
     tolerance: float,
-) -> Dataset:
-    """With optima from the `count` new runs that exceed their predicted cost most, and along them.
-
-    Finding those takes no solve. Earlier optima that the new ones improve are recorded again.
-    """
-    plant, workers = trainer.plant, trainer.workers
-    first = 1 + max(each.scenario for each in dataset.recordings)
-    tried = draw_scenarios(plant, _TRIED * count, "sobol", trainer.seed, f"weak spots {first}")
-    runs, rng = run_all(plant, policy, tried, workers), random_stream(trainer.seed, "spots", first)
-    surprises = np.array(
-        [_surprises(plant, policy, *pair) for pair in zip(tried, runs, strict=True)]
-    )
-    kept = np.array([run.keeps(tolerance) for run in runs])
+    rng: np.random.Generator,
+) -> list[Spot]:
+    """In the `count` runs that exceed their predicted cost most: the start, and where they did."""
+    surprises = [_surprises(known, law, *each) for each in runs]
+    kept = np.array([run.keeps(tolerance) for _, run in runs])
     # A start that breaks a constraint may have no solution, so those get half at most.
-    order = np.argsort(-surprises.sum(axis=1), kind="stable")
-    worst = [*order[~kept[order]][: count // 2], *order[kept[order]]][:count]
-    starts = []
-    for index in (each for each in worst if runs[each].trajectory.steps):
-        usable = max(1, int(runs[index].trajectory.steps * (1 - tail)))
-        chances = surprises[index, :usable].clip(min=0) + 1e-300
-        steps = rng.choice(usable, _STATES_IN_A_RUN, p=chances / chances.sum())
-        starts += [(tried[index], runs[index].trajectory, int(k)) for k in sorted({0, *steps})]
+    order, spots = np.argsort([-each.sum() for each in surprises], kind="stable"), []
+    for index in [*order[~kept[order]][: count // 2], *order[kept[order]]][:count]:
+        if usable := _usable(known, runs[index][1].trajectory, tail):
+            steps = _drawn(surprises[index][:usable], _STATES_WITH_MANY_MODES, rng)
+            scenario, run = runs[index]
+            spots += [_spot(known, int(index), scenario, run, k) for k in sorted({0, *steps})]
+    return spots
 
-    known = list(dataset.optima.values())
-    ahead = [remainder(plant, s, step, run.x[step]) for s, run, step in starts]
-    guesses = [run.part(step, run.steps) for _, run, step in starts]
-    found = solve_from_known(plant, solver, ahead, workers, known, guesses)
-    old = [Optima(SolveStatus.SOLVED, (Mode(run, frozenset(), True),)) for _, run in known]
-    scenarios = [*(each for each, _ in known), *ahead]
-    found = search_globally(plant, solver, scenarios, old + found, workers, searched=len(old))
 
-    optima, fresh = dict(dataset.optima), {}
-    for number, (scenario, _), each in zip(dataset.optima, known, found, strict=False):
-        if each.improved:
-            optima[number] = scenario, each.modes[0].trajectory
-            fresh[number] = Recording.of(plant, *optima[number], (number, 0), tail=tail)
-    for number, (scenario, run, step), part, each in zip(
-        itertools.count(first), starts, ahead, found[len(old) :]
-    ):
-        for mode in each.modes[:1]:
-            optima[number], whole = (part, mode.trajectory), run.part(0, step).then(mode.trajectory)
-            own = slice(step, None)
-            fresh[number] = Recording.of(
-                plant, scenario, whole, (number, 0), tail=tail, optimal=own
-            )
-    return dataclasses.replace(
-        dataset,
-        recordings=(*(r for r in dataset.recordings if r.scenario not in fresh), *fresh.values()),
-        scenarios=(*dataset.scenarios, *(tried[index] for index in worst)),
-        counts=dataset.counts + SolveCounts.of(plant, ahead, found[len(old) :]),
-        optima=optima,
+def _usable(plant: Plant, run: Trajectory, tail: float) -> int:
+    endless = plant.horizon.kind == "infinite"
+    return min(run.steps, max(1, int((1 - tail * endless) * plant.horizon.steps)))
+
+
+def _drawn(weights: Array, count: int, rng: np.random.Generator) -> Indices:
+    chances = weights.clip(min=0) + 1e-12 * (np.abs(weights).max(initial=0) or 1)
+    count = min(count, len(weights))
+    return (
+        rng.choice(len(weights), count, replace=False, p=chances / chances.sum())
+        if count
+        else np.zeros(0, int)
     )
 
 
-def _surprises(plant: Plant, policy: Policy, scenario: Scenario, run: Run) -> Array:
+def _believed(known: Plant, scenario: Scenario, run: Run) -> tuple[Scenario, Trajectory]:
+    """The scenario and the run by the policy's estimates, if it has any."""
+    path, n_x = run.trajectory, len(known.states)
+    if not run.estimates.size:
+        return scenario, path
+    x, d = np.split(
+        run.estimates[np.minimum(range(scenario.steps + 1), max(0, path.steps - 1))], [n_x], 1
+    )
+    noise = np.zeros((scenario.steps, len(known.measurements)))
+    return Scenario(x[0], d[:-1], noise), replace(path, x=np.vstack([x[: path.steps], path.x[-1:]]))
+
+
+def _spot(known: Plant, number: int, scenario: Scenario, run: Run, step: int) -> Spot:
+    seen, path = _believed(known, scenario, run)
+    if run.estimates.size:  # what lies ahead is what the policy expects
+        varying = np.array([each.varying for each in known.disturbances], bool)
+        ahead = np.arange(seen.steps)[:, None] > step
+        seen = replace(seen, d=np.where(ahead & ~varying, seen.d[step], seen.d))
+    return Spot(number, seen, path, int(step), [path.part(step, path.steps)])
+
+
+def _windows(known: Plant, law: Law, scenario: Scenario, run: Run) -> Array:
+    seen, path = _believed(known, scenario, run)
+    if not path.steps:
+        return np.empty((0, law.features.window.size))
+    return law.features.window.along(readings(known, seen, path.x[:-1]), path.u)
+
+
+def _surprises(known: Plant, law: Law, scenario: Scenario, run: Run) -> Array:
     """By how much each step raised the predicted total cost; without a prediction, its cost."""
-    path, law = run.trajectory, policy.law
+    path = run.trajectory
     rises = path.costs.copy()
     if isinstance(law.dcv, BranchDCV) and path.steps:
-        windows = law.features.window.along(readings(plant, scenario, path.x[:-1]), path.u)
-        predicted = law.dcv.cost_to_go(law.features(0 * path.u, windows)[0])
-        rises += np.diff(predicted, append=predicted[-1] if plant.horizon.kind == "infinite" else 0)
-    return np.pad(np.nan_to_num(rises), (0, scenario.steps - path.steps))
+        predicted = law.dcv.cost_to_go(
+            law.features(0 * path.u, _windows(known, law, scenario, run))[0]
+        )
+        rises += np.diff(predicted, append=predicted[-1] if known.horizon.kind == "infinite" else 0)
+    return np.nan_to_num(rises)

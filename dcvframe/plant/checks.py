@@ -4,12 +4,24 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any, cast
 
 import casadi as ca
 
 from ..base import limits
 from ..base.errors import DCVError, unknown
-from .variables import Distribution, Disturbance, Horizon, Input, Measurement, State, quantile
+from .variables import (
+    Distribution,
+    Disturbance,
+    Drift,
+    Horizon,
+    Input,
+    Measurement,
+    Process,
+    State,
+    Steps,
+    quantile,
+)
 
 
 def check_variables(
@@ -28,7 +40,7 @@ def check_variables(
         if not (isinstance(period, int | float) and 0 < period < math.inf):
             raise DCVError(f"state '{state.name}' has period {period}; give a positive number.")
     for disturbance in disturbances:
-        _check_distribution(f"`values` of disturbance '{disturbance.name}'", disturbance.values)
+        _check_disturbance(disturbance)
     for variable in inputs:
         _check_bounds(f"input '{variable.name}'", variable.bounds)
         for side, bound in zip(("lower", "upper"), variable.bounds, strict=True):
@@ -50,6 +62,10 @@ def check_measurements(measurements: Sequence[Measurement]) -> None:
                 f"measurement '{measurement.name}' has noise {measurement.noise}; "
                 "give a standard deviation of 0 or more."
             )
+        what = f"measurement '{measurement.name}'"
+        _check_distribution(f"`bias` of {what}", measurement.bias)
+        _check_steps(f"`every` of {what}", measurement.every, 1, limits.HORIZON_STEPS)
+        _check_steps(f"`delay` of {what}", measurement.delay, 0, limits.WINDOW)
 
 
 def check_horizon(horizon: Horizon, *, has_stop: bool, discrete: bool) -> None:
@@ -122,7 +138,32 @@ def _check_bounds(what: str, bounds: tuple[float, float]) -> None:
         )
 
 
+def _check_disturbance(disturbance: Disturbance) -> None:
+    what, values = f"disturbance '{disturbance.name}'", disturbance.values
+    _check_distribution(
+        f"`values` of {what}", values.values if isinstance(values, Process) else values
+    )
+    if isinstance(values, Process) and disturbance.varying:
+        raise DCVError(f"{what} has both {type(values).__name__} and varying=True; keep one.")
+    if isinstance(values, Drift) and not (
+        isinstance(values.std, int | float) and 0 <= values.std < math.inf
+    ):
+        raise DCVError(f"{what} has std {values.std}; give a standard deviation of 0 or more.")
+    if isinstance(values, Steps):
+        is_range = isinstance(values.every, tuple) and len(values.every) == 2
+        fewest, most = cast(Any, values.every if is_range else [values.every] * 2)
+        _check_steps(f"`every` of {what}", fewest, 1, limits.HORIZON_STEPS)
+        _check_steps(f"the upper end of `every` of {what}", most, fewest, limits.HORIZON_STEPS)
+
+
+def _check_steps(what: str, count: object, least: int, most: int) -> None:
+    if not (isinstance(count, int) and least <= count <= most):
+        raise DCVError(f"{what} is {count}; give a whole number of steps from {least} to {most}.")
+
+
 def _check_distribution(what: str, distribution: Distribution) -> None:
+    if isinstance(distribution, Process):
+        raise DCVError(f"{what} is {distribution}; only a disturbance's `values` can move.")
     try:
         valid = -math.inf < quantile(distribution, 0) <= quantile(distribution, 1) < math.inf
     except (TypeError, ValueError):

@@ -11,7 +11,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import DCVError
 from . import checks
-from .step import runge_kutta
+from .step import rosenbrock, runge_kutta
 from .switches import has_switch, with_firm_thresholds
 from .symbols import (
     Expression,
@@ -105,6 +105,11 @@ class Plant:
         return has_switch(self.dynamics) or has_switch(self.running_cost)
 
     @property
+    def constrained(self) -> bool:
+        """Whether it has path constraints or state bounds."""
+        return bool(self.path_names or np.isfinite(self.state_bounds).any())
+
+    @property
     def state_bounds(self) -> Array:
         """Lower and upper bounds, shape (2, n_x)."""
         return np.array([state.bounds for state in self.states], dtype=float).T
@@ -123,14 +128,19 @@ class Plant:
         share: float = 1.0,
         substeps: int = 1,
         order: Literal[1, 3, 4] = 4,
+        stiff: bool = False,
     ) -> tuple[Expression, Expression]:
         """The state after a `share` of an interval, and the cost so far, as CasADi expressions.
 
         It takes `substeps` Runge-Kutta steps of that `order`, or a discrete plant's one step.
+        With `stiff` they are linearly implicit, and of order 3.
         """
-        cost = 0
+        cost, length = 0, share * self.horizon.dt / substeps
         for _ in range(1 if self.discrete else substeps):
-            z = runge_kutta(self, x, u, d, share * self.horizon.dt / substeps, order)
+            if stiff and not self.discrete:
+                z = rosenbrock(self, x, u, d, length)
+            else:
+                z = runge_kutta(self, x, u, d, length, order)
             x, cost = z[:-1], cost + z[-1]
         return x, cost
 

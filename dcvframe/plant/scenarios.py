@@ -3,7 +3,7 @@
 import itertools
 import math
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ..base import limits
 from ..base.arrays import Array
 from .plant import Plant
-from .variables import Distribution, quantile
+from .variables import Distribution, Disturbance, Drift, Process, Steps, is_uncertain, quantile
 
 Sampling: TypeAlias = Literal["random", "sobol", "grid"]
 
@@ -23,7 +23,7 @@ class Scenario:
     Attributes:
         x0: The initial state, shape (n_x,).
         d: The disturbances in each step that remains, shape (steps, n_d).
-        noise: What is added to the measurements in each step, shape (steps, n_y).
+        noise: What is added to the measurements in each step, with their bias, shape (steps, n_y).
     """
 
     x0: Array
@@ -47,9 +47,9 @@ def draw_scenarios(
 
     `sampling` spreads the initial states and constant disturbances. A grid includes the ends
     of each range and is the largest with at most `count` points, but has at least two a range.
-    Varying disturbances and noise are always random.
+    Later values of disturbances, noise and sensors' biases are always random.
     """
-    spread = [quantile(each, 0) < quantile(each, 1) for each in _distributions(plant)]
+    spread = list(map(is_uncertain, _distributions(plant)))
     for row, disturbance in enumerate(plant.disturbances, len(plant.states)):
         spread[row] &= not disturbance.varying
     drawn = max(count, 2 ** sum(spread) * (sampling == "grid"))
@@ -78,11 +78,19 @@ def nominal_scenario(plant: Plant) -> Scenario:
 def remainder(plant: Plant, scenario: Scenario, step: int, x: Array) -> Scenario:
     """What lies ahead from the state `x` at `step`. Only a fixed horizon gets shorter."""
     end = scenario.steps + (0 if plant.horizon.kind == "fixed" else step)
-    ahead = np.arange(step, end) % scenario.steps
-    return Scenario(x, scenario.d[ahead], scenario.noise[ahead])
+    return replace(stretch(plant, scenario, step, end), x0=x)
 
 
-def _distributions(plant: Plant) -> list[Distribution]:
+def stretch(plant: Plant, scenario: Scenario, start: int, end: int) -> Scenario:
+    """Those steps. Past its own, noise and `varying` disturbances repeat, and the others hold."""
+    steps = np.arange(start, end)
+    again, held = steps % scenario.steps, np.minimum(steps, scenario.steps - 1)
+    varying = np.array([each.varying for each in plant.disturbances], bool)
+    d = np.where(varying, scenario.d[again], scenario.d[held])
+    return Scenario(scenario.x0, d, scenario.noise[again])
+
+
+def _distributions(plant: Plant) -> list[Distribution | Process]:
     return [state.initial for state in plant.states] + [d.values for d in plant.disturbances]
 
 
@@ -102,11 +110,27 @@ def _unit_points(
 
 def _scenario(plant: Plant, shares: Array, rng: np.random.Generator) -> Scenario:
     values = np.array([quantile(*pair) for pair in zip(_distributions(plant), shares, strict=True)])
-    x0, constant = np.split(values, [len(plant.states)])
+    x0, first = np.split(values, [len(plant.states)])
     steps = plant.horizon.steps
-    d = np.tile(constant, (steps, 1))
+    d = np.tile(first, (steps, 1))
     for column, disturbance in enumerate(plant.disturbances):
-        if disturbance.varying:
-            d[:, column] = [quantile(disturbance.values, share) for share in rng.random(steps)]
-    deviations = [measurement.noise for measurement in plant.measurements]
-    return Scenario(x0, d, rng.normal(0, deviations, (steps, len(deviations))))
+        d[:, column] = _course(disturbance, d[:, column], rng)
+    noise = rng.normal(0, [m.noise for m in plant.measurements], (steps, len(plant.measurements)))
+    return Scenario(x0, d, noise + [quantile(m.bias, rng.random()) for m in plant.measurements])
+
+
+def _course(disturbance: Disturbance, constant: Array, rng: np.random.Generator) -> Array:
+    """Its value in each step, where a constant one would have those given."""
+    values, steps, course = disturbance.values, len(constant), constant.copy()
+    if disturbance.varying:
+        return np.array([quantile(values, share) for share in rng.random(steps)])
+    if isinstance(values, Drift) and is_uncertain(values):
+        low, width = quantile(values, 0), quantile(values, 1) - quantile(values, 0)
+        course[1:] += rng.normal(0, values.std, steps - 1).cumsum()
+        return low + width - np.abs((course - low) % (2 * width) - width)  # reflected at the ends
+    if isinstance(values, Steps):
+        fewest, most = np.broadcast_to(values.every, 2)
+        step = 0
+        while (step := step + int(rng.integers(fewest, most + 1))) < steps:
+            course[step:] = quantile(values, rng.random())
+    return course

@@ -42,8 +42,8 @@ def simulate(
         try:
             u, length = control(step, x[-1]), dt
             x_next, cost = stepper.advance(x[-1], u, d, dt)
-            if free and any(call(plant.stop, each, d)[0] <= 0 for each in (x[-1], x_next)):
-                length = _time_to_stop(plant, stepper, x[-1], u, d)
+            if free and (stopped := _time_to_stop(plant, stepper, x[-1], u, d)) is not None:
+                length = stopped
                 x_next, cost = stepper.advance(x[-1], u, d, length)
                 finished = True
         except IntegrationError:
@@ -62,13 +62,22 @@ def simulate(
     return Trajectory(np.array(t), np.array(x), u_all, np.array(costs)), finished
 
 
-def _time_to_stop(plant: Plant, stepper: Integrator, x: Array, u: Array, d: Array) -> float:
-    """When `stop` comes to hold, in an interval at whose end it does."""
-    from scipy.optimize import brentq  # slow to import, and a running policy has no use for it
+def _time_to_stop(plant: Plant, stepper: Integrator, x: Array, u: Array, d: Array) -> float | None:
+    """When `stop` first holds in an interval, maybe only in passing; None if it does not."""
+    from scipy.optimize import brentq, minimize_scalar  # slow to import, and not needed to run
 
     def remaining(length: float) -> float:
         value = call(plant.stop, stepper.advance(x, u, d, length)[0] if length else x, d)[0]
         return 1.0 if np.isnan(value) else float(value)
 
-    dt = plant.horizon.dt
-    return float(brentq(remaining, 0, dt, xtol=1e-12 * dt)) if remaining(0) > 0 else 0.0
+    end = dt = plant.horizon.dt
+    first, middle, last = map(remaining, (0, dt / 2, dt))
+    if first <= 0:
+        return 0.0
+    if min(middle, last) > 0:
+        # A dip below the three values is about as deep as their curve is bent, at most.
+        if min(first, middle, last) > first - 2 * middle + last:
+            return None
+        end = minimize_scalar(remaining, bounds=(0, dt), options={"xatol": 1e-6 * dt}).x
+    end = dt / 2 if middle <= 0 else end
+    return float(brentq(remaining, 0, end, xtol=1e-12 * dt)) if remaining(end) <= 0 else None

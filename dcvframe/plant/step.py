@@ -46,6 +46,22 @@ def runge_kutta(
     return z + length / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
 
+def rosenbrock(
+    plant: "Plant", x: Expression, u: Expression, d: Expression, length: float
+) -> Expression:
+    """As `runge_kutta`, by RODAS3 (Sandu et al., 1997): of order 3, and stable however stiff."""
+    own = symbols(plant)
+    slopes = ca.Function("slopes", own, [ca.jacobian(_change(plant, *own), own[0])])(x, u, d)
+    size = slopes.shape[0]
+    matrix = 2 / length * ca.SX.eye(size) - ca.horzcat(slopes, ca.SX(size, 1))
+    inverse, z, first = ca.inv(matrix), ca.vertcat(x, 0), _change(plant, x, u, d)
+    k1 = inverse @ first
+    k2 = inverse @ (first + 4 * k1 / length)
+    k3 = inverse @ (_change(plant, x + 2 * k1[:-1], u, d) + (k1 - k2) / length)
+    last = _change(plant, x + (2 * k1 + k3)[:-1], u, d)
+    return z + 2 * k1 + k3 + inverse @ (last + (k1 - k2 - 8 / 3 * k3) / length)
+
+
 class IntegrationError(ArithmeticError):
     """The state ran away, or left the domain of the plant's equations."""
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indices
 from .calls import call_rows
 from .plant import Plant
 from .scenarios import Scenario
@@ -64,9 +64,19 @@ class Trajectory:
 
 
 def readings(plant: Plant, scenario: Scenario, x: Array, start: int = 0) -> Array:
-    """The noisy measurements, shape (n, n_y), of the states `x` in n steps from `start`."""
-    steps = slice(start, start + len(x))
-    return call_rows(plant.measure, x, scenario.d[steps]) + scenario.noise[steps]
+    """The noisy measurements, shape (n, n_y), of the states `x` in n steps from `start`.
+
+    A late or slow sensor shows its last reading that has arrived, or else the first of these.
+    """
+    steps = np.arange(start, start + len(x))
+    taken = call_rows(plant.measure, x, scenario.d[steps]) + scenario.noise[steps]
+    return np.take_along_axis(taken, (taken_at(plant, steps) - start).clip(min=0), axis=0)
+
+
+def taken_at(plant: Plant, steps: Indices) -> Indices:
+    """When each sensor took the reading that it shows in each step, shape (n, n_y)."""
+    every, delay = np.transpose([(each.every, each.delay) for each in plant.measurements])
+    return np.asarray((steps[:, None] - delay).clip(min=0) // every * every)
 
 
 def violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict[str, float]:

@@ -50,8 +50,29 @@ Distribution: TypeAlias = float | tuple[float, float] | Normal
 """One value, a uniform range `(low, high)` or a `Normal`."""
 
 
-def quantile(distribution: Distribution, share: float) -> float:
+@dataclass(frozen=True)
+class Drift(_Declaration):
+    """A random walk within the range `values`, whose steps have the standard deviation `std`."""
+
+    values: Distribution
+    std: float
+
+
+@dataclass(frozen=True)
+class Steps(_Declaration):
+    """Drawn anew from `values` after `every` steps: a number, or a range `(fewest, most)`."""
+
+    values: Distribution
+    every: int | tuple[int, int]
+
+
+Process: TypeAlias = Drift | Steps
+
+
+def quantile(distribution: Distribution | Process, share: float) -> float:
     """The value that `share` of the distribution lies below; 0 and 1 give its extremes."""
+    if isinstance(distribution, Process):
+        return quantile(distribution.values, share)
     if isinstance(distribution, Normal):
         tail = NormalDist().cdf(-_TRUNCATION)
         deviation = NormalDist().inv_cdf(tail + share * (1 - 2 * tail))
@@ -60,6 +81,10 @@ def quantile(distribution: Distribution, share: float) -> float:
         low, high = distribution
         return low + share * (high - low)
     return float(distribution)
+
+
+def is_uncertain(distribution: Distribution | Process) -> bool:
+    return quantile(distribution, 0) < quantile(distribution, 1)
 
 
 @dataclass(frozen=True)
@@ -89,11 +114,14 @@ class Input(_Declaration):
 
 @dataclass(frozen=True)
 class Disturbance(_Declaration):
-    """An uncertain quantity, drawn from `values` once a scenario or, if `varying`, each step."""
+    """An uncertain quantity, drawn from `values` once a scenario or, if `varying`, each step.
+
+    With `Drift` or `Steps` as its `values`, it moves within a scenario as those say.
+    """
 
     name: str
     _: KW_ONLY
-    values: Distribution
+    values: Distribution | Process
     varying: bool = False
     measured: bool = False
     unit: str = ""
@@ -104,6 +132,8 @@ class Measurement(_Declaration):
     """A sensor with Gaussian noise of standard deviation `noise`, in its own unit.
 
     It reads the state or disturbance of the same name, or else `value`, an expression of them.
+    It takes a reading `every` so many steps, which arrives `delay` steps later. Its constant `bias`
+    is drawn once a scenario.
     """
 
     name: str
@@ -111,6 +141,9 @@ class Measurement(_Declaration):
     value: Callable[[Symbols], Expression] | None = None
     noise: float = 0.0
     unit: str = ""
+    every: int = 1
+    delay: int = 0
+    bias: Distribution = 0.0
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
+from ..base.arrays import Array
 from ..base.errors import DCVError, unknown
 from . import checks
 from .plant import Plant, fingerprint_of
-from .variables import Distribution
+from .variables import Distribution, Disturbance, Measurement, Process, is_uncertain, quantile
 
 
 def with_sensors(plant: Plant, names: Sequence[str] | None, noise: Mapping[str, float]) -> Plant:
@@ -31,9 +33,63 @@ def with_ranges(plant: Plant, ranges: Mapping[str, Distribution]) -> Plant:
     names = [each.name for group in (plant.states, plant.disturbances) for each in group]
     _check_names(plant, "state or disturbance", ranges, names)
     states = tuple(replace(s, initial=ranges.get(s.name, s.initial)) for s in plant.states)
-    others = tuple(replace(d, values=ranges.get(d.name, d.values)) for d in plant.disturbances)
+    others = tuple(
+        _within(d, ranges[d.name]) if d.name in ranges else d for d in plant.disturbances
+    )
     checks.check_variables(states, plant.inputs, others)
     return _changed(plant, states=states, disturbances=others)
+
+
+def _within(disturbance: Disturbance, values: Distribution) -> Disturbance:
+    old = disturbance.values
+    return replace(
+        disturbance, values=replace(old, values=values) if isinstance(old, Process) else values
+    )
+
+
+def with_known_state(plant: Plant) -> Plant:
+    """The problem that a controller solves when it takes an estimate for the truth.
+
+    The states and disturbances are read exactly, and are expected to stay as they are. A `varying`
+    disturbance that no sensor sees is expected at its nominal value.
+    """
+    x, d = plant.measure.sx_in()
+    sensed, others, rows = plant.measure(x, d), [], list(range(len(plant.states)))
+    for column, each in enumerate(plant.disturbances):
+        values = each.values.values if isinstance(each.values, Process) else each.values
+        if not (seen := ca.depends_on(sensed, d[column])) and each.varying:
+            values = quantile(values, 0.5)
+        others.append(replace(each, values=values, varying=each.varying and seen))
+        rows += [len(plant.states) + column] * (seen or is_uncertain(values))
+    variables: list[Any] = [*plant.states, *others]
+    return _changed(
+        plant,
+        disturbances=tuple(others),
+        measurements=tuple(Measurement(variables[r].name, unit=variables[r].unit) for r in rows),
+        measure=ca.Function("measure", [x, d], [ca.vertcat(x, d)[rows]]),
+    )
+
+
+def with_back_off(plant: Plant, amounts: Mapping[int, float]) -> Plant:
+    """Limits moved inwards, by their places among the path, lower, upper and terminal ones."""
+    n_path, n_x = len(plant.path_names), len(plant.states)
+    every = np.zeros(n_path + 2 * n_x + len(plant.terminal_names))
+    every[list(amounts)] = list(amounts.values())
+    path, bounds, terminal = np.split(every, [n_path, n_path + 2 * n_x])
+    bounds, room = bounds.reshape(2, n_x), np.diff(plant.state_bounds, axis=0)[0] / 4
+    moved = plant.state_bounds + [[1], [-1]] * np.minimum(bounds, room)
+    states = (replace(s, bounds=pair) for s, pair in zip(plant.states, moved.T, strict=True))
+
+    def raised(function: ca.Function, amounts: Array) -> ca.Function:
+        own = function.sx_in()
+        return (
+            ca.Function(function.name(), own, [function(*own) + amounts])
+            if amounts.any()
+            else function
+        )
+
+    limits = {"path": raised(plant.path, path), "terminal": raised(plant.terminal, terminal)}
+    return _changed(plant, states=tuple(states), **limits)
 
 
 def with_speed(plant: Plant, factor: float) -> Plant:

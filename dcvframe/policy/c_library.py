@@ -3,10 +3,11 @@
 import ctypes
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, Record, record
+from ..base.arrays import Record, record
 from ..execution.compiler import NoCompilerError, shared_library
 from .c_model import model_data
 from .c_source import c_file, c_struct, runtime_source
@@ -17,20 +18,32 @@ FAST_FLAGS = [*_PORTABLE, "-march=native"]
 _ALIGNMENT = 64
 
 
-def load_native(law: Law) -> tuple[Record, Array, Callable[[], int]]:
-    """The memory, a place for the measurements, and the function that makes a step with them.
+class Engine(NamedTuple):
+    """A law's memory and arguments, and what makes a step with them and gives the status or -1.
 
-    The code depends on the sizes and the plant's equations only. The weights are data, so a
-    policy that is trained again needs no compiling.
+    `step` reads only the measurements among the arguments.
     """
-    y = np.zeros(len(law.ports.measurements))
-    parts = record({"m": model_data(law), "s": law.blank_memory(), "y": y})
+
+    memory: Record
+    given: Record
+    step: Callable[[], int]
+    unusual_step: Callable[[], int]
+
+
+def load_native(law: Law) -> Engine:
+    """The code depends on the sizes and the plant's equations only.
+
+    The weights are data, so a policy that is trained again needs no compiling.
+    """
+    parts = record({"m": model_data(law), "s": law.blank_memory(), "given": law.blank_arguments()})
     library = _library(runtime_source(law, c_struct("memory", parts["s"])) + c_file("library.c"))
     room = np.zeros(parts.nbytes + _ALIGNMENT, np.uint8)
     block: Record = np.ndarray((), parts.dtype, room, -room.ctypes.data % _ALIGNMENT)
-    block[()] = parts
-    step = functools.partial(library.block_step, ctypes.c_void_p(block.ctypes.data))
-    return block["s"], block["y"], step
+    block[()], address = parts, ctypes.c_void_p(block.ctypes.data)
+    steps = (
+        functools.partial(f, address) for f in (library.block_step, library.block_unusual_step)
+    )
+    return Engine(block["s"], block["given"], *steps)
 
 
 @functools.lru_cache(maxsize=64)

@@ -5,12 +5,20 @@ from typing import Any, cast, get_args
 import numpy as np
 
 from ..base.arrays import Array, Indices, Record, record
+from ..base.errors import DCVError
 from .branches import BranchDCV
+from .guard import Guard
+from .held_inputs import HeldInputs
 from .law import Law
 from .network import Activation, Network, NetworkDCV
 from .online_solver import Search
+from .plan import most_active
 
 _UNLIMITED = 2.0  # a change by the whole scaled range
+_OBSERVER_DATA = (
+    *("start", "start_spread", "start_errors", "sizes", "limits", "drift", "jumps", "reach"),
+    *("mismatch", "least", "threshold", "sensors", "linearisations"),
+)
 
 
 def why_not_compilable(law: Law) -> str:
@@ -28,10 +36,18 @@ def why_not_compilable(law: Law) -> str:
 def sizes(law: Law) -> dict[str, int]:
     """The macros that the C files expect."""
     dcv, window, safety = _networks(law), law.features.window, law.safety
+    for net in filter(None, (dcv.h, dcv.cost)):
+        if net.shortcut.shape[1] != law.features.size:
+            raise DCVError(
+                f"The model's network reads {net.shortcut.shape[1]} features, but there are "
+                f"{law.features.size}. Size it by `task.features.size`."
+            )
     layers = [net.biases[:-1] for net in (dcv.h, dcv.cost) if net]
     widest = max((len(bias) for biases in layers for bias in biases), default=1)
     prediction = law.prediction
+    held = prediction if isinstance(prediction, HeldInputs) else None
     return {
+        **_observer_sizes(law),
         "N_Y": window.n_y,
         "N_U": window.n_u,
         "DELAY": window.delay,
@@ -48,8 +64,8 @@ def sizes(law: Law) -> dict[str, int]:
         "N_POINTS": len(_search(law).grid(window.n_u)),
         "N_ROWS": len(prediction.margins) if prediction else 0,
         "N_Z": estimator.size1_out(0) if (estimator := law.features.estimator) else 0,
-        "N_CORNERS": len(prediction.corners) if prediction else 0,
-        "N_BACKUPS": len(prediction.backups) if prediction else 0,
+        "N_CORNERS": len(held.corners) if held else 0,
+        "N_BACKUPS": len(held.backups) if held else 0,
         "N_CANDIDATES": len(safety.candidates) if safety and prediction else 0,
     }
 
@@ -93,8 +109,36 @@ def model_data(law: Law) -> Record:
         "candidates": _padded(candidates, n["N_CANDIDATES"], n["N_U"]),
         "margins": predicted("margins", n["N_ROWS"]),
         **{name: getattr(prediction, name, 0) for name in ("substeps", "lookahead", "horizon")},
+        "typical": predicted("typical", n["N_ROWS"]),
+        "sigmas": getattr(prediction, "sigmas", 0),
     }
+    if observer := law.observer:
+        members |= {name: np.array(getattr(observer, name)) for name in _OBSERVER_DATA}
+        members |= {name: getattr(observer.model, name) for name in ("kept", "rest")}
+        members["curvature"] = _padded(observer.curvature, *observer.curvature.shape)
+        members["model_substeps"] = observer.model.substeps
     return record(members)
+
+
+def _observer_sizes(law: Law) -> dict[str, int]:
+    found = {
+        "N_SENSORS": len(law.ports.measurements),
+        "N_STATE": 0,
+        "FEEDS": int(bool(law.estimator)),
+    }
+    if observer := law.observer:
+        lookahead = law.prediction.lookahead if isinstance(law.prediction, Guard) else 0
+        found |= {
+            "N_STATE": len(observer.start),
+            "N_SPREADS": len(law.blank_memory()["spreads"]),
+            "N_ERRORS": len(observer.start_errors),
+            "N_RECENT": observer.recent,
+            "N_CURVED": len(observer.curvature),
+            "HAS_SHIFT": int(bool(observer.model.shift)),
+            "LOOKAHEAD": lookahead,
+            "N_ACTIVE": most_active(lookahead, len(law.ports.inputs)),
+        }
+    return found
 
 
 def _search(law: Law) -> Search:

@@ -8,19 +8,22 @@ from typing import get_args
 import casadi as ca
 
 from ..base.arrays import Record
+from ..signals import observer
 from ..signals.features import COVERED
 from ..signals.scaling import LIMIT
 from ..signals.tape import to_tape
-from . import branches, rollout, safety_filter
+from . import branches, least_change, plan, rollout, safety_filter
 from .c_model import model_data, sizes
-from .law import HYSTERESIS, Law
+from .guard import Guard
+from .held_inputs import HeldInputs
+from .law import HYSTERESIS, NEWTON_STEPS, Law
 from .network import Activation
 from .online_solver import Search, Status
 
-_WITH_CONSTANTS = Search, branches, rollout, safety_filter
+_WITH_CONSTANTS = Search, branches, least_change, observer, plan, rollout, safety_filter
 # The constants that the C has in common with the NumPy step.
 _SHARED = {
-    **{"LIMIT": LIMIT, "COVERED": COVERED, "HYSTERESIS": HYSTERESIS},
+    **{"LIMIT": LIMIT, "COVERED": COVERED, "HYSTERESIS": HYSTERESIS, "NEWTON_STEPS": NEWTON_STEPS},
     **{
         n: v
         for each in _WITH_CONSTANTS
@@ -61,20 +64,39 @@ def c_file(name: str) -> str:
 
 def runtime_source(law: Law, memory: str) -> str:
     """All static functions up to `decide`. `memory` is C that defines the type of that name."""
-    features, model = law.features, model_data(law)
-    functions = {"plant_estimate": features.estimator} if sizes(law)["N_Z"] else {}
-    if features.forecast:
-        functions["plant_forecast"] = features.forecast.with_slopes
-    if law.rollout:
-        functions["plant_ahead"] = law.rollout.advance
-    if law.prediction:
-        functions |= {"plant_advance": law.prediction.advance, "plant_rows": law.prediction.rows}
+    model, (functions, files) = model_data(law), _parts(law)
     macros = "".join(f"#define {name} {value}\n" for name, value in (sizes(law) | _SHARED).items())
     types = [memory, c_struct("network", model["h"]), c_struct("model", model)]
-    equations = [_c_function(name, function) for name, function in functions.items()]
-    roots = ["branches.c"] if isinstance(law.dcv, branches.BranchDCV) else ["newton.c", "search.c"]
-    files = map(c_file, ["network.c", *roots, "filter.c", "step.c"])
-    return "\n".join([macros, *types, c_file("common.c"), *equations, *files])
+    equations = [_c_function(f"plant_{name}", each) for name, each in functions.items() if each]
+    own = [c_file(f"{name}.c") for name in files]
+    return "\n".join([macros, *types, c_file("common.c"), *equations, *own])
+
+
+def _parts(law: Law) -> tuple[dict[str, ca.Function | None], list[str]]:
+    """The equations and the files that it needs, and no others, which a compiler would warn of."""
+    features, guard = law.features, law.prediction
+    functions = {
+        "estimate": features.estimator if sizes(law)["N_Z"] else None,
+        "forecast": features.forecast.with_slopes if features.forecast else None,
+        "ahead": law.rollout.advance if law.rollout else None,
+    }
+    direct = isinstance(law.dcv, branches.BranchDCV)
+    files = ["network", *(["branches"] if direct else ["newton", "search"])]
+    if isinstance(guard, HeldInputs):
+        functions |= {"advance": guard.advance, "rows": guard.rows}
+        files += ["held_inputs"]
+    if own := law.observer:
+        functions |= {f"sloped_{name}": each for name, each in own.model.sloped.items()}
+        functions |= {"sloped_sense": own.sloped_sense, "view": own.view if own.feeds else None}
+        files += ["observer"]
+    if own and isinstance(guard, Guard):
+        functions |= {"shift": own.model.shift, "advance": own.model.advance}
+        functions |= {"rows": guard.rows, "sloped_rows": guard.sloped_rows}
+        files += ["guard"]
+        if guard.lookahead > 1:
+            functions["view"] = own.view
+            files += ["expectation", "plan"]
+    return functions, [*files, "filter", "step"]
 
 
 def c_struct(name: str, members: Record) -> str:

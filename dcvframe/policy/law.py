@@ -1,20 +1,26 @@
 """A policy's parts, and one step of it in NumPy. The files in `c/` do the same."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from ..base.arrays import Array, Record, record
+from ..base.arrays import Array, Mask, Record, record
+from ..plant.calls import call
 from ..signals.features import Features
+from ..signals.observer import Observer
 from ..signals.ports import Ports
 from .branches import BranchDCV
 from .dcv import DCV
-from .online_solver import OnlineSolver, Root, RootProblem, Status
-from .prediction import Prediction
+from .guard import Guard
+from .held_inputs import HeldInputs
+from .online_solver import OnlineSolver, Root, RootProblem, Search, Status
 from .rollout import Rollout
 from .safety_filter import SafetyFilter
 
 HYSTERESIS = 3e-3  # of the range of the cost-to-go
+NEWTON_STEPS = 2  # for each later input of the safety filter's plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,26 +33,45 @@ class Law:
     solver: OnlineSolver
     safety: SafetyFilter | None = None
     rollout: Rollout | None = None
+    observer: Observer | None = None
 
     @property
-    def prediction(self) -> Prediction | None:
+    def prediction(self) -> Guard | HeldInputs | None:
         return self.safety.prediction if self.safety else None
+
+    @property
+    def estimator(self) -> Observer | None:
+        """The observer, if the DCV reads its estimate."""
+        return self.observer if self.observer and self.observer.feeds else None
 
     def blank_memory(self) -> Record:
         """What is kept from step to step. The C struct is generated from this."""
-        window = self.features.window
+        window, own = self.features.window, self.observer.blank_memory() if self.observer else {}
         # The flags are 1 once the window is filled, once `last_input` is real, and after filtering.
         numbers = dict.fromkeys(["started", "known", "residual", "filtered"], 0)
-        return record({"window": np.zeros(window.size), "last_input": window.padding, **numbers})
+        past = {"window": np.zeros(window.size), "last_input": window.padding}
+        return record({**past, **numbers, **own})
 
-    def observe(self, memory: Record, y: Array) -> tuple[Array, Array, Array]:
-        """The window with `y` in it, the estimate from that, and the last input scaled."""
-        layout, last = self.features.window, memory["last_input"]
-        window = (
-            layout.following(memory["window"], last, y) if memory["started"] else layout.first(y)
-        )
-        guess = self.features.input_scaling.scale(last).clip(-1, 1)
-        return window, self.features.estimate(window)[0], guess
+    def blank_arguments(self) -> Record:
+        """The measurements, 1 for each that is lost, and a scaled input to take for the root."""
+        y, u = np.zeros(len(self.ports.measurements)), np.full(len(self.ports.inputs), np.nan)
+        return record({"y": y, "lost": y, "instead": u})
+
+    def observe(self, memory: Record, y: Array, present: Mask) -> tuple[Array, Status]:
+        """Take the readings into the memory. Gives the inputs' scaled biases, and any warning."""
+        layout, warning = self.features.window, Status.ROOT
+        bias: Array = np.zeros(layout.n_u)
+        if self.observer and self.observer.update(memory, y, present):
+            warning = Status.READING_LOST
+        if self.estimator:
+            y, bias = self._view(memory["estimate"])
+            warning = warning or (Status.MODEL_MISMATCH if memory["alarm"] else Status.ROOT)
+        following = layout.following(memory["window"], memory["last_input"], y)
+        memory["window"] = following if memory["started"] else layout.first(y)
+        return bias, warning
+
+    def last_input(self, memory: Record) -> Array:
+        return self.features.input_scaling.scale(memory["last_input"]).clip(-1, 1)
 
     def roots(self, window: Array, estimate: Array | None, guess: Array) -> list[Root]:
         if isinstance(self.dcv, BranchDCV):
@@ -56,22 +81,51 @@ class Law:
             ]
         return self.solver.solve(root_problem(self.features, self.dcv, window, guess, estimate))
 
-    def decide(self, memory: Record, y: Array) -> int:
+    def decide(self, memory: Record, y: Array, present: Mask, instead: Array | None = None) -> int:
         """Estimate, find the roots, choose, filter. The input is left in the memory."""
-        window, estimate, last = self.observe(memory, y)
-        known = bool(memory["known"])
-        root = self._choose(self.roots(window, estimate, last), window, estimate, last, known=known)
-        u, safe = root.u, True
-        if self.safety:
-            u, safe = self.safety.apply(window, estimate, root.u, last if known else None)
-        filtered = bool((u != root.u).any())
-        memory[()] = window, self.ports.unscale(u), 1, 1, root.residual, filtered
-        return max(
-            root.status,
-            Status.FILTERED * filtered,
-            Status.OUTSIDE_DATA * (not self.features.covers(window)),
-            Status.NO_SAFE_INPUT * (not safe),
+        bias, warning = self.observe(memory, y, present)
+        window, known, last = memory["window"], bool(memory["known"]), self.last_input(memory)
+        estimate, guess = self.features.estimate(window)[0], (last + bias).clip(-1, 1)
+        root = self._choose(
+            self.roots(window, estimate, guess), window, estimate, guess, known=known
         )
+        wanted = without_bias(root.u if instead is None else instead, bias)
+        u, safe = wanted, True
+        if self.safety:
+            box, later = self.safety.box(last if known else None), self.expectation(window)
+            u, safe = self.safety.apply(memory, self.observer, estimate, wanted, box, later)
+        memory["last_input"], memory["started"], memory["known"] = self.ports.unscale(u), 1, 1
+        memory["residual"], memory["filtered"] = root.residual, (u != wanted).any()
+        if not safe or root.status is Status.NO_ROOT:
+            return Status.NO_ROOT if safe else Status.NO_SAFE_INPUT
+        outside = Status.OUTSIDE_DATA * (not self.features.covers(window))
+        return max(root.status, Status.FILTERED * int(memory["filtered"]), outside, warning)
+
+    def expectation(self, window: Array) -> Callable[[int, Array, Array], Array]:
+        """The policy's input in each later step of a plan, from z there and the input before.
+
+        It is the likeliest branch, or the root that a few of Newton's steps lead to.
+        """
+
+        def later(step: int, z: Array, last: Array) -> Array:
+            nonlocal window
+            y, bias = self._view(z)
+            window = self.features.window.following(window, self.ports.unscale(last), y)
+            u = (last + bias).clip(-1, 1)
+            if isinstance(self.dcv, BranchDCV):
+                return without_bias(self.roots(window, None, u)[0].u, bias)
+            h = root_problem(self.features, self.dcv, window, u).h
+            for _ in range(NEWTON_STEPS):
+                [value], [gain] = h(u[None])
+                if abs(np.linalg.det(gain)) > Search.FLAT ** len(u):
+                    u = (u - np.nan_to_num(np.linalg.solve(gain, value))).clip(-1, 1)
+            return without_bias(u, bias)
+
+        return later
+
+    def _view(self, z: Array) -> tuple[Array, Array]:
+        y, bias = np.split(call(cast(Observer, self.observer).view, z), [self.features.window.n_y])
+        return y, bias / self.features.input_scaling.radius
 
     def _choose(
         self, roots: list[Root], window: Array, estimate: Array, last: Array, *, known: bool
@@ -91,6 +145,11 @@ class Law:
         if scores is None:
             return roots[nearest]
         return roots[int(np.argmin(scores - HYSTERESIS * known * (np.arange(len(u)) == nearest)))]
+
+
+def without_bias(u: Array, bias: Array) -> Array:
+    """The scaled input to set, for the plant to get u. One on its bound stays there."""
+    return np.where(np.abs(u) >= 1, u, (u - bias).clip(-1, 1))
 
 
 def root_problem(

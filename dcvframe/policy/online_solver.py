@@ -12,7 +12,11 @@ from ..base.arrays import Array
 
 
 class Status(enum.IntEnum):
-    """How a step's input came about. Where several apply, the highest is reported."""
+    """How a step's input came about. Values from `OUTSIDE_DATA` up are warnings.
+
+    Of several, the first of these is reported: `NO_SAFE_INPUT`, `NO_ROOT`, `READING_LOST`,
+    `MODEL_MISMATCH`, and then the highest.
+    """
 
     ROOT = 0
     SATURATED = 1
@@ -20,6 +24,8 @@ class Status(enum.IntEnum):
     OUTSIDE_DATA = 3
     NO_ROOT = 4
     NO_SAFE_INPUT = 5
+    READING_LOST = 6
+    MODEL_MISMATCH = 7
 
     @property
     def message(self) -> str:
@@ -42,6 +48,11 @@ _MESSAGES = {
     Status.NO_SAFE_INPUT: (
         "The safety filter found no input that keeps every constraint, and gives the least unsafe "
         "one. Fall back on the plant's own protection; a longer safety.lookahead acts earlier."
+    ),
+    Status.READING_LOST: "A reading is missing, and the model stands in for it. Check the sensor.",
+    Status.MODEL_MISMATCH: (
+        "The readings have not fitted the model in the last ten steps, and the estimator is "
+        "adapting. If this lasts, check the sensors, their declared noise and the model."
     ),
 }
 

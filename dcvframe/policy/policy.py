@@ -4,20 +4,20 @@ import dataclasses
 import functools
 import logging
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, cast, get_args
 
 import numpy as np
 
-from ..base.arrays import Array, Record
+from ..base.arrays import Array, Mask, Record
 from ..base.errors import DCVError, unknown
 from ..execution.compiler import NoCompilerError
 from ..signals.window import Window
-from .arguments import Values, checked
-from .c_library import load_native
+from .arguments import Values, checked, readable
+from .c_library import Engine, load_native
 from .c_model import why_not_compilable
-from .law import Law
+from .law import Law, without_bias
 from .online_solver import Status
 
 Runtime: TypeAlias = Literal["auto", "compiled", "numpy"]
@@ -34,12 +34,14 @@ class Decision:
         status: How it came about.
         residual: The largest |h| among the root's unsaturated inputs, in halves of their range.
         filtered: Whether the safety filter moved the input away from that root.
+        estimate: The states and disturbances by name, or None if the policy has no estimator.
     """
 
     u: Array
     status: Status
     residual: float
     filtered: bool
+    estimate: Mapping[str, float] | None = None
 
 
 class Policy:
@@ -58,8 +60,12 @@ class Policy:
         self.law, self.ports, self._wanted = law, law.ports, runtime
         native = _native(law, runtime)
         self.runtime = "compiled" if native else "numpy"
-        self._memory, self._y, self._decide = native or _interpreted(law)
-        self._u = self._memory["last_input"]
+        self._memory, self._given, self._decide, self._unusual = native or _interpreted(law)
+        self._y, self._u = self._given["y"], self._memory["last_input"]
+        self._names = law.estimator.names if law.estimator else ()
+        self._estimate = (
+            self._memory["estimate"][: len(self._names)].tolist if self._names else None
+        )
         self._residual, self._filtered = (self._memory[n].item for n in ("residual", "filtered"))
         self._write = functools.partial(
             struct.Struct(f"{len(self._y)}d").pack_into, self._y.data, 0
@@ -69,7 +75,10 @@ class Policy:
     @property
     def window(self) -> Window:
         """What it remembers, and how late it expects its measurements."""
-        return self.law.features.window
+        window, estimator = self.law.features.window, self.law.estimator
+        if estimator is None:
+            return window
+        return dataclasses.replace(window, delay=estimator.delay, n_y=len(self._y))
 
     def reset(self) -> None:
         """Forget the past, for a new batch or run."""
@@ -80,22 +89,30 @@ class Policy:
 
         A mapping, or a pandas Series with labels, is read by name, and anything else in order.
         Pass `applied` if the input of the previous step was not the one that it returned.
-        A wrong length or a masked or non-finite value raises `ValueError` and changes nothing.
+        An estimator bridges a reading that is masked, or missing from a mapping. Without one that
+        raises `ValueError` and changes nothing, as a wrong length or a NaN always does.
         """
+        decide = self._decide
         try:
             if type(y) is np.ndarray:
                 self._write(*y.tolist())
             else:
                 self._write(*(cast(Any, y) if type(y) in _IN_ORDER else ()))
         except (struct.error, TypeError, OverflowError):
-            self._y[:] = checked("measurement", y, self.ports.measurements)
+            self._y[:], present = self._read(y)
+            self._given["lost"], decide = ~present, self._unusual
         if applied is not None:
-            checked("measurement", y, self.ports.measurements)
+            self._read(y)
             self._u[:] = checked("applied input", applied, self.ports.inputs)
             self._memory["known"] = 1
-        if (status := self._decide()) < 0:
-            checked("measurement", y, self.ports.measurements)
-        return Decision(self._u.copy(), _STATUSES[status], self._residual(), self._filtered() != 0)
+        if (status := decide()) < 0:
+            self._read(y)
+        estimate = (
+            dict(zip(self._names, self._estimate(), strict=False)) if self._estimate else None
+        )
+        return Decision(
+            self._u.copy(), _STATUSES[status], self._residual(), self._filtered() != 0, estimate
+        )
 
     def roots(self, y: Values) -> Array:
         """The inputs that `step(y)` would choose from, ascending, shape (n_roots, n_u).
@@ -103,10 +120,16 @@ class Policy:
         Saturated inputs count, and the safety filter plays no part. Only a global solver such as
         `grid` finds more than one. The policy's memory is left as it is.
         """
-        y = checked("measurement", y, self.ports.measurements)
-        roots = self.law.roots(*self.law.observe(self._memory, y))
-        found = sorted(root.u.tolist() for root in roots if root.status is not Status.NO_ROOT)
-        return self.ports.unscale(np.reshape(found, (-1, len(self.ports.inputs))))
+        memory = self._memory.copy()
+        bias, _ = self.law.observe(memory, *self._read(y))
+        roots = self.law.roots(
+            memory["window"], None, (self.law.last_input(memory) + bias).clip(-1, 1)
+        )
+        found = [without_bias(r.u, bias).tolist() for r in roots if r.status is not Status.NO_ROOT]
+        return self.ports.unscale(np.reshape(sorted(found), (-1, len(self.ports.inputs))))
+
+    def _read(self, y: Values) -> tuple[Array, Mask]:
+        return readable(y, self.ports.measurements, bridged=bool(self._names))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has its own memory, and compiles anew on another machine."""
@@ -124,10 +147,25 @@ def changed(policy: Policy, **parts: Any) -> Policy:
     return Policy(dataclasses.replace(policy.law, **parts))
 
 
-_Engine: TypeAlias = tuple[Record, Array, Callable[[], int]]
+def memory_of(policy: Policy) -> Record:
+    """The memory itself, for tests of the policy that look into it."""
+    return policy._memory
 
 
-def _native(law: Law, runtime: Runtime) -> _Engine | None:
+def overruled(policy: Policy, y: Array, choose: Callable[[Array], Array]) -> Decision:
+    """A step with `choose(window)`, in plant units, in place of the DCV's root."""
+    before = policy._memory.copy()
+    policy.step(y)
+    u = choose(policy._memory["window"].copy())
+    policy._memory[()] = before
+    policy._given["instead"] = policy.law.features.input_scaling.scale(u).clip(-1, 1)
+    try:
+        return policy.step(np.ma.masked_array(y))  # which takes the unusual step
+    finally:
+        policy._given["instead"] = np.nan
+
+
+def _native(law: Law, runtime: Runtime) -> Engine | None:
     if runtime == "numpy":
         return None
     if not (reason := why_not_compilable(law)):
@@ -146,6 +184,14 @@ def _say_once(message: str) -> None:
     logging.getLogger("dcvframe").warning(message)
 
 
-def _interpreted(law: Law) -> _Engine:
-    memory, y = law.blank_memory(), np.zeros(len(law.ports.measurements))
-    return memory, y, lambda: law.decide(memory, y) if np.isfinite(y).all() else -1
+def _interpreted(law: Law) -> Engine:
+    memory, given = law.blank_memory(), law.blank_arguments()
+
+    def step(present: Mask, instead: Array | None) -> int:
+        usable = np.isfinite(given["y"]).all()
+        return law.decide(memory, given["y"], present, instead) if usable else -1
+
+    def unusual_step() -> int:
+        return step(given["lost"] == 0, None if np.isnan(given["instead"][0]) else given["instead"])
+
+    return Engine(memory, given, lambda: step(np.ones(len(given["y"]), bool), None), unusual_step)

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import casadi as ca
 import numpy as np
@@ -16,20 +16,22 @@ from ..base.registry import Registry
 from ..base.stored_format import Format
 from ..signals.features import Features
 from ..signals.forecast import Forecast
+from ..signals.observer import Observer
 from ..signals.ports import Ports
 from ..signals.scaling import Scaling
+from ..signals.step_model import StepModel
 from ..signals.tape import from_tape, to_tape
 from ..signals.window import Window
 from .dcv import Description
+from .guard import Guard
+from .held_inputs import HeldInputs
 from .law import Law
-from .prediction import Prediction
 from .rollout import Rollout
 from .safety_filter import SafetyFilter
 
-POLICY = Format("policy", version=2)
+POLICY = Format("policy", version=3)
 _SCALINGS = ("input_scaling", "window_scaling", "forecast_scaling", "coverage")
-_PREDICTION_ARRAYS = ("known", "corners", "backups", "margins")
-_PREDICTION_COUNTS = ("substeps", "lookahead", "horizon")
+_Part = TypeVar("_Part")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,17 +70,12 @@ def write_policy(stored: StoredPolicy, folder: Path) -> None:
         "origin": dict(stored.origin),
         "forecast": to_tape(features.forecast.function) if features.forecast else None,
         "estimator": to_tape(features.estimator) if features.estimator else None,
-        "rollout": law.rollout and {**vars(law.rollout), "advance": to_tape(law.rollout.advance)},
-        "prediction": None,
+        "rollout": _described(law.rollout, "rollout", arrays),
+        "observer": _described(law.observer, "observer", arrays),
+        "prediction": _described(law.prediction, "safety", arrays),
     }
     if law.safety:
         arrays["safety.rates"] = law.safety.rates
-        if prediction := law.safety.prediction:
-            arrays |= {f"safety.{name}": getattr(prediction, name) for name in _PREDICTION_ARRAYS}
-            manifest["prediction"] = {
-                **{name: getattr(prediction, name) for name in ("names", *_PREDICTION_COUNTS)},
-                **{name: to_tape(getattr(prediction, name)) for name in ("advance", "rows")},
-            }
     POLICY.write(folder, manifest, arrays)
 
 
@@ -106,9 +103,10 @@ def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
     scalings: dict[str, Any] = {n: Scaling(*arrays[n]) for n in _SCALINGS if n in arrays}
     forecast = Forecast(from_tape(manifest["forecast"])) if manifest["forecast"] else None
     estimator = from_tape(manifest["estimator"]) if manifest["estimator"] else None
-    safety, rollout = None, manifest.get("rollout")
+    safety, observer = None, _restored(Observer, manifest.get("observer"), "observer", arrays)
     if "safety.rates" in arrays:
-        prediction = manifest["prediction"] and _prediction(manifest["prediction"], arrays)
+        kind: Any = Guard if observer else HeldInputs
+        prediction = _restored(kind, manifest["prediction"], "safety", arrays)
         safety = SafetyFilter(ports, window, arrays["safety.rates"], prediction)
     return Law(
         ports,
@@ -116,16 +114,43 @@ def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
         registry.load("model", model["name"]).restore(Description(model["settings"], own)),
         registry.build("online_solver", solver["name"], solver["settings"]),
         safety,
-        rollout
-        and Rollout(from_tape(rollout["advance"]), int(rollout["steps"]), int(rollout["horizon"])),
+        _restored(Rollout, manifest.get("rollout"), "rollout", arrays),
+        observer,
     )
 
 
-def _prediction(stored: Mapping[str, Any], arrays: Mapping[str, Array]) -> Prediction:
-    parts: dict[str, Any] = {name: arrays[f"safety.{name}"] for name in _PREDICTION_ARRAYS}
-    parts |= {name: int(stored[name]) for name in _PREDICTION_COUNTS}
-    parts |= {name: from_tape(stored[name]) for name in ("advance", "rows")}
-    return Prediction(tuple(stored["names"]), **parts)
+def _described(part: Any, prefix: str, arrays: dict[str, Array]) -> dict[str, Any] | None:
+    """A dataclass as JSON data, with its equations as tapes. Its arrays go into `arrays`."""
+    described = {}
+    for field in dataclasses.fields(part) if part else ():
+        if isinstance(value := getattr(part, field.name), np.ndarray):
+            arrays[f"{prefix}.{field.name}"] = value
+        elif isinstance(value, StepModel):
+            described[field.name] = _described(value, f"{prefix}.{field.name}", arrays)
+        else:
+            described[field.name] = to_tape(value) if isinstance(value, ca.Function) else value
+    return described or None
+
+
+def _restored(
+    kind: type[_Part], stored: Mapping[str, Any] | None, prefix: str, arrays: Mapping[str, Array]
+) -> _Part | None:
+    """Every value gets its field's type, since counts become part of the C."""
+    if stored is None:
+        return None
+    parts: dict[str, Any] = {}
+    for field in dataclasses.fields(cast(Any, kind)):
+        name, value = f"{prefix}.{field.name}", stored.get(field.name)
+        if field.name not in stored:
+            value = arrays[name]
+        elif field.type is StepModel:
+            value = _restored(StepModel, value, name, arrays)
+        elif field.type in (ca.Function, ca.Function | None):
+            value = value and from_tape(value)
+        else:
+            value = TypeAdapter(cast(Any, field.type)).validate_python(value)
+        parts[field.name] = value
+    return kind(**parts)
 
 
 def _upgrade_version_1(manifest: dict[str, Any], arrays: dict[str, Any]) -> None:

@@ -9,6 +9,8 @@ from ..evaluation.stress import CONDITIONS
 from .tables import gap, number
 
 _FAR = 10  # times `evaluation.loss_limit`
+_RESTLESS = 2  # times the optimum's travel, plus one range
+_THIN = 1.25  # a gain margin
 
 
 class Fitness(enum.Enum):
@@ -30,10 +32,26 @@ class Finding(NamedTuple):
 
 def findings(metrics: Mapping[str, Any]) -> list[Finding]:
     """Never empty: the gap is one, however small."""
-    found = [*_in_the_test(metrics), *_under_stress(metrics), *_in_the_evidence(metrics)]
+    kinds = _in_the_test, _in_the_loop, _under_stress, _in_the_evidence
+    found = [each for kind in kinds for each in kind(metrics)]
     return sorted(
         found, key=lambda each: (-list(Fitness).index(each.fitness), -each.loss, -each.amount)
     )
+
+
+def attainable(metrics: Mapping[str, Any], key: str = "gap_percent") -> float | None:
+    """MPC's figure, where an uncertain estimate puts the optimum out of reach."""
+    if metrics["fully_measured"] or not metrics.get("estimator"):
+        return None
+    found: float | None = metrics.get("mpc", {}).get(key)
+    return found and max(found, 0)
+
+
+def travels(metrics: Mapping[str, Any]) -> list[tuple[str, float, float]]:
+    """Each input's name, its travel and the optimum's, with the largest excess first."""
+    ours, best = (metrics[role]["input_travel"] for role in ("policy", "optimum"))
+    found = [(name, ours[name], best[name]) for name in ours if ours[name] is not None]
+    return sorted(found, key=lambda each: each[2] - each[1])
 
 
 def _in_the_test(metrics: Mapping[str, Any]) -> Iterator[Finding]:
@@ -49,8 +67,13 @@ def _in_the_test(metrics: Mapping[str, Any]) -> Iterator[Finding]:
             yield Finding(Fitness.UNFIT, f"it BROKE '{name}'{_by(amount)}")
     limit = test["loss_limit_percent"]
     if (loss := policy["gap_percent"]) is not None:
-        yield Finding(_fitness(loss, limit), f"it loses {gap(loss)} % on average", loss)
-        if (worst := policy["worst_gap_percent"]) > _FAR * limit:
+        text, beyond = f"it loses {gap(loss)} % on average", loss
+        if (least := attainable(metrics)) is not None:
+            text += f", where MPC with the same estimator loses {gap(least)} %"
+            beyond = max(loss - least, min(loss / _FAR, _FAR * limit))
+        yield Finding(_fitness(beyond, limit), text, beyond)
+        worst = policy["worst_gap_percent"]
+        if worst - (attainable(metrics, "worst_gap_percent") or 0) > _FAR * limit:
             text = f"it loses {gap(worst)} % in its worst scenario"
             yield Finding(Fitness.CARE, text, worst / _FAR)
     elif not failed:
@@ -69,6 +92,19 @@ def _in_the_test(metrics: Mapping[str, Any]) -> Iterator[Finding]:
             yield Finding(Fitness.CARE, f"it {what} in {count} steps", limit)
 
 
+def _in_the_loop(metrics: Mapping[str, Any]) -> Iterator[Finding]:
+    limit = metrics["test"]["loss_limit_percent"]
+    for name, ours, best in travels(metrics):
+        if ours > _RESTLESS * best + 1:
+            text = f"it moves '{name}' far more than the optimum does"
+            yield Finding(Fitness.CARE, text, limit, ours)
+    for name, each in (metrics["loop"] or {}).get("settled", {}).get("margins", {}).items():
+        margin = min(each["most_gain"] or math.inf, 1 / (each["least_gain"] or 1e-300))
+        if margin < _THIN:
+            text = f"the loop through '{name}' has a gain margin of only {number(margin)}"
+            yield Finding(Fitness.CARE, text, limit)
+
+
 def _under_stress(metrics: Mapping[str, Any]) -> Iterator[Finding]:
     test, conditions = metrics["test"], dict(metrics["stress"] or {})
     conditions.pop("none", None)
@@ -83,8 +119,9 @@ def _under_stress(metrics: Mapping[str, Any]) -> Iterator[Finding]:
                 amount=amount or math.inf,
             )
         if (loss := each["gap_percent"]) is not None:
-            fitness = Fitness.CARE if loss > _FAR * test["loss_limit_percent"] else Fitness.FIT
-            yield Finding(fitness, f"it loses {gap(loss)} % {when}", loss)
+            beyond = loss - (attainable(metrics) or 0)
+            fitness = Fitness.CARE if beyond > _FAR * test["loss_limit_percent"] else Fitness.FIT
+            yield Finding(fitness, f"it loses {gap(loss)} % {when}", beyond)
 
 
 def _in_the_evidence(metrics: Mapping[str, Any]) -> Iterator[Finding]:

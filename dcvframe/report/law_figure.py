@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from ..base.arrays import Array
 from ..data.recording import Samples
 from ..evaluation.outcome import Outcome
-from ..policy.policy import Policy
+from ..policy.policy import Policy, changed
+from ..signals.ports import Ports
 from .plotting import label, panels
 from .tables import gap
 
@@ -19,9 +20,9 @@ _NAMES = {"policy": "DCV", "baseline": "explicit policy"}
 
 
 def laws(outcome: Outcome, samples: Samples) -> Figure:
-    """The first input: the optimal samples', and each policy's in a first step."""
+    """The first input: the optimal samples', and each DCV's in a first step."""
     policy = outcome.policies["policy"]
-    ports, scaling = policy.ports, policy.law.features.window_scaling
+    ports, scaling = read_by_the_dcv(outcome), policy.law.features.window_scaling
     scaled = scaling.scale(samples.windows)[:, : len(ports.measurements)]
     # The two measurements that say most about the input, with the others at their medians.
     across, up = np.sort(np.argsort([-_explained(each, samples.u[:, 0]) for each in scaled.T])[:2])
@@ -38,7 +39,8 @@ def laws(outcome: Outcome, samples: Samples) -> Figure:
     colours = axes[0].scatter(seen[:, across], seen[:, up], 2, samples.u[dots, 0], **style)
     axes[0].set_title("optimal samples")
     for panel, (role, each) in zip(axes[1:], outcome.policies.items(), strict=True):
-        inputs = [[first_input(each, y) for y in row] for row in grid]
+        bare = changed(each, ports=ports, observer=None, safety=None)
+        inputs = [[first_input(bare, y) for y in row] for row in grid]
         panel.pcolormesh(grid[..., across], grid[..., up], inputs, **style)
         panel.set_title(f"{_NAMES[role]}: gap {gap(100 * outcome.performances[role].gap)} %")
     names = [label(each.name, each.unit) for each in (*ports.measurements, ports.inputs[0])]
@@ -47,6 +49,12 @@ def laws(outcome: Outcome, samples: Samples) -> Figure:
     axes[0].set_ylabel(names[up])
     figure.colorbar(colours, ax=axes, label=names[-1])
     return figure
+
+
+def read_by_the_dcv(outcome: Outcome) -> Ports:
+    """The policy's ports, with the estimates for measurements if the DCV reads those."""
+    policy = outcome.policies["policy"]
+    return Ports.of(outcome.known) if policy.law.estimator else policy.ports
 
 
 def first_input(policy: Policy, y: Array) -> float:

@@ -12,7 +12,7 @@ from ..base.arrays import Array
 from ..data.recording import Samples
 from ..evaluation.outcome import Outcome
 from ..policy.policy import Policy
-from .law_figure import first_input
+from .law_figure import first_input, read_by_the_dcv
 from .plotting import STYLES, label, legend, panels
 
 _MAX_MEASUREMENTS = 6
@@ -24,7 +24,7 @@ _PALE = ListedColormap(matplotlib.colormaps["RdBu_r"](np.linspace(0.2, 0.8, 128)
 
 def h_map(outcome: Outcome, samples: Samples) -> Figure:
     """Each entry of h over its input and one measurement, through a typical sample."""
-    ports = outcome.policies["policy"].ports
+    ports = read_by_the_dcv(outcome)
     room = max(1, _MAX_PANELS // len(ports.inputs))
     shown = range(min(len(ports.measurements), _MAX_MEASUREMENTS, room))
     pairs = [(row, column) for row in range(len(ports.inputs)) for column in shown]
@@ -87,7 +87,7 @@ def _draw_slice(
     if baseline := outcome.policies.get("baseline"):
         law = [_input_at(baseline, window)[input_index] for window in windows]
         axes.plot(across, law, label="baseline's input", zorder=4, **STYLES["baseline"])
-    x, y = policy.ports.measurements[measurement], policy.ports.inputs[input_index]
+    x, y = read_by_the_dcv(outcome).measurements[measurement], policy.ports.inputs[input_index]
     axes.set(xlabel=label(x.name, x.unit), ylabel=label(y.name, y.unit))
 
 

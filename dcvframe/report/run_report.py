@@ -7,12 +7,12 @@ from typing import Any
 from ..data.dataset import Dataset
 from ..evaluation.outcome import Outcome
 from . import runs_figure
-from .law_figure import laws
+from .law_figure import laws, read_by_the_dcv
 from .map_figure import h_map
 from .page import Image, Section, write_page
 from .paths_figure import paths
 from .plotting import png
-from .summary import results, stress_table
+from .summary import loop_table, results, stress_table
 from .tables import Table, gap, number, violation
 from .verdict import notes, verdict
 
@@ -33,8 +33,14 @@ _LAW = (
 )
 _STRESS = (
     "The policy on the first 16 test scenarios, with the plant or the sensors other than it was "
-    "designed for. For the faster plant, the optimum is solved again. `dcvframe evaluate` tries "
-    "changes of your own."
+    "designed for. For the faster plant, and from a step on, the optimum is solved again. "
+    "`dcvframe evaluate` tries changes of your own."
+)
+_LOOP = (
+    "The loop is linearised where the nominal scenario settles, without the safety filter. It is "
+    "stable if one input's gain is multiplied by a factor in that range, or if it is delayed by "
+    "that many steps. The slowest poles are in the z-plane. An estimator's gain is higher while it "
+    "is adapting to a wrong model."
 )
 _ROUTES = (
     "The test runs over the first two states. A red run failed, or broke some constraint by any "
@@ -79,7 +85,9 @@ def write_run_report(
                 stress_table(metrics["stress"], metrics["test"]["tolerance"]),
             )
         )
-    if dataset and dataset.counts.multimodal and len(plant.measurements) > 1:
+    if metrics["loop"]:
+        sections.append(Section("Poles and margins", [_LOOP], loop_table(metrics["loop"])))
+    if dataset and dataset.counts.multimodal and len(read_by_the_dcv(outcome).measurements) > 1:
         image = Image("law", png(lambda: laws(outcome, dataset.samples)))
         sections.append(Section("The control law", [_LAW], image=image))
     if dataset:

@@ -1,6 +1,7 @@
 """A run's metrics as tables."""
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ ROLES = {
     "policy_unfiltered": "policy, no filter",
     "baseline": "baseline",
     "baseline_unfiltered": "baseline, no filter",
-    "mpc": "nominal MPC",
+    "mpc": "MPC",
 }
 
 
@@ -45,6 +46,10 @@ def results(metrics: Mapping[str, Any], wanted: Sequence[str] = tuple(ROLES)) ->
     for name in metrics["policy"]["violations"]:
         amounts = (violation(column["violations"].get(name), tolerance) for column in columns)
         rows.append([f"worst violation: {name}", *amounts, ""])
+    for name, best in metrics["optimum"]["input_travel"].items():
+        if metrics["test"]["steps"] > 1:
+            amounts = (number(column["input_travel"][name]) for column in columns)
+            rows.append([f"travel, in ranges: {name}", *amounts, number(best)])
     for status in metrics["policy"]["steps"]:
         if any(counts := [column["steps"][status] for column in columns]):
             rows.append([f"steps: {status.replace('_', ' ')}", *map(str, counts), ""])
@@ -63,6 +68,26 @@ def stress_table(figures: Mapping[str, Any], tolerance: float) -> Table:
         for name, each in figures.items()
     ]
     return Table(["condition", "gap, %", "worst gap, %", "worst violation", "failed runs"], rows)
+
+
+def loop_table(figures: Mapping[str, Any]) -> Table:
+    """One column for each gain of the estimator."""
+
+    def limit(value: float | None) -> str:
+        return "any" if value is None else number(value)
+
+    def pole(real: float, imaginary: float) -> str:
+        return f"{real:.3f}" + f" ± {imaginary:.3f}j" * (imaginary >= 5e-4)
+
+    columns, rows = list(figures.values()), []
+    for name in columns[0]["margins"]:
+        own = [each["margins"][name] for each in columns]
+        gains = (f"{number(each['least_gain'])} to {limit(each['most_gain'])}" for each in own)
+        rows.append([f"gain margin: {name}", *gains])
+        rows.append([f"delay margin, steps: {name}", *(limit(each["delay_steps"]) for each in own)])
+    poles = itertools.zip_longest(*([pole(*p) for p in c["poles"]] for c in columns), fillvalue="")
+    rows += [[f"pole {rank}", *each] for rank, each in enumerate(poles, 1)]
+    return Table(["", *figures], rows)
 
 
 def _input_errors(columns: Sequence[Mapping[str, Any]]) -> list[list[str]]:

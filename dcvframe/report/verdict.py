@@ -6,7 +6,7 @@ from typing import Any
 
 from ..base.limits import ACCURACY
 from ..evaluation.performance import BROKEN
-from .findings import Fitness, findings
+from .findings import Fitness, attainable, findings, travels
 from .tables import gap, number
 
 _MOST_FINDINGS = 4  # besides the worst; the tables have them all
@@ -29,6 +29,16 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         lines.append(f"Also, {'; '.join(more[:_MOST_FINDINGS])}.")
     if not policy["failed_runs"]:
         lines.append(_cost(policy, test))
+    if (least := attainable(metrics)) is not None:
+        lines.append(
+            f"What the sensors allow is nearer to {gap(least)} %, the gap of MPC with the same "
+            "estimator and filter."
+        )
+    lines += [
+        f"In a run, '{name}' travels {number(ours)} times its range, and the optimum's "
+        f"{number(best)} times."
+        for name, ours, best in travels(metrics)[: test["steps"] > 1]
+    ]
     lines += [
         f"The bounds of '{name}' are far wider than the {number(low)} to {number(high)} that the "
         "optimum uses, and a policy's precision is a share of its bounds. Give the real ones."
@@ -46,6 +56,8 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
     if (validation := metrics.get("validation")) and not validation["reached"]:
         broken = validation["score"] is None or validation["score"] > BROKEN
         result = f"give {gap(validation['loss_percent'])} %"
+        if (least := validation["attainable_percent"]) is not None:
+            result += f", and {gap(least)} % with MPC"
         lines.append(
             f"The target of {validation['target_percent']:g} % was missed: the validation "
             f"scenarios {'fail or break a constraint' if broken else result} (rounds of "
@@ -86,6 +98,11 @@ def notes(metrics: Mapping[str, Any]) -> list[str]:
         lines.append("Model mismatch, biased inputs and more noise were not tested.")
     elif metrics.get("stress") and "faster" not in metrics["stress"]:
         lines.append("A faster plant was not tested, since it has no solution.")
+    if hidden := (metrics.get("estimator") or {}).get("unrevealed"):
+        lines.append(
+            f"The sensors cannot reveal {', '.join(map(repr, hidden))}, whose estimates rest on "
+            "the declared ranges. Another sensor would help, if the optimum depends on them."
+        )
     if reason := metrics.get("safety", {}).get("unguarded_because"):
         lines.append(f"No safety filter guards the constraints, because {reason}.")
     if failed := metrics.get("baseline", {}).get("failed_runs"):
@@ -111,14 +128,16 @@ def _advice(metrics: Mapping[str, Any]) -> str:
     loss, free = (
         metrics.get(role, {}).get("gap_percent") for role in ("policy", "policy_unfiltered")
     )
-    if loss is not None and free is not None and free < loss / 2:
-        return (
-            f"Most of it is the price of the safety filter; without that, the test gap is "
-            f"{gap(free)} %. Measure the disturbances, narrow their ranges or shorten dt."
-        )
-    if not metrics["fully_measured"]:
-        return (
-            "The optimum knows what the policy cannot measure, so part of the gap may be beyond "
-            "any controller. Try window.length=3; evaluation.mpc=true shows what MPC gets."
-        )
+    if attainable(metrics) is None:
+        if loss is not None and free is not None and free < loss / 2:
+            return (
+                f"Most of it is the price of the safety filter; without that, the test gap is "
+                f"{gap(free)} %. Measure the disturbances, narrow their ranges or shorten dt."
+            )
+        if not metrics["fully_measured"]:
+            unused = "evaluation.mpc=true" if metrics["estimator"] else "estimator=ekf"
+            return (
+                "The optimum knows what the policy cannot measure, so part of the gap may be "
+                f"beyond any controller. Try {unused}, which sets it beside what MPC attains."
+            )
     return "Try more dataset.scenarios, a wider model.hidden, or more refinement.rounds."

@@ -1,4 +1,4 @@
-"""Turning measurements into a state, for the forecast, the safety filter and MPC."""
+"""Reading the state off a window. With an `Observer`, the window already holds its estimate."""
 
 from collections.abc import Iterable
 
@@ -10,7 +10,7 @@ from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import nominal_scenario
 from ..plant.symbols import Expression
-from ..plant.variables import quantile
+from ..plant.variables import Process, is_uncertain
 from .window import Window
 
 
@@ -61,10 +61,11 @@ def is_fully_measured(plant: Plant, window: Window) -> bool:
     """Whether a policy can know all that the optimum does."""
     known = known_variables(plant, window)[len(plant.states) :]
     certain = all(
-        quantile(d.values, 0) == quantile(d.values, 1) or (seen and not d.varying)
+        not is_uncertain(d.values) or (seen and not (d.varying or isinstance(d.values, Process)))
         for d, seen in zip(plant.disturbances, known, strict=True)
     )
-    return certain and not (hidden_state(plant, window) or any(m.noise for m in plant.measurements))
+    exact = all((m.noise, m.bias, m.delay, m.every) == (0, 0, 0, 1) for m in plant.measurements)
+    return certain and exact and not hidden_state(plant, window)
 
 
 def _linearised(plant: Plant) -> tuple[Array, Array, Array]:

@@ -10,7 +10,6 @@ from ..plant.scenarios import Scenario
 from ..plant.simulation import simulate
 from ..plant.trajectory import violations
 from .multistart import Optima
-from .ocp_solver import SolveStatus
 
 _OFTEN = 0.1
 
@@ -38,9 +37,9 @@ class SolveCounts:
         plant: Plant, scenarios: Sequence[Scenario], outcomes: Sequence[Optima]
     ) -> "SolveCounts":
         """Count the outcomes, and raise if none is a solution."""
-        counts = Counter(outcome.status for outcome in outcomes)
-        infeasible, failed = counts[SolveStatus.INFEASIBLE], counts[SolveStatus.FAILED]
-        if not counts[SolveStatus.SOLVED]:
+        counts = counted(outcomes)
+        infeasible, failed = counts.infeasible, counts.failed
+        if not counts.solved:
             reason, _ = Counter(outcome.message for outcome in outcomes).most_common(1)[0]
             fix = (
                 f"{_obstacles(plant, scenarios[0])}Loosen the constraints, narrow the initial "
@@ -54,15 +53,21 @@ class SolveCounts:
                 f"Plant '{plant.name}': none of the {len(outcomes)} scenarios tried was solved "
                 f"({infeasible} infeasible, {failed} failed; mostly: {reason}). {fix}"
             )
-        multimodal = sum(outcome.multimodal for outcome in outcomes)
-        improved = sum(outcome.improved for outcome in outcomes)
-        return SolveCounts(counts[SolveStatus.SOLVED], multimodal, infeasible, failed, improved)
+        return counts
 
     def __str__(self) -> str:
         return f"{self.solved} solved scenarios, {self.infeasible} infeasible, {self.failed} failed"
 
     def __add__(self, other: "SolveCounts") -> "SolveCounts":
         return SolveCounts(*(count + getattr(other, name) for name, count in vars(self).items()))
+
+
+def counted(outcomes: Sequence[Optima]) -> SolveCounts:
+    statuses = Counter(outcome.status.value for outcome in outcomes)
+    multimodal = sum(outcome.multimodal for outcome in outcomes)
+    return SolveCounts(
+        **statuses, multimodal=multimodal, improved=sum(o.improved for o in outcomes)
+    )
 
 
 def _obstacles(plant: Plant, scenario: Scenario) -> str:

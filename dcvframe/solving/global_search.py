@@ -76,12 +76,14 @@ def solve_the_rest(
     scenarios: Sequence[Scenario],
     found: Sequence[Optima],
     workers: Workers,
+    starts: int,
 ) -> list[Optima]:
     """`found` for the first scenarios, and the others from their tails, in growing batches."""
     found = list(found)
     while (done := len(found)) < len(scenarios):
         known = best_of(scenarios, found)
-        found += solve_from_known(plant, solver, scenarios[done : _GROWTH * done], workers, known)
+        batch = scenarios[done : _GROWTH * done]
+        found += solve_from_known(plant, solver, batch, workers, known, starts)
         found = search_globally(plant, solver, scenarios, found, workers, searched=done)
     return found
 
@@ -96,12 +98,16 @@ def solve_from_known(
     scenarios: Sequence[Scenario],
     workers: Workers,
     known: Sequence[Solved],
+    starts: int,
     guesses: Sequence[Trajectory] = (),
 ) -> list[Optima]:
-    """Each from the `known` tails nearest to its start, and from its own guess if there is one."""
+    """Each from the `known` tails nearest to its start, and from its own guess if there is one.
+
+    Where these give nothing, it is solved from the numbered `starts`.
+    """
     pool = Pool(plant, known)
     found: list[Optima] = []
-    attempt = functools.partial(_attempt, plant, solver, pool.spread, 4)
+    attempt = functools.partial(_attempt, plant, solver, pool.spread, starts)
     for first in range(0, len(scenarios), _CHUNK):
         jobs: list[_Job] = [
             (each, pool.from_start(each), list(guesses[index : index + 1]), None)

@@ -68,9 +68,8 @@ def early_infeasibility(
     plant: Plant, solver: OCPSolver, scenario: Scenario, nearby: Sequence[Trajectory]
 ) -> str:
     """Why even the first few steps are infeasible, if they are. This is far quicker to show."""
-    constrained = plant.path_names or np.isfinite(plant.state_bounds).any()
     open_ended = plant.horizon.kind != "free" and not plant.terminal_names
-    if not (constrained and open_ended) or scenario.steps < 4 * _FIRST_STEPS:
+    if not (plant.constrained and open_ended) or scenario.steps < 4 * _FIRST_STEPS:
         return ""
     opening = Scenario(scenario.x0, scenario.d[:_FIRST_STEPS], scenario.noise[:_FIRST_STEPS])
     nearest, amount = nearest_to_feasible(plant, opening, nearby)

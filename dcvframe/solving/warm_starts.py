@@ -39,13 +39,14 @@ def solve_scenarios(
     pilot: int = 16,
     patient: bool = False,
     reserve: Callable[[], Sequence[Scenario]] = tuple,
+    many_modes: bool = False,
 ) -> list[Optima]:
     """Each scenario's optima. The first scenarios should be spread as well as the rest.
 
     The first `pilot` scenarios are solved from every start. Each is then solved again from its
     neighbours alone, and the starts that found what this misses stay in use for all the others.
     Where there are several modes, a global search through each other's trajectories follows.
-    If that often improves them, those that `reserve()` gives are solved too, and come last.
+    If that often improves them, or with `many_modes`, those that `reserve()` gives come last too.
     Unless it is `patient`, it raises `DCVError` early if every one of the first solves fails.
     """
     found: list[Optima] = []
@@ -59,8 +60,8 @@ def solve_scenarios(
         found += solve_thoroughly(plant, solver, block, workers, **settings)
     SolveCounts.of(plant, scenarios, found)  # raises now if nothing can be solved
     found = search_globally(plant, solver, scenarios, found, workers)
-    if SolveCounts.of(plant, scenarios, found).many_modes:
-        return solve_the_rest(plant, solver, [*scenarios, *reserve()], found, workers)
+    if many_modes or SolveCounts.of(plant, scenarios, found).many_modes:
+        return solve_the_rest(plant, solver, [*scenarios, *reserve()], found, workers, starts)
     if len(found) == len(scenarios):
         return found
 
@@ -77,7 +78,7 @@ def solve_scenarios(
             found += workers.solve(solve, jobs(found, batch), "Solving", LOST)
     found = search_globally(plant, solver, scenarios, found, workers)
     if SolveCounts.of(plant, scenarios, found).many_modes:
-        return solve_the_rest(plant, solver, [*scenarios, *reserve()], found, workers)
+        return solve_the_rest(plant, solver, [*scenarios, *reserve()], found, workers, starts)
     return found
 
 

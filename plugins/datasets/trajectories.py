@@ -40,6 +40,7 @@ class OptimalTrajectories(DatasetBuilder):
     local_share: Annotated[float, Field(ge=0, le=1), "Of scenarios that give a local optimum"]
     perturbations: Annotated[int, Field(ge=0, le=1000), "Perturbed trajectories from each optimum"]
     tail: Annotated[float, Field(ge=0, lt=1), "The share dropped from an infinite horizon's end"]
+    simulates = True
 
     def check(self, plant: Plant) -> None:
         if not plant.modelled:
@@ -58,6 +59,7 @@ class OptimalTrajectories(DatasetBuilder):
             return draw_scenarios(plant, more, "sobol", task.seed, "reserve") if more > 0 else []
 
         settings: Any = {"starts": self.starts, "all_modes": self.local_share > 0}
+        settings["many_modes"] = task.many_modes
         found = solve_scenarios(plant, task.solver, scenarios, workers, reserve=reserve, **settings)
         if len(found) > (asked := len(scenarios)):
             scenarios += reserve()
@@ -84,7 +86,7 @@ class OptimalTrajectories(DatasetBuilder):
                 recordings.append(record(each.trajectory, optimal=slice(each.optimal_from, end)))
         solved = [each for each, its in zip(scenarios, found, strict=True) if its.modes]
         counts, optima = SolveCounts.of(plant, scenarios, found), {}
-        if len(found) > asked or counts.many_modes:
+        if len(found) > asked or counts.many_modes or task.many_modes:
             optima = {number: (s, run) for (number, rank), s, run in chosen if rank == 0}
         return task.dataset(recordings, solved, counts, optima)
 

@@ -28,7 +28,7 @@ class MLP(NetworkSettings):
     points: Annotated[PositiveInt, "Contrastive points for each sample and input"]
     radius: Annotated[PositiveFloat | None, "Of their ball; null keeps clear of other branches"]
     branches: Annotated[
-        _Count | None, "Roots that a network gives; null takes 4 for many modes"
+        _Count | None, "Roots that a network gives; null takes 4 for many modes, and 1 if enough"
     ] = None
 
     def fit(self, task: TrainingTask) -> NetworkDCV | BranchDCV:
@@ -38,6 +38,8 @@ class MLP(NetworkSettings):
         if count and not task.features.forecast:
             return self._fit_branches(task, count)
         examples = _examples(self, task)
+        if self._has_one_root(task, examples):
+            return _fit_law(self, task, examples, "h", self.tau)
         n_u, size = task.features.window.n_u, task.features.size
         if self.loss == "local":
             data = rows.local_rows(examples)
@@ -59,6 +61,16 @@ class MLP(NetworkSettings):
         if self.loss == "local":
             return NetworkDCV(h, positive_gain=False, cost=cost)
         return NetworkDCV(h, positive_gain=True, cost=cost, trained_gain=self.tau)
+
+    def _has_one_root(self, task: TrainingTask, examples: rows.Examples) -> bool:
+        """With no other branch, h = τ (u − π) fits the contrastive loss best, so π is enough."""
+        previous, n_u = cast(NetworkDCV | None, task.previous), task.features.window.n_u
+        usual = self.loss == "contrastive" and self.shortcut and self.radius is None
+        return (
+            (usual and self.branches is None and not task.features.forecast)
+            and not len(examples.branches.opposites)
+            and not (previous and previous.h.weights[0][:, :n_u].any())
+        )
 
     def _fit_branches(self, task: TrainingTask, count: int) -> BranchDCV:
         from .training import train
@@ -89,16 +101,25 @@ class Explicit(NetworkSettings):
     """u = π(window) by least squares, written as c = u − π."""
 
     def fit(self, task: TrainingTask) -> NetworkDCV:
-        from .training import train
-
-        again, n_u, columns = task.previous is not None, task.features.window.n_u, _context(task)
+        again = task.previous is not None
         settings = self.enlarged(len(task.samples), again=again) if task.many_modes else self
-        data, start = rows.explicit_rows(_examples(settings, task)), None
-        if again:
-            start = _negated(_reading(cast(NetworkDCV, task.previous).h, columns.T))
-        law = train(settings, data, np.zeros((n_u, len(columns))), task, "law", start)
-        h = replace(_negated(_reading(law, columns)), shortcut=np.eye(n_u, task.features.size))
-        return NetworkDCV(h, positive_gain=True)
+        return _fit_law(settings, task, _examples(settings, task), "law", 1)
+
+
+def _fit_law(
+    settings: NetworkSettings, task: TrainingTask, examples: rows.Examples, label: str, gain: float
+) -> NetworkDCV:
+    """h = gain (u − π(window))."""
+    from .training import train
+
+    n_u, columns, start = task.features.window.n_u, _context(task), None
+    if task.previous is not None:
+        start = _times(-1 / gain, _reading(cast(NetworkDCV, task.previous).h, columns.T))
+    none = np.zeros((n_u, len(columns)))
+    law = train(settings, rows.explicit_rows(examples), none, task, label, start)
+    shortcut = gain * np.eye(n_u, task.features.size)
+    h = replace(_times(-gain, _reading(law, columns)), shortcut=shortcut)
+    return NetworkDCV(h, positive_gain=True)
 
 
 def _context(task: TrainingTask) -> Array:
@@ -113,8 +134,8 @@ def _reading(network: Network, columns: Array) -> Network:
     return Network(weights, network.biases, none, network.activation)
 
 
-def _negated(network: Network) -> Network:
-    weights, biases = ((*each[:-1], -each[-1]) for each in (network.weights, network.biases))
+def _times(factor: float, network: Network) -> Network:
+    weights, biases = ((*e[:-1], factor * e[-1]) for e in (network.weights, network.biases))
     return replace(network, weights=weights, biases=biases)
 
 

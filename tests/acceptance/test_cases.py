@@ -1,56 +1,17 @@
 """Every built-in case at full size, with default settings. Each test prints what it measured."""
 
-import tempfile
-from pathlib import Path
-
 import numpy as np
 import pytest
 
-import dcvframe as dcv
-from dcvframe.app.config import compose, with_plant_file
-from dcvframe.app.job import execute
-from dcvframe.app.settings import build_setup
 from dcvframe.evaluation.closed_loop import run_closed_loop
 from dcvframe.evaluation.performance import evaluate
 from dcvframe.evaluation.reference import solve_reference
 from dcvframe.execution.workers import Workers
 from dcvframe.policy.policy import changed
-from deployed import disagreement
 from support import ROOT, build_dataset, reference_table, scenario_from, setup
-from swing_up import costs_by_dynamic_programming
 
 pytestmark = pytest.mark.acceptance
 seeds = pytest.mark.parametrize("seed", [0, 1, 2])
-
-
-@pytest.fixture
-def design(tmp_path):
-    """Run a case on one core, since two tests run at a time. The first seed is exported too."""
-
-    def design(case, seed, *overrides):
-        chosen = with_plant_file([case]) if case.endswith(".py") else [f"case={case}"]
-        # These only add to the report, so after the first seed they are left out.
-        compared = "modes" in case or case == "pendulum"
-        extras = ["evaluation.stress=false", "baseline=none"][: 1 if compared else 2]
-        overrides = (*overrides, *extras) if seed else overrides
-        config, _ = compose(
-            [*chosen, f"seed={seed}", "workers=1", "tracking.enabled=false", *overrides]
-        )
-        result, outcome = execute(build_setup(config), Path(tempfile.mkdtemp(dir=tmp_path)))
-        metrics, policy = result.metrics, dcv.load_policy(result.folder / "policy")
-        assert metrics["test"]["held_out"]
-        print(config["name"], seed, *overrides, metrics["validation"], metrics["seconds"])
-        for role in outcome.performances:
-            print(" ", role, metrics[role])
-        if seed == 0 or case == "pendulum":
-            main = outcome.main
-            pairs = zip(main.reference.scenarios[:8], main.runs, strict=False)
-            runs = [dcv.readings(main.plant, s, run.trajectory.x[:-1]) for s, run in pairs]
-            print("  NumPy, compiled, C and FMU differ by", apart := disagreement(policy.law, runs))
-            assert apart <= 1e-6
-        return outcome, policy, result
-
-    return design
 
 
 @seeds
@@ -59,18 +20,6 @@ def test_plants_with_no_settings_of_their_own(design, name, seed):
     outcome, *_ = design(str(ROOT / f"examples/{name}.py"), seed)
     assert abs(outcome.main.gap) <= 0.01
     assert (outcome.main.optimal_costs.max() < 0) == (name == "williams_otto")
-
-
-@pytest.mark.parametrize("seed", [4101, 4102])
-def test_the_pendulum_swings_up(design, seed):
-    outcome, _, result = design("pendulum", seed)
-    main = outcome.main
-    bounds = costs_by_dynamic_programming([each.x0 for each in main.reference.scenarios])
-    print("  optimum over dynamic programming, at most", (main.optimal_costs / bounds).max())
-    print(" ", result.metrics["test"], result.metrics["dataset"])
-    assert (main.optimal_costs <= 1.01 * bounds).all()
-    assert main.gap <= 0.01
-    assert all(np.cos(run.trajectory.x[-1, 0]) > np.cos(0.05) for run in main.runs)
 
 
 @seeds
@@ -130,7 +79,7 @@ def test_cstr_with_acados(design):
 
 @seeds
 def test_a_longer_window_makes_up_for_one_noisy_sensor(design, seed):
-    sensors = "sensors.use=[x2]", "sensors.noise={x2:0.002}", "baseline=none"
+    sensors = "sensors.use=[x2]", "sensors.noise={x2:0.002}", "baseline=none", "estimator=none"
     short, long = (design("cstr", seed, *sensors, f"window.length={m}")[0] for m in (1, 3))
     assert long.main.gap < short.main.gap
 

@@ -5,7 +5,7 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe.evaluation.indices import indices
-from support import linear_dcv, unscaled_features
+from support import linear_dcv, policy_of
 
 
 def chain(noise=0.0):
@@ -24,7 +24,7 @@ def measure(plant, matrix, runs=1):
     """The indices along runs with every input at -0.5."""
     scenarios, u = dcv.draw_scenarios(plant, runs, "random", 0, "test"), -0.5 * np.ones(len(matrix))
     paths = [dcv.simulate(plant, scenario, lambda step, x: u)[0] for scenario in scenarios]
-    return indices(plant, unscaled_features(plant), linear_dcv(matrix), scenarios, paths)
+    return indices(plant, policy_of(plant, linear_dcv(matrix)), scenarios, paths)
 
 
 @pytest.mark.parametrize(

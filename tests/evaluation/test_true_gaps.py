@@ -36,7 +36,9 @@ def affine_policy(plant, gain, offset):
 
 def metrics_of(plant, policy, *overrides, **options):
     settings = setup("evaluation.stress=false", *overrides).evaluation
-    return assess({"policy": policy}, reference_of(plant, **options), settings, Workers()).metrics
+    return assess(
+        {"policy": policy}, reference_of(plant, **options), plant, settings, Workers()
+    ).metrics
 
 
 @pytest.mark.parametrize("economic", [False, True])
@@ -145,7 +147,7 @@ def test_bounds_far_too_wide_hide_no_gap_and_are_named():
     narrow, wide = (integrator_plant(inputs=[Input("u", bounds=(-b, b))]) for b in (9, 1e5))
     one, other = (metrics_of(each, affine_policy(each, [-1], 2)) for each in (narrow, wide))
     assert other["policy"]["gap_percent"] == pytest.approx(one["policy"]["gap_percent"], rel=1e-3)
-    assert other["optimum"] == pytest.approx(one["optimum"])
+    assert other["optimum"]["mean_cost"] == pytest.approx(one["optimum"]["mean_cost"])
     assert verdict(other)[0].startswith("NOT FIT TO USE")
     assert ["bounds of 'u'" in " ".join(verdict(each)) for each in (one, other)] == [False, True]
 
@@ -194,6 +196,14 @@ def test_a_scenario_that_the_solver_dropped_counts_if_the_policy_shows_it_feasib
     )
     assert (dropped["test"]["solved"], dropped["test"]["failed"]) == (6, 0)
     assert dropped["policy"]["gap_percent"] == pytest.approx(whole["policy"]["gap_percent"])
+
+
+def test_an_input_that_chatters_shows_in_the_verdict():
+    plant = integrator_plant(states=[State("x", initial=0.25)], running_cost=lambda v: v.x**2)
+    metrics = metrics_of(plant, affine_policy(plant, [-8], 0), count=1)  # u = ∓2 for ever
+    assert metrics["policy"]["input_travel"]["u"] == pytest.approx(29, rel=1e-3)
+    assert "moves 'u' far more than the optimum" in " ".join(verdict(metrics))
+    assert "'u' travels 29.0 times its range" in " ".join(verdict(metrics))
 
 
 def test_the_verdict_opens_with_the_worst_stress_result():

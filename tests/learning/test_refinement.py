@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import dcvframe as dcv
 from dcvframe.report.verdict import verdict
@@ -18,17 +19,23 @@ def test_refinement_mends_a_policy_from_too_little_data():
     np.testing.assert_allclose(samples.u, -samples.windows @ riccati()[1].T, atol=0.02)
 
 
-def test_a_target_beyond_any_controller_is_reported_as_missed_and_mpc_misses_it_too():
+@pytest.mark.parametrize("estimator", ["auto", "none"])
+def test_no_rounds_are_spent_on_a_gap_that_no_controller_can_close(estimator):
     plant = integrator_plant(
         disturbances=[dcv.Disturbance("d", values=(-1, 1), varying=True)],
         horizon=dcv.Horizon("infinite", steps=12, dt=0.5),
         ode=lambda v: {"x": v.u + v.d},
     )
-    metrics = dcv.run(
-        plant, [*QUICK, "refinement.rounds=10", "evaluation.mpc=true", "model.epochs=10"]
-    ).metrics
-    assert not metrics["validation"]["reached"]
-    assert metrics["validation"]["rounds"] < 10
-    assert "was missed" in verdict(metrics)[-1]
-    assert "cannot measure" in verdict(metrics)[-1]
-    assert metrics["mpc"]["gap_percent"] > 5
+    more = "refinement.rounds=10", "evaluation.mpc=true", "model.epochs=10", "baseline=none"
+    metrics = dcv.run(plant, [*QUICK, *more, f"estimator={estimator}"]).metrics
+    validation, lines = metrics["validation"], verdict(metrics)
+    assert metrics["mpc"]["gap_percent"] > 10
+    if estimator == "auto":
+        assert (validation["reached"], validation["rounds"]) == (True, 0)
+        assert lines[0].startswith("USE WITH CARE")
+        assert "where MPC with the same estimator loses" in " ".join(lines)
+    else:
+        assert not validation["reached"]
+        assert validation["rounds"] < 10
+        assert "was missed" in lines[-1]
+        assert "cannot measure" in lines[-1]

@@ -5,7 +5,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from dcvframe import DCVError, Disturbance, Horizon, Input, Measurement, Normal, State
+from dcvframe import DCVError, Disturbance, Drift, Horizon, Input, Measurement, Normal, State, Steps
 from support import integrator_plant, setup
 
 Z, P = ca.SX.sym("z"), ca.SX.sym("p")
@@ -41,6 +41,13 @@ MISTAKES = [
     ({"horizon": Horizon("fixed", steps=0)}, "steps=0"),
     ({"horizon": Horizon("finite", steps=5)}, "Valid choices: fixed, free, infinite"),
     ({"measurements": [Measurement("x", noise=-1)]}, "measurement 'x' has noise -1"),
+    ({"measurements": [Measurement("x", every=0)]}, "`every` of measurement 'x' is 0"),
+    ({"measurements": [Measurement("x", delay=0.5)]}, "give a whole number of steps"),
+    ({"measurements": [Measurement("x", bias=(1, 0))]}, "`bias` of measurement 'x'"),
+    ({"states": [State("x", initial=Drift((0, 1), 0.1))]}, "only a disturbance's `values` can"),
+    ({"disturbances": [Disturbance("d", values=Drift((0, 1), -1))]}, "'d' has std -1"),
+    ({"disturbances": [Disturbance("d", values=Steps((0, 1), (5, 2)))]}, "upper end of `every`"),
+    ({"disturbances": [Disturbance("d", values=Steps(1, 2), varying=True)]}, "keep one"),
     ({"measurements": [Measurement("level")]}, "Unknown variable 'level'"),
 ]
 

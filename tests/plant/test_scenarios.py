@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dcvframe import Disturbance, Measurement, Normal, State, draw_scenarios
+from dcvframe import Disturbance, Drift, Measurement, Normal, State, Steps, draw_scenarios
 from support import integrator_plant, linear_quadratic
 
 
@@ -47,3 +47,26 @@ def test_disturbances_and_noise_follow_their_distributions():
     assert d[..., 1].std(axis=1).mean() == pytest.approx(2, rel=0.06)
     assert np.abs(d[..., 1] - 5).max() <= 6
     assert np.std([s.noise for s in scenarios]) == pytest.approx(0.3, rel=0.03)
+
+
+def courses(values):
+    plant = integrator_plant(disturbances=[Disturbance("d", values=values)])
+    return np.array([s.d[:, 0] for s in draw_scenarios(plant, 200, "sobol", 0, "test")])
+
+
+def test_a_drift_walks_within_its_range():
+    d = courses(Drift((5, 25), std=0.2))
+    assert 5 <= d.min() < 5.1 < 24.9 < d.max() <= 25
+    assert np.diff(d).std() == pytest.approx(0.2, rel=0.03)
+
+
+def test_steps_hold_for_as_long_as_declared():
+    changes = [np.flatnonzero(np.diff(each)) + 1 for each in courses(Steps((0, 1), every=(4, 6)))]
+    assert {int(n) for each in changes for n in np.diff(each, prepend=0)} == {4, 5, 6}
+
+
+def test_a_sensors_bias_is_constant_in_a_scenario():
+    plant = integrator_plant(measurements=[Measurement("x", bias=(1, 3))])
+    added = np.array([s.noise[:, 0] for s in draw_scenarios(plant, 200, "random", 0, "test")])
+    assert np.ptp(added, axis=1).max() == 0
+    assert 1 <= added.min() < 1.1 < 2.9 < added.max() <= 3

@@ -35,6 +35,26 @@ def test_a_free_run_ends_when_it_reaches_its_goal_or_fails(u, finished, time):
     assert trajectory.t[-1] == pytest.approx(time)
 
 
+def test_a_goal_that_is_passed_within_an_interval_ends_the_run():
+    plant = integrator_plant(
+        horizon=Horizon("free", steps=9, dt=0.25), stop=lambda v: (v.x - 0.58) ** 2 <= 0.01**2
+    )
+    trajectory, reached = run(plant, 0, 1)
+    assert (reached, trajectory.t[-1]) == (True, pytest.approx(0.57))
+
+
+def test_the_step_for_stiff_plants_has_order_three_and_damps_what_is_fast():
+    def after(rate, substeps):
+        plant = integrator_plant(ode=lambda v: {"x": rate(v.x) + v.u})
+        return float(
+            ca.evalf(plant.step(ca.SX(1), ca.SX(0), ca.SX(0, 1), substeps=substeps, stiff=True)[0])
+        )
+
+    coarse, fine = (after(lambda x: -(x**3), n) - 1.5**-0.5 for n in (16, 32))
+    assert coarse / fine == pytest.approx(8, rel=0.1)
+    assert abs(after(lambda x: -1e8 * x, 1)) < 1e-6
+
+
 def test_a_runaway_is_a_failure_and_prints_nothing(capfd):
     trajectory, finished = run(integrator_plant(ode=lambda v: {"x": v.x**2 + v.u}), 0.9, 0)
     assert not finished

@@ -109,3 +109,8 @@ def test_a_masked_reading_is_refused(difference):
         with pytest.raises(ValueError, match="'target' is nan or masked"):
             difference.step(y)
     assert difference.step(np.ma.masked_array([1, 0.25])).u == pytest.approx([0.75])
+
+
+def test_a_network_of_the_wrong_size_is_refused_and_never_run_as_c():
+    with pytest.raises(dcv.DCVError, match="reads 3 features, but there are 2"):
+        policy_of(integrator_plant(), linear_dcv([1, 0, 0]))

@@ -8,7 +8,7 @@ import dcvframe as dcv
 from dcvframe import Status
 from dcvframe.policy.law import root_problem
 from deployed import in_every_form, in_python
-from support import filtered, integrator_plant, linear_dcv, policy_of
+from support import integrator_plant, linear_dcv, policy_of, surrounded
 
 pytestmark = pytest.mark.filterwarnings("error")
 HUGE = [[1e30], [-1.7e308], [1.7e308], [5e-324]]
@@ -84,7 +84,7 @@ def test_the_filter_survives_huge_values(runtime):
     plant = integrator_plant(
         ode=lambda v: {"x": v.u + v.x**3}, constraints=lambda v: {"top": v.x <= 1}
     )
-    rows = in_python(filtered(plant, linear_dcv([1, 0])).law, [np.array(HUGE)], runtime)
+    rows = in_python(surrounded(plant, linear_dcv([1, 0])).law, [np.array(HUGE)], runtime)
     assert np.abs(rows[:, 1]).max() <= 2
     assert rows[:, 0].tolist() == [*[Status.NO_SAFE_INPUT] * 3, Status.ROOT]
 

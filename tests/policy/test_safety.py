@@ -6,7 +6,7 @@ import pytest
 import dcvframe as dcv
 from dcvframe import Status
 from dcvframe.evaluation.closed_loop import run_closed_loop
-from support import filtered, integrator_plant, linear_dcv, scenario_from
+from support import estimating, integrator_plant, linear_dcv, scenario_from, surrounded
 
 FULL_AHEAD = linear_dcv([1, 0], offset=-0.9)  # u = 1.8
 
@@ -18,7 +18,7 @@ def wall(v):
 @pytest.fixture(params=["numpy", "compiled"])
 def guarded(request):
     return lambda *arguments, **options: dcv.Policy(
-        filtered(*arguments, **options).law, request.param
+        surrounded(*arguments, **options).law, request.param
     )
 
 
@@ -33,7 +33,8 @@ def guarded(request):
 )
 def test_the_input_moves_no_further_than_it_must(guarded, x, u, status):
     decision = guarded(integrator_plant(constraints=wall), FULL_AHEAD).step([x])
-    assert (decision.u[0], decision.status) == (pytest.approx(u, abs=1e-6), status)
+    assert decision.status is status
+    assert -1e-6 <= 0.25 * (decision.u[0] - u) <= 1e-9  # in the next state
     assert decision.filtered == (status is not Status.ROOT)
 
 
@@ -44,7 +45,11 @@ def test_it_allows_for_the_worst_disturbance_and_backs_off_for_noise(guarded):
         ode=lambda v: {"x": v.u + v.d},
         constraints=wall,
     )
-    assert guarded(plant, FULL_AHEAD).step([0.9]).u[0] == pytest.approx((0.1 - 0.03) / 0.25 - 0.3)
+    # The declared range of x counts too, and draws the estimate a little towards its middle.
+    gain = 1 / (1 + 0.01**2 * 3)
+    worst = 0.9 * gain + (1 - gain) * 1 + 4 * np.hypot(0.01 * gain, 0.0002)  # and process noise
+    u = guarded(plant, FULL_AHEAD).step([0.9]).u[0]
+    assert u == pytest.approx((1 - worst) / 0.25 - 0.3, abs=1e-6)
 
 
 def test_two_inputs_go_to_the_nearest_point(guarded):
@@ -85,8 +90,25 @@ def test_rate_limits_count_from_the_applied_input(guarded):
     assert inputs == pytest.approx([0.5, 1, 1.5, 1.8])
 
 
-def test_there_is_no_filter_without_a_measured_state():
+def test_a_stiff_plant_is_guarded(guarded):
     plant = integrator_plant(
-        measurements=[dcv.Measurement("y", value=lambda v: v.x**2)], constraints=wall
+        states=[dcv.State("x", initial=(-1, 1)), dcv.State("fast", initial=(-1, 1))],
+        ode=lambda v: {"x": v.fast, "fast": 1e5 * (v.u - v.fast)},
+        constraints=wall,
     )
-    assert filtered(plant, FULL_AHEAD).law.safety is None
+    policy = guarded(plant, linear_dcv([1, 0, 0], offset=-0.9))
+    x = run_closed_loop(plant, policy, scenario_from(plant, 0, 0)).trajectory.x[:, 0]
+    assert 0.999 < x[-1] <= x.max() <= 1
+
+
+def test_a_hidden_state_is_guarded_from_its_estimate_and_not_without():
+    plant = integrator_plant(
+        states=[dcv.State("x", initial=(-1, 0.5)), dcv.State("lagged", initial=(-1, 1))],
+        measurements=[dcv.Measurement("lagged")],
+        ode=lambda v: {"x": v.u, "lagged": v.x - v.lagged},
+        constraints=wall,
+    )
+    assert surrounded(plant, FULL_AHEAD).law.safety is None
+    policy = dcv.Policy(estimating(plant, linear_dcv([1, 0, 0], offset=-0.9)).law, "numpy")
+    x = run_closed_loop(plant, policy, scenario_from(plant, 0.5, -1)).trajectory.x[:, 0]
+    assert 0.999 < x[-1] <= x.max() <= 1

@@ -72,7 +72,7 @@ def test_running_a_policy_needs_no_training_library_and_no_plant(saved):
         ("policy.json", lambda data: data[:-9], "is damaged"),
         ("policy.json", lambda data: b"[]", "is damaged"),
         ("policy.json", lambda data: data.replace(b'"delay": 1', b'"delay": 0'), "checksum"),
-        ("policy.json", lambda data: data.replace(b'version": 2', b'version": 9'), "Upgrade"),
+        ("policy.json", lambda data: data.replace(b'version": 3', b'version": 9'), "Upgrade"),
     ],
 )
 def test_a_damaged_or_newer_policy_is_refused(saved, name, change, message):

@@ -3,8 +3,8 @@ import numpy as np
 import dcvframe as dcv
 from dcvframe.execution.workers import Workers
 from dcvframe.solving.global_search import search_globally
+from dynamic_programming import Grid
 from support import integrator_plant, setup
-from swing_up import costs_by_dynamic_programming
 
 
 def test_swing_ups_reach_the_costs_of_dynamic_programming():
@@ -12,7 +12,8 @@ def test_swing_ups_reach_the_costs_of_dynamic_programming():
     scenarios = dcv.draw_scenarios(parts.plant, 48, "sobol", 0, "training")
     found = dcv.solve_scenarios(parts.plant, parts.ocp_solver, scenarios, Workers())
     costs = np.array([each.modes[0].trajectory.cost for each in found])
-    bounds = costs_by_dynamic_programming([each.x0 for each in scenarios])
+    grid = Grid(parts.plant, [(0, 2 * np.pi), (-10, 10)], angle=True)
+    bounds = grid.costs([each.x0 for each in scenarios])
     assert (costs <= 1.01 * bounds).all()
     assert costs.mean() > 0.97 * bounds.mean()
     assert dcv.SolveCounts.of(parts.plant, scenarios, found).many_modes

@@ -47,23 +47,22 @@ static double forecast_cost(const curve *now, const double *u)
 {
     const model *m = now->m;
     double z[N_Z], next[N_Z + N_Y + 3], *y = next + N_Z, *cost = y + N_Y, total = 0, value;
+    double window[N_WINDOW], raw[N_U];
     double left = m->rollout_horizon - (m->max_age > 0 ? now->window[AT_AGE] : 0);
     root roots[N_BRANCHES];
-    memory s;
     curve c;
-    memcpy(z, now->estimate, sizeof z), memcpy(s.window, now->window, sizeof s.window);
+    memcpy(z, now->estimate, sizeof z), memcpy(window, now->window, sizeof window);
     memcpy(roots[0].u, u, sizeof roots[0].u);
-    s.started = 1;
     for (int step = 0; step < ROLLOUT_STEPS; step++) {
-        in_plant_units(m, roots[0].u, s.last_input);
-        plant_ahead(z, s.last_input, next);
+        in_plant_units(m, roots[0].u, raw);
+        plant_ahead(z, raw, next);
         memcpy(z, next, sizeof z);
         total += cost[0];
         if (cost[1] != 0 || (m->rollout_horizon > 0 && step + 1 >= left)) return total + cost[2];
         for (int i = 0; i < N_Y; i++)
             if (!isfinite(y[i])) return INFINITY;
-        remember(m, &s, y);
-        fix_window(&c, m, step + 1 < ROLLOUT_STEPS ? &m->h : &m->cost, s.window, z);
+        remember(m, window, raw, 1, y);
+        fix_window(&c, m, step + 1 < ROLLOUT_STEPS ? &m->h : &m->cost, window, z);
         if (step + 1 < ROLLOUT_STEPS) find_roots(&c, u, roots);
     }
     outputs(&c, 1, &value);

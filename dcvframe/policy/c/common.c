@@ -57,16 +57,26 @@ static double scaled_entry(const model *m, const double scaling[2][N_WINDOW], co
     return N_CIRCLE && m->periods[i] > 0 ? z - 2 * rint(z / 2) : z;
 }
 
-static void remember(const model *m, memory *s, const double *y)
+/* Move the window on, after the input `last` was applied and y arrived. */
+static void remember(const model *m, double *window, const double *last, int started, const double *y)
 {
-    double *inputs = s->window + AT_INPUTS;
+    double *inputs = window + AT_INPUTS;
     for (int i = AT_INPUTS - 1; i >= 0; i--)
-        s->window[i] = i >= N_Y && s->started != 0 ? s->window[i - N_Y] : y[i % N_Y];
+        window[i] = i >= N_Y && started ? window[i - N_Y] : y[i % N_Y];
     for (int i = PAST_INPUTS * N_U - 1; i >= 0; i--)
-        inputs[i] = s->started == 0 ? m->padding[i % N_U]
-                    : i >= N_U      ? inputs[i - N_U]
-                                    : s->last_input[i];
-    if (m->max_age > 0)
-        s->window[AT_AGE] = smaller(s->window[AT_AGE] + s->started, m->max_age);
-    s->started = 1;
+        inputs[i] = !started ? m->padding[i % N_U] : i >= N_U ? inputs[i - N_U] : last[i];
+    if (m->max_age > 0) window[AT_AGE] = smaller(window[AT_AGE] + started, m->max_age);
+}
+
+/* What the plant is thought to get, from the scaled input that is set; and the reverse. An input
+ * on its bound stays there. */
+static void with_bias(const model *m, const double *u, const double *bias, double *out)
+{
+    for (int i = 0; i < N_U; i++) out[i] = clip(u[i] + bias[i] / m->input_scaling[1][i], -1, 1);
+}
+
+static void without_bias(const model *m, const double *u, const double *bias, double *out)
+{
+    for (int i = 0; i < N_U; i++)
+        out[i] = fabs(u[i]) >= 1 ? u[i] : clip(u[i] - bias[i] / m->input_scaling[1][i], -1, 1);
 }

@@ -3,7 +3,17 @@
 typedef struct {
     model m;
     memory s;
-    double y[N_Y];
+    struct {
+        double y[N_SENSORS], lost[N_SENSORS], instead[N_U];
+    } given;
 } block;
 
-int block_step(block *b) { return decide(&b->m, &b->s, b->y); }
+int block_step(block *b) { return decide(&b->m, &b->s, b->given.y, NULL, NULL); }
+
+/* With lost readings, or an input that is no NaN to take for the root. */
+int block_unusual_step(block *b)
+{
+    int lost[N_SENSORS];
+    for (int i = 0; i < N_SENSORS; i++) lost[i] = b->given.lost[i] != 0;
+    return decide(&b->m, &b->s, b->given.y, lost, isnan(b->given.instead[0]) ? NULL : b->given.instead);
+}

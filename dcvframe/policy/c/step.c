@@ -1,32 +1,46 @@
 /* One control step: estimate, features, roots, choice, filter. */
 
-/* Leaves the input in s->last_input and gives the status, or -1 if y is not finite. */
-static int decide(const model *m, memory *s, const double *y)
+/* Leaves the input in s->last_input and gives the status, or -1 if y cannot be used. `lost` marks
+ * readings to skip, and `instead` is a scaled input to take for the root; either may be NULL. */
+static int decide(const model *m, memory *s, const double *y, const int *lost, const double *instead)
 {
-    double last[N_U], u[N_U], estimate[N_Z + 1] = {0};
+    double seen[N_Y + N_U] = {0}, *bias = seen + N_Y, estimate[N_Z + 1] = {0};
+    double last[N_U], guess[N_U], wanted[N_U], u[N_U];
     root roots[MAX_STARTS + N_BRANCHES], *chosen;
     curve h;
-    int status, count, safe, known = s->known != 0;
-    for (int i = 0; i < N_Y; i++)
-        if (!isfinite(y[i])) return -1;
-    remember(m, s, y);
+    int status, count, safe, warning = ROOT;
+    for (int i = 0; i < N_SENSORS; i++)
+        if (lost && lost[i] ? !FEEDS : !isfinite(y[i])) return -1;
+#if N_STATE
+    if (update_estimate(m, s, y, lost)) warning = READING_LOST;
+#endif
+#if FEEDS
+    if (s->alarm > 0 && warning == ROOT) warning = MODEL_MISMATCH;
+    plant_view(s->estimate, seen);
+#else
+    memcpy(seen, y, N_Y * sizeof *y);
+#endif
+    remember(m, s->window, s->last_input, s->started != 0, seen);
 #if N_Z
     plant_estimate(s->window, estimate);
 #endif
     for (int i = 0; i < N_U; i++)
         last[i] = clip(scaled(s->last_input[i], m->input_scaling[0][i], m->input_scaling[1][i]), -1, 1);
+    with_bias(m, last, bias, guess);
 
     fix_window(&h, m, &m->h, s->window, estimate);
-    count = find_roots(&h, last, roots);
-    chosen = roots + choose(&h, roots, count, last, known);
-    safe = filter(m, s->window, estimate, last, known, chosen->u, u);
+    count = find_roots(&h, guess, roots);
+    chosen = roots + choose(&h, roots, count, guess, s->known != 0);
+    without_bias(m, instead ? instead : chosen->u, bias, wanted);
+    safe = filter(m, s, estimate, last, wanted, u);
     in_plant_units(m, u, s->last_input);
-    s->known = 1, s->residual = chosen->residual;
-    s->filtered = largest_difference(u, chosen->u) > 0;
+    s->started = s->known = 1, s->residual = chosen->residual;
+    s->filtered = largest_difference(u, wanted) > 0;
 
-    status = chosen->status;
-    if (status < FILTERED && s->filtered != 0) status = FILTERED;
-    for (int i = 0; i < N_WINDOW && status < OUTSIDE_DATA; i++)
+    if (!safe) return NO_SAFE_INPUT;
+    if (chosen->status == NO_ROOT || warning != ROOT) return chosen->status == NO_ROOT ? NO_ROOT : warning;
+    status = s->filtered != 0 ? FILTERED : chosen->status;
+    for (int i = 0; i < N_WINDOW; i++)
         if (fabs(scaled_entry(m, m->coverage, s->window, i)) > COVERED) status = OUTSIDE_DATA;
-    return safe ? status : NO_SAFE_INPUT;
+    return status;
 }

@@ -1,4 +1,7 @@
-"""What the safety filter expects of the plant: each constraint's value under an input."""
+"""The safety filter's prediction in policies of formats 1 and 2, which must keep their inputs.
+
+No new policy has one. `c/held_inputs.c` does the same.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
@@ -15,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Prediction:
+class HeldInputs:
     """A model in z, which is the states and then the disturbances, in plant units.
 
     Attributes:
@@ -53,7 +56,7 @@ class LookAhead:
     """The prediction from one window and its estimate."""
 
     def __init__(self, safety: "SafetyFilter", window: Array, estimate: Array) -> None:
-        prediction, layout = cast(Prediction, safety.prediction), safety.window
+        prediction, layout = cast(HeldInputs, safety.prediction), safety.window
         self._prediction, self._ports, self._rates = prediction, safety.ports, safety.rates
         z, age = np.where(prediction.known, estimate, prediction.corners), int(layout.age(window))
         for lag in range(min(layout.delay, age), 0, -1):
@@ -82,6 +85,3 @@ class LookAhead:
             worst = np.where(valid, np.maximum(worst, rows + prediction.margins), ended)
             v = targets.clip(v - self._rates, v + self._rates)
         return np.asarray(worst.reshape(-1, corners, worst.shape[1]).min(axis=0).max(axis=0))
-
-    def violation(self, u: Array) -> float:
-        return float(self.rows(u).clip(min=0).sum())

@@ -1,0 +1,2 @@
+name: auto
+offset_free: true

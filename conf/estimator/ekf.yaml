@@ -1,0 +1,2 @@
+name: ekf
+offset_free: true

@@ -1,0 +1,2 @@
+name: none
+offset_free: true

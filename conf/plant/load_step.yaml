@@ -1,0 +1,2 @@
+name: load_step
+steam_gain: 1.0

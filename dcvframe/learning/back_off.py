@@ -1,0 +1,55 @@
+"""How far the safety filter will stay from each limit, so that the optimal solves can know it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.arrays import Array, record
+from ..plant.plant import Plant
+from ..plant.scenarios import Scenario, draw_scenarios
+from ..plant.trajectory import Trajectory, readings
+from ..policy.guard import Guard, NextStep
+from ..policy.plan import Planner
+from ..signals.observer import Observer
+from ..signals.ports import Ports
+from ..solving.tails import Solved
+from .filter_design import NEAR_LIMIT
+
+_RUNS, _STEPS_IN_A_RUN = 8, 16
+
+
+def typical_back_off(
+    plant: Plant, observer: Observer, guard: Guard, optima: Sequence[Solved], seed: int
+) -> Array:
+    """Each row's median, where the optima come nearest to it and the estimator runs along them."""
+    noisy = draw_scenarios(plant, _RUNS, "random", seed, "back-off noise")
+    found = [
+        each
+        for (scenario, run), other in zip(optima, noisy, strict=False)
+        for each in _along(plant, observer, guard, replace(scenario, noise=other.noise), run)
+    ]
+    rows, margins = np.array(found).transpose(1, 0, 2)
+    near = rows >= np.quantile(rows, 1 - NEAR_LIMIT, axis=0, method="lower") - 1e-3
+    return np.asarray(np.nanmedian(np.where(near, margins, np.nan), axis=0))
+
+
+def _along(
+    plant: Plant, observer: Observer, guard: Guard, scenario: Scenario, run: Trajectory
+) -> Iterator[tuple[Array, Array]]:
+    """In some steps, the constraints and their largest back-off in a plan of the optimal inputs."""
+    ports, y = Ports.of(plant), readings(plant, scenario, run.x[:-1])
+    memory = record({**observer.blank_memory(), "started": 0, "last_input": run.u[0]})
+    u = 2 * (run.u - plant.input_bounds[0]) / np.ptp(plant.input_bounds, axis=0) - 1
+    planner = Planner(guard, observer, ports, memory, np.array([-1, 1]), np.array(2))
+    for step in range(run.steps):
+        observer.update(memory, y[max(0, step - observer.delay)], np.ones(y.shape[1], bool))
+        if (step + 1) % max(1, run.steps // _STEPS_IN_A_RUN) == 0:
+            later = u[step : step + guard.lookahead]
+            plan = planner.run(later[0], len(later), lambda k, *_, later=later: later[k])
+            least = NextStep(guard, observer, ports, memory, u[step]).margins
+            truth = memory["estimate"].copy(), memory["estimate"].copy()
+            truth[0][: run.x.shape[1]], truth[1][: run.x.shape[1]] = run.x[step : step + 2]
+            rows = guard.values(truth[0], run.u[step], truth[1])[:-1]
+            yield rows, planner.margins(plan, least)[: max(1, len(plan.rows))].max(axis=0)
+        memory["started"], memory["last_input"] = 1, run.u[step]

@@ -1,0 +1,50 @@
+"""Whether a policy gets an estimator."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from ..base import limits
+from ..base.errors import DCVError
+from ..data.dataset_builder import DatasetBuilder
+from ..plant.plant import Plant
+from ..plant.variables import is_uncertain
+from ..signals.estimator import is_fully_measured
+from ..signals.window import Window
+from .discretisation import is_storable
+
+
+@dataclass(frozen=True)
+class EstimatorSettings:
+    """The extended Kalman filter. It is designed from the plant's ranges and noise."""
+
+    name: Annotated[Literal["auto", "ekf", "none"], "Set by the group `estimator`"] = "auto"
+    offset_free: Annotated[bool, "On an infinite horizon, also estimate the model's error"] = True
+
+    def is_wanted(
+        self, plant: Plant, window: Window, forecast: int, builder: DatasetBuilder
+    ) -> bool:
+        """Whether the DCV reads an estimate. `auto` leaves the paper's forms as they are."""
+        if self.name == "none":
+            return False
+        known, obstacle = is_fully_measured(plant, window), why_no_observer(plant, window)
+        if not (obstacle or known or builder.simulates):
+            obstacle = "the dataset holds the sensors' readings, and not the states"
+        if self.name == "ekf" and obstacle:
+            raise DCVError(f"There can be no estimator, because {obstacle}. Set estimator=none.")
+        paper = window.length > 1 or forecast > 0 or plant.horizon.steps == 1
+        offsets = self.offset_free and plant.horizon.kind == "infinite"
+        needed = not known or window.delay > 0 or offsets
+        return self.name == "ekf" or (needed and not paper and not obstacle)
+
+
+def why_no_observer(plant: Plant, window: Window) -> str:
+    """Empty if the plant can have one."""
+    if not plant.modelled:
+        return "the plant has no equations"
+    if not is_storable(plant.dynamics, plant.measure):
+        return "the equations call a function that cannot be stored"
+    size = 2 * len(plant.states) + len(plant.disturbances) + len(plant.inputs)
+    size += sum(window.delay + m.delay + is_uncertain(m.bias) for m in plant.measurements)
+    if size > limits.ESTIMATES:
+        return f"the states and late readings take over {limits.ESTIMATES} estimates"
+    return ""

@@ -1,0 +1,135 @@
+"""The problem that a DCV is trained on, the estimator before it and the safety filter after it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..data.dataset_builder import TAIL
+from ..data.recording import Recording, Samples
+from ..execution.workers import Workers
+from ..plant.plant import Plant
+from ..plant.scenarios import draw_scenarios
+from ..plant.variants import with_back_off, with_known_state
+from ..policy.guard import Guard
+from ..policy.safety_filter import SafetyFilter
+from ..signals.estimator import hidden_state, is_fully_measured
+from ..signals.observer import Observer
+from ..signals.ports import Ports
+from ..signals.window import Window
+from ..solving.global_search import best_of
+from ..solving.ocp_solver import OCPSolver
+from ..solving.warm_starts import solve_scenarios
+from .back_off import typical_back_off
+from .discretisation import is_storable
+from .estimator_choice import EstimatorSettings, why_no_observer
+from .filter_design import SafetySettings, design_guard, guarded_rows
+from .observer_design import design_observer
+from .probes import Probes
+
+_PILOT = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """All of a policy but its DCV. `unguarded` says why any constraints have no filter."""
+
+    ports: Ports
+    observer: Observer | None = None
+    safety: SafetyFilter | None = None
+    unguarded: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Framing:
+    """A plant with the `window` of its sensors, and the settings of what surrounds its DCV.
+
+    Attributes:
+        estimator: None if the DCV reads the sensors.
+        back_off: What the filter will keep from each limit, as `with_back_off` takes it.
+    """
+
+    plant: Plant
+    window: Window
+    estimator: EstimatorSettings | None = None
+    safety: SafetySettings | None = None
+    back_off: Mapping[int, float] = field(default_factory=dict)
+
+    @property
+    def is_estimated(self) -> bool:
+        """Whether the DCV takes an estimate for a truth that the sensors do not give."""
+        return bool(self.estimator) and not is_fully_measured(self.plant, self.window)
+
+    @property
+    def known(self) -> Plant:
+        """The plant whose optima the DCV learns."""
+        if not self.is_estimated:
+            return self.plant
+        return with_back_off(with_known_state(self.plant), self.back_off)
+
+    @property
+    def known_window(self) -> Window:
+        """The DCV's. An estimate is never late."""
+        return Window.of(self.known, self.window.length) if self.estimator else self.window
+
+    def backed_off(self, solver: OCPSolver, seed: int, workers: Workers) -> "Framing":
+        """With the back-off that the filter shows along a few optima."""
+        if not (self.is_estimated and self._is_guarded):
+            return self
+        known, window = self.known, self.known_window
+        drawn = draw_scenarios(known, _PILOT, "sobol", seed, "back-off")
+        solved = best_of(drawn, solve_scenarios(known, solver, drawn, workers, pilot=_PILOT // 2))
+        recordings = [Recording.of(known, *each, (0, 0), tail=TAIL) for each in solved]
+        probes = Probes.of(known, window, Samples.of(recordings, window))
+        observer, guard = self._parts(probes)
+        if guard is None:
+            return self
+        rows = guarded_rows(known, window, probes)
+        amounts = rows.sizes * typical_back_off(self.plant, observer, guard, solved, seed)
+        return replace(self, back_off=dict(zip(rows.places.tolist(), amounts, strict=True)))
+
+    def around(self, samples: Samples) -> Surroundings:
+        """Designed on optimal samples of the `known` plant."""
+        ports, observer, guard, reason = Ports.of(self.plant), None, None, self._why_unguarded
+        if self.estimator or self._is_guarded:
+            observer, guard = self._parts(Probes.of(self.known, self.known_window, samples))
+        if self._is_guarded and not guard:
+            reason = "the plant cannot be predicted accurately; shorten the sampling time"
+        safety = None
+        if self.safety and (guard or self.safety.rates):
+            rates = self.safety.scaled_rates(self.plant)
+            safety = SafetyFilter(ports, self.known_window, rates, guard)
+        return Surroundings(ports, observer if self.estimator or guard else None, safety, reason)
+
+    @property
+    def _is_guarded(self) -> bool:
+        return bool(self.safety) and self.plant.constrained and not self._why_unguarded
+
+    @property
+    def _why_unguarded(self) -> str:
+        plant = self.plant
+        if not (self.safety and plant.constrained):
+            return ""
+        if not is_storable(plant.path, plant.terminal, plant.stop):
+            return "the constraints call a function that cannot be stored"
+        hidden = "" if self.estimator else hidden_state(plant, self.window)
+        return why_no_observer(plant, self.window) or (hidden and f"{hidden}; set estimator=ekf")
+
+    def _parts(self, probes: Probes) -> tuple[Observer, Guard | None]:
+        observer = design_observer(
+            self.plant,
+            self.window.delay,
+            probes,
+            self.known if self.estimator else None,
+            offsets=bool(self.estimator and self.estimator.offset_free),
+            bounded=self._is_guarded,
+        )
+        if not (self.safety and self._is_guarded):
+            return observer, None
+        # The guard has the true limits, and its own back-off.
+        rows = guarded_rows(replace(self, back_off={}).known, self.known_window, probes)
+        guard = design_guard(self.safety, self.plant, rows, probes, observer)
+        if guard and self.back_off:
+            typical = np.array([self.back_off.get(each, 0) for each in rows.places]) / rows.sizes
+            guard = replace(guard, typical=typical)
+        return observer, guard

@@ -1,0 +1,104 @@
+"""Attacks on what `docs/safety.md` guarantees, on random linear plants.
+
+Each policy asks for full input, so the filter alone holds the first state at its limit of 1.
+"""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import scipy.stats
+
+import dcvframe as dcv
+from dcvframe import Status
+from dcvframe.evaluation.closed_loop import run_closed_loop
+from support import estimating, linear_dcv
+
+STEPS, SIGMAS = 9, 2
+SEEDS = [*range(3), *(pytest.param(each, marks=pytest.mark.acceptance) for each in range(3, 24))]
+
+
+def random_case(seed, noise, steps):
+    """The plant and its policy. Every third has more than six disturbances."""
+    rng = np.random.default_rng(seed)
+    n_x, n_d = rng.integers(1, 4), 7 if seed % 3 == 2 else rng.integers(1, 3)
+    a, b, e = (rng.uniform(-1, 1, shape) for shape in [(n_x, n_x), n_x, (n_x, n_d)])
+    a *= rng.uniform(0.5, 0.95) / np.abs(np.linalg.eigvals(a)).max()
+    b = np.append(1, 0.3 * b[1:])
+    xs, ds = [f"x{i}" for i in range(n_x)], [f"d{i}" for i in range(n_d)]
+
+    def next_state(v):
+        z = [v[name] for name in (*xs, "u", *ds)]
+        rows = np.column_stack([a, b, e / n_d]).tolist()
+        return {
+            n: sum(w * s for w, s in zip(r, z, strict=True)) for n, r in zip(xs, rows, strict=True)
+        }
+
+    plant = dcv.Plant(
+        "random",
+        states=[dcv.State(name, initial=(-0.3, 0.3)) for name in xs],
+        inputs=[dcv.Input("u", bounds=(-6, 6))],
+        disturbances=[
+            dcv.Disturbance(name, values=(-0.1, 0.15), varying=i % 2 == 0)
+            for i, name in enumerate(ds)
+        ],
+        measurements=[
+            dcv.Measurement(name, noise=noise, delay=rng.integers(3), every=rng.integers(1, 3))
+            for name in xs[: rng.integers(1, n_x + 1)]
+        ],
+        horizon=dcv.Horizon("infinite", steps=steps),
+        next_state=next_state,
+        running_cost=lambda v: v.u**2,
+        constraints=lambda v: {"top": v.x0 <= 1},
+    )
+    full = linear_dcv([1, *[0] * (n_x + n_d // 2)], offset=-0.9)
+    return plant, estimating(plant, full, f"safety.sigmas={SIGMAS}", offset_free=bool(seed % 2))
+
+
+def at_a_corner(plant, scenario, high):
+    """`high` has one flag for each initial state, and then for each step and disturbance."""
+    n_x, varying = len(plant.states), [each.varying for each in plant.disturbances]
+    d = np.where(high[n_x:], 0.15, -0.1).reshape(scenario.d.shape)
+    x0 = np.where(high[:n_x], 0.3, -0.3)
+    return dataclasses.replace(scenario, x0=x0, d=np.where(varying, d, d[0]))
+
+
+def unflagged_excess(plant, policy, scenario):
+    run = run_closed_loop(plant, policy, scenario)
+    flagged = np.equal(run.statuses, Status.NO_SAFE_INPUT)
+    return np.where(flagged, -np.inf, run.trajectory.x[1:, 0] - 1)
+
+
+def worst_corner(plant, policy, scenario):
+    """By flipping one flag after the other, which is exact where the loop is linear."""
+    high, worst, last = np.ones(len(plant.states) + scenario.d.size, bool), -np.inf, -np.inf
+    for entry in [0, *range(len(high))]:
+        high[entry] ^= True
+        excess = unflagged_excess(plant, policy, at_a_corner(plant, scenario, high))
+        high[entry] ^= excess[-1] < last
+        worst, last = max(worst, excess.max()), max(last, excess[-1])
+    return high, worst
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_bounded_disturbance_breaks_the_limit(seed):
+    plant, policy = random_case(seed, 0, STEPS)
+    [scenario] = dcv.draw_scenarios(plant, 1, "random", seed, "test")
+    worst = worst_corner(plant, policy, scenario)[1]
+    print("the most by which the limit is passed:", worst)
+    assert -0.5 < worst <= 1e-6
+
+
+@pytest.mark.parametrize("seed", SEEDS[1:])
+def test_noise_on_top_breaks_it_no_more_often_than_stated(seed):
+    plant, policy = random_case(seed, 0.1, STEPS)
+    scenarios = dcv.draw_scenarios(plant, 200, "random", seed, "test")
+    quiet = dataclasses.replace(scenarios[0], noise=0 * scenarios[0].noise)
+    high, _ = worst_corner(plant, policy, quiet)
+    excess = np.array(
+        [unflagged_excess(plant, policy, at_a_corner(plant, s, high)) for s in scenarios]
+    )
+    allowed = scipy.stats.binom.ppf(1 - 1e-4, len(scenarios), scipy.stats.norm.cdf(-SIGMAS))
+    print("runs that pass the limit, by step:", (excess > 1e-6).sum(axis=0), "allowed:", allowed)
+    assert np.isfinite(excess).mean() > 0.5
+    assert (excess > 1e-6).sum(axis=0).max() <= allowed
