@@ -21,6 +21,7 @@ REPAIRS, HALVINGS = 6, 4
 GROWTH = 1e-6  # of the back-off from step to step, so that a plan leaves the next one room
 SMALL_CHANGE = 0.2  # in scaled inputs; one that later steps can be left to make
 REACTION = 0.5  # the share of the later inputs' half range that counts against uncertainty
+DEFERRAL = 4  # how much more readily the last input changes than the first, so as not to brake early
 SOFT, FIRM = 1e-8, 1e-12  # how far a constraint and an input's limit give way
 
 
@@ -150,7 +151,9 @@ class Planner:
         normals[:, : first * n_u] = 0
         softness = np.where(np.arange(len(offsets)) < plan.rows.size, SOFT, FIRM)
         most = most_active(self.guard.lookahead, n_u)
-        return cast(Array, least_change(normals, offsets, softness, most).reshape(steps, n_u))
+        ease = np.repeat(1 + DEFERRAL * np.arange(steps) / self.guard.lookahead, n_u)
+        change = ease * least_change(normals * ease, offsets, softness, most)
+        return cast(Array, change.reshape(steps, n_u))
 
 
 def most_active(lookahead: int, n_u: int) -> int:

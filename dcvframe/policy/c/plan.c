@@ -159,6 +159,9 @@ static void solve_active(active_limit *a, int count, int stale)
     }
 }
 
+/* How readily an entry of the plan changes. */
+static double ease(int entry) { return 1 + DEFERRAL * (double)(entry / N_U) / LOOKAHEAD; }
+
 /* Lawson and Hanson's active-set method, on the dual problem. */
 static void least_change(const planner *w, const plan *p, int first, double *v)
 {
@@ -179,6 +182,7 @@ static void least_change(const planner *w, const plan *p, int first, double *v)
         if (next->step < 0) break;
         limit_normal(w, next->step, next->limit, first, next->normal);
         next->offset = most - dot(N_PLANNED, next->normal, v), next->weight = 0, count++;
+        for (int j = 0; j < N_PLANNED; j++) next->normal[j] *= ease(j);
         while (count) {
             double share = 1;
             int dropped = -1;
@@ -194,7 +198,7 @@ static void least_change(const planner *w, const plan *p, int first, double *v)
         }
         memset(v, 0, N_PLANNED * sizeof *v);
         for (int i = 0; i < count; i++)
-            for (int j = 0; j < N_PLANNED; j++) v[j] -= a[i].weight * a[i].normal[j];
+            for (int j = 0; j < N_PLANNED; j++) v[j] -= a[i].weight * a[i].normal[j] * ease(j);
     }
 }
 
