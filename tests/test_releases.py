@@ -91,7 +91,7 @@ def test_a_stored_policy_gives_the_same_inputs(folder, runtime):
     for run in json.loads((folder / "runs.json").read_text()):
         policy.reset()
         for step in run:
-            decision = policy.step(step["y"])
+            decision = policy.step(np.ma.masked_invalid(np.array(step["y"], float)))
             assert decision.u == pytest.approx(step["u"], abs=1e-6)
             assert decision.status == step["status"]
 
