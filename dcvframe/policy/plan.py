@@ -21,7 +21,9 @@ REPAIRS, HALVINGS = 6, 4
 GROWTH = 1e-6  # of the back-off from step to step, so that a plan leaves the next one room
 SMALL_CHANGE = 0.2  # in scaled inputs; one that later steps can be left to make
 REACTION = 0.5  # the share of the later inputs' half range that counts against uncertainty
-DEFERRAL = 4  # how much more readily the last input changes than the first, so as not to brake early
+DEFERRAL = (
+    4  # how much more readily the last input changes than the first, so as not to brake early
+)
 SOFT, FIRM = 1e-8, 1e-12  # how far a constraint and an input's limit give way
 
 

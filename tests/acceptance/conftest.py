@@ -14,7 +14,7 @@ from deployed import disagreement
 def design(tmp_path):
     """Run a case, a file, or one of `plants/` on one core, since two tests run at a time.
 
-    Seeds 0 and 4101 are exported too.
+    Seeds 0, 4101 and 4103 are exported too.
     """
 
     def design(case, seed, *overrides):
@@ -33,7 +33,7 @@ def design(tmp_path):
         print(config["name"], seed, *overrides, metrics["validation"], metrics["seconds"])
         for role in (*outcome.performances, "dataset", "test"):
             print(" ", role, metrics[role])
-        if seed in (0, 4101):
+        if seed in (0, 4101, 4103):
             main = outcome.main
             pairs = zip(main.reference.scenarios[:4], main.runs, strict=False)
             runs = [dcv.readings(main.plant, s, run.trajectory.x[:-1]) for s, run in pairs]

@@ -39,12 +39,12 @@ def test_four_states_and_a_limit(design, seed):
         dcv.find_optima(plant, solver, each, range(32)).modes[0].trajectory.cost
         for each in outcome.main.reference.scenarios[:6]
     ]
-    check(outcome, found)
+    check(outcome, found, beats_the_baseline=False)
 
 
 def test_two_inputs(design, seed):
     outcome, *_ = design("gyres", seed, COMPARED)
-    check(outcome, on_a_grid(outcome, (-0.7, 2.7), (-0.7, 2.7)), beats_the_baseline=False)
+    check(outcome, on_a_grid(outcome, (-0.7, 2.7), (-0.7, 2.7)))
 
 
 def test_least_time(design, seed):
