@@ -65,13 +65,22 @@ def _replaying(u: Array) -> Callable[[int, Array], Array]:
 
 
 def early_infeasibility(
-    plant: Plant, solver: OCPSolver, scenario: Scenario, nearby: Sequence[Trajectory]
+    plant: Plant,
+    solver: OCPSolver,
+    scenario: Scenario,
+    nearby: Sequence[Trajectory],
+    *,
+    suspected: bool = False,
 ) -> str:
-    """Why even the first few steps are infeasible, if they are. This is far quicker to show."""
+    """Why even the first few steps are infeasible, if they are. This is far quicker to show.
+
+    Where that is `suspected`, it is worth trying the whole first quarter.
+    """
     open_ended = plant.horizon.kind != "free" and not plant.terminal_names
     if not (plant.constrained and open_ended) or scenario.steps < 4 * _FIRST_STEPS:
         return ""
-    opening = Scenario(scenario.x0, scenario.d[:_FIRST_STEPS], scenario.noise[:_FIRST_STEPS])
+    steps = scenario.steps // 4 if suspected else _FIRST_STEPS
+    opening = Scenario(scenario.x0, scenario.d[:steps], scenario.noise[:steps])
     nearest, amount = nearest_to_feasible(plant, opening, nearby)
     if amount == 0:
         return ""
@@ -82,4 +91,4 @@ def early_infeasibility(
         solution = solve_roughly(plant, solver, opening, guess, close=False)
         if solution.status is not SolveStatus.INFEASIBLE:
             return ""
-    return f"{solution.message} within {_FIRST_STEPS} steps"
+    return f"{solution.message} within {steps} steps"

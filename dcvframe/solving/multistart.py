@@ -83,8 +83,12 @@ def multistart(
     nearby: Sequence[Trajectory],
     *,
     all_modes: bool,
+    final: bool = True,
 ) -> Optima:
-    """`find_optima`, for a scenario that has passed `early_infeasibility`."""
+    """`find_optima`, for a scenario that has passed `early_infeasibility`.
+
+    Only a `final` try checks a verdict of infeasibility against simulated runs.
+    """
     rough: list[tuple[Trajectory, set[int]]] = []
     unsolved, failed = [], []
 
@@ -101,7 +105,7 @@ def multistart(
     for start in starts:
         attempt(start, first_guess(plant, scenario, start), close=False)
     feasible = False
-    if not rough and any(each.status is SolveStatus.INFEASIBLE for each in unsolved):
+    if final and not rough and any(each.status is SolveStatus.INFEASIBLE for each in unsolved):
         nearest, amount = nearest_to_feasible(plant, scenario, nearby)
         feasible = amount == 0
         if nearest:

@@ -126,10 +126,17 @@ def _solve(
     if reason := early_infeasibility(plant, solver, scenario, nearby):
         return Optima(SolveStatus.INFEASIBLE, message=reason)
     if nearby or first:
-        optima = multistart(plant, solver, scenario, first, nearby, all_modes=all_modes)
-        if optima.modes or len(first) >= starts:
+        final = len(first) >= starts
+        optima = multistart(
+            plant, solver, scenario, first, nearby, all_modes=all_modes, final=final
+        )
+        if optima.modes or final:
             return optima
-    return multistart(plant, solver, scenario, range(starts), (), all_modes=all_modes)
+        if optima.status is not SolveStatus.INFEASIBLE:
+            nearby = []
+        elif reason := early_infeasibility(plant, solver, scenario, nearby, suspected=True):
+            return Optima(SolveStatus.INFEASIBLE, message=reason)
+    return multistart(plant, solver, scenario, range(starts), nearby, all_modes=all_modes)
 
 
 def _jobs(
