@@ -31,8 +31,8 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         lines.append(_cost(policy, test))
     if (least := attainable(metrics)) is not None:
         lines.append(
-            f"What the sensors allow is nearer to {gap(least)} %, the gap of MPC with the same "
-            "estimator and filter."
+            f"MPC with the same estimator and filter has a gap of {gap(least)} %, which is about "
+            "what the sensors allow."
         )
     lines += [
         f"In a run, '{name}' travels {number(ours)} times its range, and the optimum's "

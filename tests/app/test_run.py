@@ -17,7 +17,10 @@ def test_the_learned_policy_matches_the_riccati_gain(form):
     result = dcv.run(linear_quadratic(), [*QUICK, form, "model.samples=1000"])
     policy = dcv.load_policy(result.folder / "policy")
     x = np.random.default_rng(0).uniform(-0.7, 0.7, (30, 2))
-    u = np.array([policy.step(each).u for each in x])
+    u = []
+    for each in x:
+        policy.reset()
+        u.append(policy.step(each).u)
     np.testing.assert_allclose(-np.linalg.lstsq(x, u)[0].T, riccati()[1], rtol=1e-3)
     assert abs(result.metrics["policy"]["gap_percent"]) < 1e-3
     assert result.metrics["indices"]["ell"] == 0
