@@ -28,6 +28,7 @@ class MPC:
     def __init__(self, known: Plant, solver: OCPSolver, policy: Policy, starts: int) -> None:
         self._known, self._solver, self._starts = known, solver, range(starts)
         self._policy, self.window = Policy(policy.law), policy.window
+        self._first_plans: dict[bytes, Trajectory | None] = {}
         self.reset()
 
     def reset(self) -> None:
@@ -51,14 +52,20 @@ class MPC:
         ahead = remainder(plant, expected, min(self._step, nominal.steps - 1), x)
         ahead.d[0] = d
         if plan is None:
-            modes = find_optima(plant, self._solver, ahead, self._starts, all_modes=False).modes
-            solved = modes[0].trajectory if modes else None
+            solved = self._first_plan(ahead)
         elif self._is_as_planned(plan := plan.part(min(1, plan.steps - 1), plan.steps), x, d):
             solved, d = plan, self._d
         else:
             solved = solve_from(plant, self._solver, ahead, plan).trajectory
         self._plan, self._solved, self._d = solved or plan, bool(solved), d
         return np.asarray(self._plan.u[0] if self._plan else plant.input_bounds.mean(axis=0))
+
+    def _first_plan(self, ahead: Scenario) -> Trajectory | None:
+        """From every start. Batches often begin alike, and then share it."""
+        if (key := ahead.x0.tobytes() + ahead.d.tobytes()) not in self._first_plans:
+            found = find_optima(self._known, self._solver, ahead, self._starts, all_modes=False)
+            self._first_plans[key] = found.modes[0].trajectory if found.modes else None
+        return self._first_plans[key]
 
     def _is_as_planned(self, plan: Trajectory, x: Array, d: Array) -> bool:
         """Then the rest of the plan is optimal, until an infinite horizon's end comes near."""

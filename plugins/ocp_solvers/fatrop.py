@@ -23,11 +23,12 @@ class Fatrop(NLPSolver):
     def optimize(
         self, program: Collocation, arguments: Mapping[str, Array], *, close: bool
     ) -> Array | Solution:
-        fatrop, budget = _build(self, program, close=close)
+        build = _builder(self, program, close=close)
+        fatrop, budget = build()
         budget.left = _TRIALS_PER_ITERATION * self.max_iterations
         outputs, statistics = run(fatrop, arguments)
         if budget.left < 0:
-            _build.cache_clear()  # an infinity may stay in its memory
+            build.cache_clear()  # an infinity may stay in its memory
             return Solution(SolveStatus.FAILED, message="fatrop used all of its iterations")
         if statistics["return_status"] == 0:
             return outputs["x"]
@@ -66,6 +67,13 @@ class _Budget(ca.Callback):  # type: ignore[misc]
 
 
 @functools.lru_cache(maxsize=64)
+def _builder(
+    solver: Fatrop, program: Collocation, *, close: bool
+) -> "functools._lru_cache_wrapper[tuple[ca.Function, _Budget]]":
+    """Each has a cache of its own, so that one can be built again and the others kept."""
+    return functools.cache(functools.partial(_build, solver, program, close=close))
+
+
 def _build(solver: Fatrop, program: Collocation, *, close: bool) -> tuple[ca.Function, _Budget]:
     options = {
         "print_level": 0,
