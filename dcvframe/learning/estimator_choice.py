@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
+import casadi as ca
+
 from ..base import limits
 from ..base.errors import DCVError
 from ..data.dataset_builder import DatasetBuilder
 from ..plant.plant import Plant
+from ..plant.step import symbols
 from ..plant.variables import is_uncertain
 from ..signals.estimator import is_fully_measured
 from ..signals.window import Window
@@ -41,7 +44,9 @@ def why_no_observer(plant: Plant, window: Window) -> str:
     """Empty if the plant can have one."""
     if not plant.modelled:
         return "the plant has no equations"
-    if not is_storable(plant.dynamics, plant.measure):
+    variables = symbols(plant)
+    step = ca.Function("step", variables, [plant.step(*variables)[0]])
+    if not is_storable(step, plant.measure):
         return "the equations call a function that cannot be stored"
     size = 2 * len(plant.states) + len(plant.disturbances) + len(plant.inputs)
     size += sum(window.delay + m.delay + is_uncertain(m.bias) for m in plant.measurements)

@@ -4,7 +4,6 @@ import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array
-from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.step import symbols
 from ..plant.symbols import Expression
@@ -84,10 +83,9 @@ class ObserverModel:
     def _advance(self, probes: Probes) -> ca.Function:
         """If the equations end at an input's bounds, so does the biased input."""
         plant, own = self._plant, symbols(self._plant)
-        acting, (x, d) = own[1] + self._b, np.split(probes.z, [len(plant.states)], axis=1)
-        rates = ca.Function("rates", own, [ca.densify(plant.dynamics(*own))])
+        acting, after = own[1] + self._b, probes.steps.after
         widest = plant.input_bounds + np.outer([-1, 1], BIAS_REACH * np.ptp(plant.input_bounds, 0))
-        if not all(np.isfinite(call_rows(rates, x, 0 * probes.u + u, d)).all() for u in widest):
+        if not all(np.isfinite(after(probes.z, 0 * probes.u + u)).all() for u in widest):
             acting = ca.fmin(ca.fmax(acting, plant.input_bounds[0]), plant.input_bounds[1])
         x_next = probes.steps.substep(self._x - self._shifted, acting, self._d) + self._shifted
         moved = ca.densify(ca.vertcat(x_next, self._z[len(plant.states) :, :]))
