@@ -108,7 +108,9 @@ class Observer:
                 memory["alarm"] = max(memory["alarm"], self._alarm(level))
                 memory["mismatch"] = level
                 self._correct(memory, y, new)
-            memory["reading"][new], memory["waited"][new] = y[new], 0
+            # The first reading stands for the initial state, so the next has a whole delay to come.
+            memory["reading"][new] = y[new]
+            memory["waited"][new] = 0 if memory["steps"] else -delay[new]
             self._keep_within_limits(memory)
         memory["steps"] = min(memory["steps"] + 1, LIMIT)
         return bool((due & ~present).any())

@@ -12,10 +12,28 @@ import scipy.stats
 import dcvframe as dcv
 from dcvframe import Status
 from dcvframe.evaluation.closed_loop import run_closed_loop
+from dcvframe.plant.trajectory import taken_at
 from support import estimating, linear_dcv
 
 STEPS, SIGMAS = 9, 2
-SEEDS = [*range(3), *(pytest.param(each, marks=pytest.mark.acceptance) for each in range(3, 24))]
+SEEDS = [*range(4), *(pytest.param(each, marks=pytest.mark.acceptance) for each in range(4, 100))]
+
+
+class Losing:
+    """Keeps a share of the readings, but none of the first, from a policy."""
+
+    def __init__(self, plant, policy, share, rng):
+        lost = rng.random((STEPS, len(plant.measurements))) < share
+        lost[0] = False
+        self.masks = np.take_along_axis(lost, taken_at(plant, np.arange(STEPS)), axis=0)
+        self.policy, self.window = policy, policy.window
+
+    def reset(self):
+        self.policy.reset()
+        self.coming = iter(self.masks)
+
+    def step(self, y):
+        return self.policy.step(np.ma.array(y, mask=next(self.coming)))
 
 
 def random_case(seed, noise, steps):
@@ -84,7 +102,10 @@ def worst_corner(plant, policy, scenario):
 def test_no_bounded_disturbance_breaks_the_limit(seed):
     plant, policy = random_case(seed, 0, STEPS)
     [scenario] = dcv.draw_scenarios(plant, 1, "random", seed, "test")
-    worst = worst_corner(plant, policy, scenario)[1]
+    (high, worst), rng = worst_corner(plant, policy, scenario), np.random.default_rng(seed)
+    for share in [0, 0.3] * 30:
+        corner = at_a_corner(plant, scenario, rng.random(len(high)) < 0.5)
+        worst = max(worst, *unflagged_excess(plant, Losing(plant, policy, share, rng), corner))
     print("the most by which the limit is passed:", worst)
     assert -0.5 < worst <= 1e-6
 

@@ -36,7 +36,8 @@ def kalman(readings, inputs):
 
 
 @pytest.mark.parametrize(
-    ("every", "delay", "lost"), [(1, 0, ()), (1, 2, ()), (3, 0, ()), (1, 0, range(5, 12))]
+    ("every", "delay", "lost"),
+    [(1, 0, ()), (1, 2, ()), (3, 0, ()), (3, 2, ()), (1, 0, range(5, 12))],
 )
 def test_on_a_linear_plant_it_is_the_kalman_filter(every, delay, lost):
     plant = drifting_load(every=every, delay=delay)

@@ -219,8 +219,9 @@ static int update_estimate(const model *m, memory *s, const double *y, const int
         }
         correct_with_all(m, s, y, fresh);
     }
+    /* The first reading stands for the initial state, so the next has a whole delay to come. */
     for (int i = 0; i < N_SENSORS; i++)
-        if (fresh[i]) s->reading[i] = y[i], s->waited[i] = 0;
+        if (fresh[i]) s->reading[i] = y[i], s->waited[i] = s->steps > 0 ? 0 : -m->sensors[i][LATE];
     keep_within_limits(m, s);
     s->steps = smaller(s->steps + 1, LIMIT);
     return missed;
