@@ -11,7 +11,8 @@ introduction:
     One difference runs through all of it. The authors' scripts start the online root finder at
     the true optimal input, which no plant can supply. Our policies see only measurements.
 
-overrides: [estimator=none, safety=none, evaluation.stress=false]  # the paper has none of these
+# As in the paper: a general h, and no estimator, filter or stress test.
+overrides: [model.branches=0, estimator=none, safety=none, evaluation.stress=false]
 runs:
   multivalued: {overrides: [case=toy_multivalued]}
   discontinuous: {overrides: [case=toy_discontinuous]}

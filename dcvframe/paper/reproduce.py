@@ -33,10 +33,11 @@ _TIMED_SOLVERS = ("newton", "grid")
 def reproduce(folder: Path, overrides: Sequence[str] = ()) -> list[Section]:
     """Make every run, each with `overrides` added, as a child of one MLflow run."""
     spec = construct(PaperSpec, yaml.safe_load(_shipped("paper.yaml")), "paper")
+    # Another choice in a group may not have the settings of the default one.
+    chosen = {each.partition("=")[0] for each in overrides}
+    shared = [each for each in spec.overrides if each.partition(".")[0] not in chosen]
     setups = {
-        name: build_setup(
-            compose([*spec.overrides, *run.overrides, *overrides, "name=reproduce"])[0]
-        )
+        name: build_setup(compose([*shared, *run.overrides, *overrides, "name=reproduce"])[0])
         for name, run in spec.runs.items()
     }
     first = next(iter(setups.values()))
@@ -56,7 +57,7 @@ def reproduce(folder: Path, overrides: Sequence[str] = ()) -> list[Section]:
                 )
 
         metrics = write_metrics(folder, {"runs": {name: run.metrics for name, run in runs.items()}})
-        sections = paper_sections(spec, runs, [*spec.overrides, *overrides])
+        sections = paper_sections(spec, runs, [*shared, *overrides])
         write_page(folder, spec.title, sections)
         parent.log_metrics(metrics["runs"], {})
         parent.log_files(folder, _FILES)

@@ -20,6 +20,7 @@ def test_one_report_and_nested_runs_hold_our_values_beside_the_papers(tmp_path):
     assert runs["luus"]["optimum"]["mean_cost"] == pytest.approx(0.0367575, rel=1e-4)
     assert max(runs[name]["policy"]["gap_percent"] for name in ("cstr", "luus")) <= 0.01
     assert "- (" not in page
+    assert runs["luus"]["policy"]["mean_cost"] != runs["luus"]["baseline"]["mean_cost"]
 
     tracked = MlflowClient(f"sqlite:///{tmp_path}/mlflow.db").search_runs(["1"])
     assert {run.info.status for run in tracked} == {"FINISHED"}
