@@ -17,13 +17,26 @@ from .execution.compiler import compiled
 from .execution.progress import progress
 from .learning.dcv_model import DCVModel, TrainingTask
 from .plant.calls import call
+from .plant.kinks import epigraph
 from .plant.plant import Plant
 from .plant.scales import scales
 from .plant.scenarios import Sampling, Scenario, draw_scenarios, random_stream, remainder
 from .plant.simulation import simulate
 from .plant.symbols import Expression, Symbols
 from .plant.trajectory import Trajectory, readings
-from .plant.variables import Disturbance, Drift, Horizon, Input, Measurement, Normal, State, Steps
+from .plant.variables import (
+    Algebraic,
+    Disturbance,
+    Drift,
+    Horizon,
+    Input,
+    Measurement,
+    Normal,
+    Profiles,
+    Soft,
+    State,
+    Steps,
+)
 from .policy.branches import BranchDCV
 from .policy.dcv import DCV, Description
 from .policy.network import Activation, Network, NetworkDCV
@@ -44,6 +57,7 @@ if TYPE_CHECKING:
 __all__ = [
     "DCV",
     "Activation",
+    "Algebraic",
     "Array",
     "BranchDCV",
     "Component",
@@ -74,6 +88,7 @@ __all__ = [
     "Optima",
     "Plant",
     "Policy",
+    "Profiles",
     "Recording",
     "Result",
     "Root",
@@ -82,6 +97,7 @@ __all__ = [
     "Sampling",
     "Scenario",
     "Search",
+    "Soft",
     "Solution",
     "SolveCounts",
     "SolveStatus",
@@ -96,6 +112,7 @@ __all__ = [
     "call",
     "compiled",
     "draw_scenarios",
+    "epigraph",
     "find_optima",
     "hookimpl",
     "load_dataset",

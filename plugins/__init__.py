@@ -13,6 +13,9 @@ _COMPONENTS: dict[Kind, list[tuple[str, str, str]]] = {
         ("grade_transition", "plants.grade_transition:grade_transition", "two inputs, a target"),
         ("pendulum", "plants.pendulum:pendulum", "swing-up, whose law jumps"),
         ("load_step", "plants.load_step:load_step", "one noisy sensor, an unknown load"),
+        ("neutralisation", "plants.neutralisation:neutralisation", "an algebraic pH, move limits"),
+        ("heat_pump", "plants.heat_pump:heat_pump", "a price forecast, a soft band"),
+        ("fishing", "plants.fishing:fishing", "an on/off input"),
         ("toy_multivalued", "plants.toys:multivalued", "static map with two branches"),
         ("toy_discontinuous", "plants.toys:discontinuous", "static map with a jump"),
         ("file", "plants.from_file:from_file", "your own, from a Python file"),
@@ -37,6 +40,7 @@ _COMPONENTS: dict[Kind, list[tuple[str, str, str]]] = {
         ("grid", "online_solvers.grid:Grid", "global search, then polish"),
         ("newton", "online_solvers.newton:Newton", "safeguarded Newton from the last input"),
     ],
+    "reader": [("table", "datasets.tables.profiles:read_profiles", "the files of Profiles")],
     "command": [
         ("install-acados", "ocp_solvers.acados_install:install", "put acados in the user's cache"),
         ("export-dataset", "datasets.tables.export:export_dataset", "write a dataset as a table"),

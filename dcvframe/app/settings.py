@@ -1,5 +1,6 @@
 """A run's settings, checked and turned into components before any work starts."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -17,12 +18,13 @@ from ..execution.pruning import cache_limit
 from ..execution.workers import Workers
 from ..learning.dcv_model import DCVModel
 from ..learning.estimator_choice import EstimatorSettings
-from ..learning.filter_design import SafetySettings
+from ..learning.filter_design import SafetySettings, scaled_rates
 from ..learning.framing import Framing
 from ..learning.refinement import RefinementSettings
+from ..plant.checks import check_previews
 from ..plant.diagnosis import diagnose
 from ..plant.plant import Plant
-from ..plant.variants import with_ranges, with_sensors
+from ..plant.variants import with_ranges, with_rates, with_sensors
 from ..policy.online_solver import OnlineSolver
 from ..signals.estimator import hidden_state
 from ..signals.window import Window
@@ -154,8 +156,12 @@ def build_setup(
 
     plants, key = {} if plants is None else plants, repr(root.plant)
     plants[key] = plant or plants.get(key) or component("plant")
-    ranged = with_ranges(plants[key], root.ranges or {})
+    builder = component("dataset")
+    safety = construct(SafetySettings, root.safety, "safety") if root.safety else None
+    limited = _with_safety_rates(plants[key], safety, root.estimator, builder)
+    ranged = with_ranges(limited, root.ranges or {})
     sensed = with_sensors(ranged, root.sensors.use, root.sensors.noise or {})
+    check_previews(sensed.disturbances, sensed.measurements)
     solver = component("ocp_solver")
     if root.fallback:
         solver = WithFallback(solver, component("ocp_solver", "fallback"))
@@ -172,12 +178,12 @@ def build_setup(
         window=Window.of(sensed, root.window.length, root.window.delay),
         forecast_steps=root.window.forecast,
         ocp_solver=solver,
-        dataset=component("dataset"),
+        dataset=builder,
         model=model,
         baseline=None if baseline == model else baseline,
         online_solver=component("online_solver"),
         estimator=root.estimator,
-        safety=construct(SafetySettings, root.safety, "safety") if root.safety else None,
+        safety=safety,
         refinement=root.refinement,
         evaluation=root.evaluation,
         tracking=root.tracking,
@@ -185,6 +191,20 @@ def build_setup(
     cache_limit()  # so that a bad one stops the run now
     _check_together(setup)
     return setup
+
+
+def _with_safety_rates(
+    plant: Plant, safety: SafetySettings | None, estimator: EstimatorSettings, data: DatasetBuilder
+) -> Plant:
+    """They are the inputs' own, unless a policy cannot know its last input. Then it is clipped."""
+    scaled_rates(plant, safety)  # raises for an unknown name
+    if not (safety and safety.rates and plant.modelled):
+        return plant
+    limited = with_rates(plant, safety.rates)
+    if reason := estimator.obstacle(limited, Window.of(limited), data):
+        message = "safety.rates only clips the inputs, which can cost much, because %s."
+        logging.getLogger("dcvframe").warning(message, reason)
+    return plant if reason else limited
 
 
 def _check_together(setup: Setup) -> None:
@@ -197,8 +217,11 @@ def _check_together(setup: Setup) -> None:
     setup.dataset.check(framing.known)
     for model in filter(None, (setup.model, setup.baseline)):
         model.check(framing.known, framing.known_window)
-    if setup.safety:
-        setup.safety.scaled_rates(plant)
+    setup.ocp_solver.check(plant)
+    if setup.window.previews and setup.window.delay:
+        raise DCVError(
+            "A preview cannot be late. In place of window.delay, give each sensor its own."
+        )
     if setup.evaluation.mpc and (reason := hidden_state(framing.known, framing.known_window)):
         fix = "Set estimator=ekf, or evaluation.mpc=false."
         raise DCVError(f"MPC needs the whole state, but {reason}. {fix}")

@@ -13,7 +13,9 @@ import pluggy
 from .errors import DCVError, unknown
 from .validation import construct
 
-Kind: TypeAlias = Literal["plant", "ocp_solver", "dataset", "model", "online_solver", "command"]
+Kind: TypeAlias = Literal[
+    "plant", "ocp_solver", "dataset", "model", "online_solver", "command", "reader"
+]
 INTERFACE = 1  # what a plugin's DCVFRAME_INTERFACE must be, if it has one
 
 _PROJECT = "dcvframe"
@@ -26,7 +28,8 @@ class Component:
     """An implementation that a plugin offers.
 
     Attributes:
-        kind: Its config group. A "command" is a function of the words after `dcvframe NAME`.
+        kind: Its config group. A "command" is a function of the words after `dcvframe NAME`,
+            and the "reader" gives `Profiles` the series in a table.
         name: What a config's `name` key calls it.
         target: "module:attribute" of a dataclass or function, imported only when it is needed.
             Its parameters are the settings, and their annotations are checked.

@@ -17,7 +17,7 @@ from ..signals.window import Window
 from ..solving.counts import SolveCounts
 from .recording import Recording, Samples
 
-DATASET = Format("dataset", version=1)
+DATASET = Format("dataset", version=2)
 _BY_STEP = ("y", "u", "cost_to_go")
 _BY_RECORDING = ("scenario", "mode", "optimal_from")
 _BY_SCENARIO = ("x0", "d", "noise")

@@ -20,6 +20,7 @@ def policy_files(law: Law, prefix: str) -> dict[str, str]:
     state = c_struct(f"{prefix}_state", law.blank_memory())
     runtime = runtime_source(law, f"typedef {prefix}_state memory;\n")
     names: Any = {"ports": law.ports, "estimates": law.estimator.names if law.estimator else ()}
+    names["previews"] = [each.name for each in law.ports.readings[len(law.ports.measurements) :]]
     header = render("policy.h", prefix, **names, state=state, statuses=Status)
     source = render("policy.c", prefix, **names, runtime=runtime, data=model_data(law))
     return {f"{prefix}.h": header, f"{prefix}.c": source}

@@ -16,6 +16,7 @@ from ..policy.online_solver import Status
 from ..policy.storage import StoredPolicy
 from .c_files import policy_files, render
 
+_NOT_TOLD = -1e30
 _BINARIES = {"darwin": "darwin64/{}.dylib", "win32": "win64/{}.dll"}
 
 
@@ -24,7 +25,9 @@ def fmu_file(stored: StoredPolicy, prefix: str) -> bytes:
     ports, sources = stored.law.ports, policy_files(stored.law, prefix)
     guid = hashlib.sha256(repr((sources, stored.example[0].tolist())).encode()).hexdigest()[:32]
     period = in_seconds(ports.dt, ports.time_unit) or ports.dt
-    sources["fmu.c"] = render("fmu.c", prefix, guid=guid, period=period, start=stored.example[0])
+    sources["fmu.c"] = render(
+        "fmu.c", prefix, guid=guid, period=period, start=_start(stored), not_told=_NOT_TOLD
+    )
     members = {f"sources/{name}": text.encode() for name, text in sources.items()}
     members["modelDescription.xml"] = _description(stored, prefix, guid, period)
     with tempfile.TemporaryDirectory() as scratch:
@@ -45,6 +48,12 @@ def fmu_file(stored: StoredPolicy, prefix: str) -> bytes:
     return packed.getvalue()
 
 
+def _start(stored: StoredPolicy) -> list[float]:
+    ports = stored.law.ports
+    typical = stored.example[0, : len(ports.measurements)].tolist()
+    return [*typical, *[_NOT_TOLD] * (len(ports.readings) - len(typical))]
+
+
 def _description(stored: StoredPolicy, prefix: str, guid: str, period: float) -> bytes:
     ports, add = stored.law.ports, ElementTree.SubElement
     root = ElementTree.Element(
@@ -60,7 +69,7 @@ def _description(stored: StoredPolicy, prefix: str, guid: str, period: float) ->
     simulation.set("canNotUseMemoryManagementFunctions", "true")
     add(add(simulation, "SourceFiles"), "File", name="fmu.c")
     units = add(root, "UnitDefinitions")
-    signals = (*ports.measurements, *ports.inputs)
+    signals = (*ports.readings, *ports.inputs)
     for unit in dict.fromkeys(["s", *(_text(each.unit) for each in signals if each.unit)]):
         add(units, "Unit", name=unit)
     add(root, "DefaultExperiment", startTime="0", stopTime=repr(50 * period), stepSize=repr(period))
@@ -79,7 +88,7 @@ def _description(stored: StoredPolicy, prefix: str, guid: str, period: float) ->
         add(variable, kind, {key: _text(value) for key, value in attributes.items() if value})
 
     # In the order of the value references in fmu.c.
-    for signal, start in zip(ports.measurements, stored.example[0].tolist(), strict=True):
+    for signal, start in zip(ports.readings, _start(stored), strict=True):
         declare(signal.name, "input", unit=signal.unit, start=repr(start))
     for signal, low, high in zip(ports.inputs, ports.lower_bounds, ports.upper_bounds, strict=True):
         declare(signal.name, "output", unit=signal.unit, min=repr(low), max=repr(high))
@@ -89,7 +98,7 @@ def _description(stored: StoredPolicy, prefix: str, guid: str, period: float) ->
     declare("sample_time", "parameter", unit="s", start=repr(period))
     structure = add(root, "ModelStructure")
     for group in (add(structure, "Outputs"), add(structure, "InitialUnknowns")):
-        for index in range(len(ports.measurements), len(signals) + 1):
+        for index in range(len(ports.readings), len(signals) + 1):
             add(group, "Unknown", index=str(index + 1))
     ElementTree.indent(root)
     return bytes(ElementTree.tostring(root, "UTF-8", xml_declaration=True))

@@ -1,8 +1,8 @@
 """A policy in closed loop with its plant."""
 
 import time
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from ..plant.scales import scales
 from ..plant.scenarios import Scenario
 from ..plant.simulation import simulate
 from ..plant.step import IntegrationError
-from ..plant.trajectory import Trajectory, taken_at, violations
+from ..plant.trajectory import Trajectory, previews, switching_violations, taken_at, violations
+from ..policy.arguments import Previews
 from ..policy.online_solver import Status
 from ..policy.policy import Decision
 from ..signals.window import Window
@@ -27,7 +28,24 @@ class Controller(Protocol):
 
     def reset(self) -> None: ...
 
-    def step(self, y: Array) -> Decision: ...
+    def step(self, y: Array, *, preview: Previews | None = None) -> Decision: ...
+
+
+@dataclass(frozen=True)
+class WithoutPreview:
+    """A controller that is told no next values, so that it expects the present ones to hold."""
+
+    controller: Controller
+
+    @property
+    def window(self) -> Window:
+        return self.controller.window
+
+    def reset(self) -> None:
+        self.controller.reset()
+
+    def step(self, y: Array, *, preview: Previews | None = None) -> Decision:
+        return self.controller.step(y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +93,15 @@ def run_closed_loop(plant: Plant, policy: Controller, scenario: Scenario, offset
     """Simulate the scenario. The policy gets the noisy, delayed measurements and nothing else.
 
     Unknown to the policy, the actuators add `offset` times their range to each input, and stop at
-    the plant's bounds.
+    the plant's bounds. Those with a few allowed values are exact.
     """
     (low, high), bias = plant.input_bounds, offset * np.ptp(scales(plant).u, axis=0)
+    bias *= [not each.values for each in plant.inputs]
+    x0, ahead = scenario.x0.copy(), previews(plant, scenario, np.arange(scenario.steps))
+    for row, kind in enumerate(plant.kept, len(x0) - len(plant.kept)):
+        if isinstance(kind, int):  # the offset was there before, and is no move
+            x0[row] = np.clip(x0[row] + bias[kind], low[kind], high[kind])
+    scenario = replace(scenario, x0=x0)
     taken, sensors = np.empty_like(scenario.noise), np.arange(len(plant.measurements))
     shown = taken_at(plant, (np.arange(scenario.steps) - policy.window.delay).clip(min=0))
     statuses, seconds, clipped, estimates = [], [], [], []
@@ -87,8 +111,9 @@ def run_closed_loop(plant: Plant, policy: Controller, scenario: Scenario, offset
         y = taken[shown[step], sensors]
         if not np.isfinite(y).all():
             raise IntegrationError(f"the measurements are {y} in the state {x}")
+        told: Any = {"preview": {name: each[step] for name, each in ahead.items()}} if ahead else {}
         started = time.perf_counter()
-        decision = policy.step(y)
+        decision = policy.step(y, **told)
         seconds.append(time.perf_counter() - started)
         statuses.append(decision.status)
         estimates.append(list((decision.estimate or {}).values()))
@@ -98,7 +123,9 @@ def run_closed_loop(plant: Plant, policy: Controller, scenario: Scenario, offset
     policy.reset()
     trajectory, finished = simulate(plant, scenario, control)
     policy.reset()
-    broken = violations(plant, scenario, trajectory) if trajectory.steps else {}
+    broken = {}
+    if trajectory.steps:
+        broken = violations(plant, scenario, trajectory) | switching_violations(plant, trajectory.u)
     typical = float(np.median(seconds or [0]))
     return Run(
         trajectory, finished, broken, tuple(statuses), typical, sum(clipped), np.array(estimates)

@@ -52,7 +52,8 @@ def loop_figures(plant: Plant, policy: Policy) -> dict[str, Any] | None:
     An estimator has a `settled` gain, and a higher one while it is `adapting` to a wrong model.
     """
     observer = policy.law.estimator
-    if plant.horizon.kind != "infinite" or any(each.every > 1 for each in plant.measurements):
+    slow = any(each.every > 1 for each in plant.measurements)
+    if plant.horizon.kind != "infinite" or slow or policy.law.switching:
         return None
     if observer is None:
         return _all_or_none({"settled": _figures(plant, changed(policy, safety=None))})

@@ -9,8 +9,10 @@ from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario, nominal_scenario, remainder
 from ..plant.trajectory import Trajectory
+from ..policy.arguments import Previews
 from ..policy.online_solver import Status
 from ..policy.policy import Decision, Policy, overruled
+from ..signals.previews import foreseen
 from ..solving.accuracy import solve_from
 from ..solving.multistart import find_optima
 from ..solving.ocp_solver import OCPSolver
@@ -21,7 +23,8 @@ _AS_PLANNED = 1e-6  # of a variable's size
 class MPC:
     """The policy's estimator and safety filter, with a solve of the `known` plant for its DCV.
 
-    Disturbances are expected to stay as they are, and `varying` ones at their nominal values.
+    Disturbances are expected to follow any preview and then to stay as they are, and `varying`
+    ones at their nominal values.
     Where a solve fails it goes on with its last plan, and reports NO_ROOT.
     """
 
@@ -33,11 +36,12 @@ class MPC:
 
     def reset(self) -> None:
         self._policy.reset()
-        self._step, self._solved, self._d = 0, False, np.empty(0)
+        self._step, self._solved = 0, False
+        self._d: Array = np.empty(0)
         self._plan: Trajectory | None = None
 
-    def step(self, y: Array) -> Decision:
-        decision = overruled(self._policy, y, self._first_input)
+    def step(self, y: Array, *, preview: Previews | None = None) -> Decision:
+        decision = overruled(self._policy, y, preview, self._first_input)
         self._step += 1
         if decision.status is Status.NO_SAFE_INPUT:
             return decision
@@ -50,14 +54,18 @@ class MPC:
         varying = np.array([each.varying for each in plant.disturbances], bool)
         expected = Scenario(x, np.where(varying, nominal.d, d), nominal.noise)
         ahead = remainder(plant, expected, min(self._step, nominal.steps - 1), x)
-        ahead.d[0] = d
+        ahead.d[0], layout = d, self._policy.law.features.window
+        for _, row, count in layout.previews:
+            told = [foreseen(layout, window, np.append(x, d), k + 1)[row] for k in range(count)]
+            column, end = row - len(x), count + 1 if varying[row - len(x)] else ahead.steps
+            ahead.d[1:end, column] = np.pad(told, (0, ahead.steps), "edge")[: len(ahead.d[1:end])]
         if plan is None:
             solved = self._first_plan(ahead)
-        elif self._is_as_planned(plan := plan.part(min(1, plan.steps - 1), plan.steps), x, d):
-            solved, d = plan, self._d
+        elif self._is_as_planned(plan := plan.part(min(1, plan.steps - 1), plan.steps), ahead):
+            solved = plan
         else:
             solved = solve_from(plant, self._solver, ahead, plan).trajectory
-        self._plan, self._solved, self._d = solved or plan, bool(solved), d
+        self._plan, self._solved, self._d = solved or plan, bool(solved), ahead.d
         return np.asarray(self._plan.u[0] if self._plan else plant.input_bounds.mean(axis=0))
 
     def _first_plan(self, ahead: Scenario) -> Trajectory | None:
@@ -67,12 +75,12 @@ class MPC:
             self._first_plans[key] = found.modes[0].trajectory if found.modes else None
         return self._first_plans[key]
 
-    def _is_as_planned(self, plan: Trajectory, x: Array, d: Array) -> bool:
+    def _is_as_planned(self, plan: Trajectory, ahead: Scenario) -> bool:
         """Then the rest of the plan is optimal, until an infinite horizon's end comes near."""
         horizon = self._known.horizon
         return bool(
             self._solved
             and (horizon.kind != "infinite" or plan.steps > 0.8 * horizon.steps)
-            and np.allclose(x, plan.x[0], rtol=0, atol=_AS_PLANNED * scales(self._known).x)
-            and np.allclose(d, self._d, rtol=_AS_PLANNED, atol=0)
+            and np.allclose(ahead.x0, plan.x[0], rtol=0, atol=_AS_PLANNED * scales(self._known).x)
+            and np.allclose(ahead.d[: len(self._d) - 1], self._d[1:], rtol=_AS_PLANNED, atol=0)
         )

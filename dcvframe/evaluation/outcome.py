@@ -1,7 +1,7 @@
 """All that the test of a policy found out."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,14 @@ from ..plant.diagnosis import inputs_with_jumps
 from ..plant.plant import Plant
 from ..policy.policy import Policy, changed
 from ..signals.estimator import is_fully_measured
-from .closed_loop import Controller
+from .closed_loop import Controller, WithoutPreview
 from .confidence import confidence_bound
 from .correction import with_better_optima, with_missed_scenarios
 from .indices import indices
 from .loop import loop_figures
 from .mpc import MPC
 from .observability import unrevealed
-from .performance import Performance, evaluate, input_travel
+from .performance import Performance, evaluate, input_travel, worst_soft
 from .reference import Reference
 from .settings import EvaluationSettings
 from .stress import stress
@@ -33,7 +33,8 @@ class Outcome:
 
     Attributes:
         policies: By role: "policy" and, if there is one, "baseline".
-        performances: Of those; of each without its filter, as "policy_unfiltered"; and of "mpc".
+        performances: Of those; of each without its filter, as "policy_unfiltered"; of
+            "policy_no_preview"; and of "mpc".
         metrics: This part of `metrics.json`.
         known: The plant as the DCV and MPC see it.
     """
@@ -61,10 +62,13 @@ def assess(
     """
     plant, policy, tolerance = reference.plant, policies["policy"], settings.tolerance
     controllers: dict[str, Controller] = dict(policies)
-    if policy.law.safety:
-        controllers |= {
-            f"{role}_unfiltered": changed(p, safety=None) for role, p in policies.items()
-        }
+    if (safety := policy.law.safety) and safety.prediction:
+        moves = replace(safety, prediction=None)
+        controllers |= {f"{r}_unfiltered": changed(p, safety=moves) for r, p in policies.items()}
+    elif safety and not plant.move_limits:
+        controllers |= {f"{r}_unfiltered": changed(p, safety=None) for r, p in policies.items()}
+    if policy.ports.previews:
+        controllers["policy_no_preview"] = WithoutPreview(policy)
     reference = with_missed_scenarios(reference, list(policies.values()), tolerance, workers)
     law, certain = policy.law, is_fully_measured(plant, policy.window)
     # A saved policy may be tested on a plant with other states than it estimates.
@@ -88,6 +92,8 @@ def assess(
         **{role: performance.metrics() for role, performance in performances.items()},
         "optimum": {
             "mean_cost": float(main.optimal_costs.mean()),
+            "relaxed": [each.name for each in plant.inputs if each.values],
+            "soft_violations": worst_soft(plant, reference.scenarios, reference.trajectories),
             "input_travel": input_travel(plant, reference.trajectories),
         },
         "indices": asdict(indices(plant, policy, reference.scenarios, reference.trajectories)),

@@ -14,7 +14,7 @@ from ..execution.workers import Workers
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario
-from ..plant.trajectory import Trajectory
+from ..plant.trajectory import Trajectory, soft_violations
 from ..policy.online_solver import Status
 from ..solving.ocp_solver import OCPSolver
 from .closed_loop import Controller, Run, run_closed_loop
@@ -117,6 +117,7 @@ class Performance:
         names = dict.fromkeys(name for run in self.runs for name in run.violations)
         by_run = {name: [run.violations.get(name, 0.0) for run in self.runs] for name in names}
         violations = {name: max(amounts) for name, amounts in by_run.items()}
+        paths = [run.trajectory for run in self.runs]
         return {
             "gap_percent": 100 * self.gap,
             "worst_gap_percent": 100 * float(self.gaps.max()),
@@ -126,11 +127,20 @@ class Performance:
             "worst_violation": max(violations.values(), default=0.0),
             "violations": violations,
             "mean_violations": {name: float(np.mean(each)) for name, each in by_run.items()},
+            "soft_violations": worst_soft(self.plant, self.reference.scenarios, paths),
             "steps": {status.name.lower(): statuses[status] for status in Status},
-            "input_travel": input_travel(self.plant, [run.trajectory for run in self.runs]),
+            "input_travel": input_travel(self.plant, paths),
             "clipped_steps": sum(run.clipped for run in self.runs),
             "step_microseconds": 1e6 * float(np.median([run.step_seconds for run in self.runs])),
         }
+
+
+def worst_soft(
+    plant: Plant, scenarios: Sequence[Scenario], runs: Sequence[Trajectory]
+) -> dict[str, float]:
+    """The largest violation of each soft constraint."""
+    found = [soft_violations(plant, *each) for each in zip(scenarios, runs, strict=True)]
+    return {name: max(each.get(name, 0.0) for each in found) for name in plant.soft_names}
 
 
 def input_travel(plant: Plant, runs: Sequence[Trajectory]) -> dict[str, float]:

@@ -112,5 +112,5 @@ def solve_reference(
 
 def _identity(scenario: Scenario) -> bytes:
     """Single precision, since two grids reach the same point with different rounding."""
-    parts = (scenario.x0, scenario.d.ravel(), scenario.noise.ravel())
+    parts = (scenario.x0, scenario.d.ravel(), scenario.noise[scenario.noise != 0])
     return (np.concatenate(parts).astype(np.float32) + 0).tobytes()

@@ -71,6 +71,7 @@ def _solve(plant: Plant, solver: OCPSolver, job: tuple[Scenario, Trajectory]) ->
 def _noisier(plant: Plant, reference: Reference) -> Reference:
     pairs = zip(reference.scenarios, reference.trajectories, strict=True)
     spread = np.ptp(np.vstack([readings(plant, s, run.x[:-1]) for s, run in pairs]), axis=0)
+    spread = spread[: len(plant.measurements)]
     rng = random_stream(0, "more noise")
     scenarios = [
         dataclasses.replace(s, noise=s.noise + rng.normal(0, _NOISE * spread, s.noise.shape))

@@ -38,10 +38,11 @@ def _along(
     plant: Plant, observer: Observer, guard: Guard, scenario: Scenario, run: Trajectory
 ) -> Iterator[tuple[Array, Array]]:
     """In some steps, the constraints and their largest back-off in a plan of the optimal inputs."""
-    ports, y = Ports.of(plant), readings(plant, scenario, run.x[:-1])
-    memory = record({**observer.blank_memory(), "started": 0, "last_input": run.u[0]})
+    ports, y = Ports.of(plant), readings(plant, scenario, run.x[:-1])[:, : len(plant.measurements)]
+    memory = record({**observer.blank_memory(), "started": 0, "known": 0, "last_input": run.u[0]})
     u = 2 * (run.u - plant.input_bounds[0]) / np.ptp(plant.input_bounds, axis=0) - 1
-    planner = Planner(guard, observer, ports, memory, np.array([-1, 1]), np.array(2))
+    free = np.array([-1, 1]), np.full(guard.lookahead, 2.0)
+    planner = Planner(guard, observer, ports, memory, *free, lambda z, steps: z)
     for step in range(run.steps):
         observer.update(memory, y[max(0, step - observer.delay)], np.ones(y.shape[1], bool))
         if (step + 1) % max(1, run.steps // _STEPS_IN_A_RUN) == 0:

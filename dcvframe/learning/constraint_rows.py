@@ -40,7 +40,9 @@ def constraint_rows(plant: Plant, z: Array, u: Array, noise: Array) -> Constrain
     names = [*plant.path_names, *[f"{each.name} bounds" for each in plant.states] * 2]
     always = len(names)
     names += [f"final {name}" for name in plant.terminal_names]
+    # Limits on moves need no prediction; they narrow the bounds of each input.
     finite = np.isfinite([*[0] * len(plant.path_names), *low, *high])
+    finite[len(plant.path_names) - plant.move_limits : len(plant.path_names)] = False
     places = np.flatnonzero([*finite, *np.logical_not(plant.terminal_is_equality)])
     unscaled = ca.Function("rows", arguments, [ca.densify(every[places.tolist()])])
 

@@ -5,6 +5,8 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..data.dataset import Dataset
 from ..data.recording import Recording
 from ..evaluation.reference import Reference
@@ -52,17 +54,19 @@ class Corrector:
             for spot, each in zip(spots, found, strict=True)
             for mode in each.modes[:1]
         ]
+        # The DCV may read other measurements than the plant's, and those are exact.
+        solved = tuple(map(self._as_known, optima.scenarios if optima else ()))
         if optima:
             fresh[:0] = [
                 Recording.of(self.plant, s, mode.trajectory, (first + index, rank), tail=self.tail)
-                for index, s in enumerate(optima.scenarios)
+                for index, s in enumerate(solved)
                 for rank, mode in enumerate(optima.optima[index].modes)
                 if mode.is_global
             ]
         return dataclasses.replace(
             dataset,
             recordings=(*dataset.recordings, *fresh),
-            scenarios=dataset.scenarios + (optima.scenarios if optima else ()),
+            scenarios=dataset.scenarios + solved,
             counts=dataset.counts + (optima.counts if optima else counted(found)),
         )
 
@@ -100,8 +104,18 @@ class Corrector:
     def _recording(self, spot: Spot, optimum: Trajectory, number: int, steps: int) -> Recording:
         whole, own = spot.run.part(0, spot.step).then(optimum), slice(spot.step, spot.step + steps)
         return Recording.of(
-            self.plant, spot.scenario, whole, (number, 0), tail=self.tail, optimal=own
+            self.plant,
+            self._as_known(spot.scenario),
+            whole,
+            (number, 0),
+            tail=self.tail,
+            optimal=own,
         )
+
+    def _as_known(self, scenario: Scenario) -> Scenario:
+        shape = scenario.steps, len(self.plant.measurements)
+        same = scenario.noise.shape == shape
+        return scenario if same else dataclasses.replace(scenario, noise=np.zeros(shape))
 
 
 def _solve(plant: Plant, solver: OCPSolver, job: tuple[Scenario, list[Trajectory]]) -> Optima:

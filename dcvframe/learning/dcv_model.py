@@ -30,6 +30,8 @@ class TrainingTask:
         single_branch: Whether the optimal law is known to have no branches, so that any scatter
             in the samples comes from states that are not measured.
         many_modes: Whether the scenarios have so many local optima that the law has many jumps.
+        relaxed: Whether some inputs have a few allowed values, which the samples lie between. With
+            a `BranchDCV` the policy chooses among them by a forecast, and otherwise it rounds.
         previous: In a round of refinement, what this model gave on the data so far.
         checkpoint: Keeps a picklable value under a name, in case the run is interrupted.
         resumed: What an earlier attempt at this same task kept last under each name.
@@ -45,6 +47,7 @@ class TrainingTask:
     resumed: Mapping[str, Any]
     single_branch: bool = False
     many_modes: bool = False
+    relaxed: bool = False
 
 
 class DCVModel(ABC):

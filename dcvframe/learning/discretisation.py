@@ -11,7 +11,7 @@ from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.simulation import integrator
-from ..plant.step import symbols
+from ..plant.step import flow, symbols
 from ..plant.symbols import Expression
 from ..signals.tape import to_tape
 
@@ -30,7 +30,7 @@ class Discretisation:
     stiff: bool
 
     def substep(self, x: Expression, u: Expression, d: Expression) -> Expression:
-        return self.plant.step(x, u, d, share=1 / self.substeps, stiff=self.stiff)[0]
+        return flow(self.plant, x, u, d, 1 / self.substeps, stiff=self.stiff)[0]
 
     def after(self, z: Array, u: Array) -> Array:
         """Each row of z, the states and then the disturbances, one interval later."""
@@ -39,6 +39,8 @@ class Discretisation:
         function = ca.Function("substep", [ca.vertcat(x, d), v], [moved])
         for _ in range(self.substeps):
             z = call_rows(function, z, u)
+        if held := self.plant.held:
+            z[:, x.shape[0] - held : x.shape[0]] = call_rows(self.plant.hold, z[:, : x.shape[0]], u)
         return z
 
 

@@ -27,17 +27,29 @@ class EstimatorSettings:
         self, plant: Plant, window: Window, forecast: int, builder: DatasetBuilder
     ) -> bool:
         """Whether the DCV reads an estimate. `auto` leaves the paper's forms as they are."""
-        if self.name == "none":
+        if self.name == "none" and not plant.kept:
             return False
-        known, obstacle = is_fully_measured(plant, window), why_no_observer(plant, window)
-        if not (obstacle or known or builder.simulates):
-            obstacle = "the dataset holds the sensors' readings, and not the states"
+        obstacle = self.obstacle(plant, window, builder)
+        if plant.kept and obstacle:
+            raise DCVError(
+                "The time and past inputs, for moves, dead time or feedthrough, are kept by the "
+                f"estimator, and {obstacle}. Change that, or leave those out of the plant."
+            )
+        known = is_fully_measured(plant, window)
         if self.name == "ekf" and obstacle:
             raise DCVError(f"There can be no estimator, because {obstacle}. Set estimator=none.")
         paper = window.length > 1 or forecast > 0 or plant.horizon.steps == 1
         offsets = self.offset_free and plant.horizon.kind == "infinite"
         needed = not known or window.delay > 0 or offsets
-        return self.name == "ekf" or (needed and not paper and not obstacle)
+        return self.name == "ekf" or bool(plant.kept) or (needed and not paper and not obstacle)
+
+    def obstacle(self, plant: Plant, window: Window, builder: DatasetBuilder) -> str:
+        """Why there can be none; empty if there can."""
+        if self.name == "none":
+            return "estimator=none is set"
+        direct = is_fully_measured(plant, window) and not plant.kept
+        recorded = "the dataset holds the sensors' readings, and not the states"
+        return why_no_observer(plant, window) or recorded * (not (direct or builder.simulates))
 
 
 def why_no_observer(plant: Plant, window: Window) -> str:
@@ -48,7 +60,7 @@ def why_no_observer(plant: Plant, window: Window) -> str:
     step = ca.Function("step", variables, [plant.step(*variables)[0]])
     if not is_storable(step, plant.measure):
         return "the equations call a function that cannot be stored"
-    size = 2 * len(plant.states) + len(plant.disturbances) + len(plant.inputs)
+    size = 2 * len(plant.states) - len(plant.kept) + len(plant.disturbances) + len(plant.inputs)
     size += sum(window.delay + m.delay + is_uncertain(m.bias) for m in plant.measurements)
     if size > limits.ESTIMATES:
         return f"the states and late readings take over {limits.ESTIMATES} estimates"

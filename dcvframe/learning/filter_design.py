@@ -12,6 +12,7 @@ from ..base.arrays import Array
 from ..base.errors import DCVError, unknown
 from ..plant.calls import call, call_rows
 from ..plant.plant import Plant
+from ..plant.vectors import meant
 from ..policy.guard import Guard
 from ..policy.online_solver import spread_points
 from ..policy.plan import most_active
@@ -34,20 +35,29 @@ class SafetySettings:
 
     lookahead: Annotated[Annotated[int, Field(gt=0, le=1000)] | None, "The steps to predict"]
     sigmas: Annotated[NonNegativeFloat, "The back-off, in standard deviations of the noise"]
-    rates: Annotated[dict[str, PositiveFloat] | None, "The largest moves, as in `{feed:0.5}`"]
+    rates: Annotated[
+        dict[str, PositiveFloat] | None, "Sets the `rate` of inputs, as in `{feed:0.5}`"
+    ]
 
-    def scaled_rates(self, plant: Plant) -> Array:
-        names, rates = [each.name for each in plant.inputs], self.rates or {}
-        for name in rates.keys() - set(names):
-            raise DCVError(f"safety.rates: {unknown('input', name, names)}")
-        shares = [rates.get(name, np.inf) for name in names] / np.ptp(plant.input_bounds, axis=0)
-        return np.asarray(2 * np.minimum(shares, 1))
+
+def scaled_rates(plant: Plant, settings: SafetySettings | None) -> Array:
+    """The lower of each input's declared rate and its setting; 2 is no limit."""
+    rates = np.array([each.rate or np.inf for each in plant.inputs])
+    names = [each.name for each in plant.inputs]
+    for given, rate in (settings.rates or {} if settings else {}).items():
+        for name in meant(given, names):
+            if name not in names:
+                raise DCVError(f"safety.rates: {unknown('input', name, names)}")
+            rates[names.index(name)] = min(rate, rates[names.index(name)])
+    return np.asarray(2 * np.minimum(rates / np.ptp(plant.input_bounds, axis=0), 1))
 
 
 def guarded_rows(plant: Plant, window: Window, probes: Probes) -> ConstraintRows:
     """`plant` is the one that the probes were read from."""
     estimator = build_estimator(plant, window)
-    blurred = np.eye(window.n_y, window.size) * [[each.noise] for each in plant.measurements]
+    blurred = np.eye(len(plant.measurements), window.size) * [
+        [each.noise] for each in plant.measurements
+    ]
     noise = call_rows(estimator, blurred) - call(estimator, np.zeros(window.size))
     return constraint_rows(plant, probes.z, probes.u, np.linalg.norm(noise, axis=0))
 
@@ -68,7 +78,8 @@ def design_guard(
     errors = np.max(np.abs(rough - fine), axis=0, where=near, initial=0)
     if errors.max() > _USABLE:
         return None
-    late = settings.rates or _needs_foresight(plant, rows, probes)
+    slow = any(each.rate or each.dwell > 1 for each in plant.inputs)
+    late = slow or settings.rates or _needs_foresight(plant, rows, probes)
     lookahead = settings.lookahead or (_LOOKAHEAD if late else 1)
     while not settings.lookahead and _work(lookahead, n, rows) > limits.PLAN and lookahead > 1:
         lookahead //= 2

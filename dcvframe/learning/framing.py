@@ -13,6 +13,7 @@ from ..plant.scenarios import draw_scenarios
 from ..plant.variants import with_back_off, with_known_state
 from ..policy.guard import Guard
 from ..policy.safety_filter import SafetyFilter
+from ..policy.switching import Switching
 from ..signals.estimator import hidden_state, is_fully_measured
 from ..signals.observer import Observer
 from ..signals.ports import Ports
@@ -23,7 +24,7 @@ from ..solving.warm_starts import solve_scenarios
 from .back_off import typical_back_off
 from .discretisation import is_storable
 from .estimator_choice import EstimatorSettings, why_no_observer
-from .filter_design import SafetySettings, design_guard, guarded_rows
+from .filter_design import SafetySettings, design_guard, guarded_rows, scaled_rates
 from .observer_design import design_observer
 from .probes import Probes
 
@@ -38,6 +39,7 @@ class Surroundings:
     observer: Observer | None = None
     safety: SafetyFilter | None = None
     unguarded: str = ""
+    switching: Switching | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ class Framing:
     def known(self) -> Plant:
         """The plant whose optima the DCV learns."""
         if not self.is_estimated:
-            return self.plant
+            return with_known_state(self.plant) if self.plant.kept else self.plant
         return with_back_off(with_known_state(self.plant), self.back_off)
 
     @property
@@ -95,11 +97,13 @@ class Framing:
             observer, guard = self._parts(Probes.of(self.known, self.known_window, samples))
         if self._is_guarded and not guard:
             reason = "the plant cannot be predicted accurately; shorten the sampling time"
-        safety = None
-        if self.safety and (guard or self.safety.rates):
-            rates = self.safety.scaled_rates(self.plant)
-            safety = SafetyFilter(ports, self.known_window, rates, guard)
-        return Surroundings(ports, observer if self.estimator or guard else None, safety, reason)
+        rates, used = (
+            scaled_rates(self.plant, self.safety),
+            observer if self.estimator or guard else None,
+        )
+        needed = guard or (rates < 2).any()
+        safety = SafetyFilter(ports, self.known_window, rates, guard) if needed else None
+        return Surroundings(ports, used, safety, reason, Switching.of(self.plant))
 
     @property
     def _is_guarded(self) -> bool:

@@ -10,7 +10,7 @@ from ..plant.calls import call_rows
 from ..plant.periods import measurement_periods, periods
 from ..plant.plant import Plant
 from ..plant.scales import scales
-from ..plant.variables import Distribution, Drift, Normal, Process, Steps, quantile
+from ..plant.variables import Distribution, Drift, Normal, Process, Profiles, Steps, quantile
 from ..plant.variants import with_sensors
 from ..signals.estimator import is_fully_measured, known_variables
 from ..signals.observer import FORGETTING, Observer
@@ -40,7 +40,8 @@ def design_observer(
     A `bounded` one also keeps track of where the truth can be, for a safety filter.
     """
     design = _Design(plant, delay, probes, None)
-    if known and offsets and plant.horizon.kind == "infinite":
+    steady = plant.horizon.kind == "infinite" and not any(each.values for each in plant.inputs)
+    if known and offsets and steady:
         design = _Design(plant, delay, probes, design.shifts())
     return design.observer(known, bounded=bounded)
 
@@ -111,6 +112,7 @@ class _Design:
             least=least,
             threshold=_FALSE_ALARM * float(np.sqrt(FORGETTING / (2 - FORGETTING))),
             sensors=sensors,
+            resume=self.equations.resume(start),
         )
 
     def _read(self, names: list[str]) -> Mask:
@@ -137,7 +139,10 @@ class _Design:
                 drift[row] = each.values.std**2
             elif isinstance(each.values, Steps):
                 jumps[row] = 2 * variances[row] / np.mean(each.values.every)
-            if each.varying or isinstance(each.values, Steps):
+            elif isinstance(each.values, Profiles):
+                jumps[row] = np.square(np.diff(each.values.source)).mean()
+            foreseen = each.preview and self.given[row]
+            if (each.varying or isinstance(each.values, Steps | Profiles)) and not foreseen:
                 reach[row] = self.radius[row]
             if each.varying or self.given[row]:
                 jumps[row] = variances[row]
@@ -161,7 +166,8 @@ class _Design:
         # A clock that nothing reads must keep its time.
         depends = (self.slopes[:, x] != np.eye(self.n_x, self.slopes.shape[2])).any(axis=(0, 2))
         sensed = np.isin(range(self.n_x), self.plant.measure.jac_sparsity(0, 0).get_col())
-        noise[x, x] += np.diag((_OF_MOTION * motion * (depends | sensed)) ** 2)
+        declared = np.arange(self.n_x) < self.n_x - len(self.plant.kept)
+        noise[x, x] += np.diag((_OF_MOTION * motion * (depends | sensed) * declared) ** 2)
         return noise
 
     def _sensors(self, mismatch: Array) -> tuple[Array, float]:

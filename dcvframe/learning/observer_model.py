@@ -4,8 +4,10 @@ import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array
+from ..data.dataset_builder import TAIL
+from ..plant.periods import periods
 from ..plant.plant import Plant
-from ..plant.step import symbols
+from ..plant.step import after_holding, symbols
 from ..plant.symbols import Expression
 from ..plant.variables import Distribution, Process, is_uncertain, quantile
 from ..signals.step_model import StepModel, value_and_slopes
@@ -50,18 +52,39 @@ class ObserverModel:
         moved = [self._z[: self.parts["late"].start], *(e for queue in queues for e in queue[:-1])]
         kept = np.ones(len(self.priors))
         kept[self.parts["d"]] = [not each.varying for each in plant.disturbances]
+        u = symbols(plant)[1]
+        x, acting = self._x - self._shifted, self._acting(u, probes)
         self.model = StepModel(
             shift=self._function(moved) if any(self.delays) else None,
-            advance=self._advance(probes),
+            advance=self._moving(u, probes.steps.substep(x, acting, self._d) + self._shifted),
+            finish=self._moving(u, after_holding(plant, self._x, acting)) if plant.held else None,
             substeps=probes.steps.substeps,
             kept=kept,
             rest=np.array([quantile(each, 0.5) for each in self.priors]),
         )
 
     def view(self, known: Plant | None) -> ca.Function:
-        """The measurements of the `known` plant or, with None, the sensors' own; then b."""
-        seen = known.measure(self._x - self._shifted, self._d) if known else self.sense(self._z)
-        return self._function([seen, self._b])
+        """The measurements of the `known` plant or, with None, the sensors' own; room for any
+        previews; and then b."""
+        if known is None:
+            room = ca.SX.zeros(len(self._plant.reading_names) - len(self._plant.measurements))
+            return self._function([self.sense(self._z), room, self._b])
+        x, horizon = self._x - self._shifted, known.horizon
+        if "time" in known.kept and horizon.kind == "infinite":
+            row = len(known.states) - len(known.kept)
+            if not periods(known)[row]:  # the samples end there, and what changes has settled
+                x[row] = ca.fmin(x[row], np.ceil((1 - TAIL) * horizon.steps - 1) * horizon.dt)
+        room = ca.SX.zeros(len(known.reading_names) - len(known.measurements))
+        return self._function([known.measure(x, self._d), room, self._b])
+
+    def resume(self, start: Array) -> ca.Function | None:
+        """The observer's own. An input that was applied before the first step has rested there."""
+        plant, u, flags = self._plant, symbols(self._plant)[1], ca.SX.sym("flags", 2)
+        z = ca.SX(start)
+        for row, kind in enumerate(plant.kept, len(plant.states) - len(plant.kept)):
+            told = {"time": 0, "started": 1}[kind] if isinstance(kind, str) else u[kind]
+            z[row] = ca.if_else(flags[0], self._z[row], ca.if_else(flags[1], told, z[row]))
+        return ca.Function("resume", [self._z, u, flags], [z]) if plant.kept else None
 
     def completed(self, start: Array) -> tuple[Array, Array]:
         """The whole z for a plant that has rested at its `start`, and the derivative by that."""
@@ -80,16 +103,17 @@ class ObserverModel:
             queues.append([value + bias, *(next(waiting) for _ in range(delay))])
         return queues
 
-    def _advance(self, probes: Probes) -> ca.Function:
+    def _acting(self, u: Expression, probes: Probes) -> Expression:
         """If the equations end at an input's bounds, so does the biased input."""
-        plant, own = self._plant, symbols(self._plant)
-        acting, after = own[1] + self._b, probes.steps.after
+        plant, acting, after = self._plant, u + self._b, probes.steps.after
         widest = plant.input_bounds + np.outer([-1, 1], BIAS_REACH * np.ptp(plant.input_bounds, 0))
-        if not all(np.isfinite(after(probes.z, 0 * probes.u + u)).all() for u in widest):
+        if not all(np.isfinite(after(probes.z, 0 * probes.u + v)).all() for v in widest):
             acting = ca.fmin(ca.fmax(acting, plant.input_bounds[0]), plant.input_bounds[1])
-        x_next = probes.steps.substep(self._x - self._shifted, acting, self._d) + self._shifted
-        moved = ca.densify(ca.vertcat(x_next, self._z[len(plant.states) :, :]))
-        return ca.Function("advance", [self._z, own[1]], [moved], {"cse": True})
+        return acting
+
+    def _moving(self, u: Expression, x_next: Expression) -> ca.Function:
+        moved = ca.densify(ca.vertcat(x_next, self._z[len(self._plant.states) :, :]))
+        return ca.Function("advance", [self._z, u], [moved], {"cse": True})
 
     def _function(self, rows: list[Expression]) -> ca.Function:
         return ca.Function("of_z", [self._z], [ca.densify(ca.vertcat(*rows))])

@@ -34,6 +34,9 @@ def state_shifts(plant: Plant, z: Array, u: Array, motion: Array, spread: Array)
     )
     found = ca.Function("steady", [x, v, d], list(parts))(z[:n_x], u, z[n_x:])
     curvature, sensors, distance, normals = (np.nan_to_num(each.full()) for each in found)
+    declared = n_x - len(plant.kept)
+    sensors[:, declared:] = 0
+    distance[len(plant.path_names) - plant.move_limits : len(plant.path_names)] = np.inf
     sensors, normals = _unit_rows(sensors * spread), normals * spread
     near = np.abs(distance[:, 0]) < _ACTIVE * np.linalg.norm(normals, axis=1)
     values, vectors = np.linalg.eigh(curvature * spread * spread[:, None])
@@ -42,6 +45,8 @@ def state_shifts(plant: Plant, z: Array, u: Array, motion: Array, spread: Array)
 
     sizes = np.append(spread, np.ptp(plant.input_bounds, axis=0) / 2)
     rest = (motion - np.eye(*motion.shape)) * sizes / spread[:, None]
+    if "time" in plant.kept:  # it is held still
+        rest[declared, declared] = 1
     steady = np.linalg.svd(rest)[2][n_x:, :n_x]  # how the steady state can move
     _, strengths, measured = np.linalg.svd(sensors, full_matrices=False)
     measured = measured[strengths > _RANK]

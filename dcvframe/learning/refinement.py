@@ -17,6 +17,7 @@ from ..plant.plant import Plant
 from ..plant.scenarios import draw_scenarios, random_stream
 from ..policy.policy import Policy
 from ..signals.estimator import is_fully_measured
+from ..signals.window import Window
 from ..solving.global_search import search_globally, solve_from_known
 from ..solving.ocp_solver import OCPSolver
 from ..solving.warm_starts import solve_scenarios
@@ -117,7 +118,9 @@ class Refinement:
 
     @property
     def _is_estimated(self) -> bool:
-        return self.plant is not self.trainer.plant
+        observer = self.trainer.around.observer
+        window = Window.of(self.plant, delay=observer.delay if observer else 0)
+        return self.plant is not self.trainer.plant and not is_fully_measured(self.plant, window)
 
     def _is_refined(self, dataset: Dataset) -> bool:
         """A static map has no closed loop, and a user's table is not to be mixed with optima."""

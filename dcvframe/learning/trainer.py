@@ -61,7 +61,7 @@ class Trainer:
             direct = isinstance(dcv, BranchDCV)
             rollout = design_rollout(self.plant, features, samples) if direct else None
             parts = features, dcv, self.solver, around.safety, rollout, around.observer
-            return Policy(Law(around.ports, *parts))
+            return Policy(Law(around.ports, *parts, around.switching))
 
         def log(step: int, values: Mapping[str, float]) -> None:
             for name, value in values.items():
@@ -77,7 +77,7 @@ class Trainer:
         # Scatter from a hidden state is no branch, and its lower costs are no likelier.
         one_mode = bool(dataset.scenarios) and not dataset.counts.multimodal
         single = one_mode and bool(hidden_state(self.plant, dataset.window))
-        many = dataset.many_modes
+        many, relaxed = dataset.many_modes, bool(self.around.switching)
         settings = (
             single,
             many,
@@ -92,6 +92,6 @@ class Trainer:
             rng = random_stream(self.seed, "model")
             kept = journal.write, dict(journal.entries)
             task = TrainingTask(
-                samples, features, rng, log, closed_loop_cost, earlier, *kept, single, many
+                samples, features, rng, log, closed_loop_cost, earlier, *kept, single, many, relaxed
             )
             return policy(self.model.fit(task), self.around)

@@ -12,6 +12,7 @@ from ..evaluation.performance import Performance
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory, readings
+from ..plant.variables import Process
 from ..policy.branches import BranchDCV
 from ..policy.law import Law
 
@@ -118,9 +119,10 @@ def _believed(known: Plant, scenario: Scenario, run: Run) -> tuple[Scenario, Tra
 def _spot(known: Plant, number: int, scenario: Scenario, run: Run, step: int) -> Spot:
     seen, path = _believed(known, scenario, run)
     if run.estimates.size:  # what lies ahead is what the policy expects
-        varying = np.array([each.varying for each in known.disturbances], bool)
+        moves = [each.varying or isinstance(each.values, Process) for each in known.disturbances]
         ahead = np.arange(seen.steps)[:, None] > step
-        seen = replace(seen, d=np.where(ahead & ~varying, seen.d[step], seen.d))
+        expected = np.where(np.array(moves, bool), scenario.d, seen.d[step])
+        seen = replace(seen, d=np.where(ahead, expected, seen.d))
     return Spot(number, seen, path, int(step), [path.part(step, path.steps)])
 
 

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, cast
 
 import casadi as ca
@@ -11,6 +12,7 @@ import casadi as ca
 from ..base import limits
 from ..base.errors import DCVError, unknown
 from .variables import (
+    Algebraic,
     Distribution,
     Disturbance,
     Drift,
@@ -24,15 +26,32 @@ from .variables import (
 )
 
 
-def check_variables(
-    states: Sequence[State], inputs: Sequence[Input], disturbances: Sequence[Disturbance]
+def check_declarations(
+    states: Sequence[State],
+    inputs: Sequence[Input],
+    disturbances: Sequence[Disturbance],
+    algebraics: Sequence[Algebraic],
 ) -> None:
+    """What must hold before vectors are taken apart."""
     if not states or not inputs:
         raise DCVError("declare at least one state and one input.")
-    for kind, group in ((State, states), (Input, inputs), (Disturbance, disturbances)):
-        _check_kind(kind, group)
+    groups = {State: states, Input: inputs, Disturbance: disturbances, Algebraic: algebraics}
+    for kind, group in groups.items():
+        check_kind(kind, group)
+    _check_unique([v.name for group in groups.values() for v in cast(Any, group)])
+
+
+def check_variables(
+    states: Sequence[State],
+    inputs: Sequence[Input],
+    disturbances: Sequence[Disturbance],
+    algebraics: Sequence[Algebraic] = (),
+) -> None:
     limits.check("the number of inputs", len(inputs), limits.INPUTS, "split the plant")
-    _check_unique([v.name for group in (states, inputs, disturbances) for v in group])
+    _check_unique([v.name for group in (states, inputs, disturbances, algebraics) for v in group])
+    for each in algebraics:
+        _check_bounds(f"algebraic '{each.name}'", each.bounds)
+        _check_within(f"`guess` of algebraic '{each.name}'", each.guess, each.bounds)
     for state in states:
         _check_bounds(f"state '{state.name}'", state.bounds)
         _check_distribution(f"`initial` of state '{state.name}'", state.initial)
@@ -49,12 +68,52 @@ def check_variables(
                     f"input '{variable.name}' has no {side} bound. The root search needs a finite "
                     "range; pass bounds=(0, 5) where the input is declared."
                 )
+        _check_moves(variable)
+
+
+def check_values(variable: Input) -> None:
+    what, values = f"input '{variable.name}'", variable.values
+    if not (isinstance(values, tuple) and all(map(_is_finite, values)) and len(set(values)) > 1):
+        raise DCVError(f"{what} has the values {values}; list two or more numbers, as in [0, 1].")
+    limits.check(f"the number of values of {what}", len(values), limits.VALUES, "give bounds")
+    _check_bounds(what, variable.bounds)
+    for value in values:
+        _check_within(f"one of the values of {what}", value, variable.bounds)
+
+
+def _check_moves(variable: Input) -> None:
+    what, values, rate = f"input '{variable.name}'", variable.values, variable.rate
+    _check_within(f"`initial` of {what}", variable.initial, variable.bounds)
+    if not (rate is None or (isinstance(rate, int | float) and rate > 0)):
+        raise DCVError(f"{what} has rate {rate}; give its largest move in a step, above 0.")
+    if not (_is_finite(variable.move_cost) and variable.move_cost >= 0):
+        raise DCVError(f"{what} has move_cost {variable.move_cost}; give a weight of 0 or more.")
+    _check_steps(f"`delay` of {what}", variable.delay, 0, limits.WINDOW)
+    _check_steps(f"`dwell` of {what}", variable.dwell, 1, limits.WINDOW)
+    if values is None and variable.dwell > 1:
+        raise DCVError(f"{what} has a dwell but no values; add them, as in values=[0, 1].")
+    if values and variable.initial not in (None, *values):
+        raise DCVError(f"`initial` of {what} is {variable.initial}; give one of {list(values)}.")
+    if values and rate and rate < (gap := max(b - a for a, b in pairwise(values))) * (1 - 1e-9):
+        raise DCVError(f"{what} cannot reach all its values at rate {rate}; give {gap:g} or more.")
+
+
+def check_previews(
+    disturbances: Sequence[Disturbance], measurements: Sequence[Measurement]
+) -> None:
+    prompt = [each.name for each in measurements if (each.every, each.delay) == (1, 0)]
+    for each in disturbances:
+        if each.preview and each.name not in prompt:
+            raise DCVError(
+                f"disturbance '{each.name}' has a preview, so its present value must be read in "
+                f'every step; pass measured=True, or list Measurement("{each.name}").'
+            )
 
 
 def check_measurements(measurements: Sequence[Measurement]) -> None:
     if not measurements:
         raise DCVError("nothing is measured; a policy needs at least one measurement.")
-    _check_kind(Measurement, measurements)
+    check_kind(Measurement, measurements)
     _check_unique([measurement.name for measurement in measurements])
     for measurement in measurements:
         if not (isinstance(measurement.noise, int | float) and 0 <= measurement.noise < math.inf):
@@ -95,8 +154,8 @@ def check_no_root_finder(*functions: ca.Function) -> None:
     for inner in (each for function in functions for each in function.find_functions()):
         if re.search("Newton|Kinsol|ImplicitToNlp|Bisection", inner.class_name()):
             raise DCVError(
-                f"the equations call the root finder '{inner.name()}', and algebraic states are "
-                "not supported. Write its solution out, or follow it with a fast state."
+                f"the equations call the root finder '{inner.name()}'. Declare its unknown in "
+                "`algebraics` instead, and give its equation in `residuals`."
             )
 
 
@@ -109,14 +168,26 @@ def check_no_callback(function: ca.Function) -> None:
             )
 
 
-def _check_kind(kind: type, group: Sequence[object]) -> None:
+def check_kind(kind: type, group: Sequence[Any]) -> None:
     word = kind.__name__
-    limits.check(f"the number of {word.lower()}s", len(group), limits.VARIABLES, "reduce the model")
     for each in group:
-        if not isinstance(each, kind):
+        if not issubclass(type(each), kind):
             raise DCVError(f'{each!r} is among the {word.lower()}s; declare it as {word}("name").')
         if not (name := getattr(each, "name", "")) or not isinstance(name, str):
             raise DCVError(f"a {word.lower()} has the name {name!r}; give it some text.")
+        if not ((size := each.size) is None or (isinstance(size, int) and size > 0)):
+            raise DCVError(f"'{name}' has size {size}; give a whole number, at least 1.")
+    count = sum(each.size or 1 for each in group)
+    limits.check(f"the number of {word.lower()}s", count, limits.VARIABLES, "reduce the model")
+
+
+def _is_finite(value: object) -> bool:
+    return isinstance(value, int | float) and math.isfinite(value)
+
+
+def _check_within(what: str, value: float | None, bounds: tuple[float, float]) -> None:
+    if value is not None and not (_is_finite(value) and bounds[0] <= value <= bounds[1]):
+        raise DCVError(f"{what} is {value}; give one number within the bounds {bounds}.")
 
 
 def _check_unique(names: Sequence[str]) -> None:
@@ -143,6 +214,12 @@ def _check_disturbance(disturbance: Disturbance) -> None:
     _check_distribution(
         f"`values` of {what}", values.values if isinstance(values, Process) else values
     )
+    _check_steps(f"`preview` of {what}", disturbance.preview, 0, limits.WINDOW)
+    if disturbance.preview and not (isinstance(values, Process) or disturbance.varying):
+        raise DCVError(
+            f"{what} has a preview but is constant in a run; give Steps, Drift or Profiles as its "
+            "values, or remove the preview."
+        )
     if isinstance(values, Process) and disturbance.varying:
         raise DCVError(f"{what} has both {type(values).__name__} and varying=True; keep one.")
     if isinstance(values, Drift) and not (

@@ -29,7 +29,14 @@ def diagnose(plant: Plant) -> None:
 
 def _no_value(plant: Plant, x: Array, d: Array) -> str:
     u = plant.input_bounds.mean(axis=0)
+    for value, each in zip(plant.algebraic(x, u, d).full().ravel(), plant.algebraics, strict=True):
+        if not np.isfinite(value):
+            return (
+                f"no value of the algebraic '{each.name}' was found at the nominal point. Check "
+                "its residual, and give a closer `guess`, or `bounds` that hold just one root."
+            )
     parts = [
+        (plant.step_cost(x, u, d), ["step_cost"]),
         (plant.dynamics(x, u, d), [f"the equation of '{each.name}'" for each in plant.states]),
         (plant.running_cost(x, u, d), ["running_cost"]),
         (plant.terminal_cost(x, d), ["terminal_cost"]),
@@ -53,9 +60,9 @@ def _idle_input(plant: Plant) -> str:
     x, u, d = plant.dynamics.sx_in()
     effects = ca.vertcat(plant.dynamics(x, u, d), plant.path(x, u, d, x))
     # In a static map the inputs act on the cost alone, and so may any that serves to track.
-    effects = ca.vertcat(effects, plant.running_cost(x, u, d))
+    effects = ca.vertcat(effects, plant.running_cost(x, u, d), plant.step_cost(x, u, d))
     for row, variable in enumerate(plant.inputs):
-        if not ca.depends_on(effects, u[row]):
+        if not (ca.depends_on(effects, u[row]) or row in plant.kept):
             return (
                 f"the input '{variable.name}' affects nothing. Use it in the equations, or "
                 "remove it from `inputs`."
@@ -97,8 +104,8 @@ def _jumps(plant: Plant) -> dict[str, str]:
         if jumps[:-1].any() and not slopes[:, :, :-1].any():
             found[variable.name] = (
                 f"the input '{variable.name}' acts only through a threshold, so the solver finds "
-                "no slope to follow. On/off inputs are not supported: let it act continuously, as "
-                "a duty cycle between 0 and 1."
+                "no slope to follow. Declare it as on/off, with values=[0, 1], and let it act as a "
+                "factor."
             )
     return found
 

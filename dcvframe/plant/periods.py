@@ -10,9 +10,14 @@ from ..base.arrays import Array
 from ..base.errors import DCVError
 from .calls import call_rows
 from .plant import Plant
+from .rewriting import rewritten
 from .scenarios import draw_scenarios, random_stream
+from .symbols import Expression
 
 _USUAL = (2 * math.pi, 360.0, 1.0)
+_REPEATING = {ca.OP_SIN: 2 * math.pi, ca.OP_COS: 2 * math.pi, ca.OP_FLOOR: 1.0}
+_MODULO = (ca.OP_FMOD, ca.OP_REMAINDER)
+_MOST_CYCLES = 8
 _PROBES = 16
 
 
@@ -21,7 +26,9 @@ def periods(plant: Plant) -> Array:
     """Each state's period, declared or found; 0 where it has none."""
     found = np.zeros(len(plant.states))
     for row, state in enumerate(plant.states):
-        tried = [state.period] if state.period else _USUAL * plant.modelled
+        tried = [state.period] if state.period else list(_USUAL * plant.modelled)
+        if (place := row - len(plant.states) + len(plant.kept)) >= 0:
+            tried = _cycles(plant, row) if plant.kept[place] == "time" else []
         for period in tried if np.isinf(state.bounds).all() else ():
             whole, part = (_is_unchanged(plant, row, share * period) for share in (1, 0.37))
             if whole and (state.period or not part):  # else nothing depends on the state
@@ -41,10 +48,25 @@ def wrapped(differences: Array, periods: Array) -> Array:
     return np.asarray(differences - periods * np.round(differences / (periods + (periods == 0))))
 
 
+def _cycles(plant: Plant, row: int) -> list[float]:
+    """Small multiples of the periods with which operations such as sin repeat in that state."""
+    found: set[float] = set()
+
+    def note(time: Expression, code: int, operands: list[Expression]) -> None:
+        length = _REPEATING.get(code, operands[-1]) if code in (*_REPEATING, *_MODULO) else None
+        if length is not None and (period := length / ca.jacobian(operands[0], time)).is_constant():
+            found.update(n * abs(float(period)) for n in range(1, _MOST_CYCLES + 1))
+
+    for function in (plant.dynamics, plant.running_cost, plant.step_cost, plant.path):
+        x, *others = function.sx_in()
+        rewritten(function, [x, *others[:2], x], functools.partial(note, x[row]))
+    return sorted(each for each in found if 0 < each < math.inf)
+
+
 def _is_unchanged(plant: Plant, row: int, shift: float) -> bool:
     x, u, d = plant.dynamics.sx_in()
     moves = plant.dynamics(x, u, d) - (x if plant.discrete else 0)
-    parts = [moves, plant.running_cost(x, u, d), plant.path(x, u, d, x)]
+    parts = [moves, plant.running_cost(x, u, d), plant.step_cost(x, u, d), plant.path(x, u, d, x)]
     parts += [each(x, d) for each in (plant.terminal_cost, plant.terminal, plant.stop)]
     problem = ca.Function("problem", [x, u, d], [ca.densify(ca.vertcat(*parts))])
     scenarios, rng = (

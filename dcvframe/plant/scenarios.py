@@ -11,7 +11,17 @@ import numpy as np
 from ..base import limits
 from ..base.arrays import Array
 from .plant import Plant
-from .variables import Distribution, Disturbance, Drift, Process, Steps, is_uncertain, quantile
+from .profiles import chosen_profile
+from .variables import (
+    Distribution,
+    Disturbance,
+    Drift,
+    Process,
+    Profiles,
+    Steps,
+    is_uncertain,
+    quantile,
+)
 
 Sampling: TypeAlias = Literal["random", "sobol", "grid"]
 
@@ -52,6 +62,7 @@ def draw_scenarios(
     spread = list(map(is_uncertain, _distributions(plant)))
     for row, disturbance in enumerate(plant.disturbances, len(plant.states)):
         spread[row] &= not disturbance.varying
+        spread[row] |= isinstance(disturbance.values, Profiles)
     drawn = max(count, 2 ** sum(spread) * (sampling == "grid"))
     limits.check(
         "The number of scenarios", drawn, limits.SCENARIOS, "draw fewer, and not on a grid"
@@ -62,7 +73,7 @@ def draw_scenarios(
     shares = np.full((len(points), len(spread)), 0.5)
     shares[:, spread] = points
     return [
-        _scenario(plant, row, random_stream(seed, purpose, index))
+        _scenario(plant, row, random_stream(seed, purpose, index), purpose)
         for index, row in enumerate(shares)
     ]
 
@@ -108,13 +119,17 @@ def _unit_points(
     return np.array(list(itertools.product(np.linspace(0, 1, side), repeat=dimensions)))
 
 
-def _scenario(plant: Plant, shares: Array, rng: np.random.Generator) -> Scenario:
+def _scenario(plant: Plant, shares: Array, rng: np.random.Generator, purpose: str) -> Scenario:
     values = np.array([quantile(*pair) for pair in zip(_distributions(plant), shares, strict=True)])
     x0, first = np.split(values, [len(plant.states)])
     steps = plant.horizon.steps
     d = np.tile(first, (steps, 1))
+    recorded = [isinstance(each, Profiles) for each in _distributions(plant)]
     for column, disturbance in enumerate(plant.disturbances):
-        d[:, column] = _course(disturbance, d[:, column], rng)
+        if isinstance(disturbance.values, Profiles):  # all from the same day, say
+            d[:, column] = chosen_profile(disturbance.values, shares[recorded][0], purpose)
+        else:
+            d[:, column] = _course(disturbance, d[:, column], rng)
     noise = rng.normal(0, [m.noise for m in plant.measurements], (steps, len(plant.measurements)))
     return Scenario(x0, d, noise + [quantile(m.bias, rng.random()) for m in plant.measurements])
 

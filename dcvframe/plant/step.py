@@ -11,11 +11,14 @@ import numpy as np
 from ..base.arrays import Array
 from ..execution.compiler import compiled
 from .calls import call, call_rows
+from .roots import with_roots_from
 from .symbols import Expression
 
 if TYPE_CHECKING:
     from .plant import Plant
 
+_OVERSHOOT = 1e-6
+_WORTH_A_CALL = 300  # operations; from there on, one copy of the equations serves every stage
 _MIDPOINT_STEPS = (2, 4, 6, 8, 10, 12)
 _ROWS_BEFORE_COMPILING = 10_000  # by then the interpreter has taken about as long as that does
 
@@ -27,7 +30,49 @@ def symbols(plant: "Plant") -> list[Expression]:
 
 def _change(plant: "Plant", x: Expression, u: Expression, d: Expression) -> Expression:
     """The rates of the states and of the cost or, in discrete time, their values a step later."""
-    return ca.vertcat(plant.dynamics(x, u, d), plant.running_cost(x, u, d))
+    return _defined_at_zero(plant)(x, u, d)
+
+
+@functools.lru_cache(maxsize=16)
+def _defined_at_zero(plant: "Plant") -> ca.Function:
+    """An integrator overshoots where a tank runs empty, so a root below zero counts as zero."""
+    own = symbols(plant)
+    rates = with_roots_from(plant.dynamics, own, -np.inf)
+    cost = with_roots_from(plant.running_cost, own, -_OVERSHOOT)
+    return ca.Function("change", own, [ca.vertcat(rates, cost)])
+
+
+def flow(
+    plant: "Plant",
+    x: Expression,
+    u: Expression,
+    d: Expression,
+    share: float,
+    substeps: int = 1,
+    order: int = 4,
+    *,
+    stiff: bool,
+) -> tuple[Expression, Expression]:
+    """As `Plant.step`, without what happens at the sampling instants."""
+    cost, length = 0, share * plant.horizon.dt / substeps
+    for _ in range(1 if plant.discrete else substeps):
+        if stiff and not plant.discrete:
+            z = rosenbrock(plant, x, u, d, length)
+        else:
+            z = runge_kutta(plant, x, u, d, length, order)
+        x, cost = z[:-1], cost + z[-1]
+    return x, cost
+
+
+def whole_step(
+    plant: "Plant", x: Expression, u: Expression, d: Expression, end: Expression, cost: Expression
+) -> tuple[Expression, Expression]:
+    """The `end` and the `cost` of the flow from x, with what happens at the sampling instants."""
+    return after_holding(plant, end, u), cost + plant.step_cost(x, u, d)
+
+
+def after_holding(plant: "Plant", x: Expression, u: Expression) -> Expression:
+    return ca.vertcat(x[: -plant.held], plant.hold(x, u)) if plant.held else x
 
 
 def runge_kutta(
@@ -79,11 +124,17 @@ class Integrator:
         cost, length = ca.SX.sym("cost"), ca.SX.sym("length")
         z, p = ca.vertcat(x, cost), ca.vertcat(u, d, length)
         change = _change(plant, x * sizes, u, d) / self._sizes
+        flown = ca.SX.sym("flown", z.shape[0])
+        sampled = whole_step(plant, x * sizes, u, d, flown[:-1] * sizes, flown[-1] * cost_size)
+        whole = ca.vertcat(*sampled) / self._sizes if plant.sampled else flown
+        finished = ca.Function("finished", [z, p, flown], [whole])
         if plant.discrete:
             end, error = change, 0
         else:
             # Over unit time, so that the length can be a parameter.
-            end, error = _extrapolated(ca.Function("rates", [z, p], [length * change]), z, p)
+            large = {"never_inline": _defined_at_zero(plant).n_instructions() > _WORTH_A_CALL}
+            end, error = _extrapolated(ca.Function("rates", [z, p], [length * change], large), z, p)
+            end = finished(z, p, end)
             options = {
                 "abstol": tolerance,
                 "reltol": tolerance,
@@ -93,7 +144,7 @@ class Integrator:
             problem = {"x": z, "p": p, "ode": length * change}
             cvodes = ca.integrator("cvodes", "cvodes", problem, 0, 1, options)
             start, parameters = ca.MX.sym("z", z.shape[0]), ca.MX.sym("p", p.shape[0])
-            finish = cvodes(x0=start, p=parameters)["xf"]
+            finish = finished(start, parameters, cvodes(x0=start, p=parameters)["xf"])
             self._cvodes = ca.Function("adaptive", [start, parameters], [finish])
         self._discrete, self._rows = plant.discrete, 0
         self._quick = ca.Function("quick", [z, p], [ca.densify(ca.vertcat(end, error))])

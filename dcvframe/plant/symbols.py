@@ -1,8 +1,8 @@
 """A plant's variables as symbols, and checks on the expressions that a user makes of them."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ..base.errors import DCVError, unknown
 
 Expression: TypeAlias = Any
-"""A CasADi scalar expression, or a number."""
+"""A CasADi expression, or a number."""
 
 
 class Symbols:
@@ -35,16 +35,20 @@ class Symbols:
         return self[name]
 
 
-def scalar(what: str, value: Any) -> Expression:
-    """`value` as one CasADi expression."""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
+def column(what: str, value: Any, size: int | None = None) -> Expression:
+    """`value` as a CasADi column, of that `size` if one is given."""
     try:
-        expression = ca.SX(value)
+        if isinstance(value, np.ndarray) and value.size == max(value.shape, default=1):
+            value = value.ravel().tolist()
+        parts = [ca.SX(each) for each in (value if isinstance(value, list | tuple) else [value])]
     except (NotImplementedError, TypeError):
-        expression = None
-    if expression is None or expression.shape != (1, 1):
-        raise DCVError(f"{what} is {value!r}; return one number or expression.")
+        parts = []
+    expression = ca.vertcat(ca.SX(0, 1), *map(ca.vec, parts))
+    found = expression.shape[0] * all(each.is_vector() for each in parts)
+    if not found or size not in (None, found):
+        wanted = "one number or expression" if size == 1 else f"a vector of {size or 'expressions'}"
+        shown = f"has {found} entries" if found else f"is {' '.join(repr(value).split())[:80]}"
+        raise DCVError(f"{what} {shown}; return {wanted}.")
     if _holds_nan(expression):
         raise DCVError(
             f"{what} holds a NaN. Check the constants in it, and keep symbols out of casadi.DM."
@@ -52,43 +56,49 @@ def scalar(what: str, value: Any) -> Expression:
     return ca.densify(expression)
 
 
-def by_state(what: str, values: Any, names: Sequence[str]) -> Expression:
-    """A dict of one expression for each state, as a column in the order of `names`."""
-    if not isinstance(values, Mapping) or set(values) != set(names):
+def by_name(what: str, values: Any, sizes: Mapping[str, int]) -> Expression:
+    """A dict with an expression for each name, or else all of them in order, as a column."""
+    if isinstance(values, ca.SX | np.ndarray | list | tuple):
+        return column(what, values, sum(sizes.values()))
+    if not isinstance(values, Mapping) or set(values) != set(sizes):
         found = list(values) if isinstance(values, Mapping) else f"a {type(values).__name__}"
         missing = [
-            f" '{n}' is missing." for n in names if isinstance(values, Mapping) and n not in values
+            f" '{n}' is missing." for n in sizes if isinstance(values, Mapping) and n not in values
         ]
         raise DCVError(
-            f"{what} must return a dict with the keys {list(names)}, not {found}."
+            f"{what} must return a dict with the keys {list(sizes)}, not {found}."
             + "".join(missing[:1])
         )
-    return ca.vertcat(*(scalar(f"{what} of '{name}'", values[name]) for name in names))
+    return ca.vertcat(*(column(f"{what} of '{n}'", values[n], size) for n, size in sizes.items()))
 
 
-def violation(what: str, relation: Any) -> Expression:
-    """The amount by which the inequality `relation` is broken: at most zero where it holds."""
-    if not _is_operation(relation, ca.OP_LE, ca.OP_LT):
-        raise DCVError(f"{what} must be an inequality on the variables, such as `v.T <= 80`.")
-    return scalar(what, relation.dep(0) - relation.dep(1))
+class Relation(NamedTuple):
+    """`amount` is at most zero where an inequality holds, and zero where an equality does."""
+
+    name: str
+    amount: Expression
+    is_equality: bool
+    place: int = 0
 
 
-def violation_or_miss(what: str, relation: Any) -> tuple[Expression, bool]:
-    """Like `violation`, but an equality is allowed too; the flag says whether it was one."""
-    if _is_operation(relation, ca.OP_EQ):
-        return scalar(what, relation.dep(0) - relation.dep(1)), True
-    return violation(what, relation), False
+def relations(what: str, name: str, value: Any, *, equalities: bool) -> list[Relation]:
+    """Each entry of a comparison, less those with an infinite limit."""
+    vector = isinstance(value, ca.SX | np.ndarray | list | tuple)
+    entries = ca.vertsplit(column(what, value)) if vector else [value]
+    found = []
+    for place, entry in enumerate(entries):
+        is_equality = equalities and _is_operation(entry, ca.OP_EQ)
+        if not (is_equality or _is_operation(entry, ca.OP_LE, ca.OP_LT)):
+            raise DCVError(f"{what} must be an inequality on the variables, such as `v.T <= 80`.")
+        if is_equality or not _is_unlimited(entry):
+            own = f"{name}[{place}]" if len(entries) > 1 else name
+            amount = column(what, entry.dep(0) - entry.dep(1), 1)
+            found.append(Relation(own, amount, is_equality, place))
+    return found
 
 
-def named(what: str, relations: Any) -> dict[str, Any]:
-    """The user's constraints, checked to be a dict by name, less those with an infinite limit."""
-    if not isinstance(relations, Mapping):
-        raise DCVError(f'{what} must return a dict by name, such as {{"limit": v.T <= 80}}.')
-    return {name: each for name, each in relations.items() if not _is_unlimited(each)}
-
-
-def _is_unlimited(relation: Any) -> bool:
-    return _is_operation(relation, ca.OP_LE, ca.OP_LT) and any(
+def _is_unlimited(relation: Expression) -> bool:
+    return any(
         relation.dep(side).is_constant() and float(relation.dep(side)) == limit
         for side, limit in enumerate((-math.inf, math.inf))
     )

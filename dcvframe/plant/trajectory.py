@@ -67,10 +67,21 @@ def readings(plant: Plant, scenario: Scenario, x: Array, start: int = 0) -> Arra
     """The noisy measurements, shape (n, n_y), of the states `x` in n steps from `start`.
 
     A late or slow sensor shows its last reading that has arrived, or else the first of these.
+    Any previews come after the measurements.
     """
     steps = np.arange(start, start + len(x))
     taken = call_rows(plant.measure, x, scenario.d[steps]) + scenario.noise[steps]
-    return np.take_along_axis(taken, (taken_at(plant, steps) - start).clip(min=0), axis=0)
+    shown = np.take_along_axis(taken, (taken_at(plant, steps) - start).clip(min=0), axis=0)
+    return np.hstack([shown, *previews(plant, scenario, steps).values()])
+
+
+def previews(plant: Plant, scenario: Scenario, steps: Indices) -> dict[str, Array]:
+    """By disturbance, its next values in each step. After the scenario's end the last one holds."""
+    return {
+        each.name: course[(steps[:, None] + 1 + np.arange(each.preview)).clip(max=len(course) - 1)]
+        for each, course in zip(plant.disturbances, scenario.d.T, strict=True)
+        if each.preview
+    }
 
 
 def taken_at(plant: Plant, steps: Indices) -> Indices:
@@ -103,6 +114,28 @@ def violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict
         amount = float(np.nanmax(np.append(row, 0))) or (np.inf if np.isnan(row).any() else 0.0)
         worst[name] = max(amount, worst.get(name, 0.0))
     return worst
+
+
+def soft_violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict[str, float]:
+    """The worst of each soft constraint at the end of an interval; the start is not a choice."""
+    if not (plant.soft_names and trajectory.steps):
+        return {}
+    amounts = call_rows(plant.soft, trajectory.x[1:], trajectory.u, scenario.d[: trajectory.steps])
+    return dict(zip(plant.soft_names, amounts.max(axis=0, initial=0).tolist(), strict=True))
+
+
+def switching_violations(plant: Plant, u: Array) -> dict[str, float]:
+    """The largest distance from an allowed value, and the most steps that a switch came early."""
+    found = {}
+    for variable, course in zip(plant.inputs, u.T, strict=True):
+        if variable.values:
+            distances = np.abs(course[:, None] - variable.values).min(axis=1)
+            found[f"{variable.name} values"] = float(distances.max())
+        if variable.dwell > 1:
+            before = np.inf if variable.initial is None else variable.initial
+            spells = np.diff(np.flatnonzero(np.diff(course, prepend=before)))
+            found[f"{variable.name} dwell"] = float((variable.dwell - spells).max(initial=0))
+    return found
 
 
 def worst_violation(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> float:

@@ -1,7 +1,8 @@
 """The declarations that a plant is made of."""
 
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from statistics import NormalDist
@@ -27,13 +28,19 @@ class _Declaration:
     """Holds plain Python values, also where NumPy's or CasADi's were given."""
 
     def __post_init__(self) -> None:
-        vars(self).update({name: _plain(value) for name, value in vars(self).items()})
+        own = vars(self)
+        for name in own.keys() & {"initial", "values", "bias"}:
+            # Two numbers are a range, but an array of two is one number for each of two entries.
+            fixed = own.get("size") == 2 and not isinstance(self, Input)
+            if fixed and isinstance(own[name], np.ndarray | ca.DM) and np.size(own[name]) == 2:
+                own[name] = own[name], own[name]
+        own.update({name: _plain(value) for name, value in own.items()})
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic | ca.DM):
+    if isinstance(value, np.ndarray | np.generic | ca.DM) or hasattr(value, "to_numpy"):
         value = np.asarray(value).squeeze().tolist()
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         return tuple(map(_plain, value))
     return float(value) if isinstance(value, Real) and not isinstance(value, int) else value
 
@@ -66,7 +73,34 @@ class Steps(_Declaration):
     every: int | tuple[int, int]
 
 
-Process: TypeAlias = Drift | Steps
+@dataclass(frozen=True)
+class Profiles(_Declaration):
+    """Recorded courses with one value for each step, of which a scenario follows one.
+
+    `source` is one series, an array with a series in each row, or a table's path. A series that
+    is longer than the horizon is cut into profiles. A fifth of the profiles are kept for testing.
+    In a table, `column` defaults to the disturbance's name, and a column "run" parts the series.
+    `decimal`, `encoding` and `sheet` are as for `dataset=table`.
+    """
+
+    source: Any
+    _: KW_ONLY
+    column: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    @property
+    def is_file(self) -> bool:
+        return isinstance(self.source, str | os.PathLike)
+
+    @property
+    def values(self) -> tuple[float, float]:
+        """The range of a plant's profiles."""
+        return min(map(min, self.source)), max(map(max, self.source))
+
+
+Process: TypeAlias = Drift | Steps | Profiles
 
 
 def quantile(distribution: Distribution | Process, share: float) -> float:
@@ -100,23 +134,63 @@ class State(_Declaration):
     bounds: tuple[float, float] = (-math.inf, math.inf)
     unit: str = ""
     period: float | None = None
+    size: int | None = None
+
+
+@dataclass(frozen=True)
+class Algebraic(_Declaration):
+    """A variable that the plant's `residuals` determine at every moment, sought from `guess`.
+
+    Its `bounds` are kept like a state's. If both are finite, they must hold only one root.
+    """
+
+    name: str
+    _: KW_ONLY
+    guess: float | None = None
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    unit: str = ""
+    size: int | None = None
 
 
 @dataclass(frozen=True)
 class Input(_Declaration):
-    """A manipulated input, constant over each sampling interval. Its bounds must be finite."""
+    """A manipulated input, constant over each interval, within finite `bounds` or among `values`.
+
+    Attributes:
+        initial: Its value before a run. With None, the first move is free.
+        rate: Its largest move in a step.
+        move_cost: The weight on the square of each move.
+        delay: The steps until it acts on the plant.
+        dwell: The fewest steps between two switches among its `values`.
+    """
 
     name: str
     _: KW_ONLY
     bounds: tuple[float, float] = (-math.inf, math.inf)
     unit: str = ""
+    size: int | None = None
+    initial: float | None = None
+    rate: float | None = None
+    move_cost: float = 0.0
+    delay: int = 0
+    values: Sequence[float] | None = None
+    dwell: int = 1
+
+
+def resting_value(variable: Input) -> float:
+    """What an input is taken to have been before a run."""
+    if variable.initial is not None:
+        return variable.initial
+    middle = sum(variable.bounds) / 2
+    return min(variable.values or [middle], key=lambda each: abs(each - middle))
 
 
 @dataclass(frozen=True)
 class Disturbance(_Declaration):
     """An uncertain quantity, drawn from `values` once a scenario or, if `varying`, each step.
 
-    With `Drift` or `Steps` as its `values`, it moves within a scenario as those say.
+    With `Drift`, `Steps` or `Profiles` as its `values`, it moves within a scenario as those say.
+    A policy is told the next `preview` values of one that is `measured`.
     """
 
     name: str
@@ -125,13 +199,15 @@ class Disturbance(_Declaration):
     varying: bool = False
     measured: bool = False
     unit: str = ""
+    size: int | None = None
+    preview: int = 0
 
 
 @dataclass(frozen=True)
 class Measurement(_Declaration):
     """A sensor with Gaussian noise of standard deviation `noise`, in its own unit.
 
-    It reads the state or disturbance of the same name, or else `value`, an expression of them.
+    It reads the variable of the same name, or else `value`, in which an input is the last to act.
     It takes a reading `every` so many steps, which arrives `delay` steps later. Its constant `bias`
     is drawn once a scenario.
     """
@@ -144,6 +220,16 @@ class Measurement(_Declaration):
     every: int = 1
     delay: int = 0
     bias: Distribution = 0.0
+    size: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Soft:
+    """A constraint that may be broken: `weight` times its violation is added to the cost."""
+
+    relation: Expression
+    _: KW_ONLY
+    weight: float
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -11,58 +11,93 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import DCVError, unknown
 from . import checks
-from .plant import Plant, fingerprint_of
-from .variables import Distribution, Disturbance, Measurement, Process, is_uncertain, quantile
+from .plant import Plant, fingerprint_of, with_inputs
+from .variables import (
+    Distribution,
+    Disturbance,
+    Drift,
+    Measurement,
+    Process,
+    Profiles,
+    Steps,
+    is_uncertain,
+    quantile,
+)
+from .vectors import meant
+
+_Value = TypeVar("_Value")
 
 
 def with_sensors(plant: Plant, names: Sequence[str] | None, noise: Mapping[str, float]) -> Plant:
     """Keeps the measurements in `names` (None for all), with other `noise`."""
     known = {measurement.name: measurement for measurement in plant.measurements}
-    kept = list(known if names is None else names)
+    kept = list(known) if names is None else [n for each in names for n in meant(each, known)]
+    noise = _by_entry(noise, known)
     _check_names(plant, "measurement", kept, known)
     _check_names(plant, "measurement", noise, kept)
     sensors = tuple(replace(known[name], noise=noise.get(name, known[name].noise)) for name in kept)
     checks.check_measurements(sensors)
     x, d = plant.measure.sx_in()
     rows = plant.measure(x, d)[[list(known).index(name) for name in kept]]
-    return _changed(plant, measurements=sensors, measure=ca.Function("measure", [x, d], [rows]))
+    return changed(plant, measurements=sensors, measure=ca.Function("measure", [x, d], [rows]))
 
 
 def with_ranges(plant: Plant, ranges: Mapping[str, Distribution]) -> Plant:
     """Draws the named initial states and disturbances from other ranges."""
     names = [each.name for group in (plant.states, plant.disturbances) for each in group]
+    del names[len(plant.states) - len(plant.kept) : len(plant.states)]
+    ranges = _by_entry(ranges, names)
     _check_names(plant, "state or disturbance", ranges, names)
     states = tuple(replace(s, initial=ranges.get(s.name, s.initial)) for s in plant.states)
     others = tuple(
         _within(d, ranges[d.name]) if d.name in ranges else d for d in plant.disturbances
     )
     checks.check_variables(states, plant.inputs, others)
-    return _changed(plant, states=states, disturbances=others)
+    return changed(plant, states=states, disturbances=others)
 
 
 def _within(disturbance: Disturbance, values: Distribution) -> Disturbance:
     old = disturbance.values
+    if isinstance(old, Profiles):
+        raise DCVError(f"ranges: '{disturbance.name}' follows profiles; give it others instead.")
     return replace(
         disturbance, values=replace(old, values=values) if isinstance(old, Process) else values
     )
+
+
+def with_rates(plant: Plant, rates: Mapping[str, float]) -> Plant:
+    """As if the named inputs had been declared with these rates, where they are lower."""
+    rates = _by_entry(rates, [each.name for each in plant.inputs])
+    _check_names(plant, "input", rates, [each.name for each in plant.inputs])
+    inputs = [
+        replace(each, rate=min(rates[each.name], each.rate or np.inf))
+        if each.name in rates
+        else each
+        for each in plant.inputs
+    ]
+    checks.check_variables(plant.states, inputs, plant.disturbances)
+    return changed(plant, **with_inputs(plant, inputs))
 
 
 def with_known_state(plant: Plant) -> Plant:
     """The problem that a controller solves when it takes an estimate for the truth.
 
     The states and disturbances are read exactly, and are expected to stay as they are. A `varying`
-    disturbance that no sensor sees is expected at its nominal value.
+    disturbance that no sensor sees is expected at its nominal value. One with a preview or with
+    profiles keeps its course, which the DCV learns to expect.
     """
     x, d = plant.measure.sx_in()
     sensed, others, rows = plant.measure(x, d), [], list(range(len(plant.states)))
     for column, each in enumerate(plant.disturbances):
-        values = each.values.values if isinstance(each.values, Process) else each.values
+        values = each.values
+        if isinstance(values, Drift | Steps) and not each.preview:
+            values = values.values
         if not (seen := ca.depends_on(sensed, d[column])) and each.varying:
             values = quantile(values, 0.5)
         others.append(replace(each, values=values, varying=each.varying and seen))
         rows += [len(plant.states) + column] * (seen or is_uncertain(values))
     variables: list[Any] = [*plant.states, *others]
-    return _changed(
+    return changed(
         plant,
         disturbances=tuple(others),
         measurements=tuple(Measurement(variables[r].name, unit=variables[r].unit) for r in rows),
@@ -89,7 +124,7 @@ def with_back_off(plant: Plant, amounts: Mapping[int, float]) -> Plant:
         )
 
     limits = {"path": raised(plant.path, path), "terminal": raised(plant.terminal, terminal)}
-    return _changed(plant, states=tuple(states), **limits)
+    return changed(plant, states=tuple(states), **limits)
 
 
 def with_speed(plant: Plant, factor: float) -> Plant:
@@ -100,8 +135,13 @@ def with_speed(plant: Plant, factor: float) -> Plant:
     # A clock's rate is a constant, which in discrete time shows only in its slope.
     slopes = ca.vertsplit(ca.jacobian(moves, z))
     clocks = [each.is_zero() for each in slopes]
+    clocks[len(clocks) - len(plant.kept) :] = [True] * len(plant.kept)
     change = rest + ca.DM([1 if each else factor for each in clocks]) * moves
-    return _changed(plant, dynamics=ca.Function("dynamics", [x, u, d], [ca.densify(change)]))
+    return changed(plant, dynamics=ca.Function("dynamics", [x, u, d], [ca.densify(change)]))
+
+
+def _by_entry(values: Mapping[str, _Value], names: Iterable[str]) -> dict[str, _Value]:
+    return {entry: value for name, value in values.items() for entry in meant(name, names)}
 
 
 def _check_names(plant: Plant, what: str, names: Iterable[str], valid: Iterable[str]) -> None:
@@ -110,7 +150,7 @@ def _check_names(plant: Plant, what: str, names: Iterable[str], valid: Iterable[
             raise DCVError(f"Plant '{plant.name}': {unknown(what, name, valid)}")
 
 
-def _changed(plant: Plant, **attributes: Any) -> Plant:
+def changed(plant: Plant, **attributes: Any) -> Plant:
     other = copy.copy(plant)
     vars(other).update(attributes)
     other.fingerprint = fingerprint_of(other)

@@ -1,7 +1,8 @@
 """The measurements and inputs that a caller passes, in whichever container."""
 
+import itertools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any, TypeAlias
 
@@ -9,10 +10,50 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, Mask
-from ..base.errors import DCVError
-from ..signals.ports import Signal
+from ..base.errors import DCVError, unknown
+from ..plant.vectors import meant
+from ..signals.ports import Ports, Signal
 
-Values: TypeAlias = ArrayLike | Mapping[str, float]
+Values: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+Previews: TypeAlias = Mapping[str, ArrayLike]
+
+
+def with_previews(y: Any, preview: Previews | None, ports: Ports, into: Array) -> Any:
+    """The measurements in y. The previews go `into` that array, with NaN for those not given."""
+    into[:], count, labelled = np.nan, len(ports.measurements), hasattr(y, "keys")
+    if labelled and ports.previews:
+        names = [each.name for each in ports.readings[count:]]
+        into[:] = [y[name] if name in y else np.nan for name in names]  # noqa: SIM401
+        y = {name: y[name] for name in y.keys() if name not in names}  # noqa: SIM118
+    elif ports.previews and hasattr(y, "__len__") and len(y) == count + len(into):
+        y, into[:] = y[:count], np.ma.filled(y[count:], np.nan)
+    if preview:
+        _fill(into, preview, dict(ports.previews))
+    if np.isinf(into).any():
+        raise DCVError("A preview is infinite; pass finite numbers.")
+    return y
+
+
+def _fill(into: Array, preview: Previews, lengths: Mapping[str, int]) -> None:
+    if not isinstance(preview, Mapping):
+        raise DCVError('Pass the preview by name, as in preview={"price": [0.2, 0.3]}.')
+    if not lengths:
+        raise DCVError("This policy takes no preview; declare one as Disturbance(..., preview=8).")
+    starts = dict(zip(lengths, itertools.accumulate(lengths.values(), initial=0), strict=False))
+    for name, values in preview.items():
+        own = [name] if name in lengths else meant(name, lengths)
+        if own[0] not in lengths:
+            raise DCVError(unknown("preview", name, lengths))
+        try:
+            table = np.asarray(values, float).reshape(len(values), len(own))  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            table = np.full((1, 1), np.nan)
+        if np.isnan(table).any():
+            each = "a finite number" if len(own) == 1 else f"a row of {len(own)} finite numbers"
+            raise DCVError(f"The preview of '{name}' must list {each} for each of the next steps.")
+        for entry, column in zip(own, table.T, strict=True):
+            count = min(len(column), lengths[entry])
+            into[starts[entry] : starts[entry] + count] = column[:count]
 
 
 def checked(what: str, values: Any, signals: tuple[Signal, ...]) -> Array:
@@ -55,10 +96,23 @@ def _unmasked(values: Any) -> tuple[Array, Mask]:
     return array, np.zeros(array.shape, bool)
 
 
+def _entries(what: str, name: Any, value: Any, names: list[str]) -> Iterable[tuple[Any, Any]]:
+    """A vector may be given whole."""
+    if name in names or (own := meant(name, names)) == [name]:
+        return [(name, value)]
+    if np.size(value) != len(own):
+        raise DCVError(
+            f"The {what} '{name}' has {len(own)} entries; pass that many, not {value!r}."
+        )
+    return zip(own, np.ma.ravel(value), strict=True)
+
+
 def _in_order(what: str, values: Any, names: list[str], *, optional: bool) -> Any:
     """Mappings, pandas objects, named tuples and structured arrays have labels."""
     if hasattr(values, "_asdict") and set(values._fields) & set(names):
         values = values._asdict()
+    if isinstance(values, Mapping):
+        values = dict(pair for each in values.items() for pair in _entries(what, *each, names))
     fields = getattr(getattr(values, "dtype", None), "names", None)
     labels = list(fields or (values.keys() if hasattr(values, "keys") else ()))
     if isinstance(values, Mapping) or set(labels) & set(names):

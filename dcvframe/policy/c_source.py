@@ -12,7 +12,7 @@ from ..signals import observer
 from ..signals.features import COVERED
 from ..signals.scaling import LIMIT
 from ..signals.tape import to_tape
-from . import branches, least_change, plan, rollout, safety_filter
+from . import branches, least_change, plan, rollout, safety_filter, switching
 from .c_model import model_data, sizes
 from .guard import Guard
 from .held_inputs import HeldInputs
@@ -20,7 +20,7 @@ from .law import HYSTERESIS, NEWTON_STEPS, Law
 from .network import Activation
 from .online_solver import Search, Status
 
-_WITH_CONSTANTS = Search, branches, least_change, observer, plan, rollout, safety_filter
+_WITH_CONSTANTS = Search, branches, least_change, observer, plan, rollout, safety_filter, switching
 # The constants that the C has in common with the NumPy step.
 _SHARED = {
     **{"LIMIT": LIMIT, "COVERED": COVERED, "HYSTERESIS": HYSTERESIS, "NEWTON_STEPS": NEWTON_STEPS},
@@ -81,22 +81,23 @@ def _parts(law: Law) -> tuple[dict[str, ca.Function | None], list[str]]:
         "ahead": law.rollout.advance if law.rollout else None,
     }
     direct = isinstance(law.dcv, branches.BranchDCV)
-    files = ["network", *(["branches"] if direct else ["newton", "search"])]
+    files = ["previews", "network", *(["branches"] if direct else ["newton", "search"])]
     if isinstance(guard, HeldInputs):
         functions |= {"advance": guard.advance, "rows": guard.rows}
         files += ["held_inputs"]
     if own := law.observer:
         functions |= {f"sloped_{name}": each for name, each in own.model.sloped.items()}
         functions |= {"sloped_sense": own.sloped_sense, "view": own.view if own.feeds else None}
+        functions["resume"] = own.resume
         files += ["observer"]
     if own and isinstance(guard, Guard):
-        functions |= {"shift": own.model.shift, "advance": own.model.advance}
+        functions |= {name: getattr(own.model, name) for name in own.model.sloped}
         functions |= {"rows": guard.rows, "sloped_rows": guard.sloped_rows}
         files += ["guard"]
         if guard.lookahead > 1:
             functions["view"] = own.view
             files += ["expectation", "plan"]
-    return functions, [*files, "filter", "step"]
+    return functions, [*files, "filter", *["switching"] * bool(law.switching), "step"]
 
 
 def c_struct(name: str, members: Record) -> str:

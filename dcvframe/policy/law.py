@@ -1,5 +1,6 @@
 """A policy's parts, and one step of it in NumPy. The files in `c/` do the same."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
@@ -11,6 +12,7 @@ from ..plant.calls import call
 from ..signals.features import Features
 from ..signals.observer import Observer
 from ..signals.ports import Ports
+from ..signals.previews import completed, moved_on
 from .branches import BranchDCV
 from .dcv import DCV
 from .guard import Guard
@@ -18,6 +20,7 @@ from .held_inputs import HeldInputs
 from .online_solver import OnlineSolver, Root, RootProblem, Search, Status
 from .rollout import Rollout
 from .safety_filter import SafetyFilter
+from .switching import Switching
 
 HYSTERESIS = 3e-3  # of the range of the cost-to-go
 NEWTON_STEPS = 2  # for each later input of the safety filter's plan
@@ -34,6 +37,11 @@ class Law:
     safety: SafetyFilter | None = None
     rollout: Rollout | None = None
     observer: Observer | None = None
+    switching: Switching | None = None
+
+    @property
+    def anchored(self) -> Mask:
+        return np.array([each.name in self.ports.anchored for each in self.ports.inputs])
 
     @property
     def prediction(self) -> Guard | HeldInputs | None:
@@ -50,15 +58,22 @@ class Law:
         # The flags are 1 once the window is filled, once `last_input` is real, and after filtering.
         numbers = dict.fromkeys(["started", "known", "residual", "filtered"], 0)
         past = {"window": np.zeros(window.size), "last_input": window.padding}
-        return record({**past, **numbers, **own})
+        dwell = self.switching.blank_memory() if self.switching else {}
+        return record({**past, **numbers, **own, **dwell})
 
     def blank_arguments(self) -> Record:
-        """The measurements, 1 for each that is lost, and a scaled input to take for the root."""
+        """The measurements, 1 for each that is lost, a scaled input to take for the root, and the
+        previews with one entry to spare. NaN stands for none."""
         y, u = np.zeros(len(self.ports.measurements)), np.full(len(self.ports.inputs), np.nan)
-        return record({"y": y, "lost": y, "instead": u})
+        previews = np.full(self.features.window.n_previewed + 1, np.nan)
+        return record({"y": y, "lost": y, "instead": u, "previews": previews})
 
     def observe(self, memory: Record, y: Array, present: Mask) -> tuple[Array, Status]:
-        """Take the readings into the memory. Gives the inputs' scaled biases, and any warning."""
+        """Take the readings into the memory. Gives the inputs' scaled biases, and any warning.
+
+        Any previews follow the measurements in y.
+        """
+        y, previews = np.split(y, [len(present)])
         layout, warning = self.features.window, Status.ROOT
         bias: Array = np.zeros(layout.n_u)
         if self.observer and self.observer.update(memory, y, present):
@@ -66,6 +81,8 @@ class Law:
         if self.estimator:
             y, bias = self._view(memory["estimate"])
             warning = warning or (Status.MODEL_MISMATCH if memory["alarm"] else Status.ROOT)
+        age = layout.age(memory["window"]) + memory["started"]
+        y = completed(layout, np.append(y[: layout.n_y - len(previews)], previews), age)
         following = layout.following(memory["window"], memory["last_input"], y)
         memory["window"] = following if memory["started"] else layout.first(y)
         return bias, warning
@@ -90,16 +107,46 @@ class Law:
             self.roots(window, estimate, guess), window, estimate, guess, known=known
         )
         wanted = without_bias(root.u if instead is None else instead, bias)
-        u, safe = wanted, True
-        if self.safety:
-            box, later = self.safety.box(last if known else None), self.expectation(window)
-            u, safe = self.safety.apply(memory, self.observer, estimate, wanted, box, later)
-        memory["last_input"], memory["started"], memory["known"] = self.ports.unscale(u), 1, 1
+        real, rates = known | self.anchored, self.safety.rates if self.safety else 2
+        box = np.where(real, [last - rates, last + rates], [[-1], [1]]).clip(-1, 1)
+        if self.switching:
+            self.switching.count(memory, real)
+            ahead = self.rollout
+            cost = functools.partial(ahead.cost, self, window, estimate) if ahead else None
+            wanted = self.switching.chosen(memory, self.features.input_scaling, wanted, box, cost)
+        u, safe = self._filtered(memory, estimate, wanted, box)
+        raw = self.ports.unscale(u)
+        memory["last_input"] = self.switching.exactly(raw) if self.switching else raw
+        memory["started"] = memory["known"] = 1
         memory["residual"], memory["filtered"] = root.residual, (u != wanted).any()
         if not safe or root.status is Status.NO_ROOT:
             return Status.NO_ROOT if safe else Status.NO_SAFE_INPUT
         outside = Status.OUTSIDE_DATA * (not self.features.covers(window))
         return max(root.status, Status.FILTERED * int(memory["filtered"]), outside, warning)
+
+    def _filtered(
+        self, memory: Record, estimate: Array, wanted: Array, box: Array
+    ) -> tuple[Array, bool]:
+        """The filter moves continuous inputs. If that is not enough, other values are tried."""
+        if not self.safety:
+            return wanted, True
+        apply, scaling = (
+            functools.partial(self.safety.apply, memory, self.observer, estimate),
+            self.features.input_scaling,
+        )
+        if not self.switching:
+            return apply(wanted, box, 0 * wanted, self.expectation(memory["window"]))
+        unsafe = []
+        for each in self.switching.others(memory, scaling, wanted, box):
+            fixed, holds = (
+                np.where(self.switching.dwell, each, box),
+                self.switching.holds(memory, scaling, each),
+            )
+            u, safe = apply(each, fixed, holds, self.expectation(memory["window"]))
+            if safe:
+                return u, True
+            unsafe.append(u)
+        return unsafe[0], False
 
     def expectation(self, window: Array) -> Callable[[int, Array, Array], Array]:
         """The policy's input in each later step of a plan, from z there and the input before.
@@ -110,6 +157,7 @@ class Law:
         def later(step: int, z: Array, last: Array) -> Array:
             nonlocal window
             y, bias = self._view(z)
+            y = moved_on(self.features.window, window, y)
             window = self.features.window.following(window, self.ports.unscale(last), y)
             u = (last + bias).clip(-1, 1)
             if isinstance(self.dcv, BranchDCV):

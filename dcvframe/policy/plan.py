@@ -38,7 +38,10 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Planner:
-    """For one step of a policy. `box` is for the first input, and `rates` for the later moves."""
+    """For one step of a policy. `box` is for the first input, and `rates` for each later move.
+
+    `foreseen(z, steps)` sets the disturbances that are known so many steps ahead.
+    """
 
     guard: Guard
     observer: Observer
@@ -46,6 +49,7 @@ class Planner:
     memory: Record
     box: Array
     rates: Array
+    foreseen: Callable[[Array, int], Array]
 
     def first_input(self, plan: Plan, least: Array) -> tuple[Array, bool]:
         """Of the repaired plan, and whether that keeps the limits themselves.
@@ -67,18 +71,16 @@ class Planner:
         """Apply u, and `then(step, z, last input)`. It ends where the run or the model does."""
         inputs, states, rows = [], [self.memory["estimate"]], []
         for step in range(steps):
-            u = (
-                then(step, states[-1], u).clip(u - self.rates, u + self.rates).clip(-1, 1)
-                if step
-                else u
-            )
+            if step:
+                most = self.rates[step]
+                u = then(step, states[-1], u).clip(u - most, u + most).clip(-1, 1)
             raw = self.ports.unscale(u)
             z = self.observer.model.after(states[-1], raw)
             values = self.guard.values(states[-1], raw, z)
             inputs.append(u)
             if values[0] == LIMIT:
                 break
-            states.append(z)
+            states.append(self.foreseen(z, step + 1))
             rows.append(values[:-1])
             if values[-1] <= 0:
                 break
@@ -145,7 +147,7 @@ class Planner:
     def _change(self, plan: Plan, margins: Array, first: int) -> Array:
         (steps, n_u), u = plan.u.shape, plan.u.ravel()
         low, high = np.hstack([self.box, np.tile([[-1], [1]], (steps - 1) * n_u)])
-        unit, rates = np.eye(len(u)), np.tile(self.rates, steps - 1)
+        unit, rates = np.eye(len(u)), self.rates[1:steps].ravel()
         moves = unit[n_u:] - unit[:-n_u]
         normals = np.vstack([self._slopes(plan)[0].reshape(-1, len(u)), unit, -unit, moves, -moves])
         values = (plan.rows + margins[:steps]).ravel(), u - high, low - u

@@ -14,7 +14,7 @@ from ..base.arrays import Array, Mask, Record
 from ..base.errors import DCVError, unknown
 from ..execution.compiler import NoCompilerError
 from ..signals.window import Window
-from .arguments import Values, checked, readable
+from .arguments import Previews, Values, checked, readable, with_previews
 from .c_library import Engine, load_native
 from .c_model import why_not_compilable
 from .law import Law, without_bias
@@ -62,6 +62,7 @@ class Policy:
         self.runtime = "compiled" if native else "numpy"
         self._memory, self._given, self._decide, self._unusual = native or _interpreted(law)
         self._y, self._u = self._given["y"], self._memory["last_input"]
+        self._previews = self._given["previews"][:-1]
         self._names = law.estimator.names if law.estimator else ()
         self._estimate = (
             self._memory["estimate"][: len(self._names)].tolist if self._names else None
@@ -78,20 +79,27 @@ class Policy:
         window, estimator = self.law.features.window, self.law.estimator
         if estimator is None:
             return window
-        return dataclasses.replace(window, delay=estimator.delay, n_y=len(self._y))
+        return dataclasses.replace(window, delay=estimator.delay, n_y=len(self.ports.readings))
 
     def reset(self) -> None:
         """Forget the past, for a new batch or run."""
         self._memory[()] = self.law.blank_memory()
 
-    def step(self, y: Values, applied: Values | None = None) -> Decision:
+    def step(
+        self, y: Values, applied: Values | None = None, preview: Previews | None = None
+    ) -> Decision:
         """The input for the newest measurements `y`.
 
         A mapping, or a pandas Series with labels, is read by name, and anything else in order.
         Pass `applied` if the input of the previous step was not the one that it returned.
         An estimator bridges a reading that is masked, or missing from a mapping. Without one that
         raises `ValueError` and changes nothing, as a wrong length or a NaN always does.
+
+        `preview` has, by a disturbance's name, its values in the next steps. The last one that is
+        given holds, or else the present one. They may also follow the measurements in y.
         """
+        if preview or self.ports.previews:
+            y = with_previews(y, preview, self.ports, self._previews)
         decide = self._decide
         try:
             if type(y) is np.ndarray:
@@ -121,7 +129,8 @@ class Policy:
         `grid` finds more than one. The policy's memory is left as it is.
         """
         memory = self._memory.copy()
-        bias, _ = self.law.observe(memory, *self._read(y))
+        y, present = self._read(with_previews(y, None, self.ports, self._previews))
+        bias, _ = self.law.observe(memory, np.append(y, self._previews), present)
         roots = self.law.roots(
             memory["window"], None, (self.law.last_input(memory) + bias).clip(-1, 1)
         )
@@ -152,15 +161,17 @@ def memory_of(policy: Policy) -> Record:
     return policy._memory
 
 
-def overruled(policy: Policy, y: Array, choose: Callable[[Array], Array]) -> Decision:
+def overruled(
+    policy: Policy, y: Array, preview: Previews | None, choose: Callable[[Array], Array]
+) -> Decision:
     """A step with `choose(window)`, in plant units, in place of the DCV's root."""
     before = policy._memory.copy()
-    policy.step(y)
+    policy.step(y, preview=preview)
     u = choose(policy._memory["window"].copy())
     policy._memory[()] = before
     policy._given["instead"] = policy.law.features.input_scaling.scale(u).clip(-1, 1)
     try:
-        return policy.step(np.ma.masked_array(y))  # which takes the unusual step
+        return policy.step(np.ma.masked_array(y), preview=preview)  # which takes the unusual step
     finally:
         policy._given["instead"] = np.nan
 
@@ -189,7 +200,8 @@ def _interpreted(law: Law) -> Engine:
 
     def step(present: Mask, instead: Array | None) -> int:
         usable = np.isfinite(given["y"]).all()
-        return law.decide(memory, given["y"], present, instead) if usable else -1
+        y = np.append(given["y"], given["previews"][:-1])
+        return law.decide(memory, y, present, instead) if usable else -1
 
     def unusual_step() -> int:
         return step(given["lost"] == 0, None if np.isnan(given["instead"][0]) else given["instead"])

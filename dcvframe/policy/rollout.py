@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, cast
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.arrays import Array
 from ..plant.calls import call
+from ..signals.previews import foreseen, moved_on
 from .branches import BranchDCV
 
 if TYPE_CHECKING:
@@ -33,23 +35,27 @@ class Rollout:
 
     def best(self, law: "Law", window: Array, estimate: Array, branches: Array) -> int:
         """The branch whose forecast costs least, with the first as the one to beat."""
-        costs = np.array([self._cost(law, window, estimate, u) for u in branches])
+        costs = np.array([self.cost(law, window, estimate, u) for u in branches])
         costs[0] -= MARGIN * cast(BranchDCV, law.dcv).cost_range
         return int(np.where(np.isnan(costs), np.inf, costs).argmin())
 
-    def _cost(self, law: "Law", window: Array, z: Array, u: Array) -> float:
-        """Of u, then of the likeliest branch in each step, and then the cost-to-go."""
+    def cost(self, law: "Law", window: Array, z: Array, u: Array, holds: ArrayLike = 0) -> float:
+        """Of u, then of the likeliest branch in each step, and then the cost-to-go.
+
+        Each input keeps its value in u for as many steps as `holds` says.
+        """
         dcv, layout, total = cast(BranchDCV, law.dcv), law.features.window, 0.0
-        left = self.horizon - int(layout.age(window))
+        left, first = self.horizon - int(layout.age(window)), u
         for step in range(self.steps):
-            raw = law.ports.unscale(u)
+            raw = law.ports.unscale(np.where(np.less(step, holds), first, u))
             z, y, (cost, stops, final) = np.split(call(self.advance, z, raw), [len(z), -3])
             total += cost
             if stops or (self.horizon and step + 1 >= left):
                 return float(total + final)
             if not np.isfinite(y).all():
                 return np.inf
-            window = layout.following(window, raw, y)
+            z = foreseen(layout, window, z, 1)
+            window = layout.following(window, raw, moved_on(layout, window, y))
             features = law.features(u[None], window)[0]
             u = dcv.branches(features[0])[0]
         return float(total + dcv.cost_to_go(features)[0])

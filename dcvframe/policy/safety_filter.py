@@ -10,6 +10,7 @@ import numpy as np
 from ..base.arrays import Array, Record
 from ..signals.observer import Observer
 from ..signals.ports import Ports
+from ..signals.previews import foreseen
 from ..signals.window import Window
 from .guard import Guard, NextStep
 from .held_inputs import HeldInputs, LookAhead
@@ -48,12 +49,6 @@ class SafetyFilter:
         backups = getattr(self.prediction, "backups", np.empty((0, n_u)))
         return np.vstack([-np.ones(n_u), np.ones(n_u), backups, spread_points(7 * n_u, n_u)])
 
-    def box(self, last: Array | None) -> Array:
-        """The bounds of the next input. Rate limits count from the `last` input."""
-        if last is None:
-            return np.outer([-1.0, 1.0], np.ones(len(self.rates)))
-        return np.array([last - self.rates, last + self.rates]).clip(-1, 1)
-
     def apply(
         self,
         memory: Record,
@@ -61,9 +56,13 @@ class SafetyFilter:
         estimate: Array,
         wanted: Array,
         box: Array,
+        holds: Array,
         policy: Callable[[int, Array, Array], Array],
     ) -> tuple[Array, bool]:
-        """The filtered input, and whether it is safe. `policy` gives a plan's later inputs."""
+        """The filtered input, and whether it is safe.
+
+        `policy` gives a plan's later inputs, once the first has stayed for its `holds` steps.
+        """
         guard, u, kept = self.prediction, wanted.clip(*box), True
         if isinstance(guard, HeldInputs):
             return self._nearest(LookAhead(self, memory["window"], estimate).rows, wanted, u, box)
@@ -73,7 +72,9 @@ class SafetyFilter:
         if guard.lookahead > 1:
             left = guard.horizon - int(self.window.age(memory["window"]))
             steps = int(np.clip(left, 1, guard.lookahead)) if guard.horizon else guard.lookahead
-            planner = Planner(guard, observer, self.ports, memory, box, self.rates)
+            rates = np.where(np.arange(guard.lookahead)[:, None] < holds, 0, self.rates)
+            known = functools.partial(foreseen, self.window, memory["window"])
+            planner = Planner(guard, observer, self.ports, memory, box, rates, known)
             wanted, kept = planner.first_input(planner.run(u, steps, policy), next_step(u).margins)
             u = wanted
         for _ in range(CORNER_CHOICES):

@@ -28,8 +28,9 @@ from .held_inputs import HeldInputs
 from .law import Law
 from .rollout import Rollout
 from .safety_filter import SafetyFilter
+from .switching import Switching
 
-POLICY = Format("policy", version=3)
+POLICY = Format("policy", version=4)
 _SCALINGS = ("input_scaling", "window_scaling", "forecast_scaling", "coverage")
 _Part = TypeVar("_Part")
 
@@ -72,8 +73,10 @@ def write_policy(stored: StoredPolicy, folder: Path) -> None:
         "estimator": to_tape(features.estimator) if features.estimator else None,
         "rollout": _described(law.rollout, "rollout", arrays),
         "observer": _described(law.observer, "observer", arrays),
+        "switching": bool(law.switching),
         "prediction": _described(law.prediction, "safety", arrays),
     }
+    _described(law.switching, "switching", arrays)
     if law.safety:
         arrays["safety.rates"] = law.safety.rates
     POLICY.write(folder, manifest, arrays)
@@ -116,6 +119,7 @@ def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
         safety,
         _restored(Rollout, manifest.get("rollout"), "rollout", arrays),
         observer,
+        _restored(Switching, {} if manifest.get("switching") else None, "switching", arrays),
     )
 
 
@@ -141,6 +145,8 @@ def _restored(
     parts: dict[str, Any] = {}
     for field in dataclasses.fields(cast(Any, kind)):
         name, value = f"{prefix}.{field.name}", stored.get(field.name)
+        if field.name not in stored and field.default is None:
+            continue  # an earlier version has none
         if field.name not in stored:
             value = arrays[name]
         elif field.type is StepModel:

@@ -10,7 +10,7 @@ from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import nominal_scenario
 from ..plant.symbols import Expression
-from ..plant.variables import Process, is_uncertain
+from ..plant.variables import Disturbance, Process, Profiles, is_uncertain
 from .window import Window
 
 
@@ -59,13 +59,20 @@ def hidden_state(plant: Plant, window: Window) -> str:
 
 def is_fully_measured(plant: Plant, window: Window) -> bool:
     """Whether a policy can know all that the optimum does."""
-    known = known_variables(plant, window)[len(plant.states) :]
+    states, disturbances = np.split(known_variables(plant, window), [len(plant.states)])
     certain = all(
-        not is_uncertain(d.values) or (seen and not (d.varying or isinstance(d.values, Process)))
-        for d, seen in zip(plant.disturbances, known, strict=True)
+        not is_uncertain(d.values) or (seen and _is_foreseeable(plant, d))
+        for d, seen in zip(plant.disturbances, disturbances, strict=True)
     )
     exact = all((m.noise, m.bias, m.delay, m.every) == (0, 0, 0, 1) for m in plant.measurements)
-    return certain and exact and not hidden_state(plant, window)
+    return certain and exact and bool(states[: len(states) - len(plant.kept)].all())
+
+
+def _is_foreseeable(plant: Plant, disturbance: Disturbance) -> bool:
+    """From its present value and the step's number."""
+    if isinstance(values := disturbance.values, Profiles):
+        return len(values.source) == 1 and plant.horizon.kind == "fixed"
+    return not (disturbance.varying or isinstance(values, Process))
 
 
 def _linearised(plant: Plant) -> tuple[Array, Array, Array]:

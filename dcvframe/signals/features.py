@@ -42,7 +42,8 @@ class Features:
     ) -> "Features":
         """The features that suit the samples `u` and `windows`, given in plant units."""
         period = np.zeros(window.size)
-        period[: window.length * window.n_y] = np.tile(measurement_periods(plant), window.length)
+        for lag in range(window.length):
+            period[window.measurement(lag)] = measurement_periods(plant)
         scalings = Scaling.spanning(plant.input_bounds), Scaling.spanning(windows, period)
         if not forecast_steps:
             return Features(window, *scalings, estimator=build_estimator(plant, window))

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array, Indices, Mask, Record
+from ..plant.calls import call
 from ..plant.periods import wrapped
 from .scaling import LIMIT
 from .step_model import StepModel, value_and_slopes, with_slopes
@@ -47,6 +48,8 @@ class Observer:
         threshold: For a sensor's mean error, in standard deviations, above which more is added.
         sensors: By rows, each one's noise variance, steps between readings, delay and period;
             the variance that `mismatch` gives it; and the least error that raises an alarm.
+        resume: Gives `start` with the time and the past inputs, which need no sensor. It takes the
+            estimate, the last input, and the memory's flags `started` and `known`.
     """
 
     names: tuple[str, ...]
@@ -70,6 +73,7 @@ class Observer:
     least: float
     threshold: float
     sensors: Array
+    resume: ca.Function | None = None
 
     @functools.cached_property
     def sloped_sense(self) -> ca.Function:
@@ -120,9 +124,13 @@ class Observer:
         return ALARM_STEPS * bool((level * variance > error**2).any())
 
     def _restart(self, memory: Record) -> None:
+        start = self.start
+        if self.resume:
+            flags = memory["started"], memory["known"]
+            start = call(self.resume, memory["estimate"], memory["last_input"], flags)
         for name, blank in self.blank_memory().items():
             memory[name] = blank
-        memory["estimate"], memory["errors"] = self.start, self.start_errors
+        memory["estimate"], memory["errors"] = start, self.start_errors
         memory["spreads"][GAIN], memory["mismatch"] = self.start_spread, self.least
         memory["alarm"] = ALARM_STEPS * memory["started"]
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..plant.plant import Plant
+from ..plant.vectors import preview_names
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,11 @@ class Signal:
 
 @dataclass(frozen=True)
 class Ports:
-    """How a policy connects to its plant: what it reads and sets, in order, and how often."""
+    """How a policy connects to its plant: what it reads and sets, in order, and how often.
+
+    `previews` has the name of each disturbance whose next values it is told, and their number.
+    `anchored` names the inputs whose first move counts from a declared initial value.
+    """
 
     plant: str
     measurements: tuple[Signal, ...]
@@ -27,6 +32,8 @@ class Ports:
     upper_bounds: tuple[float, ...]
     dt: float
     time_unit: str
+    previews: tuple[tuple[str, int], ...] = ()
+    anchored: tuple[str, ...] = ()
 
     @staticmethod
     def of(plant: Plant) -> "Ports":
@@ -39,7 +46,16 @@ class Ports:
             tuple(high),
             plant.horizon.dt,
             plant.horizon.unit,
+            tuple((each.name, each.preview) for each in plant.disturbances if each.preview),
+            tuple(each.name for each in plant.inputs if each.initial is not None),
         )
+
+    @property
+    def readings(self) -> tuple[Signal, ...]:
+        """The measurements, and then each value of each preview."""
+        units = {each.name: each.unit for each in self.measurements}
+        ahead = (Signal(e, units[n]) for n, steps in self.previews for e in preview_names(n, steps))
+        return (*self.measurements, *ahead)
 
     def unscale(self, u: Array) -> Array:
         """Inputs between -1 and 1 in plant units; exactly on a bound where they are."""

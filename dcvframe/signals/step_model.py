@@ -18,6 +18,7 @@ class StepModel:
         shift: Made first, from z: moves the readings that are on their way one place on.
         advance: z one substep later, from (z, u).
         rest: Where an entry is expected after the interval if it is not `kept`.
+        finish: Made last, from (z, u): moves the past inputs one place on.
     """
 
     shift: ca.Function | None
@@ -25,16 +26,18 @@ class StepModel:
     substeps: int
     kept: Array
     rest: Array
+    finish: ca.Function | None = None
 
     @functools.cached_property
     def sloped(self) -> dict[str, ca.Function]:
-        functions = {"shift": self.shift, "advance": self.advance}
+        functions = {"shift": self.shift, "advance": self.advance, "finish": self.finish}
         return {name: with_slopes(each) for name, each in functions.items() if each}
 
     def after(self, z: Array, u: Array) -> Array:
         z = call(self.shift, z) if self.shift else z
         for _ in range(self.substeps):
             z = call(self.advance, z, u)
+        z = call(self.finish, z, u) if self.finish else z
         return np.where(self.kept, z, self.rest)
 
     def linearised(self, z: Array, u: Array) -> tuple[Array, Array]:
@@ -43,8 +46,8 @@ class StepModel:
         slopes = np.eye(n, n + len(u))
         if self.shift:
             z, slopes[:, :n] = value_and_slopes(self.sloped["shift"], z)
-        for _ in range(self.substeps):
-            z, step = value_and_slopes(self.sloped["advance"], z, u)
+        for name in ["advance"] * self.substeps + ["finish"] * bool(self.finish):
+            z, step = value_and_slopes(self.sloped[name], z, u)
             slopes = step[:, :n] @ slopes
             slopes[:, n:] += step[:, n:]
         return np.where(self.kept, z, self.rest), self.kept[:, None] * slopes

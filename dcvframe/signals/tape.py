@@ -12,7 +12,7 @@ _UNARY = (
 )
 _BINARY = (
     "ADD SUB MUL DIV POW CONSTPOW LT LE EQ NE AND OR FMOD COPYSIGN IF_ELSE_ZERO FMIN FMAX "
-    "ATAN2 HYPOT"
+    "ATAN2 HYPOT REMAINDER"
 )
 # Names are stored because CasADi's numbers for them may change.
 _CODES = {name: getattr(ca, f"OP_{name}") for name in f"{_UNARY} {_BINARY}".split()}
@@ -37,8 +37,8 @@ def to_tape(function: ca.Function) -> dict[str, Any]:
             instructions.append([_NAMES[code], target, *operands])
         else:
             raise DCVError(
-                "The plant's equations call a function that a policy cannot store, such as an "
-                "interpolant. Write it with elementary functions, or set window.forecast=0."
+                "The plant's equations call a function that a policy cannot store, such as a "
+                "very large table. Write it with elementary functions, or set window.forecast=0."
             )
     sizes = [function.size1_in(index) for index in range(function.n_in())]
     return {"arguments": sizes, "rows": function.size1_out(0), "instructions": instructions}

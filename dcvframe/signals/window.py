@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..plant.plant import Plant
+from ..plant.variables import resting_value
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,10 @@ class Window:
     a full one. Padding repeats the first measurement and takes `padding` for the inputs.
 
     Measurements arrive `delay` steps late; until then the first one is repeated.
+
+    The last of the `n_y` entries of each step are any `previews`. Each is given by the place of its
+    present value among the measurements, its row among the states and disturbances, and its length.
+    On a fixed horizon they end with its last step, `preview_end`.
     """
 
     length: int
@@ -26,14 +31,30 @@ class Window:
     n_y: int
     padding: tuple[float, ...]
     max_age: int
+    previews: tuple[tuple[int, int, int], ...] = ()
+    preview_end: int | None = None
 
     @staticmethod
     def of(plant: Plant, length: int = 1, delay: int = 0) -> "Window":
-        """The plant's window, padded with the middle of each input's range."""
-        timed = plant.horizon.kind == "fixed"
-        max_age = max(plant.horizon.steps - 1 if timed else 0, length - 1 + delay)
-        padding = tuple(plant.input_bounds.mean(axis=0).tolist())
-        return Window(length, delay, len(plant.measurements), padding, max_age)
+        """The plant's window, padded with each input's initial value or the middle of its range."""
+        end, names = (
+            plant.horizon.steps - 1 if plant.horizon.kind == "fixed" else None,
+            plant.reading_names,
+        )
+        previews = tuple(
+            (names.index(each.name), row, each.preview)
+            for row, each in enumerate(plant.disturbances, len(plant.states))
+            if each.preview
+        )
+        padding = tuple(float(resting_value(each)) for each in plant.inputs)
+        max_age = max(end or 0, length - 1 + delay)
+        return Window(
+            length, delay, len(names), padding, max_age, previews, end if previews else None
+        )
+
+    @property
+    def n_previewed(self) -> int:
+        return sum(steps for _, _, steps in self.previews)
 
     @property
     def n_u(self) -> int:
@@ -49,7 +70,7 @@ class Window:
 
     def measurement(self, lag: int) -> slice:
         """Where the measurement lies that arrived `lag` steps before the newest."""
-        return slice(lag * self.n_y, (lag + 1) * self.n_y)
+        return slice(lag * self.n_y, (lag + 1) * self.n_y - self.n_previewed)
 
     def input(self, lag: int) -> slice:
         """Where the input lies that was applied `lag` steps ago, counted from 1."""

@@ -6,15 +6,18 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..plant.calls import call
+from ..plant.kinks import has_kink
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario
 from ..plant.simulation import integrator
 from ..plant.trajectory import Trajectory
 from .ocp_solver import Guess, OCPSolver, Solution, SolveStatus
+from .rounding import solve_or_round
 
 _MAX_DEFECT = 1e-5
 _COST_NOISE, _MAX_COST_ERROR = 1e-6, 1e-4  # of the whole cost, in one interval
+_AT_A_KINK = 10  # times that error, which more substeps reduce only slowly
 _CHECK_TOLERANCE = 1e-7
 _REFINEMENTS = 4
 
@@ -44,7 +47,7 @@ def solve_roughly(
 ) -> Solution:
     """One solve with no substeps, not yet checked."""
     substeps = np.ones(scenario.steps, dtype=int)
-    return solver.solve(plant, scenario, Guess(guess, substeps, close, optional))
+    return solve_or_round(plant, solver, scenario, Guess(guess, substeps, close, optional))
 
 
 def make_accurate(
@@ -55,6 +58,7 @@ def make_accurate(
     The result has its true costs, so an error in the solver's that remains does no harm.
     """
     substeps, usable = np.ones(scenario.steps, dtype=int), None
+    allowed = _MAX_COST_ERROR * (_AT_A_KINK if has_kink(plant.running_cost) else 1)
     for refinement in range(_REFINEMENTS + 1):
         if (found := solution.trajectory) is None:
             return usable or solution
@@ -65,14 +69,16 @@ def make_accurate(
             # Below the check's own accuracy, the solver's figure is the better one.
             true = replace(found, costs=np.where(off > _COST_NOISE, costs, found.costs))
             usable = Solution(SolveStatus.SOLVED, true)
-            if plant.discrete or off.max() <= _MAX_COST_ERROR:
+            if plant.discrete or off.max() <= allowed:
                 break
         if refinement < _REFINEMENTS:
             # Near misses are refined too, since the solution moves when its neighbours are.
-            worst = np.maximum(errors / _MAX_DEFECT, off / _MAX_COST_ERROR)
+            worst = np.maximum(errors / _MAX_DEFECT, off / allowed)
             substeps[: len(errors)] *= np.select([worst > 100, worst > 1 / 2], [4, 2], 1)
-            solution = solver.solve(plant, scenario, Guess(found, substeps, close=True))
+            solution = solve_or_round(plant, solver, scenario, Guess(found, substeps, close=True))
     reason = "the states stay inaccurate with more substeps; shorten the sampling time"
+    if plant.held:
+        reason += ", or check that the solver applies `plant.hold`"
     return usable or Solution(SolveStatus.FAILED, message=reason)
 
 

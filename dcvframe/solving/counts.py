@@ -45,8 +45,8 @@ class SolveCounts:
                 f"{_obstacles(plant, scenarios[0])}Loosen the constraints, narrow the initial "
                 "states, widen the inputs' bounds or lengthen the horizon."
                 if infeasible >= failed
-                else "The usual causes are stiff equations (shorten dt), kinks such as abs or "
-                "a root at zero (smooth them), and states outside the equations' range (bound "
+                else "The usual causes are stiff equations (shorten dt), jumps such as sign or "
+                "if_else (smooth them), and states outside the equations' range (bound "
                 "them). Otherwise raise ocp_solver.max_iterations."
             )
             raise DCVError(

@@ -56,6 +56,9 @@ class OCPSolver(ABC):
     def solve(self, plant: Plant, scenario: Scenario, guess: Guess) -> Solution:
         """Find the local optimum that `guess` leads to, on the plant's sampling instants."""
 
+    def check(self, plant: Plant) -> None:  # noqa: B027 (optional on purpose)
+        """Raise `DCVError` if the solver cannot take this plant; called before any solving."""
+
 
 @dataclass(frozen=True)
 class WithFallback(OCPSolver):
@@ -63,6 +66,10 @@ class WithFallback(OCPSolver):
 
     first: OCPSolver
     second: OCPSolver
+
+    def check(self, plant: Plant) -> None:
+        self.first.check(plant)
+        self.second.check(plant)
 
     def solve(self, plant: Plant, scenario: Scenario, guess: Guess) -> Solution:
         solution = self.first.solve(plant, scenario, guess)

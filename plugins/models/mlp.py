@@ -34,7 +34,11 @@ class MLP(NetworkSettings):
     def fit(self, task: TrainingTask) -> NetworkDCV | BranchDCV:
         from .training import train  # a policy that is only being run must do without torch
 
-        count = _BRANCHES * task.many_modes if self.branches is None else self.branches
+        count = (
+            max(_BRANCHES * task.many_modes, int(task.relaxed))
+            if self.branches is None
+            else self.branches
+        )
         if count and not task.features.forecast:
             return self._fit_branches(task, count)
         examples = _examples(self, task)
@@ -76,6 +80,7 @@ class MLP(NetworkSettings):
         from .training import train
 
         settings = self.enlarged(len(task.samples), again=task.previous is not None)
+        settings = self if task.relaxed and not task.many_modes else settings
         examples, previous = _examples(settings, task), cast(BranchDCV | None, task.previous)
         columns, n_u = _context(task), task.features.window.n_u
         value_rows, least, span = rows.value_rows(examples)

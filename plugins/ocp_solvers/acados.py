@@ -58,7 +58,15 @@ class Acados(OCPSolver):
     def require() -> None:
         acados_template()
 
+    def check(self, plant: Plant) -> None:
+        if plant.sampled:
+            raise DCVError(
+                "acados takes no ODE with limits or costs on moves, dead time, feedthrough or a "
+                "step_cost. Use ocp_solver=auto, or give the plant by `next_state`."
+            )
+
     def solve(self, plant: Plant, scenario: Scenario, guess: Guess) -> Solution:
+        self.check(plant)
         solve = functools.partial(self._solve_on_grid, plant, scenario)
         return solve_on_sampling_instants(plant, scenario, guess, solve)
 

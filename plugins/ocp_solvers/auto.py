@@ -18,7 +18,7 @@ class Auto(NLPSolver):
     def optimize(
         self, program: Collocation, arguments: Mapping[str, Array], *, close: bool
     ) -> Array | Solution:
-        if close:
+        if close and not program.has_slacks:  # with those, fatrop seldom converges
             iterations = min(self.max_iterations, _QUICK_ITERATIONS)
             quick = Fatrop(degree=self.degree, tolerance=self.tolerance, max_iterations=iterations)
             found = quick.optimize(program, arguments, close=True)

@@ -50,15 +50,15 @@ class Stage:
 class Chain:
     """`size` times `stage`, then `end`, which shares the last stage's parameters.
 
-    What `end` takes as variables, each stage inherits as its first ones. They are added to the
-    first rows of the stage before, which so close the gaps.
+    The first variables of each stage and of `end` are `inherited`. They are added to the first
+    rows of the stage before, which so close the gaps.
     """
 
-    def __init__(self, stage: Stage, end: Stage, size: int) -> None:
+    def __init__(self, stage: Stage, end: Stage, size: int, inherited: int) -> None:
         self._stage, self._end, self._size = stage, end, size
         self._x = x = ca.MX.sym("x", size * stage.width + end.width)
         self._p = p = ca.MX.sym("p", size * stage.function.size1_in(1))
-        pairs = [(k, i) for k in range(size) for i in range(end.width)]
+        pairs = [(k, i) for k in range(size) for i in range(inherited)]
         rows = [k * stage.rows + i for k, i in pairs]
         columns = [(k + 1) * stage.width + i for k, i in pairs]
         shape = size * stage.rows + end.rows, x.shape[0]

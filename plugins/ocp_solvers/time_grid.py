@@ -64,7 +64,8 @@ def program_size(plant: Plant, elements: int) -> int:
 
 def holds_at_start(plant: Plant) -> Mask:
     """Which path constraints involve an input, and so hold at the start of an interval."""
-    return np.isin(np.arange(len(plant.path_names)), plant.path.jac_sparsity(0, 1).row())
+    rows = [row for place in (0, 1) for row in plant.path.jac_sparsity(0, place).row()]
+    return np.isin(np.arange(len(plant.path_names)), rows)
 
 
 def solve_on_sampling_instants(
@@ -79,8 +80,8 @@ def solve_on_sampling_instants(
     if plant.horizon.kind != "free":
         return solve(TimeGrid(np.ones(limit), np.zeros(limit), substeps), guess)
 
-    even = np.full(_COARSE_INTERVALS, 1 / _COARSE_INTERVALS)
-    parts = np.full(_COARSE_INTERVALS, substeps.max())
+    count = limit if plant.held else _COARSE_INTERVALS  # longer ones would allow fewer moves
+    even, parts = np.full(count, 1 / count), np.full(count, substeps.max())
     stretch = min(guess.trajectory.t[-1] / dt, limit)
     solution = solve(TimeGrid(0 * even, even, parts, stretch, limit), guess)
     if solution.trajectory is None:

@@ -42,11 +42,12 @@ static int find_roots(const curve *c, const double *guess, root *roots)
 }
 
 #if ROLLOUT_STEPS
-/* The cost of u, then of the likeliest branch in each step, and then the cost-to-go. */
-static double forecast_cost(const curve *now, const double *u)
+/* The cost of u, then of the likeliest branch in each step, and then the cost-to-go. Each input
+ * keeps its value in u for as many steps as `holds` says, unless that is NULL. */
+static double forecast_cost(const curve *now, const double *u, const double *holds)
 {
     const model *m = now->m;
-    double z[N_Z], next[N_Z + N_Y + 3], *y = next + N_Z, *cost = y + N_Y, total = 0, value;
+    double z[N_Z], next[N_Z + N_Y + 3], *cost = next + N_Z + AT_PREVIEWS, y[N_Y], total = 0, value;
     double window[N_WINDOW], raw[N_U];
     double left = m->rollout_horizon - (m->max_age > 0 ? now->window[AT_AGE] : 0);
     root roots[N_BRANCHES];
@@ -54,13 +55,16 @@ static double forecast_cost(const curve *now, const double *u)
     memcpy(z, now->estimate, sizeof z), memcpy(window, now->window, sizeof window);
     memcpy(roots[0].u, u, sizeof roots[0].u);
     for (int step = 0; step < ROLLOUT_STEPS; step++) {
+        for (int i = 0; i < N_U && holds; i++)
+            if (step < holds[i]) roots[0].u[i] = u[i];
         in_plant_units(m, roots[0].u, raw);
         plant_ahead(z, raw, next);
         memcpy(z, next, sizeof z);
         total += cost[0];
         if (cost[1] != 0 || (m->rollout_horizon > 0 && step + 1 >= left)) return total + cost[2];
-        for (int i = 0; i < N_Y; i++)
-            if (!isfinite(y[i])) return INFINITY;
+        for (int i = 0; i < AT_PREVIEWS; i++)
+            if (!isfinite(y[i] = next[N_Z + i])) return INFINITY;
+        foresee(m, window, 1, z), move_previews_on(m, window, y);
         remember(m, window, raw, 1, y);
         fix_window(&c, m, step + 1 < ROLLOUT_STEPS ? &m->h : &m->cost, window, z);
         if (step + 1 < ROLLOUT_STEPS) find_roots(&c, u, roots);
@@ -77,7 +81,7 @@ static int choose(const curve *c, const root *roots, int count, const double *gu
 #if ROLLOUT_STEPS
     double least = INFINITY;
     for (int k = 0; k < count && count > 1; k++) {
-        double cost = forecast_cost(c, roots[k].u) - (k == 0) * MARGIN * c->m->cost_range;
+        double cost = forecast_cost(c, roots[k].u, NULL) - (k == 0) * MARGIN * c->m->cost_range;
         if (cost < least) least = cost, best = k;
     }
 #endif

@@ -11,6 +11,11 @@ typedef struct {
     int status;
 } root;
 
+/* Of the next input, and for how many steps it must then stay. */
+typedef struct {
+    double low[N_U], high[N_U], holds[N_U];
+} limits;
+
 static double clip(double x, double low, double high)
 {
     x = x < low ? low : x;

@@ -7,6 +7,7 @@ static void expected_input(const model *m, double *window, const double *z, cons
     root found[N_BRANCHES + 1];
     curve c;
     plant_view(z, seen);
+    move_previews_on(m, window, seen);
     in_plant_units(m, last, raw);
     remember(m, window, raw, 1, seen);
     plant_estimate(window, estimate);

@@ -85,26 +85,32 @@ static int nearest_safe(const look_ahead *o, const double *wanted, double *u)
 
 #endif
 
-/* Filter `wanted` into u, and say whether that is safe. Rate limits count from a `known` input. */
-static int filter(const model *m, const memory *s, const double *estimate, const double *last,
+/* Moves count from the last input, if that is known or was declared. */
+static void find_limits(const model *m, const memory *s, const double *last, limits *box)
+{
+    for (int i = 0; i < N_U; i++) {
+        int real = s->known != 0 || m->anchored[i] != 0;
+        box->low[i] = real ? larger(-1, last[i] - m->rates[i]) : -1;
+        box->high[i] = real ? smaller(1, last[i] + m->rates[i]) : 1;
+        box->holds[i] = 0;
+    }
+}
+
+/* Filter `wanted` into u, and say whether that is safe. */
+static int filter(const model *m, const memory *s, const double *estimate, const limits *box,
                   const double *wanted, double *u)
 {
-    double low[N_U], high[N_U];
     int safe = 1;
-    for (int i = 0; i < N_U; i++) {
-        low[i] = s->known != 0 ? larger(-1, last[i] - m->rates[i]) : -1;
-        high[i] = s->known != 0 ? smaller(1, last[i] + m->rates[i]) : 1;
-        u[i] = clip(wanted[i], low[i], high[i]);
-    }
+    for (int i = 0; i < N_U; i++) u[i] = clip(wanted[i], box->low[i], box->high[i]);
 #if N_ROWS
     look_ahead o;
-    o.m = m, o.low = low, o.high = high;
+    o.m = m, o.low = box->low, o.high = box->high;
 #if N_STATE
     double planned[N_U], before[N_U];
     int kept = 1;
     start_looking(&o, s, u);
 #if LOOKAHEAD > 1
-    kept = follow_plan(&o, s, u);
+    kept = follow_plan(&o, s, box->holds, u);
     memcpy(planned, u, sizeof planned), wanted = planned;
     start_looking(&o, s, u);
 #endif
@@ -121,6 +127,6 @@ static int filter(const model *m, const memory *s, const double *estimate, const
     safe = nearest_safe(&o, wanted, u);
 #endif
 #endif
-    (void)estimate;
+    (void)m, (void)s, (void)estimate;
     return safe;
 }

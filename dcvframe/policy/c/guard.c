@@ -23,6 +23,10 @@ static int predict(const model *m, const double *z, const double *u, double *nex
         memcpy(now, next, sizeof now);
         plant_advance(now, raw, next);
     }
+#if HAS_FINISH
+    memcpy(now, next, sizeof now);
+    plant_finish(now, raw, next);
+#endif
     for (int i = 0; i < N_STATE; i++) next[i] = m->kept[i] != 0 ? next[i] : m->rest[i];
     plant_rows(z, raw, next, rows);
     for (int r = 0; r < N_ROWS; r++)

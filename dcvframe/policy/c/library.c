@@ -4,16 +4,17 @@ typedef struct {
     model m;
     memory s;
     struct {
-        double y[N_SENSORS], lost[N_SENSORS], instead[N_U];
+        double y[N_SENSORS], lost[N_SENSORS], instead[N_U], previews[N_PREVIEWED + 1];
     } given;
 } block;
 
-int block_step(block *b) { return decide(&b->m, &b->s, b->given.y, NULL, NULL); }
+int block_step(block *b) { return decide(&b->m, &b->s, b->given.y, NULL, b->given.previews, NULL); }
 
 /* With lost readings, or an input that is no NaN to take for the root. */
 int block_unusual_step(block *b)
 {
     int lost[N_SENSORS];
     for (int i = 0; i < N_SENSORS; i++) lost[i] = b->given.lost[i] != 0;
-    return decide(&b->m, &b->s, b->given.y, lost, isnan(b->given.instead[0]) ? NULL : b->given.instead);
+    const double *instead = isnan(b->given.instead[0]) ? NULL : b->given.instead;
+    return decide(&b->m, &b->s, b->given.y, lost, b->given.previews, instead);
 }

@@ -36,8 +36,11 @@ static void linearise(const model *m, double *z, const double *raw, double a[N_S
         for (int j = 0; j < N_STATE; j++) a[i][j] = slope(row[1 + j]);
     }
 #endif
-    for (int step = 0; step < m->model_substeps; step++) {
-        plant_sloped_advance(z, raw, (double *)table);
+    for (int step = 0; step < m->model_substeps + HAS_FINISH; step++) {
+        if (step < m->model_substeps) plant_sloped_advance(z, raw, (double *)table);
+#if HAS_FINISH
+        else plant_sloped_finish(z, raw, (double *)table);
+#endif
         memcpy(before, a, sizeof before);
         for (int i = 0; i < N_STATE; i++) {
             z[i] = table[i][0];
@@ -54,7 +57,13 @@ static void linearise(const model *m, double *z, const double *raw, double a[N_S
 
 static void restart(const model *m, memory *s)
 {
-    memcpy(s->estimate, m->start, sizeof s->estimate);
+    double start[N_STATE];
+    memcpy(start, m->start, sizeof start);
+#if HAS_RESUME
+    const double flags[2] = {s->started, s->known};
+    plant_resume(s->estimate, s->last_input, flags, start);
+#endif
+    memcpy(s->estimate, start, sizeof start);
     memset(s->spreads, 0, sizeof s->spreads);
     memcpy(SPREAD(s, GAIN), m->start_spread, sizeof m->start_spread);
     memcpy(s->errors, m->start_errors, sizeof s->errors);

@@ -12,7 +12,7 @@ typedef struct {
 typedef struct {
     const look_ahead *o;
     const memory *s;
-    double margins[LOOKAHEAD][N_ROWS];
+    double margins[LOOKAHEAD][N_ROWS], rates[LOOKAHEAD][N_U];
     interval at[LOOKAHEAD];
 } planner;
 
@@ -28,9 +28,10 @@ static void run_plan(const planner *w, plan *p, int steps, int by_policy)
         if (k && by_policy) expected_input(m, window, p->z[k], p->u[k - 1], p->u[k]);
         for (int i = 0; i < N_U && k; i++) {
             double last = p->u[k - 1][i];
-            p->u[k][i] = clip(clip(p->u[k][i], last - m->rates[i], last + m->rates[i]), -1, 1);
+            p->u[k][i] = clip(clip(p->u[k][i], last - w->rates[k][i], last + w->rates[k][i]), -1, 1);
         }
         if (!predict(m, p->z[k], p->u[k], p->z[k + 1], p->rows[k])) return;
+        foresee(m, w->s->window, k + 1, p->z[k + 1]);
         if (p->rows[p->steps++][N_ROWS] <= 0) return;
     }
 }
@@ -111,7 +112,7 @@ static void limit_values(const planner *w, const plan *p, const double *v, doubl
             double move = k ? u - p->u[k - 1][i] - v[(k - 1) * N_U + i] : 0;
             change[N_STATE + i] = v[k * N_U + i] * m->input_scaling[1][i];
             own[0] = u - (k ? 1 : w->o->high[i]), own[1] = (k ? -1 : w->o->low[i]) - u;
-            own[2] = move - m->rates[i], own[3] = -move - m->rates[i];
+            own[2] = move - w->rates[k][i], own[3] = -move - w->rates[k][i];
         }
         for (int i = 0; i < N_STATE; i++) next[i] = dot(N_SLOPES, w->at[k].a[i], change);
         for (int r = 0; r < N_ROWS; r++)
@@ -228,7 +229,7 @@ static int repair(planner *w, plan *p, int first)
 
 /* Make u the first input of the repaired plan, and say whether that keeps the limits themselves.
  * It stays if later inputs can do the work. */
-static int follow_plan(const look_ahead *o, const memory *s, double *u)
+static int follow_plan(const look_ahead *o, const memory *s, const double *holds, double *u)
 {
     const model *m = o->m;
     double left = m->horizon - (m->max_age > 0 ? s->window[AT_AGE] : 0), squares;
@@ -236,6 +237,8 @@ static int follow_plan(const look_ahead *o, const memory *s, double *u)
     planner w;
     plan start, p;
     w.o = o, w.s = s;
+    for (int k = 0; k < LOOKAHEAD; k++)
+        for (int i = 0; i < N_U; i++) w.rates[k][i] = k < holds[i] ? 0 : m->rates[i];
     memcpy(start.u[0], u, sizeof start.u[0]);
     run_plan(&w, &start, m->horizon > 0 ? (int)clip(left, 1, LOOKAHEAD) : LOOKAHEAD, 1);
     set_margins(&w, &start);

@@ -38,13 +38,7 @@ class Tables(DatasetBuilder):
         return task.dataset(recordings)
 
     def _read(self, file: Path, plant: Plant, first: int) -> list[Recording]:
-        ways = readings(file, self.encoding)
-        if self.sheet and (sheets := [each.sheet for each in ways if each.sheet]):
-            if self.sheet not in sheets:
-                raise DCVError(
-                    f"it has no sheet '{self.sheet}'. Valid choices: {', '.join(sheets)}."
-                )
-            ways = [ways[sheets.index(self.sheet)]]
+        ways = readings(file, self.encoding, self.sheet)
         required = {*_signals(plant), *(self.columns or {})}
         titles = self._titles(plant)
         columns = find_columns(ways, titles, [key for key in titles if key in required])
@@ -73,4 +67,4 @@ class Tables(DatasetBuilder):
 
 
 def _signals(plant: Plant) -> list[str]:
-    return [each.name for side in (plant.measurements, plant.inputs) for each in side]
+    return [*plant.reading_names, *(each.name for each in plant.inputs)]

@@ -36,7 +36,7 @@ def export_dataset(arguments: Sequence[str]) -> None:
 
 def _table(dataset: Dataset) -> tuple[list[str], list[list[Any]]]:
     ports = dataset.ports
-    signals = [(each.name, each.unit) for each in (*ports.measurements, *ports.inputs)]
+    signals = [(each.name, each.unit) for each in (*ports.readings, *ports.inputs)]
     run, time, *others = extra_names([name for name, _ in signals]).values()
     titles = [(run, ""), (time, ports.time_unit), *signals, *((name, "") for name in others)]
     rows = [

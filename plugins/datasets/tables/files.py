@@ -32,7 +32,7 @@ class Reading:
     delimiter: str = ""
 
 
-def readings(file: Path, encoding: str | None) -> list[Reading]:
+def readings(file: Path, encoding: str | None, sheet: str | None) -> list[Reading]:
     """The content tells the format, since the ending may not."""
     _check_size(file.stat().st_size)
     data = file.read_bytes()
@@ -40,7 +40,7 @@ def readings(file: Path, encoding: str | None) -> list[Reading]:
         raise DCVError("it is an old or a password-protected workbook. Save it as xlsx or CSV.")
     try:
         if data.startswith(b"PK\x03\x04"):
-            return _workbook(data)
+            return _workbook(data, sheet)
         if data.startswith(b"PAR1"):
             return [_parquet(data)]
     except DCVError:
@@ -58,7 +58,7 @@ def _check_size(size: int) -> None:
         raise DCVError(f"it holds {size:,} bytes, and the limit is {MAX_BYTES:,}. Split it.")
 
 
-def _workbook(data: bytes) -> list[Reading]:
+def _workbook(data: bytes, wanted: str | None) -> list[Reading]:
     import openpyxl
 
     _check_size(sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(data)).infolist()))
@@ -68,7 +68,9 @@ def _workbook(data: bytes) -> list[Reading]:
     ).worksheets:
         sheet.reset_dimensions()  # some programs state them wrongly
         found.append(Reading(enumerate([list(row) for row in sheet.values], 1), sheet.title))
-    return found
+    if wanted and wanted not in (sheets := [each.sheet for each in found]):
+        raise DCVError(f"it has no sheet '{wanted}'. Valid choices: {', '.join(sheets)}.")
+    return [each for each in found if each.sheet == (wanted or each.sheet)]
 
 
 def _parquet(data: bytes) -> Reading:

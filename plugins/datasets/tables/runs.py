@@ -1,10 +1,10 @@
 """A table's columns as runs, checked row by row. Nothing is filled in."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from dcvframe import Array, DCVError, Indices, Plant, Recording
+from dcvframe import Array, DCVError, Horizon, Indices, Plant, Recording
 
 from .clock import clock_readings, counted_readings
 from .columns import Columns, extra_names, folded
@@ -18,13 +18,12 @@ def runs_of(
     columns: Columns, plant: Plant, mark: str | None, first: int, *, check_units: bool
 ) -> list[Recording]:
     """The recordings, with their scenarios numbered from `first`."""
-    names = [[each.name for each in side] for side in (plant.measurements, plant.inputs)]
+    names = [list(plant.reading_names), [each.name for each in plant.inputs]]
     extra, cells = extra_names([*names[0], *names[1]]), columns.cells
     if check_units:
-        _check_units(columns, plant, extra["time"])
-    numeric = [key for key in cells if key not in (extra["run"], extra["scenario"])]
-    pairs = (pair for key in numeric for pair in zip(columns.rows, cells[key], strict=True))
-    mark = mark or decimal_mark(pairs, columns.delimiter)
+        units = {v.name: v.unit for side in (plant.measurements, plant.inputs) for v in side}
+        _check_units(columns, units | {extra["time"]: plant.horizon.unit})
+    mark = mark or _mark(columns, (extra["run"], extra["scenario"]))
 
     y, u = (np.column_stack([_values(columns, name, mark) for name in side]) for side in names)
     u = _within_bounds(u, plant, columns.rows)
@@ -34,9 +33,9 @@ def runs_of(
     )
     run = _labels(columns, extra["run"])
     scenario = _labels(columns, extra["scenario"]) if extra["scenario"] in cells else run
-    runs = np.split(np.argsort(run, kind="stable"), np.cumsum(np.bincount(run))[:-1])
+    runs = _rows_of(run)
     if timed := extra["time"] in cells:
-        _check_times(columns, extra["time"], plant, mark, runs)
+        _check_times(columns, extra["time"], plant.horizon, mark, runs)
     recordings = []
     for rows in runs:
         numbers = np.array(columns.rows)[rows]
@@ -53,11 +52,31 @@ def runs_of(
     return recordings
 
 
-def _check_units(columns: Columns, plant: Plant, time: str) -> None:
-    declared = {
-        each.name: each.unit for side in (plant.measurements, plant.inputs) for each in side
-    }
-    for key, unit in (declared | {time: plant.horizon.unit}).items():
+def series_of(
+    columns: Columns, key: str, unit: str, horizon: Horizon, mark: str | None
+) -> list[Array]:
+    """One column's values in each run."""
+    extra = extra_names([key])
+    _check_units(columns, {key: unit, extra["time"]: horizon.unit})
+    mark, runs = mark or _mark(columns, [extra["run"]]), _rows_of(_labels(columns, extra["run"]))
+    values = _values(columns, key, mark)
+    if extra["time"] in columns.cells:
+        _check_times(columns, extra["time"], horizon, mark, runs)
+    return [values[rows] for rows in runs]
+
+
+def _mark(columns: Columns, labels: Sequence[str]) -> str:
+    numeric = (cells for key, cells in columns.cells.items() if key not in labels)
+    pairs = (pair for cells in numeric for pair in zip(columns.rows, cells, strict=True))
+    return decimal_mark(pairs, columns.delimiter)
+
+
+def _rows_of(run: Indices) -> list[Indices]:
+    return np.split(np.argsort(run, kind="stable"), np.cumsum(np.bincount(run))[:-1])
+
+
+def _check_units(columns: Columns, declared: Mapping[str, str]) -> None:
+    for key, unit in declared.items():
         stated = columns.units.get(key, "")
         spellings = {folded(each).replace("deg", "°") for each in (stated, unit)}
         if unit and stated and len(spellings) > 1:
@@ -108,14 +127,14 @@ def _within_bounds(u: Array, plant: Plant, rows: Sequence[int]) -> Array:
 
 
 def _check_times(
-    columns: Columns, key: str, plant: Plant, mark: str, runs: Sequence[Indices]
+    columns: Columns, key: str, horizon: Horizon, mark: str, runs: Sequence[Indices]
 ) -> None:
     """Only the steps matter, so any reading of the column in which they all fit will do."""
-    dt, misfits = plant.horizon.dt, []
+    dt, misfits = horizon.dt, []
     before, after = (
         np.concatenate([rows[part] for rows in runs]) for part in (slice(-1), slice(1, None))
     )
-    for steps in _readings(columns, key, plant, mark):
+    for steps in _readings(columns, key, horizon, mark):
         moves = steps[after] - steps[before]
         if (np.abs(moves - 1) <= _TIME_SLACK).all():
             return
@@ -129,13 +148,13 @@ def _check_times(
         )
 
 
-def _readings(columns: Columns, key: str, plant: Plant, mark: str) -> Iterator[Array]:
+def _readings(columns: Columns, key: str, horizon: Horizon, mark: str) -> Iterator[Array]:
     """The time of each row in sampling times, once for each way to read the column."""
-    cells, period = columns.cells[key], plant.horizon.seconds
+    cells, period = columns.cells[key], horizon.seconds
     _check_filled(columns, key)
     if number(cells[0], mark) is not None:
         values = _values(columns, key, mark)
-        yield values / plant.horizon.dt
+        yield values / horizon.dt
         yield from (each / period for each in counted_readings(values) if period)
         return
     unread = []

@@ -1,0 +1,2 @@
+name: fishing
+dwell: 1

@@ -1,0 +1,2 @@
+name: heat_pump
+preview: 12

@@ -1,0 +1,224 @@
+"""A user's functions, traced into CasADi functions of the declared variables."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from ..base.errors import DCVError
+from . import checks
+from .algebraic import solution
+from .switches import has_switch, with_firm_thresholds
+from .symbols import Expression, Relation, Symbols, by_name, column, relations
+from .tables import with_tables_written_out
+from .tracing import trace
+from .variables import Algebraic, Disturbance, Input, Measurement, Soft, State
+from .vectors import entries
+
+Scalar: TypeAlias = Callable[[Symbols], Expression]
+Named: TypeAlias = Callable[[Symbols], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The `functions` take x, u, d, the time and z, the algebraic states; `algebraic` gives z."""
+
+    functions: Mapping[str, ca.Function]
+    discrete: bool
+    switches: bool
+    path_names: tuple[str, ...]
+    soft_names: tuple[str, ...]
+    terminal_names: tuple[str, ...]
+    terminal_is_equality: tuple[bool, ...]
+
+    def __repr__(self) -> str:
+        return f"Equations(switches={self.switches})"  # a plant's own functions hold the rest
+
+
+class Tracer:
+    """Takes the model, then what holds along the path, what holds at the end, and the sensors."""
+
+    def __init__(
+        self,
+        states: Sequence[State],
+        inputs: Sequence[Input],
+        disturbances: Sequence[Disturbance],
+        algebraics: Sequence[Algebraic],
+    ) -> None:
+        self._states, self._disturbances, self._algebraics = states, disturbances, algebraics
+        groups: Any = states, inputs, disturbances, algebraics
+        x, u, d, z = columns = [ca.SX.sym("v", sum(_sizes(each).values())) for each in groups]
+        self._arguments = [x, u, d, ca.SX.sym("t"), z]
+        named = [_named(*pair) for pair in zip(groups, columns, strict=True)]
+        every = {"t": self._arguments[3]} | {n: e for each in named for n, e in each.items()}
+        refused = {
+            name: f"the input '{name}' cannot be used here: `stop` and the terminal functions see "
+            "only states and disturbances. Add a state that follows it."
+            for name in named[1]
+        }
+        self._v = Symbols(every)
+        self._at_the_end = Symbols({n: e for n, e in every.items() if n not in refused}, refused)
+        self._units = {
+            each.name: each.unit for group in groups for each in (*group, *entries(group))
+        }
+        self._found: dict[str, Expression] = {}
+
+    def model(self, ode: Named | None, next_state: Named | None, residuals: Named | None) -> None:
+        self._discrete = next_state is not None
+        what, dynamics = ("next_state", next_state) if next_state else ("ode", ode)
+        if dynamics is None or (ode and next_state):
+            raise DCVError("give exactly one of `ode` and `next_state`.")
+        if bool(residuals) != bool(self._algebraics):
+            raise DCVError(
+                '`algebraics` and `residuals` go together; give both, as in [Algebraic("z")] and '
+                'lambda v: {"z": v.z**3 + v.z - v.x}, or neither.'
+            )
+        self._found["dynamics"] = by_name(
+            what, trace(what, dynamics, self._v), _sizes(self._states)
+        )
+        self._found["residuals"] = ca.SX(0, 1)
+        if residuals:
+            values = trace("residuals", residuals, self._v)
+            self._found["residuals"] = by_name("residuals", values, _sizes(self._algebraics))
+            for row in ca.vertsplit(self._found["residuals"]):
+                if row.op() in (ca.OP_EQ, ca.OP_LE, ca.OP_LT):
+                    raise DCVError("a residual is a comparison; write `a - b` for `a == b`.")
+
+    def path(self, running_cost: Scalar, step_cost: Scalar, constraints: Named) -> None:
+        self._path, self._soft, penalty = _constraints("constraint", constraints, self._v)
+        for place, each in enumerate(entries(self._algebraics)):
+            value, (low, high) = self._arguments[4][place], each.bounds
+            for limit in (low <= value, value <= high):
+                self._path += relations("bounds", f"{each.name} bounds", limit, equalities=False)
+        self._found |= {
+            "running_cost": _scalar("running_cost", running_cost, self._v) + penalty,
+            "step_cost": _scalar("step_cost", step_cost, self._v),
+            "constraints": _amounts(self._path),
+            "soft": _amounts(self._soft),
+        }
+
+    def end(self, cost: Scalar, constraints: Named, stop: Scalar | None) -> None:
+        v, ending = self._at_the_end, list[Relation]()
+        self._terminal, _, penalty = _constraints("terminal constraint", constraints, v)
+        if stop:
+            ending = relations("stop", "stop", trace("stop", stop, v), equalities=False)
+            if len(ending) != 1:
+                raise DCVError("stop must be one inequality, such as `v.product >= 0.6`.")
+        self._found |= {
+            "terminal_cost": _scalar("terminal_cost", cost, v) + penalty,
+            "terminal_constraints": _amounts(self._terminal),
+            "stop": _amounts(ending),
+        }
+
+    def sensors(self, measurements: Sequence[Measurement] | None) -> tuple[Measurement, ...]:
+        """One for each entry. Without the user's functions, a plant can be sent to a worker."""
+        if measurements is None:
+            read: list[Any] = [
+                *self._states,
+                *(each for each in self._disturbances if each.measured),
+            ]
+            measurements = [Measurement(each.name, size=each.size) for each in read]
+        checks.check_kind(Measurement, measurements)
+        rows, found = [], []
+        for sensor in measurements:
+            what = f"measurement '{sensor.name}'"
+            value = trace(what, sensor.value or _reader(sensor.name), self._v)
+            rows.append(column(what, value, sensor.size))
+            size = rows[-1].shape[0] if rows[-1].shape[0] > 1 else sensor.size
+            for each in entries([replace(sensor, value=None, size=size)]):
+                found.append(replace(each, unit=each.unit or self._units.get(each.name, "")))
+        checks.check_measurements(found)
+        self._found["measurements"] = ca.vertcat(*rows)
+        return tuple(found)
+
+    def equations(self) -> Equations:
+        written = {name: self._function(name, each) for name, each in self._found.items()}
+        model = [written[name] for name in ("dynamics", "running_cost", "residuals")]
+        if not self._discrete:
+            checks.check_no_root_finder(*model)
+        functions = {
+            name: with_tables_written_out(with_firm_thresholds(each))
+            for name, each in written.items()
+        }
+        z, residuals = self._arguments[4], functions.pop("residuals")(*self._arguments)
+        solved = solution(entries(self._algebraics), z, residuals) if self._algebraics else z
+        functions["algebraic"] = ca.Function("algebraic", self._arguments[:4], [solved])
+        return Equations(
+            functions,
+            self._discrete,
+            switches=any(map(has_switch, model)),
+            path_names=tuple(each.name for each in self._path),
+            soft_names=tuple(each.name for each in self._soft),
+            terminal_names=tuple(each.name for each in self._terminal),
+            terminal_is_equality=tuple(each.is_equality for each in self._terminal),
+        )
+
+    def _function(self, name: str, value: Expression) -> ca.Function:
+        function = ca.Function(name, self._arguments, [value], {"allow_free": True})
+        if function.has_free():
+            raise DCVError(
+                f"{name} uses the undeclared symbols {function.get_free()}; "
+                "declare each as a State, an Input or a Disturbance, and read it from `v`."
+            )
+        checks.check_no_callback(function)
+        return function
+
+
+def _sizes(declarations: Sequence[Any]) -> dict[str, int]:
+    return {each.name: each.size or 1 for each in declarations}
+
+
+def _named(declarations: Sequence[Any], symbols: Expression) -> dict[str, Expression]:
+    """Each entry, and each whole vector."""
+    sizes = _sizes(declarations)
+    whole = ca.vertsplit(symbols, np.cumsum([0, *sizes.values()]).tolist()) if sizes else []
+    parts = {each.name: symbols[row] for row, each in enumerate(entries(declarations))}
+    return parts | dict(zip(sizes, whole, strict=True))
+
+
+def _reader(name: str) -> Scalar:
+    return lambda v: v[name]
+
+
+def _scalar(what: str, function: Scalar, v: Symbols) -> Expression:
+    return column(what, trace(what, function, v), 1)
+
+
+def _amounts(found: Sequence[Relation]) -> Expression:
+    return ca.vertcat(ca.SX(0, 1), *(each.amount for each in found))
+
+
+def _constraints(
+    kind: str, function: Named, v: Symbols
+) -> tuple[list[Relation], list[Relation], Expression]:
+    """The hard ones, the soft ones, and the cost of breaking those."""
+    argument = f"{kind}s".replace(" ", "_")
+    if not isinstance(stated := trace(argument, function, v), Mapping):
+        raise DCVError(f'{argument} must return a dict by name, such as {{"limit": v.T <= 80}}.')
+    hard, soft, penalty = [], [], 0
+    for name, value in stated.items():
+        what = f"{kind} '{name}'"
+        if not isinstance(value, Soft):
+            hard += relations(what, name, value, equalities="terminal" in kind)
+            continue
+        for each in relations(what, name, value.relation, equalities=True):
+            amount = ca.fabs(each.amount) if each.is_equality else each.amount
+            soft.append(each._replace(amount=amount))
+            violation = amount if each.is_equality else ca.fmax(amount, 0)
+            penalty += _weights(what, value)[each.place] * violation
+    return hard, soft, penalty
+
+
+def _weights(what: str, soft: Soft) -> list[float]:
+    size = column(what, soft.relation).shape[0]
+    try:
+        weights = np.broadcast_to(np.ravel(np.array(soft.weight, float)), size)
+    except Exception:  # CasADi's own, for a symbol
+        weights = np.zeros(1)
+    if not ((weights > 0) & (weights < np.inf)).all():
+        raise DCVError(
+            f"{what} has the weight {soft.weight}; give a positive number, or one for each entry."
+        )
+    return list(weights.tolist())

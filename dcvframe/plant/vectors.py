@@ -1,0 +1,85 @@
+"""Declarations with a `size`, taken apart into one declaration for each entry."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..base.errors import DCVError
+from .variables import Drift, Input, Normal, Profiles, Steps
+
+_Declared = TypeVar("_Declared")
+_RANGES = ("initial", "bounds", "values", "bias", "every")
+_ENTRY = re.compile(r"(.*)\[(\d+)\]", re.DOTALL)
+
+
+def entries(declarations: Iterable[_Declared]) -> tuple[_Declared, ...]:
+    """Named x[0], x[1] and so on. A declaration with no size stays as it is."""
+    found: list[Any] = []
+    for each in map(_untyped, declarations):
+        for place in range(each.size or 0):
+            own = _entry(each, each.name, place, each.size)
+            found.append(replace(own, name=f"{each.name}[{place}]", size=None))
+        found += [each] * (each.size is None)
+    return tuple(found)
+
+
+def preview_names(name: str, steps: int) -> list[str]:
+    return [f"{name}[+{lead}]" for lead in range(1, steps + 1)]
+
+
+def vector_of(name: str) -> tuple[str, int] | None:
+    """The vector's name and the place in it, if this names an entry."""
+    match = _ENTRY.fullmatch(name)
+    return (match[1], int(match[2])) if match else None
+
+
+def meant(name: str, names: Iterable[str]) -> list[str]:
+    """The entries among `names` if `name` is a vector's, and otherwise that name alone."""
+    known = list(names)
+    own = [each for each in known if (vector_of(each) or ("",))[0] == name]
+    return own if own and name not in known else [name]
+
+
+def _untyped(declaration: object) -> Any:
+    return declaration
+
+
+def _entry(whole: Any, name: str, place: int, size: int) -> Any:
+    def one(what: str, value: Any) -> Any:
+        if isinstance(value, tuple) and len(value) != size:
+            raise DCVError(
+                f"`{what}` of '{name}' has {len(value)} entries; give one number for all, or "
+                f"{size}, one for each entry."
+            )
+        return value[place] if isinstance(value, tuple) else value
+
+    own = {}
+    for what in (each.name for each in fields(whole)):
+        value = getattr(whole, what)
+        is_range = what in _RANGES and isinstance(value, tuple) and len(value) == 2
+        if isinstance(value, Normal | Drift | Steps):
+            own[what] = _entry(value, name, place, size)
+        elif isinstance(value, Profiles):
+            own[what] = _profiles_entry(value, name, place, size)
+        elif isinstance(whole, Input) and what in ("values", "initial"):
+            own[what] = value if what == "values" else one(what, value)
+        elif is_range and (what != "every" or isinstance(whole, Steps)):
+            own[what] = one(what, value[0]), one(what, value[1])
+        else:
+            own[what] = one(what, value)
+    return replace(whole, **own)
+
+
+def _profiles_entry(profiles: Profiles, name: str, place: int, size: int) -> Profiles:
+    if profiles.is_file:
+        return replace(profiles, column=profiles.column and f"{profiles.column}[{place}]")
+    source = np.array(profiles.source, object)
+    if size > 1 and (source.ndim < 2 or source.shape[-1] != size):
+        raise DCVError(
+            f"the profiles of '{name}' have the shape {source.shape}; give (steps, {size}) or "
+            f"(profiles, steps, {size})."
+        )
+    return replace(profiles, source=source[..., place] if size > 1 else source)
