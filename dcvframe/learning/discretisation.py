@@ -8,6 +8,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import DCVError
 from ..plant.calls import call_rows
+from ..plant.kinks import has_corner
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.simulation import integrator
@@ -18,7 +19,7 @@ from ..signals.tape import to_tape
 _EXPLICIT = (1, 2, 3, 4, 6, 8, 12, 16, 32)
 _IMPLICIT = (1, 2, 4, 8, 16, 32, 64)
 _MOSTLY = 0.9  # of the probes; the others may be less accurate
-_ROUGH = 1e3  # times as much
+_ROUGH, _ROUGH_AT_A_KINK = 1e3, 10  # times as much
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,8 @@ class Discretisation:
 def discretised(plant: Plant, z: Array, u: Array, tolerance: float) -> Discretisation:
     """The fewest substeps that meet the tolerance from the probes (z, u), or else the best."""
     exact, sizes = exactly_after(plant, z, u), scales(plant).x
+    # A kink is crossed rarely, but the largest error sets the filter's back-off.
+    rough = _ROUGH_AT_A_KINK if plant.constrained and has_corner(plant.dynamics) else _ROUGH
     tried = [(n, False) for n in _EXPLICIT] + [(n, True) for n in _IMPLICIT]
     best, least = Discretisation(plant, 1, stiff=False), np.inf
     for substeps, stiff in tried * (not plant.discrete):
@@ -54,7 +57,7 @@ def discretised(plant: Plant, z: Array, u: Array, tolerance: float) -> Discretis
         with np.errstate(invalid="ignore", over="ignore"):
             errors = (np.abs(each.after(z, u) - exact)[:, : len(sizes)] / sizes).max(axis=1)
         errors = np.append(np.fmin(errors[np.isfinite(exact).all(axis=1)], 1e9), 0)
-        if (error := max(np.quantile(errors, _MOSTLY), errors.max() / _ROUGH)) < least / 2:
+        if (error := max(np.quantile(errors, _MOSTLY), errors.max() / rough)) < least / 2:
             best, least = each, error
         if error <= tolerance:
             return each

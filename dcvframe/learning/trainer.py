@@ -17,13 +17,14 @@ from ..policy.branches import BranchDCV
 from ..policy.dcv import DCV
 from ..policy.law import Law
 from ..policy.online_solver import OnlineSolver
-from ..policy.policy import Policy
+from ..policy.policy import Policy, changed
 from ..signals.estimator import hidden_state
 from ..signals.features import Features
 from ..signals.scaling import Scaling
 from .dcv_model import DCVModel, TrainingTask
 from .framing import Surroundings
 from .rollout_design import design_rollout
+from .soft_limits import design_touch_up
 
 _TUNING_SCENARIOS = 8
 
@@ -67,12 +68,16 @@ class Trainer:
             for name, value in values.items():
                 self.curves.setdefault(name, []).append((logged.get(name, 0) + step, value))
 
-        def closed_loop_cost(dcv: DCV) -> float:
-            few = dataset.scenarios[:_TUNING_SCENARIOS]
-            estimated = self.around.observer and self.around.observer.feeds
-            around = Surroundings(dataset.ports) if estimated else self.around
-            runs = run_all(self.plant, policy(dcv, around), few, self.workers)
+        def mean_cost(tried: Policy, count: int) -> float:
+            runs = run_all(self.plant, tried, dataset.scenarios[:count], self.workers)
             return float(np.mean([each.cost for each in runs]))
+
+        estimated = self.around.observer and self.around.observer.feeds
+        bare = Surroundings(dataset.ports, switching=self.around.switching)
+        on_the_known = bare if estimated else self.around
+
+        def closed_loop_cost(dcv: DCV) -> float:
+            return mean_cost(policy(dcv, on_the_known), _TUNING_SCENARIOS)
 
         # Scatter from a hidden state is no branch, and its lower costs are no likelier.
         one_mode = bool(dataset.scenarios) and not dataset.counts.multimodal
@@ -94,4 +99,9 @@ class Trainer:
             task = TrainingTask(
                 samples, features, rng, log, closed_loop_cost, earlier, *kept, single, many, relaxed
             )
-            return policy(self.model.fit(task), self.around)
+            dcv = self.model.fit(task)
+        if dataset.scenarios and (touch_up := design_touch_up(self.plant, features, samples)):
+            plain, count = policy(dcv, on_the_known), 4 * _TUNING_SCENARIOS
+            if mean_cost(changed(plain, touch_up=touch_up), count) < mean_cost(plain, count):
+                return changed(policy(dcv, self.around), touch_up=touch_up)
+        return policy(dcv, self.around)

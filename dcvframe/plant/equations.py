@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -14,7 +14,7 @@ from .switches import has_switch, with_firm_thresholds
 from .symbols import Expression, Relation, Symbols, by_name, column, relations
 from .tables import with_tables_written_out
 from .tracing import trace
-from .variables import Algebraic, Disturbance, Input, Measurement, Soft, State
+from .variables import Algebraic, Disturbance, Input, Measurement, Soft, SoftAtInstants, State
 from .vectors import entries
 
 Scalar: TypeAlias = Callable[[Symbols], Expression]
@@ -23,18 +23,30 @@ Named: TypeAlias = Callable[[Symbols], Any]
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """The `functions` take x, u, d, the time and z, the algebraic states; `algebraic` gives z."""
+    """The `functions` take x, u, d, the time and z, the algebraic states; `algebraic` gives z.
+
+    `soft_weights` are what a unit of violation costs in an interval.
+    """
 
     functions: Mapping[str, ca.Function]
     discrete: bool
     switches: bool
     path_names: tuple[str, ...]
     soft_names: tuple[str, ...]
+    soft_weights: tuple[float, ...]
     terminal_names: tuple[str, ...]
     terminal_is_equality: tuple[bool, ...]
 
     def __repr__(self) -> str:
         return f"Equations(switches={self.switches})"  # a plant's own functions hold the rest
+
+
+class _Penalty(NamedTuple):
+    name: str
+    amount: Expression
+    violation: Expression
+    weight: float
+    summed: bool
 
 
 class Tracer:
@@ -87,27 +99,28 @@ class Tracer:
                     raise DCVError("a residual is a comparison; write `a - b` for `a == b`.")
 
     def path(self, running_cost: Scalar, step_cost: Scalar, constraints: Named) -> None:
-        self._path, self._soft, penalty = _constraints("constraint", constraints, self._v)
+        self._path, self._soft = _constraints("constraint", constraints, self._v)
         for place, each in enumerate(entries(self._algebraics)):
             value, (low, high) = self._arguments[4][place], each.bounds
             for limit in (low <= value, value <= high):
                 self._path += relations("bounds", f"{each.name} bounds", limit, equalities=False)
+        summed, integrated = ([s for s in self._soft if s.summed is own] for own in (True, False))
         self._found |= {
-            "running_cost": _scalar("running_cost", running_cost, self._v) + penalty,
-            "step_cost": _scalar("step_cost", step_cost, self._v),
+            "running_cost": _scalar("running_cost", running_cost, self._v) + _cost(integrated),
+            "step_cost": _scalar("step_cost", step_cost, self._v) + _cost(summed),
             "constraints": _amounts(self._path),
             "soft": _amounts(self._soft),
         }
 
     def end(self, cost: Scalar, constraints: Named, stop: Scalar | None) -> None:
         v, ending = self._at_the_end, list[Relation]()
-        self._terminal, _, penalty = _constraints("terminal constraint", constraints, v)
+        self._terminal, soft = _constraints("terminal constraint", constraints, v)
         if stop:
             ending = relations("stop", "stop", trace("stop", stop, v), equalities=False)
             if len(ending) != 1:
                 raise DCVError("stop must be one inequality, such as `v.product >= 0.6`.")
         self._found |= {
-            "terminal_cost": _scalar("terminal_cost", cost, v) + penalty,
+            "terminal_cost": _scalar("terminal_cost", cost, v) + _cost(soft),
             "terminal_constraints": _amounts(self._terminal),
             "stop": _amounts(ending),
         }
@@ -133,7 +146,7 @@ class Tracer:
         self._found["measurements"] = ca.vertcat(*rows)
         return tuple(found)
 
-    def equations(self) -> Equations:
+    def equations(self, dt: float) -> Equations:
         written = {name: self._function(name, each) for name, each in self._found.items()}
         model = [written[name] for name in ("dynamics", "running_cost", "residuals")]
         if not self._discrete:
@@ -151,6 +164,9 @@ class Tracer:
             switches=any(map(has_switch, model)),
             path_names=tuple(each.name for each in self._path),
             soft_names=tuple(each.name for each in self._soft),
+            soft_weights=tuple(
+                s.weight * (1 if s.summed or self._discrete else dt) for s in self._soft
+            ),
             terminal_names=tuple(each.name for each in self._terminal),
             terminal_is_equality=tuple(each.is_equality for each in self._terminal),
         )
@@ -186,18 +202,20 @@ def _scalar(what: str, function: Scalar, v: Symbols) -> Expression:
     return column(what, trace(what, function, v), 1)
 
 
-def _amounts(found: Sequence[Relation]) -> Expression:
+def _amounts(found: Sequence[Relation | _Penalty]) -> Expression:
     return ca.vertcat(ca.SX(0, 1), *(each.amount for each in found))
 
 
-def _constraints(
-    kind: str, function: Named, v: Symbols
-) -> tuple[list[Relation], list[Relation], Expression]:
-    """The hard ones, the soft ones, and the cost of breaking those."""
+def _cost(soft: Sequence[_Penalty]) -> Expression:
+    return sum(each.weight * each.violation for each in soft)
+
+
+def _constraints(kind: str, function: Named, v: Symbols) -> tuple[list[Relation], list[_Penalty]]:
+    """The hard ones and the soft ones."""
     argument = f"{kind}s".replace(" ", "_")
     if not isinstance(stated := trace(argument, function, v), Mapping):
         raise DCVError(f'{argument} must return a dict by name, such as {{"limit": v.T <= 80}}.')
-    hard, soft, penalty = [], [], 0
+    hard, soft = [], []
     for name, value in stated.items():
         what = f"{kind} '{name}'"
         if not isinstance(value, Soft):
@@ -205,10 +223,10 @@ def _constraints(
             continue
         for each in relations(what, name, value.relation, equalities=True):
             amount = ca.fabs(each.amount) if each.is_equality else each.amount
-            soft.append(each._replace(amount=amount))
             violation = amount if each.is_equality else ca.fmax(amount, 0)
-            penalty += _weights(what, value)[each.place] * violation
-    return hard, soft, penalty
+            weight, summed = _weights(what, value)[each.place], isinstance(value, SoftAtInstants)
+            soft.append(_Penalty(each.name, amount, violation, weight, summed))
+    return hard, soft
 
 
 def _weights(what: str, soft: Soft) -> list[float]:

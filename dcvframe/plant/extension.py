@@ -61,13 +61,14 @@ class Extension:
         if discrete:
             running_cost, step_cost, held = running_cost + step_cost, ca.SX(0), ca.SX(0, 1)
         x_next = ca.SX.sym("x_next", x.shape[0])
-        rows = [
-            row if at_start else ca.substitute(row, x, x_next)
-            for row, at_start in zip(
-                ca.vertsplit(during("constraints", u)), self._involve_inputs(), strict=False
-            )
-        ]
-        rows += [row for _, row in move_limits]
+
+        def placed(name: str) -> Expression:
+            """What involves no input is taken at the end of the interval."""
+            pairs = zip(ca.vertsplit(during(name, u)), self._involve_inputs(name), strict=False)
+            rows = (row if at_start else ca.substitute(row, x, x_next) for row, at_start in pairs)
+            return ca.vertcat(ca.SX(0, 1), *rows)
+
+        path = ca.vertcat(placed("constraints"), *(row for _, row in move_limits))
         rates = ca.vertcat(during("dynamics", acting), *clock, resting)
         return {
             "states": self._states,
@@ -79,8 +80,8 @@ class Extension:
             "step_cost": _function("step_cost", [x, u, d], step_cost),
             "hold": _function("hold", [x, u], held),
             "algebraic": _function("algebraic", [x, u, d], during("algebraic", acting)),
-            "soft": _function("soft", [x, u, d], during("soft", u)),
-            "path": _function("constraints", [x, u, d, x_next], ca.vertcat(ca.SX(0, 1), *rows)),
+            "soft": _function("soft", [x, u, d, x_next], placed("soft")),
+            "path": _function("constraints", [x, u, d, x_next], path),
             "path_names": (*self._written.path_names, *(name for name, _ in move_limits)),
             "move_limits": len(move_limits),
             "measure": at_an_instant("measurements"),
@@ -103,9 +104,9 @@ class Extension:
         z = functions["algebraic"](x, u if acting is None else acting, d, time)
         return z if name == "algebraic" else functions[name](x, u, d, time, z)
 
-    def _involve_inputs(self) -> list[bool]:
+    def _involve_inputs(self, name: str) -> list[bool]:
         own = self._written.functions["dynamics"].sx_in()[:4]
-        return list(ca.which_depends(self._of("constraints", *own), own[1], 1, True))
+        return list(ca.which_depends(self._of(name, *own), own[1], 1, True))
 
     def _part(self, kind: Kept, lag: int = 1) -> Expression:
         """That added state, or 0 if there is none."""

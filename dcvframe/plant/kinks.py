@@ -29,9 +29,17 @@ class _Kink(NamedTuple):
     branches: Expression
 
 
-@functools.lru_cache(maxsize=16)
-def has_kink(function: ca.Function) -> bool:
-    return bool(operations(function) & _SIDES.keys())
+@functools.lru_cache(maxsize=32)
+def has_corner(function: ca.Function) -> bool:
+    """Whether it has a kink or a root."""
+    found = []
+
+    def note(code: int, operands: list[Expression]) -> None:
+        found.append(code in (*_SIDES, ca.OP_HYPOT) or root_exponent(code, operands))
+
+    if operations(function) & {*_SIDES, *POWERS, ca.OP_HYPOT}:
+        rewritten(function, function.sx_in(), note)
+    return any(found)
 
 
 def epigraph(plant: Plant, cost: ca.Function) -> ca.Function:
@@ -88,7 +96,7 @@ def smoothed(plant: Plant) -> Plant | None:
         function: ca.Function = getattr(plant, name)
         arguments = function.sx_in()
         value = function(*arguments)
-        if name in _SMOOTHED and operations(function) & {*_SIDES, *POWERS, ca.OP_HYPOT}:
+        if name in _SMOOTHED and has_corner(function):
             value = rewritten(
                 function, arguments, functools.partial(_round, plant, arguments, width)
             )

@@ -101,10 +101,11 @@ class Plant:
             tracer.end(terminal_cost, terminal_constraints, stop)
             self.measurements = tracer.sensors(measurements)
             checks.check_previews(self.disturbances, self.measurements)
-            self._written = written = tracer.equations()
+            self._written = written = tracer.equations(horizon.dt)
         except DCVError as error:
             raise DCVError(f"Plant '{name}': {error}") from error
-        self.soft_names, self.terminal_names = written.soft_names, written.terminal_names
+        self.soft_names, self.soft_weights = written.soft_names, written.soft_weights
+        self.terminal_names = written.terminal_names
         self.terminal_is_equality = written.terminal_is_equality
         vars(self).update(Extension(written, plain, self.inputs, horizon).attributes())
         self.fingerprint = fingerprint_of(self)

@@ -133,7 +133,12 @@ class Integrator:
         else:
             # Over unit time, so that the length can be a parameter.
             large = {"never_inline": _defined_at_zero(plant).n_instructions() > _WORTH_A_CALL}
-            end, error = _extrapolated(ca.Function("rates", [z, p], [length * change], large), z, p)
+            # As written, since the error estimate would miss a step past a root's zero.
+            written = ca.vertcat(
+                *(f(x * sizes, u, d) for f in (plant.dynamics, plant.running_cost))
+            )
+            rates = ca.Function("rates", [z, p], [length * (written / self._sizes)], large)
+            end, error = _extrapolated(rates, z, p)
             end = finished(z, p, end)
             options = {
                 "abstol": tolerance,

@@ -117,10 +117,11 @@ def violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict
 
 
 def soft_violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict[str, float]:
-    """The worst of each soft constraint at the end of an interval; the start is not a choice."""
+    """The worst of each soft constraint at the sampling instants."""
     if not (plant.soft_names and trajectory.steps):
         return {}
-    amounts = call_rows(plant.soft, trajectory.x[1:], trajectory.u, scenario.d[: trajectory.steps])
+    x, d = trajectory.x, scenario.d[: trajectory.steps]
+    amounts = call_rows(plant.soft, x[:-1], trajectory.u, d, x[1:])
     return dict(zip(plant.soft_names, amounts.max(axis=0, initial=0).tolist(), strict=True))
 
 

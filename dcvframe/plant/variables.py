@@ -232,6 +232,10 @@ class Soft:
     weight: float
 
 
+class SoftAtInstants(Soft):
+    """Its violation is charged at the start of each interval, and not integrated."""
+
+
 @dataclass(frozen=True)
 class Horizon(_Declaration):
     """How long the plant runs, in `steps` sampling intervals of length `dt`.

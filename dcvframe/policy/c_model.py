@@ -53,6 +53,7 @@ def sizes(law: Law) -> dict[str, int]:
         "N_PREVIEWS": len(window.previews),
         "N_PREVIEWED": window.n_previewed,
         "N_VALUES": law.switching.values.shape[1] if law.switching else 0,
+        "HAS_TOUCH_UP": int(bool(law.touch_up)),
         "DELAY": window.delay,
         "N_WINDOW": window.size,
         "AT_INPUTS": window.input(1).start,

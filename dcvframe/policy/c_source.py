@@ -78,6 +78,7 @@ def _parts(law: Law) -> tuple[dict[str, ca.Function | None], list[str]]:
     functions = {
         "estimate": features.estimator if sizes(law)["N_Z"] else None,
         "forecast": features.forecast.with_slopes if features.forecast else None,
+        "touch_up": law.touch_up,
         "ahead": law.rollout.advance if law.rollout else None,
     }
     direct = isinstance(law.dcv, branches.BranchDCV)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
 
+import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array, Mask, Record, record
@@ -28,7 +29,11 @@ NEWTON_STEPS = 2  # for each later input of the safety filter's plan
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """All that does not change from step to step."""
+    """All that does not change from step to step.
+
+    `touch_up` gives, from the estimate and a root, an input that keeps soft limits which the root
+    just misses.
+    """
 
     ports: Ports
     features: Features
@@ -38,6 +43,7 @@ class Law:
     rollout: Rollout | None = None
     observer: Observer | None = None
     switching: Switching | None = None
+    touch_up: ca.Function | None = None
 
     @property
     def anchored(self) -> Mask:
@@ -106,7 +112,8 @@ class Law:
         root = self._choose(
             self.roots(window, estimate, guess), window, estimate, guess, known=known
         )
-        wanted = without_bias(root.u if instead is None else instead, bias)
+        own = call(self.touch_up, estimate, root.u) if self.touch_up else root.u
+        wanted = without_bias(own if instead is None else instead, bias)
         real, rates = known | self.anchored, self.safety.rates if self.safety else 2
         box = np.where(real, [last - rates, last + rates], [[-1], [1]]).clip(-1, 1)
         if self.switching:

@@ -73,6 +73,7 @@ def write_policy(stored: StoredPolicy, folder: Path) -> None:
         "estimator": to_tape(features.estimator) if features.estimator else None,
         "rollout": _described(law.rollout, "rollout", arrays),
         "observer": _described(law.observer, "observer", arrays),
+        "touch_up": to_tape(law.touch_up) if law.touch_up else None,
         "switching": bool(law.switching),
         "prediction": _described(law.prediction, "safety", arrays),
     }
@@ -120,6 +121,7 @@ def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
         _restored(Rollout, manifest.get("rollout"), "rollout", arrays),
         observer,
         _restored(Switching, {} if manifest.get("switching") else None, "switching", arrays),
+        from_tape(manifest["touch_up"]) if manifest.get("touch_up") else None,
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..plant.calls import call
-from ..plant.kinks import has_kink
+from ..plant.kinks import has_corner
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario
@@ -58,7 +58,7 @@ def make_accurate(
     The result has its true costs, so an error in the solver's that remains does no harm.
     """
     substeps, usable = np.ones(scenario.steps, dtype=int), None
-    allowed = _MAX_COST_ERROR * (_AT_A_KINK if has_kink(plant.running_cost) else 1)
+    allowed = _MAX_COST_ERROR * (_AT_A_KINK if has_corner(plant.running_cost) else 1)
     for refinement in range(_REFINEMENTS + 1):
         if (found := solution.trajectory) is None:
             return usable or solution

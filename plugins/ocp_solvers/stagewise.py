@@ -89,10 +89,11 @@ class Chain:
             "nlp_jac_g": [_column(g_too) + links @ x, self._diagonal(jacobian) + links],
             "nlp_hess_l": [ca.triu(second[1])] if for_ipopt else second,
         }
+        # CasADi ends with this, and would print a warning for a derivative that has no value.
+        outputs["nlp_grad"] = [*outputs["nlp_f"], *outputs["nlp_g"], 0 * x, 0 * p]
+        counts = {"nlp_hess_l": 4, "nlp_grad": 4}
         return {
-            name: ca.Function(
-                name, [x, p, weight, multipliers][: 4 if name == "nlp_hess_l" else 2], values
-            )
+            name: ca.Function(name, [x, p, weight, multipliers][: counts.get(name, 2)], values)
             for name, values in outputs.items()
         }
 

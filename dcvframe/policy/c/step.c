@@ -37,6 +37,9 @@ static int decide(const model *m, memory *s, const double *y, const int *lost, c
     fix_window(&h, m, &m->h, s->window, estimate);
     count = find_roots(&h, guess, roots);
     chosen = roots + choose(&h, roots, count, guess, s->known != 0);
+#if HAS_TOUCH_UP
+    memcpy(u, chosen->u, sizeof u), plant_touch_up(estimate, u, chosen->u);
+#endif
     without_bias(m, instead ? instead : chosen->u, bias, wanted);
     find_limits(m, s, last, &box);
 #if N_VALUES
