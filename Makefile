@@ -25,11 +25,11 @@ lowest:
 	build/lowest/bin/pip install --quiet uv
 	build/lowest/bin/uv pip install --quiet --python build/lowest --resolution lowest-direct \
 		--editable ".[dask,optuna,slurm]"
-	build/lowest/bin/pip install --quiet build fmpy psutil pytest pytest-xdist setuptools==68 wheel
+	build/lowest/bin/pip install --quiet build control do-mpc fmpy ipywidgets psutil pytest \
+		pytest-xdist setuptools==68 wheel
 	build/lowest/bin/pytest -n 2 --dist worksteal
 
 benchmarks: $(INSTALLED)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[benchmarks]"
 	$(BIN)/python benchmarks/run.py
 
 manual: $(INSTALLED)

@@ -77,6 +77,7 @@ def _with_origin(stored: StoredPolicy, overrides: Sequence[str]) -> list[str]:
     if "case" in keys:
         return list(overrides)
     origin = {key: stored.origin.get(key) for key in ("name", "sensors", "ranges")}
+    origin |= {key: value for key, value in stored.origin.items() if key == "safety"}
     if "plant" not in keys:
         origin["plant"] = stored.origin.get("plant")
         kind = (origin["plant"] or {"name": "file"})["name"]
@@ -91,7 +92,7 @@ def _with_origin(stored: StoredPolicy, overrides: Sequence[str]) -> list[str]:
 
 def _check_ports(policy: Ports, plant: Ports) -> None:
     def described(ports: Ports) -> str:
-        reads, sets = ([each.name for each in side] for side in (ports.measurements, ports.inputs))
+        reads, sets = ([each.name for each in side] for side in (ports.readings, ports.inputs))
         return f"measurements {reads}, inputs {sets} and dt={ports.dt:g}"
 
     if described(policy) != described(plant):

@@ -75,6 +75,8 @@ def execute(
         design = pipeline.design(dataset)
         dataset = design.datasets[-1]
         origin = {key: config.get(key) for key in _ORIGIN}
+        if setup.safety and setup.safety.rates:  # they are part of the plant
+            origin["safety"] = {"rates": setup.safety.rates}
         example = _example(setup, design.policy, dataset)[:_EXAMPLE_STEPS]
         write_policy(StoredPolicy(design.policy.law, *names, origin, example), folder / "policy")
         save_dataset(dataset, folder / "dataset")
@@ -101,7 +103,7 @@ def execute(
                     write_imitation_report(folder, tests, metrics, pipeline.curves, settings)
         tracker.log_metrics(metrics, pipeline.curves)
         tracker.log_files(folder, FILES)
-        tracker.log_model(folder / "policy", dataset.ports)
+        tracker.log_model(folder / "policy", design.policy.ports)
     prune(cache_limit())
     baseline = policies.get("baseline")
     return Result(folder, metrics, design.policy, baseline, dataset, tracker.run_id), outcome

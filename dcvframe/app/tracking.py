@@ -85,9 +85,11 @@ class Tracker:
         def log(client: Any) -> None:
             import mlflow
 
+            # The previews may be left out.
+            types, needed = mlflow.types, (*ports.measurements, *ports.inputs)
             columns = [
-                mlflow.types.Schema([mlflow.types.ColSpec("double", each.name) for each in side])
-                for side in (ports.measurements, ports.inputs)
+                types.Schema([types.ColSpec("double", e.name, required=e in needed) for e in side])
+                for side in (ports.readings, ports.inputs)
             ]
             code = importlib.resources.files(__package__) / "templates/mlflow_model.py.in"
             with tempfile.TemporaryDirectory() as scratch:

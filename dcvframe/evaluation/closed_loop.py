@@ -98,7 +98,7 @@ def run_closed_loop(plant: Plant, policy: Controller, scenario: Scenario, offset
     (low, high), bias = plant.input_bounds, offset * np.ptp(scales(plant).u, axis=0)
     bias *= [not each.values for each in plant.inputs]
     x0, ahead = scenario.x0.copy(), previews(plant, scenario, np.arange(scenario.steps))
-    for row, kind in enumerate(plant.kept, len(x0) - len(plant.kept)):
+    for row, kind in enumerate(plant.kept, plant.declared):
         if isinstance(kind, int):  # the offset was there before, and is no move
             x0[row] = np.clip(x0[row] + bias[kind], low[kind], high[kind])
     scenario = replace(scenario, x0=x0)

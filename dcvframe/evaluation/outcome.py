@@ -87,7 +87,7 @@ def assess(
     )
     main = performances["policy"]
     reference, stressed = main.reference, settings.stress and plant.horizon.steps > 1
-    gain = reference.optima[0].last_gain
+    gain, blind = reference.optima[0].last_gain, performances.get("policy_no_preview")
     metrics = {
         **{role: performance.metrics() for role, performance in performances.items()},
         "optimum": {
@@ -113,6 +113,7 @@ def assess(
         "inputs": {"too_wide": _too_wide(reference), "with_jumps": inputs_with_jumps(plant)},
         "confidence": confidence_bound(main, settings),
         "stress": stress(policy, reference, tolerance, workers) if stressed else None,
+        "preview": blind and {"saving_percent": 100 * (blind.gap - main.gap)},
         "fully_measured": certain,
         "runtime": policy.runtime,
     }

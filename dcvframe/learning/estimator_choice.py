@@ -60,7 +60,7 @@ def why_no_observer(plant: Plant, window: Window) -> str:
     step = ca.Function("step", variables, [plant.step(*variables)[0]])
     if not is_storable(step, plant.measure):
         return "the equations call a function that cannot be stored"
-    size = 2 * len(plant.states) - len(plant.kept) + len(plant.disturbances) + len(plant.inputs)
+    size = len(plant.states) + plant.declared + len(plant.disturbances) + len(plant.inputs)
     size += sum(window.delay + m.delay + is_uncertain(m.bias) for m in plant.measurements)
     if size > limits.ESTIMATES:
         return f"the states and late readings take over {limits.ESTIMATES} estimates"

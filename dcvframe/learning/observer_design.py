@@ -166,7 +166,7 @@ class _Design:
         # A clock that nothing reads must keep its time.
         depends = (self.slopes[:, x] != np.eye(self.n_x, self.slopes.shape[2])).any(axis=(0, 2))
         sensed = np.isin(range(self.n_x), self.plant.measure.jac_sparsity(0, 0).get_col())
-        declared = np.arange(self.n_x) < self.n_x - len(self.plant.kept)
+        declared = np.arange(self.n_x) < self.plant.declared
         noise[x, x] += np.diag((_OF_MOTION * motion * (depends | sensed) * declared) ** 2)
         return noise
 

@@ -71,7 +71,7 @@ class ObserverModel:
             return self._function([self.sense(self._z), room, self._b])
         x, horizon = self._x - self._shifted, known.horizon
         if "time" in known.kept and horizon.kind == "infinite":
-            row = len(known.states) - len(known.kept)
+            row = known.declared
             if not periods(known)[row]:  # the samples end there, and what changes has settled
                 x[row] = ca.fmin(x[row], np.ceil((1 - TAIL) * horizon.steps - 1) * horizon.dt)
         room = ca.SX.zeros(len(known.reading_names) - len(known.measurements))
@@ -81,7 +81,7 @@ class ObserverModel:
         """The observer's own. An input that was applied before the first step has rested there."""
         plant, u, flags = self._plant, symbols(self._plant)[1], ca.SX.sym("flags", 2)
         z = ca.SX(start)
-        for row, kind in enumerate(plant.kept, len(plant.states) - len(plant.kept)):
+        for row, kind in enumerate(plant.kept, plant.declared):
             told = {"time": 0, "started": 1}[kind] if isinstance(kind, str) else u[kind]
             z[row] = ca.if_else(flags[0], self._z[row], ca.if_else(flags[1], told, z[row]))
         return ca.Function("resume", [self._z, u, flags], [z]) if plant.kept else None

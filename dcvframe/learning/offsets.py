@@ -34,7 +34,7 @@ def state_shifts(plant: Plant, z: Array, u: Array, motion: Array, spread: Array)
     )
     found = ca.Function("steady", [x, v, d], list(parts))(z[:n_x], u, z[n_x:])
     curvature, sensors, distance, normals = (np.nan_to_num(each.full()) for each in found)
-    declared = n_x - len(plant.kept)
+    declared = plant.declared
     sensors[:, declared:] = 0
     distance[len(plant.path_names) - plant.move_limits : len(plant.path_names)] = np.inf
     sensors, normals = _unit_rows(sensors * spread), normals * spread

@@ -77,7 +77,8 @@ def _root(equations: Expression, z: Expression, own: Sequence[Algebraic]) -> Exp
     for _ in range(2):
         point -= (step := at(correction, point))
     sizes = ca.fabs(point) + np.where(np.equal(guess, 0), 1e-3, 1e-3 * np.abs(guess))
-    return point + ca.if_else(ca.logic_all(ca.fabs(step) <= _CONVERGED * sizes), 0, np.nan)
+    converged = ca.logic_all(ca.fabs(step) <= _CONVERGED * sizes)
+    return point + ca.acosh(converged)  # 0 or NaN; a NaN as a constant would count as a mistake
 
 
 def _guess(variable: Algebraic) -> float:

@@ -72,6 +72,7 @@ class Extension:
         rates = ca.vertcat(during("dynamics", acting), *clock, resting)
         return {
             "states": self._states,
+            "declared": self._n_x,
             "kept": self._kept,
             "held": held.shape[0],
             "sampled": bool(held.shape[0]) or not step_cost.is_zero(),

@@ -27,7 +27,7 @@ def periods(plant: Plant) -> Array:
     found = np.zeros(len(plant.states))
     for row, state in enumerate(plant.states):
         tried = [state.period] if state.period else list(_USUAL * plant.modelled)
-        if (place := row - len(plant.states) + len(plant.kept)) >= 0:
+        if (place := row - plant.declared) >= 0:
             tried = _cycles(plant, row) if plant.kept[place] == "time" else []
         for period in tried if np.isinf(state.bounds).all() else ():
             whole, part = (_is_unchanged(plant, row, share * period) for share in (1, 0.37))

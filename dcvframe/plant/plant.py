@@ -1,8 +1,10 @@
 """The plant: an optimal control problem, stated apart from any solver."""
 
+import contextlib
+import functools
 import hashlib
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -12,9 +14,11 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import DCVError
 from . import checks
+from .do_mpc_problem import DoMPCProblem
 from .equations import Named, Scalar, Tracer
 from .extension import Extension, Kept
 from .profiles import with_profiles
+from .state_space import linear_model
 from .step import flow, whole_step
 from .symbols import Expression
 from .variables import Algebraic, Disturbance, Horizon, Input, Measurement, State
@@ -47,6 +51,7 @@ class Plant:
     """
 
     states: tuple[State, ...]
+    declared: int
     kept: tuple[Kept, ...]
     held: int
     sampled: bool
@@ -87,7 +92,7 @@ class Plant:
         self.name, self.horizon = str(name), horizon
         self.discrete, self.modelled = next_state is not None, True
         declared = tuple(states), tuple(inputs), tuple(disturbances), tuple(algebraics)
-        try:
+        with _about(name):
             checks.check_declarations(*declared)
             checks.check_horizon(horizon, has_stop=stop is not None, discrete=self.discrete)
             plain = entries(declared[0])
@@ -102,8 +107,6 @@ class Plant:
             self.measurements = tracer.sensors(measurements)
             checks.check_previews(self.disturbances, self.measurements)
             self._written = written = tracer.equations(horizon.dt)
-        except DCVError as error:
-            raise DCVError(f"Plant '{name}': {error}") from error
         self.soft_names, self.soft_weights = written.soft_names, written.soft_weights
         self.terminal_names = written.terminal_names
         self.terminal_is_equality = written.terminal_is_equality
@@ -127,6 +130,52 @@ class Plant:
         )
         plant.modelled = False
         return plant
+
+    @staticmethod
+    def from_state_space(
+        system: Any,
+        *,
+        states: Sequence[State],
+        inputs: Sequence[Input],
+        horizon: Horizon,
+        disturbances: Sequence[Disturbance] = (),
+        name: str = "state_space",
+        output: str = "y",
+        **others: Any,
+    ) -> "Plant":
+        """From SciPy's or python-control's system, `(A, B, C, D)` or `(A, B, C, D, dt)`.
+
+        The columns of B and D are the inputs and then the disturbances. The `output` is an
+        algebraic state, which costs and constraints can use, and by default is what is measured.
+        The `others` are arguments of `Plant`.
+        """
+        declared: Any = {"states": states, "inputs": inputs, "disturbances": disturbances}
+        with _about(name):
+            model = linear_model(system, **declared, horizon=horizon, output=output)
+            for key in others.keys() & {"ode", "next_state", "algebraics", "residuals"}:
+                raise DCVError(f"the system gives the equations; leave out `{key}`.")
+        return Plant(name, horizon=horizon, **declared, **(model | others))
+
+    @staticmethod
+    def from_do_mpc(
+        mpc: Any,
+        initial: Mapping[str, Any] | None = None,
+        *,
+        name: str = "do_mpc",
+        horizon: Horizon | None = None,
+        disturbances: Sequence[Disturbance] = (),
+        measurements: Sequence[Measurement] | None = None,
+    ) -> "Plant":
+        """The problem of a do-mpc controller that has been set up.
+
+        `initial` has the states' distributions and the inputs' first values by name; the others
+        are `mpc.x0` and `mpc.u0`. The `horizon` is by default infinite, with three times do-mpc's
+        steps. Each of the `disturbances` replaces what is read for the parameter of that name.
+        """
+        build = functools.partial(Plant, name)
+        with _about(name):
+            arguments = DoMPCProblem(mpc, initial or {}, disturbances, horizon, build).arguments()
+        return build(**arguments, measurements=measurements)
 
     @property
     def switches(self) -> bool:
@@ -196,9 +245,18 @@ def fingerprint_of(plant: Plant) -> str:
 
 def with_inputs(plant: Plant, inputs: Sequence[Input]) -> dict[str, Any]:
     """The attributes that a plant, as it was declared, would have with these inputs."""
-    declared = plant.states[: len(plant.states) - len(plant.kept)]
+    declared = plant.states[: plant.declared]
     extension = Extension(plant._written, declared, inputs, plant.horizon)
     return {"inputs": tuple(inputs), **extension.attributes()}
+
+
+@contextlib.contextmanager
+def _about(name: str) -> Iterator[None]:
+    try:
+        yield
+    except DCVError as error:
+        opening = f"Plant '{name}': "
+        raise DCVError(opening + str(error).removeprefix(opening)) from error
 
 
 def _bounded(variable: Input) -> Input:

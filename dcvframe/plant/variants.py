@@ -45,7 +45,7 @@ def with_sensors(plant: Plant, names: Sequence[str] | None, noise: Mapping[str, 
 def with_ranges(plant: Plant, ranges: Mapping[str, Distribution]) -> Plant:
     """Draws the named initial states and disturbances from other ranges."""
     names = [each.name for group in (plant.states, plant.disturbances) for each in group]
-    del names[len(plant.states) - len(plant.kept) : len(plant.states)]
+    del names[plant.declared : len(plant.states)]
     ranges = _by_entry(ranges, names)
     _check_names(plant, "state or disturbance", ranges, names)
     states = tuple(replace(s, initial=ranges.get(s.name, s.initial)) for s in plant.states)
@@ -135,7 +135,7 @@ def with_speed(plant: Plant, factor: float) -> Plant:
     # A clock's rate is a constant, which in discrete time shows only in its slope.
     slopes = ca.vertsplit(ca.jacobian(moves, z))
     clocks = [each.is_zero() for each in slopes]
-    clocks[len(clocks) - len(plant.kept) :] = [True] * len(plant.kept)
+    clocks[plant.declared :] = [True] * len(plant.kept)
     change = rest + ca.DM([1 if each else factor for each in clocks]) * moves
     return changed(plant, dynamics=ca.Function("dynamics", [x, u, d], [ca.densify(change)]))
 

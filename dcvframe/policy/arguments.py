@@ -1,9 +1,11 @@
 """The measurements and inputs that a caller passes, in whichever container."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from operator import length_hint
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,42 +20,54 @@ Values: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 Previews: TypeAlias = Mapping[str, ArrayLike]
 
 
-def with_previews(y: Any, preview: Previews | None, ports: Ports, into: Array) -> Any:
-    """The measurements in y. The previews go `into` that array, with NaN for those not given."""
-    into[:], count, labelled = np.nan, len(ports.measurements), hasattr(y, "keys")
-    if labelled and ports.previews:
-        names = [each.name for each in ports.readings[count:]]
-        into[:] = [y[name] if name in y else np.nan for name in names]  # noqa: SIM401
-        y = {name: y[name] for name in y.keys() if name not in names}  # noqa: SIM118
-    elif ports.previews and hasattr(y, "__len__") and len(y) == count + len(into):
-        y, into[:] = y[:count], np.ma.filled(y[count:], np.nan)
-    if preview:
-        _fill(into, preview, dict(ports.previews))
-    if np.isinf(into).any():
-        raise DCVError("A preview is infinite; pass finite numbers.")
-    return y
+class PreviewReader:
+    """Writes the previews of a step `into` an array, with NaN for those that are not given."""
 
+    def __init__(self, ports: Ports, into: Array) -> None:
+        self._into, self._count = into, len(ports.measurements)
+        self._names = [each.name for each in ports.readings[self._count :]]
+        ends = itertools.accumulate(steps for _, steps in ports.previews)
+        self._parts = {
+            n: into[e - steps : e] for (n, steps), e in zip(ports.previews, ends, strict=True)
+        }
 
-def _fill(into: Array, preview: Previews, lengths: Mapping[str, int]) -> None:
-    if not isinstance(preview, Mapping):
-        raise DCVError('Pass the preview by name, as in preview={"price": [0.2, 0.3]}.')
-    if not lengths:
-        raise DCVError("This policy takes no preview; declare one as Disturbance(..., preview=8).")
-    starts = dict(zip(lengths, itertools.accumulate(lengths.values(), initial=0), strict=False))
-    for name, values in preview.items():
-        own = [name] if name in lengths else meant(name, lengths)
-        if own[0] not in lengths:
-            raise DCVError(unknown("preview", name, lengths))
+    def __call__(self, y: Any, preview: Previews | None) -> Any:
+        """The measurements in y, after which it may have previews too."""
+        into = self._into
+        into.fill(np.nan)
+        if hasattr(y, "keys") and (given := set(self._names).intersection(y.keys())):
+            into[:] = [y[name] if name in given else np.nan for name in self._names]
+            y = {name: y[name] for name in y.keys() if name not in given}  # noqa: SIM118
+        elif len(into) and length_hint(y) == self._count + len(into) and not hasattr(y, "keys"):
+            y, into[:] = y[: self._count], np.ma.filled(y[self._count :], np.nan)
+        elif preview is None:
+            return y
+        if preview is not None:
+            if not hasattr(preview, "items"):
+                raise DCVError('Pass the preview by name, as in preview={"price": [0.2, 0.3]}.')
+            for name, values in preview.items():
+                self._write(name, values)
+        if not {math.inf, -math.inf}.isdisjoint(into.tolist()):
+            raise DCVError("A preview is infinite; pass finite numbers.")
+        return y
+
+    def _write(self, name: str, values: Any) -> None:
+        if not self._parts:
+            raise DCVError("This policy takes no preview; declare one with Disturbance(preview=8).")
+        own = [name] if name in self._parts else meant(name, self._parts)
+        if own[0] not in self._parts:
+            raise DCVError(unknown("preview", name, self._parts))
         try:
-            table = np.asarray(values, float).reshape(len(values), len(own))  # type: ignore[arg-type]
+            table = np.asarray(values, float).reshape(len(values), len(own))
+            usable = not math.isnan(sum(table.ravel().tolist()))
         except (TypeError, ValueError):
-            table = np.full((1, 1), np.nan)
-        if np.isnan(table).any():
+            usable = False
+        if not usable:
             each = "a finite number" if len(own) == 1 else f"a row of {len(own)} finite numbers"
             raise DCVError(f"The preview of '{name}' must list {each} for each of the next steps.")
-        for entry, column in zip(own, table.T, strict=True):
-            count = min(len(column), lengths[entry])
-            into[starts[entry] : starts[entry] + count] = column[:count]
+        for column, entry in enumerate(own):
+            part = self._parts[entry]
+            part[: len(table)] = table[: len(part), column]
 
 
 def checked(what: str, values: Any, signals: tuple[Signal, ...]) -> Array:

@@ -14,7 +14,7 @@ from ..base.arrays import Array, Mask, Record
 from ..base.errors import DCVError, unknown
 from ..execution.compiler import NoCompilerError
 from ..signals.window import Window
-from .arguments import Previews, Values, checked, readable, with_previews
+from .arguments import PreviewReader, Previews, Values, checked, readable
 from .c_library import Engine, load_native
 from .c_model import why_not_compilable
 from .law import Law, without_bias
@@ -63,6 +63,7 @@ class Policy:
         self._memory, self._given, self._decide, self._unusual = native or _interpreted(law)
         self._y, self._u = self._given["y"], self._memory["last_input"]
         self._previews = self._given["previews"][:-1]
+        self._read_previews = PreviewReader(law.ports, self._previews)
         self._names = law.estimator.names if law.estimator else ()
         self._estimate = (
             self._memory["estimate"][: len(self._names)].tolist if self._names else None
@@ -98,8 +99,8 @@ class Policy:
         `preview` has, by a disturbance's name, its values in the next steps. The last one that is
         given holds, or else the present one. They may also follow the measurements in y.
         """
-        if preview or self.ports.previews:
-            y = with_previews(y, preview, self.ports, self._previews)
+        if preview is not None or self.ports.previews:
+            y = self._read_previews(y, preview)
         decide = self._decide
         try:
             if type(y) is np.ndarray:
@@ -129,7 +130,7 @@ class Policy:
         `grid` finds more than one. The policy's memory is left as it is.
         """
         memory = self._memory.copy()
-        y, present = self._read(with_previews(y, None, self.ports, self._previews))
+        y, present = self._read(self._read_previews(y, None))
         bias, _ = self.law.observe(memory, np.append(y, self._previews), present)
         roots = self.law.roots(
             memory["window"], None, (self.law.last_input(memory) + bias).clip(-1, 1)

@@ -71,6 +71,11 @@ def _in_the_test(metrics: Mapping[str, Any]) -> Iterator[Finding]:
         if (least := attainable(metrics)) is not None:
             text += f", where MPC with the same estimator loses {gap(least)} %"
             beyond = max(loss - least, min(loss / _FAR, _FAR * limit))
+        if metrics["optimum"]["relaxed"]:  # no inputs may attain it, so no gap shows a failure
+            text, beyond = (
+                f"it costs {gap(loss)} % more than the lower bound",
+                min(beyond, _FAR * limit),
+            )
         yield Finding(_fitness(beyond, limit), text, beyond)
         worst = policy["worst_gap_percent"]
         if worst - (attainable(metrics, "worst_gap_percent") or 0) > _FAR * limit:
@@ -95,7 +100,7 @@ def _in_the_test(metrics: Mapping[str, Any]) -> Iterator[Finding]:
 def _in_the_loop(metrics: Mapping[str, Any]) -> Iterator[Finding]:
     limit = metrics["test"]["loss_limit_percent"]
     for name, ours, best in travels(metrics):
-        if ours > _RESTLESS * best + 1:
+        if ours > _RESTLESS * best + 1 and name not in metrics["optimum"]["relaxed"]:
             text = f"it moves '{name}' far more than the optimum does"
             yield Finding(Fitness.CARE, text, limit, ours)
     for name, each in (metrics["loop"] or {}).get("settled", {}).get("margins", {}).items():
@@ -119,7 +124,8 @@ def _under_stress(metrics: Mapping[str, Any]) -> Iterator[Finding]:
                 amount=amount or math.inf,
             )
         if (loss := each["gap_percent"]) is not None:
-            beyond = loss - (attainable(metrics) or 0)
+            relaxed = metrics["optimum"]["relaxed"] and metrics["policy"]["gap_percent"]
+            beyond = loss - (relaxed or attainable(metrics) or 0)
             fitness = Fitness.CARE if beyond > _FAR * test["loss_limit_percent"] else Fitness.FIT
             yield Finding(fitness, f"it loses {gap(loss)} % {when}", beyond)
 

@@ -16,7 +16,7 @@ from ..plant.trajectory import Trajectory
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """A line for the variable with the given place among the states and then the inputs.
+    """A line for the variable with the given place among the declared states and then the inputs.
 
     `values` has one entry for each interval, or a single one that holds at the end alone.
     """
@@ -31,17 +31,22 @@ class Guides:
 
     def __init__(self, plant: Plant) -> None:
         self._arguments = x, u, d = symbols(plant)
-        self._z = ca.vertcat(x, u)
+        self._z = ca.vertcat(x[: plant.declared], u)
         self._found: list[tuple[str, int, ca.Function]] = []
         # A state's target is where the cost is least, if the cost is quadratic in it alone.
-        gradients = [
-            ca.gradient(c, x) for c in (plant.running_cost(x, u, d), plant.terminal_cost(x, d))
-        ]
-        for row in range(x.shape[0]):
+        running = plant.running_cost(x, u, d) + plant.step_cost(x, u, d)
+        gradients = [ca.gradient(c, x) for c in (running, plant.terminal_cost(x, d))]
+        for row in range(plant.declared):
             self._add("target", gradients[0][row], only=row)
             self._add("final target", gradients[1][row], only=row)
-        path = plant.path(x, u, d, x)
-        self.others = [row for row in range(path.shape[0]) if not self._add("limit", path[row])]
+        path, bounds = plant.path(x, u, d, x), [f"{a.name} bounds" for a in plant.algebraics]
+        self.others = [
+            row
+            for row, name in enumerate(plant.path_names[: path.shape[0] - plant.move_limits])
+            if name not in bounds and not self._add("limit", path[row])
+        ]
+        for row in range(len(plant.soft_names)):
+            self._add("soft limit", plant.soft(x, u, d, x)[row])
         for row, equality in enumerate(plant.terminal_is_equality):
             self._add("final target" if equality else "final limit", plant.terminal(x, d)[row])
         if plant.horizon.kind == "free":

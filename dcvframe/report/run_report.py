@@ -73,7 +73,7 @@ def write_run_report(
     if plant.horizon.steps > 1:
         image = Image("trajectories", png(lambda: runs_figure.trajectories(outcome)))
         sections.append(Section("The worst scenarios", table=_worst(outcome), image=image))
-        if len(plant.states) > 1:
+        if plant.declared > 1:
             sections.append(
                 Section("Routes", [_ROUTES], image=Image("routes", png(lambda: paths(outcome))))
             )
@@ -113,11 +113,12 @@ def closing_sections(curves: runs_figure.Curves, config: str) -> list[Section]:
 
 def _worst(outcome: Outcome) -> Table:
     main, rows = outcome.main, []
-    variables = [each for group in (main.plant.states, main.plant.disturbances) for each in group]
+    declared = main.plant.states[: main.plant.declared]
+    variables = [each for group in (declared, main.plant.disturbances) for each in group]
     tolerance = outcome.metrics["test"]["tolerance"]
     for index in main.worst_first(tolerance)[:_WORST]:
         scenario, run = main.reference.scenarios[index], main.runs[index]
-        values = zip(variables, [*scenario.x0, *scenario.d[0]], strict=True)
+        values = zip(variables, [*scenario.x0[: len(declared)], *scenario.d[0]], strict=True)
         start = ", ".join(
             f"{each.name} = {value:.4g} {each.unit}".strip() for each, value in values
         )

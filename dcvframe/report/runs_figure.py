@@ -13,8 +13,9 @@ from ..evaluation.outcome import Outcome
 from ..evaluation.performance import Performance
 from ..plant.calls import call_rows
 from ..plant.plant import Plant
+from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory
-from ..plant.variables import Input, State
+from ..plant.variables import Input, Process, State
 from ..solving.multistart import Mode
 from .guides import Guide, Guides
 from .plotting import STYLES, label, legend, log_scale, panels
@@ -24,6 +25,7 @@ _COLOURS = ("#0b5cad", "#1b9e77", "#7570b3")
 _RED = "#c1121f"
 _GUIDES: dict[str, dict[str, Any]] = {
     "limit": {"color": _RED, "linewidth": 0.7, "zorder": 3, "label": "limit"},
+    "soft limit": {"color": _RED, "linewidth": 0.7, "linestyle": "--", "label": "soft limit"},
     "target": {"color": "black", "linewidth": 0.7, "linestyle": "-.", "label": "target"},
     "final limit": {"color": _RED, "marker": "x", "linestyle": "", "label": "final limit"},
     "final target": {"color": "black", "marker": "+", "linestyle": "", "label": "final target"},
@@ -32,31 +34,25 @@ _IN_SIGHT = 1.0  # heights of a panel, from its middle
 
 
 def trajectories(outcome: Outcome) -> Figure:
-    """Every state and input, in the policy's two worst scenarios and its median one."""
+    """Every variable that moves, in the policy's two worst scenarios and its median one."""
     plant, main = outcome.main.plant, outcome.main
     order = main.worst_first(outcome.metrics["test"]["tolerance"])
     places = {"Worst": 0, "Second worst": min(1, len(order) - 1), "Median": len(order) // 2}
     chosen = {title: order[place] for title, place in places.items()}
-    guides, variables = Guides(plant), len(plant.states) + len(plant.inputs)
-    figure, axes = panels(3 * (variables + len(guides.others)), 3, 1.5)
+    guides, variables = Guides(plant), plant.declared + len(plant.inputs)
+    figure, axes = panels(3 * (variables + len(_further(plant, guides))), 3, 1.5)
     for column, (title, scenario) in enumerate(chosen.items()):
         own, circumstances = axes[column::3], main.reference.scenarios[scenario]
         runs = {"optimum": main.reference.trajectories[scenario]}
         runs |= {role: each.runs[scenario].trajectory for role, each in _shown(outcome).items()}
         for role, run in runs.items():
             _draw_run(own[:variables], plant, run, label=role, **STYLES[role])
-            for panel, row in zip(own[variables:], guides.others * bool(run.steps), strict=False):
-                x, d = run.x[:-1], circumstances.d[: run.steps]
-                margin = -call_rows(plant.path, x, run.u, d, x)[:, row]
-                panel.plot(run.t[:-1], margin, **STYLES[role])
-        for panel, row in zip(own[variables:], guides.others, strict=True):
-            panel.axhline(0, **_GUIDES["limit"])
-            panel.set_ylabel(f"margin of\n{plant.path_names[row]}")
+            _draw_further(own[variables:], plant, guides, circumstances, run, STYLES[role])
         own[variables - 1].set_xlabel("")
         own[-1].set_xlabel(label("time", plant.horizon.unit))
         _draw_guides(own, plant, guides.along(circumstances, runs["optimum"]), runs["optimum"].t)
         axes[column].set_title(f"{title}: test scenario {scenario}")
-        if plant.horizon.kind == "infinite":
+        if plant.horizon.kind == "infinite" and not _moving(plant):
             for each in axes[column::3]:
                 each.set_xlim(0, _settling_time(list(runs.values())))
     legend(figure)
@@ -67,7 +63,7 @@ def forms(outcomes: Sequence[Outcome]) -> Figure:
     """The first test scenario, under each run's policy and the first run's baseline."""
     first = outcomes[0]
     plant = first.main.plant
-    figure, axes = panels(len(plant.states) + len(plant.inputs), 2, 2.3)
+    figure, axes = panels(plant.declared + len(plant.inputs), 2, 2.3)
     _draw_run(
         axes, plant, first.main.reference.trajectories[0], label="optimum", **STYLES["optimum"]
     )
@@ -87,7 +83,7 @@ def forms(outcomes: Sequence[Outcome]) -> Figure:
 
 def modes(plant: Plant, found: Sequence[Mode]) -> Figure:
     """The local optima of one scenario."""
-    count = len(plant.states) + len(plant.inputs)
+    count = plant.declared + len(plant.inputs)
     figure, axes = panels(count, count, 2.4)
     for mode, colour in zip(found, itertools.cycle(_COLOURS)):
         text = f"{'global' if mode.is_global else 'local'} optimum, cost {mode.trajectory.cost:.5g}"
@@ -103,11 +99,51 @@ def _shown(outcome: Outcome) -> dict[str, Performance]:
     return {role: each for role, each in outcome.performances.items() if role in STYLES}
 
 
+def _moving(plant: Plant) -> list[int]:
+    """The disturbances that take a course."""
+    return [
+        i for i, d in enumerate(plant.disturbances) if isinstance(d.values, Process) or d.preview
+    ]
+
+
+def _further(plant: Plant, guides: Guides) -> list[str]:
+    """The labels of the panels below the states and inputs."""
+    named: list[Any] = [*plant.algebraics, *(plant.disturbances[each] for each in _moving(plant))]
+    margins = [f"margin of\n{plant.path_names[row]}" for row in guides.others]
+    return [label(each.name, each.unit) for each in named] + margins
+
+
+def _draw_further(
+    axes: Sequence[Axes],
+    plant: Plant,
+    guides: Guides,
+    scenario: Scenario,
+    run: Trajectory,
+    style: Any,
+) -> None:
+    if not run.steps:
+        return
+    x, d = run.x[:-1], scenario.d[: run.steps]
+    margins = -call_rows(plant.path, x, run.u, d, x)[:, guides.others]
+    columns = np.hstack([call_rows(plant.algebraic, x, run.u, d), d[:, _moving(plant)], margins])
+    for place, (panel, text) in enumerate(zip(axes, _further(plant, guides), strict=True)):
+        if 0 <= place - len(plant.algebraics) < len(_moving(plant)):
+            panel.step(run.t[:-1], columns[:, place], "black", where="post", linewidth=0.8)
+        else:
+            panel.plot(run.t[:-1], columns[:, place], **style)
+        if place >= len(axes) - len(guides.others):
+            panel.axhline(0, **_GUIDES["limit"])
+        panel.set_ylabel(text)
+
+
 def _draw_run(axes: Sequence[Axes], plant: Plant, run: Trajectory, **style: object) -> None:
     """One axes for each state, then one for each input."""
     held = np.vstack([run.u, run.u[-1:]]) if run.steps else np.full((1, run.u.shape[1]), np.nan)
     lines: list[tuple[State | Input, Array, str]]
-    lines = [(state, x, "default") for state, x in zip(plant.states, run.x.T, strict=True)]
+    lines = [
+        (state, x, "default")
+        for state, x in zip(plant.states, run.x.T[: plant.declared], strict=False)
+    ]
     lines += [(each, u, "steps-post") for each, u in zip(plant.inputs, held.T, strict=True)]
     for panel, (variable, values, drawstyle) in zip(axes, lines, strict=True):
         panel.plot(run.t, values, drawstyle=drawstyle, **style)  # type: ignore[arg-type]
@@ -117,7 +153,7 @@ def _draw_run(axes: Sequence[Axes], plant: Plant, run: Trajectory, **style: obje
 
 def _draw_guides(axes: Sequence[Axes], plant: Plant, guides: Sequence[Guide], t: Array) -> None:
     """With the bounds. A far limit would squeeze the runs into a line, so it is only named."""
-    variables: list[State | Input] = [*plant.states, *plant.inputs]
+    variables: list[State | Input] = [*plant.states[: plant.declared], *plant.inputs]
     bounds = [
         Guide("limit", row, np.full(len(t) - 1, bound))
         for row, variable in enumerate(variables)

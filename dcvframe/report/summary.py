@@ -12,6 +12,7 @@ from .verdict import notes, verdict
 ROLES = {
     "policy": "policy",
     "policy_unfiltered": "policy, no filter",
+    "policy_no_preview": "policy, no preview",
     "baseline": "baseline",
     "baseline_unfiltered": "baseline, no filter",
     "mpc": "MPC",
@@ -46,6 +47,9 @@ def results(metrics: Mapping[str, Any], wanted: Sequence[str] = tuple(ROLES)) ->
     for name in metrics["policy"]["violations"]:
         amounts = (violation(column["violations"].get(name), tolerance) for column in columns)
         rows.append([f"worst violation: {name}", *amounts, ""])
+    for name, best in metrics["optimum"]["soft_violations"].items():
+        amounts = (violation(column["soft_violations"][name], tolerance) for column in columns)
+        rows.append([f"worst soft violation: {name}", *amounts, violation(best, tolerance)])
     for name, best in metrics["optimum"]["input_travel"].items():
         if metrics["test"]["steps"] > 1:
             amounts = (number(column["input_travel"][name]) for column in columns)
@@ -54,7 +58,7 @@ def results(metrics: Mapping[str, Any], wanted: Sequence[str] = tuple(ROLES)) ->
         if any(counts := [column["steps"][status] for column in columns]):
             rows.append([f"steps: {status.replace('_', ' ')}", *map(str, counts), ""])
     rows.append(row("microseconds per step", "step_microseconds"))
-    return Table(["", *header, "optimum"], rows)
+    return Table(["", *header, "lower bound" if metrics["optimum"]["relaxed"] else "optimum"], rows)
 
 
 def stress_table(figures: Mapping[str, Any], tolerance: float) -> Table:

@@ -29,10 +29,22 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         lines.append(f"Also, {'; '.join(more[:_MOST_FINDINGS])}.")
     if not policy["failed_runs"]:
         lines.append(_cost(policy, test))
-    if (least := attainable(metrics)) is not None:
+    if relaxed := metrics["optimum"]["relaxed"]:
         lines.append(
-            f"MPC with the same estimator and filter has a gap of {gap(least)} %, which is about "
-            "what the sensors allow."
+            f"That optimum is the relaxed one, with {', '.join(map(repr, relaxed))} free between "
+            "the allowed values and no dwell time. It is a lower bound, and may be out of reach."
+        )
+    blind = metrics.get("policy_no_preview", {}).get("gap_percent")
+    if (least := attainable(metrics)) is not None:
+        same = "estimator and filter" if blind is None else "preview, estimator and filter"
+        lines.append(
+            f"MPC with the same {same} has a gap of {gap(least)} %, which is about what the "
+            "sensors allow."
+        )
+    if blind is not None and (saved := metrics["preview"]["saving_percent"]) is not None:
+        lines.append(
+            f"The preview {'saves' if saved >= 0 else 'loses'} {gap(abs(saved))} % of the optimal "
+            f"cost: told only the present values, the policy has a gap of {gap(blind)} %."
         )
     lines += [
         f"In a run, '{name}' travels {number(ours)} times its range, and the optimum's "
@@ -53,7 +65,7 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         )
     elif policy["gap_percent"] is not None:
         lines.append("There is no confidence bound: that takes random, held-out test scenarios.")
-    if (validation := metrics.get("validation")) and not validation["reached"]:
+    if (validation := metrics.get("validation")) and not (validation["reached"] or relaxed):
         broken = validation["score"] is None or validation["score"] > BROKEN
         result = f"give {gap(validation['loss_percent'])} %"
         if (least := validation["attainable_percent"]) is not None:

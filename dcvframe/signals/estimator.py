@@ -65,7 +65,7 @@ def is_fully_measured(plant: Plant, window: Window) -> bool:
         for d, seen in zip(plant.disturbances, disturbances, strict=True)
     )
     exact = all((m.noise, m.bias, m.delay, m.every) == (0, 0, 0, 1) for m in plant.measurements)
-    return certain and exact and bool(states[: len(states) - len(plant.kept)].all())
+    return certain and exact and bool(states[: plant.declared].all())
 
 
 def _is_foreseeable(plant: Plant, disturbance: Disturbance) -> bool:

@@ -1,5 +1,6 @@
 """Solving a plant with kinks or roots, on which a solver may go round in circles."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -7,9 +8,10 @@ import numpy as np
 from ..plant.kinks import has_corner, smoothed
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
+from ..plant.trajectory import Trajectory
 from .ocp_solver import Guess, OCPSolver, Solution, SolveStatus
 
-_WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+_WIDTHS = (0.2, 0.1, 0.04, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _ENOUGH = 1e-3
 
 
@@ -24,13 +26,25 @@ def solve_or_round(plant: Plant, solver: OCPSolver, scenario: Scenario, guess: G
 
 
 def _rounded(twin: Plant, solver: OCPSolver, scenario: Scenario, guess: Guess) -> Solution | None:
-    found = None
-    for width in _WIDTHS[guess.close :]:
+    path: dict[float, Trajectory] = {}
+    for width in _WIDTHS:
         rounded = replace(scenario, d=np.column_stack([scenario.d, np.full(scenario.steps, width)]))
-        solution = solver.solve(twin, rounded, guess)
-        if solution.trajectory is not None:
-            guess = replace(guess, trajectory=solution.trajectory, close=True)
-            found = solution if width <= _ENOUGH else found
+        start = replace(guess, trajectory=_predicted(path, width), close=True) if path else guess
+        if found := solver.solve(twin, rounded, start).trajectory:
+            path[width] = found
         elif width <= _ENOUGH:
             break
-    return found
+    least = min(path, default=np.inf)
+    return Solution(SolveStatus.SOLVED, path[least]) if least <= _ENOUGH else None
+
+
+def _predicted(path: Mapping[float, Trajectory], width: float) -> Trajectory:
+    """On the line through the last two. Newton's method finds a corner only from within it."""
+    narrower, wider = sorted(path)[0], sorted(path)[:2][-1]
+    last, before = path[narrower], path[wider]
+    if wider == narrower or before.steps != last.steps:
+        return last
+    share = (narrower - width) / (wider - narrower)
+    return replace(
+        last, x=last.x + share * (last.x - before.x), u=last.u + share * (last.u - before.u)
+    )

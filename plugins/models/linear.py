@@ -70,7 +70,7 @@ def _combination(task: TrainingTask) -> tuple[Array, Array]:
     fit = np.linalg.lstsq(np.column_stack([u, earlier, np.ones(len(u))]), y)[0]
     effect = fit[: window.n_u].T
     optimal = scaling.scale(task.samples.windows)[:, window.measurement(0)]
-    spread = np.atleast_2d(np.cov(optimal.T)) + 1e-9 * np.eye(window.n_y)
+    spread = np.atleast_2d(np.cov(optimal.T)) + 1e-9 * np.eye(optimal.shape[1])
     weighted = np.linalg.solve(spread, effect).T
     combination = np.linalg.pinv(weighted @ effect) @ weighted
     return combination, np.median(optimal @ combination.T, axis=0)

@@ -79,25 +79,26 @@ class MLP(NetworkSettings):
     def _fit_branches(self, task: TrainingTask, count: int) -> BranchDCV:
         from .training import train
 
-        settings = self.enlarged(len(task.samples), again=task.previous is not None)
-        settings = self if task.relaxed and not task.many_modes else settings
+        # One relaxed law is as smooth as any other, and needs no gate.
+        alone = count == 1 and task.relaxed and not task.many_modes
+        again, n_u = task.previous is not None, task.features.window.n_u
+        settings = self if alone else self.enlarged(len(task.samples), again=again)
         examples, previous = _examples(settings, task), cast(BranchDCV | None, task.previous)
-        columns, n_u = _context(task), task.features.window.n_u
-        value_rows, least, span = rows.value_rows(examples)
-        brief = replace(settings, epochs=max(1, settings.epochs // 2))
+        columns, (value_rows, least, span) = _context(task), rows.value_rows(examples)
+        head_rows = replace(rows.explicit_rows(examples), heads=0 if alone else count)
+        brief, outputs = replace(settings, epochs=max(1, settings.epochs // 2)), count * (n_u + 1)
         networks = []
-        for name, how, data, outputs in (
-            (
-                "heads",
-                settings,
-                replace(rows.explicit_rows(examples), heads=count),
-                count * (n_u + 1),
-            ),
-            ("value", brief, value_rows, 1),
+        for name, how, data, trained, kept in (
+            ("heads", settings, head_rows, outputs - alone, outputs),
+            ("value", brief, value_rows, 1, 1),
         ):
-            start = _reading(getattr(previous, name), columns.T) if previous else None
-            found = train(how, data, np.zeros((outputs, len(columns))), task, name, start)
-            networks.append(_reading(found, columns))
+            start = (
+                _reading(_resized(getattr(previous, name), trained), columns.T)
+                if previous
+                else None
+            )
+            found = train(how, data, np.zeros((trained, len(columns))), task, name, start)
+            networks.append(_reading(_resized(found, kept), columns))
         return BranchDCV(networks[0], networks[1], count, least, span)
 
 
@@ -137,6 +138,13 @@ def _reading(network: Network, columns: Array) -> Network:
     weights = (network.weights[0] @ columns, *network.weights[1:])
     none = np.zeros((len(weights[-1]), columns.shape[1]))
     return Network(weights, network.biases, none, network.activation)
+
+
+def _resized(network: Network, outputs: int) -> Network:
+    """With its first `outputs`, or with more that are zero."""
+    pick = np.eye(outputs, len(network.biases[-1]))
+    weights, biases = ((*e[:-1], pick @ e[-1]) for e in (network.weights, network.biases))
+    return replace(network, weights=weights, biases=biases, shortcut=pick @ network.shortcut)
 
 
 def _times(factor: float, network: Network) -> Network:
