@@ -109,6 +109,8 @@ def closed_loop(mpc, x0, steps, control=None):
     """The cost, as do-mpc counts it, under `control(x, tvp)` or else under the controller."""
     simulator, dt = do_mpc.simulator.Simulator(mpc.model), mpc.settings.t_step
     simulator.settings.t_step = dt
+    if mpc.model.n_z:
+        simulator.settings.integration_tool = "idas"
     tvp, p = simulator.get_tvp_template(), simulator.get_p_template()
     p.master = ca.DM(mpc.p_fun(0)["_p", 0])
 

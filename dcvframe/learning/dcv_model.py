@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arrays import Array
 from ..data.recording import Samples
 from ..plant.plant import Plant
 from ..policy.branches import BranchDCV
@@ -32,6 +33,8 @@ class TrainingTask:
         many_modes: Whether the scenarios have so many local optima that the law has many jumps.
         relaxed: Whether some inputs have a few allowed values, which the samples lie between. With
             a `BranchDCV` the policy chooses among them by a forecast, and otherwise it rounds.
+        reach: Where moves are limited, gives for windows the least and the most that each scaled
+            input can be, shape (n, 2, n_u). The policy cuts a root back to these.
         previous: In a round of refinement, what this model gave on the data so far.
         checkpoint: Keeps a picklable value under a name, in case the run is interrupted.
         resumed: What an earlier attempt at this same task kept last under each name.
@@ -48,6 +51,7 @@ class TrainingTask:
     single_branch: bool = False
     many_modes: bool = False
     relaxed: bool = False
+    reach: Callable[[Array], Array] | None = None
 
 
 class DCVModel(ABC):

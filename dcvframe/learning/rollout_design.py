@@ -29,7 +29,9 @@ def design_rollout(plant: Plant, features: Features, samples: Samples) -> Rollou
     probes, (x, u, d) = samples[:: -(-len(samples) // _PROBES)], symbols(plant)
     z, points = ca.vertcat(x, d), features.estimate(probes.windows)
     steps = discretised(plant, points, probes.u, _ACCURATE)
-    x_next, cost = plant.step(x, u, d, substeps=steps.substeps, stiff=steps.stiff)
+    low, high = ca.horzsplit(plant.reach(x))
+    acting = ca.fmin(ca.fmax(u, low), high) if plant.move_limits else u
+    x_next, cost = plant.step(x, acting, d, substeps=steps.substeps, stiff=steps.stiff)
     z_next, weight = ca.vertcat(x_next, d), _PENALTY * np.ptp(samples.cost_to_go)
     stops: Expression = 0
     if plant.horizon.kind == "free":
@@ -38,7 +40,7 @@ def design_rollout(plant: Plant, features: Features, samples: Samples) -> Rollou
         cost *= ca.if_else(stops, ca.fmax(before, 0) / ca.fmax(before - after, 1e-300), 1)
     if plant.constrained:
         rows = constraint_rows(plant, points, probes.u, np.zeros(z.shape[0])).function
-        cost += weight * ca.sum1(ca.fmax(rows(z, u, z_next) - _FREE, 0))
+        cost += weight * ca.sum1(ca.fmax(rows(z, acting, z_next) - _FREE, 0))
     final = plant.terminal_cost(x_next, d)
     if plant.terminal_names:
         sizes = np.ptp(call_rows(plant.terminal, *np.split(points, [x.shape[0]], axis=1)), axis=0)

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..base.arrays import Array
 from ..data.dataset import Dataset
 from ..evaluation.performance import run_all
 from ..execution.digest import digest
 from ..execution.journal import open_journal
 from ..execution.workers import Workers
+from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.scenarios import random_stream
 from ..policy.branches import BranchDCV
@@ -79,6 +81,11 @@ class Trainer:
         def closed_loop_cost(dcv: DCV) -> float:
             return mean_cost(policy(dcv, on_the_known), _TUNING_SCENARIOS)
 
+        def reach(windows: Array) -> Array:
+            x = features.estimate(windows)[:, : len(self.plant.states)]
+            ends = call_rows(self.plant.reach, x).reshape(len(x), 2, -1)
+            return features.input_scaling.scale(ends)
+
         # Scatter from a hidden state is no branch, and its lower costs are no likelier.
         one_mode = bool(dataset.scenarios) and not dataset.counts.multimodal
         single = one_mode and bool(hidden_state(self.plant, dataset.window))
@@ -97,7 +104,17 @@ class Trainer:
             rng = random_stream(self.seed, "model")
             kept = journal.write, dict(journal.entries)
             task = TrainingTask(
-                samples, features, rng, log, closed_loop_cost, earlier, *kept, single, many, relaxed
+                samples,
+                features,
+                rng,
+                log,
+                closed_loop_cost,
+                earlier,
+                *kept,
+                single,
+                many,
+                relaxed,
+                reach if self.plant.move_limits else None,
             )
             dcv = self.model.fit(task)
         if dataset.scenarios and (touch_up := design_touch_up(self.plant, features, samples)):

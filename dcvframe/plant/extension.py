@@ -85,6 +85,7 @@ class Extension:
             "path": _function("constraints", [x, u, d, x_next], path),
             "path_names": (*self._written.path_names, *(name for name, _ in move_limits)),
             "move_limits": len(move_limits),
+            "reach": _function("reach", [x], self._reach()),
             "measure": at_an_instant("measurements"),
             "terminal_cost": at_an_instant("terminal_cost"),
             "terminal": at_an_instant("terminal_constraints"),
@@ -133,13 +134,33 @@ class Extension:
         """Their cost, and their limits by name."""
         cost, limits = ca.SX(0), []
         for place, each in enumerate(self._inputs):
-            move, span = self._u[place] - self._part(place), np.ptp(each.bounds)
-            counts = self._part("started") if each.initial is None else 1
-            cost += each.move_cost * counts * move**2
-            if each.rate is not None and each.rate < span:
-                room = each.rate + (1 - counts) * span
-                limits += [(f"{each.name} moves", side * move - room) for side in (1, -1)]
+            move = self._u[place] - self._part(place)
+            cost += each.move_cost * self._counts(each) * move**2
+            if _has_rate(each):
+                limits += [
+                    (f"{each.name} moves", side * move - self._room(each)) for side in (1, -1)
+                ]
         return cost, limits
+
+    def _reach(self) -> Expression:
+        """The least and the most that each input can be next, as two columns."""
+        rows = []
+        for place, each in enumerate(self._inputs):
+            (low, high), last = each.bounds, self._part(place)
+            if _has_rate(each):
+                low, high = (
+                    ca.fmax(low, last - self._room(each)),
+                    ca.fmin(high, last + self._room(each)),
+                )
+            rows.append(ca.horzcat(ca.SX(low), high))
+        return ca.vertcat(*rows)
+
+    def _counts(self, variable: Input) -> Expression:
+        """0 for a first move from no initial value, and otherwise 1."""
+        return self._part("started") if variable.initial is None else 1
+
+    def _room(self, variable: Input) -> Expression:
+        return variable.rate + (1 - self._counts(variable)) * np.ptp(variable.bounds)
 
     def _relaxed(self, column: Expression) -> Expression:
         """Between an input's two allowed values, the mix of what each of them gives.
@@ -159,8 +180,12 @@ class Extension:
 _AT_INSTANTS = ("measurements", "terminal_cost", "terminal_constraints", "stop")
 
 
+def _has_rate(variable: Input) -> bool:
+    return bool((variable.rate or np.inf) < np.ptp(variable.bounds))
+
+
 def _has_moves(variable: Input) -> bool:
-    return bool(variable.move_cost) or (variable.rate or np.inf) < np.ptp(variable.bounds)
+    return bool(variable.move_cost) or _has_rate(variable)
 
 
 def _function(name: str, arguments: list[Expression], value: Expression) -> ca.Function:

@@ -65,6 +65,7 @@ class Plant:
     path: ca.Function
     path_names: tuple[str, ...]
     move_limits: int
+    reach: ca.Function
     soft: ca.Function
     terminal: ca.Function
     stop: ca.Function

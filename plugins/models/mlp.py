@@ -162,4 +162,5 @@ def _examples(settings: NetworkSettings, task: TrainingTask) -> rows.Examples:
     branches = find_branches(scaled[kept], u, samples.mode, single=task.single_branch)
     # Only the samples beside a jump say where it is, so they are needed for training.
     validation = held_out(samples, settings.validation, branches.jumps.ravel(), task.rng)
-    return rows.Examples(samples, task.features, branches, validation, settings.saturation)
+    reach = task.reach(samples.windows) if task.reach else None
+    return rows.Examples(samples, task.features, branches, validation, settings.saturation, reach)

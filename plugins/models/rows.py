@@ -41,13 +41,17 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """The thinned samples, which of them are held out, and whether saturation is an inequality."""
+    """The thinned samples, which of them are held out, and whether saturation is an inequality.
+
+    `reach` is the range that limits on moves leave to each, shape (n, 2, n_u).
+    """
 
     samples: Samples
     features: Features
     branches: Branches
     validation: Mask
     saturation: bool
+    reach: Array | None = None
 
     @property
     def u(self) -> Array:
@@ -60,7 +64,9 @@ class Examples:
     @property
     def side(self) -> Array:
         """An input on its upper bound says only that the root is no lower, so h is at most zero."""
-        return np.asarray(np.sign(self.u) * (np.abs(self.u) > _ON_BOUND) * self.saturation)
+        low, high = (-1, 1) if self.reach is None else self.reach.swapaxes(0, 1)
+        above, below = self.u > high - (1 - _ON_BOUND), self.u < low + (1 - _ON_BOUND)
+        return np.asarray((1.0 * above - below) * self.saturation)
 
     @property
     def roots(self) -> Array:
