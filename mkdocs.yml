@@ -6,13 +6,15 @@ theme:
 exclude_docs: |
   *.py
   __pycache__/
+hooks: [docs/sources.py]
 validation:
   omitted_files: warn
   anchors: warn
 nav:
   - index.md
-  - Learn: [tutorial.md, method.md, cases.md]
-  - Design: [plants.md, running.md, choosing.md, solvers.md, estimator.md, evidence.md, safety.md, tables.md, sweeps.md]
+  - Learn: [tutorial.md, method.md, gallery.md]
+  - Describe: [plants.md, inputs.md, time.md, importing.md]
+  - Design: [running.md, choosing.md, solvers.md, estimator.md, evidence.md, safety.md, tables.md, sweeps.md]
   - Deploy: [policy.md, deployment.md]
   - Extend: [plugins.md, architecture.md]
   - Reference: [config.md, api.md, formats.md, limits.md, results.md, benchmarks.md]

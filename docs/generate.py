@@ -42,13 +42,16 @@ read them, but do not construct them."""
 TOPICS = {
     "Running": "run Result DCVError load_dataset",
     "Controlling": "load_policy Policy Decision Status",
-    "Describing a plant": "Plant State Input Disturbance Measurement Horizon Normal Drift Steps",
+    "Describing a plant": (
+        "Plant State Algebraic Input Disturbance Measurement Horizon Soft "
+        "Normal Drift Steps Profiles"
+    ),
     "Studying a plant": (
         "draw_scenarios Scenario simulate Trajectory readings find_optima Optima Mode"
     ),
     "Registering a plugin": "hookimpl Component progress",
     "Writing an OCPSolver": (
-        "OCPSolver Guess Solution SolveStatus scales call compiled cache_folder"
+        "OCPSolver Guess Solution SolveStatus scales epigraph call compiled cache_folder"
     ),
     "Writing a DatasetBuilder": (
         "DatasetBuilder DatasetTask Dataset Recording SolveCounts Window solve_scenarios "
