@@ -107,7 +107,7 @@ def settings_page():
     ]
     registry = Registry.discover()
     for each, package in registry.offers:
-        if package == "dcvframe" and each.kind != "command":
+        if package == "dcvframe" and (CONF / each.kind).is_dir():
             choice, target = f"{each.kind}={each.name}", registry.load(each.kind, each.name)
             described.append((choice, each.kind, target, compose([choice])[0][each.kind]))
     for title, section, target, defaults in described:

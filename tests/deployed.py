@@ -1,6 +1,6 @@
 """One run's measurements, replayed through each form that a policy can take.
 
-A NaN among them is a lost reading.
+Any previews follow them. A NaN is a lost reading, or a value of a preview that is not given.
 """
 
 import tempfile
@@ -23,17 +23,18 @@ _REPLAY = r"""
 #include "dcv_policy.h"
 int main(void) {
     dcv_policy_state state;
-    double y[DCV_POLICY_N_Y], u[DCV_POLICY_N_U];
+    double y[DCV_POLICY_N_Y + DCV_POLICY_N_PREVIEWS], u[DCV_POLICY_N_U];
     int lost[DCV_POLICY_N_Y];
     for (int steps; scanf("%d", &steps) == 1;)
         for (dcv_policy_reset(&state); steps--; puts("")) {
             int any = 0;
-            for (int i = 0; i < DCV_POLICY_N_Y; i++) {
+            for (int i = 0; i < DCV_POLICY_N_Y + DCV_POLICY_N_PREVIEWS; i++)
                 if (scanf("%lf", y + i) != 1) return 1;
-                any |= lost[i] = y[i] != y[i];
-            }
-            printf("%d", any ? dcv_policy_step_without(&state, y, lost, u)
-                             : dcv_policy_step(&state, y, u));
+            for (int i = 0; i < DCV_POLICY_N_Y; i++) any |= lost[i] = y[i] != y[i];
+            if (DCV_POLICY_N_PREVIEWS)
+                printf("%d", dcv_policy_step_ahead(&state, y, lost, y + DCV_POLICY_N_Y, u));
+            else if (any) printf("%d", dcv_policy_step_without(&state, y, lost, u));
+            else printf("%d", dcv_policy_step(&state, y, u));
             for (int i = 0; i < DCV_POLICY_N_U; i++) printf(" %.17g", u[i]);
         }
     return 0;

@@ -18,6 +18,7 @@ from ..signals.estimator import hidden_state, is_fully_measured
 from ..signals.observer import Observer
 from ..signals.ports import Ports
 from ..signals.window import Window
+from ..solving.accuracy import solve_from
 from ..solving.global_search import best_of
 from ..solving.ocp_solver import OCPSolver
 from ..solving.warm_starts import solve_scenarios
@@ -29,6 +30,7 @@ from .observer_design import design_observer
 from .probes import Probes
 
 _PILOT = 16
+_KEPT = (1, 1 / 4)  # shares of the back-off, of which the first that is feasible is taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ class Framing:
         return Window.of(self.known, self.window.length) if self.estimator else self.window
 
     def backed_off(self, solver: OCPSolver, seed: int, workers: Workers) -> "Framing":
-        """With the back-off that the filter shows along a few optima."""
+        """With the back-off that the filter shows along a few optima, or what they can keep."""
         if not (self.is_estimated and self._is_guarded):
             return self
         known, window = self.known, self.known_window
@@ -88,7 +90,12 @@ class Framing:
             return self
         rows = guarded_rows(known, window, probes)
         amounts = rows.sizes * typical_back_off(self.plant, observer, guard, solved, seed)
-        return replace(self, back_off=dict(zip(rows.places.tolist(), amounts, strict=True)))
+        for share in _KEPT:
+            own = dict(zip(rows.places.tolist(), share * amounts, strict=True))
+            tighter = replace(self, back_off=own)
+            if any(solve_from(tighter.known, solver, *each).trajectory for each in solved):
+                return tighter
+        return self
 
     def around(self, samples: Samples) -> Surroundings:
         """Designed on optimal samples of the `known` plant."""

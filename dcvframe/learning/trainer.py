@@ -1,8 +1,9 @@
 """Fitting a model to a dataset, and making a policy of the result."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..execution.journal import open_journal
 from ..execution.workers import Workers
 from ..plant.calls import call_rows
 from ..plant.plant import Plant
-from ..plant.scenarios import random_stream
+from ..plant.scenarios import Scenario, random_stream
 from ..policy.branches import BranchDCV
 from ..policy.dcv import DCV
 from ..policy.law import Law
@@ -28,7 +29,9 @@ from .framing import Surroundings
 from .rollout_design import design_rollout
 from .soft_limits import design_touch_up
 
-_TUNING_SCENARIOS = 8
+_TUNING_SCENARIOS, _CHOOSING_SCENARIOS = 8, 64
+_SHORTER_FORECASTS = (4, 12)
+_NO_VIOLATION = 1e-6
 
 
 @dataclass(frozen=True)
@@ -70,16 +73,14 @@ class Trainer:
             for name, value in values.items():
                 self.curves.setdefault(name, []).append((logged.get(name, 0) + step, value))
 
-        def mean_cost(tried: Policy, count: int) -> float:
-            runs = run_all(self.plant, tried, dataset.scenarios[:count], self.workers)
-            return float(np.mean([each.cost for each in runs]))
-
         estimated = self.around.observer and self.around.observer.feeds
         bare = Surroundings(dataset.ports, switching=self.around.switching)
         on_the_known = bare if estimated else self.around
 
         def closed_loop_cost(dcv: DCV) -> float:
-            return mean_cost(policy(dcv, on_the_known), _TUNING_SCENARIOS)
+            tried, scenarios = policy(dcv, on_the_known), dataset.scenarios[:_TUNING_SCENARIOS]
+            runs = run_all(self.plant, tried, scenarios, self.workers)
+            return float(np.mean([each.cost for each in runs]))
 
         def reach(windows: Array) -> Array:
             x = features.estimate(windows)[:, : len(self.plant.states)]
@@ -117,8 +118,23 @@ class Trainer:
                 reach if self.plant.move_limits else None,
             )
             dcv = self.model.fit(task)
+        parts: dict[str, Any] = {}
+
+        def best(name: str, options: Sequence[Any]) -> None:
+            plain = policy(dcv, on_the_known)
+            tried = [changed(plain, **parts, **{name: each}) for each in options]
+            parts[name] = options[self._cheapest(tried, dataset.scenarios[:_CHOOSING_SCENARIOS])]
+
+        if dataset.scenarios and relaxed and (rollout := policy(dcv, bare).law.rollout):
+            # A long forecast carries the law's own errors, and a short one the cost-to-go's.
+            shorter = (dataclasses.replace(rollout, steps=each) for each in _SHORTER_FORECASTS)
+            best("rollout", [None, *shorter, rollout])
         if dataset.scenarios and (touch_up := design_touch_up(self.plant, features, samples)):
-            plain, count = policy(dcv, on_the_known), 4 * _TUNING_SCENARIOS
-            if mean_cost(changed(plain, touch_up=touch_up), count) < mean_cost(plain, count):
-                return changed(policy(dcv, self.around), touch_up=touch_up)
-        return policy(dcv, self.around)
+            best("touch_up", [None, touch_up])
+        return changed(policy(dcv, self.around), **parts)
+
+    def _cheapest(self, policies: Sequence[Policy], scenarios: Sequence[Scenario]) -> int:
+        """In closed loop, among those that break the constraints about as little as any."""
+        runs = [run_all(self.plant, each, scenarios, self.workers) for each in policies]
+        costs, broken = np.mean([[(r.cost, r.violation) for r in each] for each in runs], axis=1).T
+        return int(np.where(broken <= 2 * broken.min() + _NO_VIOLATION, costs, np.inf).argmin())

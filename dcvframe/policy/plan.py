@@ -94,15 +94,18 @@ class Planner:
         if len(errors) == 1:
             return margins
         noise = self.observer.process_noise(self.memory)
-        distance = np.abs(self.observer.model.rest - plan.z[-1])
-        reach = (self.observer.reach + distance) * (self.observer.reach > 0)
+        model, reach = self.observer.model, self.observer.reach
+        to_centre = (model.rest - plan.z[-1]) * (reach > 0)
         growing, floor = np.ones(len(least), bool), np.zeros(len(least))
         by_u, by_z = self._slopes(plan)
         for step, (inputs, states) in enumerate(zip(by_u, by_z, strict=True)):
             variance = np.einsum("rki,ij,rkj->r", states[:, 1:], noise, states[:, 1:])
             seen = states[:, 0] @ errors.T
             total = guard.for_noise(self.memory, states[:, 0], variance) + seen[:, 0]
-            total += np.abs(seen[:, 1:]).sum(axis=1) + (np.abs(states[:, 1:]) @ reach).sum(axis=1)
+            # A change that lasts, less the same a step later, is one for a single step.
+            pulses = states[:, 1:] - model.kept * np.pad(states[:, 2:], ((0, 0), (0, 1), (0, 0)))
+            worst = (np.abs(pulses) * reach + pulses * to_centre).clip(min=0)
+            total += np.abs(seen[:, 1:]).sum(axis=1) + worst.sum(axis=(1, 2))
             reaction = REACTION * np.abs(inputs[:, 1:]).sum(axis=(1, 2))
             growing &= (reaction == 0) | (reaction <= total)
             own = np.where(growing, np.fmax(floor, total - reaction), floor)

@@ -37,10 +37,10 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
     blind = metrics.get("policy_no_preview", {}).get("gap_percent")
     if (least := attainable(metrics)) is not None:
         same = "estimator and filter" if blind is None else "preview, estimator and filter"
-        lines.append(
-            f"MPC with the same {same} has a gap of {gap(least)} %, which is about what the "
-            "sensors allow."
-        )
+        meaning = "about what the sensors allow"
+        if relaxed:
+            meaning = "with the policy's way of choosing among the values"
+        lines.append(f"MPC with the same {same} has a gap of {gap(least)} %, which is {meaning}.")
     if blind is not None and (saved := metrics["preview"]["saving_percent"]) is not None:
         lines.append(
             f"The preview {'saves' if saved >= 0 else 'loses'} {gap(abs(saved))} % of the optimal "

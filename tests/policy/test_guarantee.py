@@ -123,3 +123,19 @@ def test_noise_on_top_breaks_it_no_more_often_than_stated(seed):
     print("runs that pass the limit, by step:", (excess > 1e-6).sum(axis=0), "allowed:", allowed)
     assert np.isfinite(excess).mean() > 0.5
     assert (excess > 1e-6).sum(axis=0).max() <= allowed
+
+
+@pytest.mark.parametrize("runtime", ["numpy", "compiled"])
+def test_steps_of_a_disturbance_do_not_add_up_beyond_its_range(runtime):
+    """x follows u + d, so with d at most 1 the limit of 3 leaves room for any u up to 2."""
+    plant = dcv.Plant(
+        "lag",
+        states=[dcv.State("x", initial=(0, 1), bounds=(-np.inf, 3))],
+        inputs=[dcv.Input("u", bounds=(0, 1.5), rate=0.01)],
+        disturbances=[dcv.Disturbance("d", values=dcv.Steps((-1, 1), 3), measured=True)],
+        horizon=dcv.Horizon("fixed", steps=20),
+        next_state=lambda v: {"x": (v.x + v.u + v.d) / 2},
+    )
+    policy = estimating(plant, linear_dcv([1, 0, 0, 0, 0, 0], offset=-1), runtime=runtime)
+    decision = policy.step([0.5, 1])
+    assert (decision.u[0], decision.filtered) == (1.5, False)

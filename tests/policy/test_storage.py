@@ -39,15 +39,14 @@ def test_a_policy_of_format_1_decides_as_when_it_was_written(runtime):
         assert (decision.u, decision.status) == (pytest.approx(step["u"], abs=1e-7), step["status"])
 
 
-def test_a_dataset_of_format_1_opens_whole_and_an_edited_one_does_not(tmp_path):
-    dataset, expected = (
-        dcv.load_dataset(STORED / "dataset"),
-        json.loads((STORED / "expected.json").read_text()),
-    )
+@pytest.mark.parametrize("folder", [STORED, STORED.parent / "dataset_2"], ids=["1", "2"])
+def test_a_stored_dataset_opens_whole_and_an_edited_one_does_not(folder, tmp_path):
+    dataset = dcv.load_dataset(folder / "dataset")
+    expected = json.loads((folder / "expected.json").read_text())
     assert dataset.samples.digest == expected["digest"]
     assert len(dataset.scenarios) == dataset.counts.solved == expected["solved"]
-    file = shutil.copytree(STORED / "dataset", tmp_path / "copy") / "dataset.json"
-    file.write_text(file.read_text().replace("x1", "x3"))
+    file = shutil.copytree(folder / "dataset", tmp_path / "copy") / "dataset.json"
+    file.write_text(file.read_text().replace(dataset.ports.measurements[0].name, "other"))
     with pytest.raises(dcv.DCVError, match="checksum"):
         dcv.load_dataset(file.parent)
 
@@ -72,7 +71,7 @@ def test_running_a_policy_needs_no_training_library_and_no_plant(saved):
         ("policy.json", lambda data: data[:-9], "is damaged"),
         ("policy.json", lambda data: b"[]", "is damaged"),
         ("policy.json", lambda data: data.replace(b'"delay": 1', b'"delay": 0'), "checksum"),
-        ("policy.json", lambda data: data.replace(b'version": 3', b'version": 9'), "Upgrade"),
+        ("policy.json", lambda data: data.replace(b'version": ', b'version": 9'), "Upgrade"),
     ],
 )
 def test_a_damaged_or_newer_policy_is_refused(saved, name, change, message):

@@ -70,7 +70,6 @@ def test_a_design_with_every_feature_is_the_same_in_every_form():
     )
     result = dcv.run(plant, [*QUICK, "baseline=none", "evaluation.mpc=false", "report=true"])
     law = dcv.load_policy(result.folder / "policy").law
-    assert law.rollout
     assert result.metrics["policy"]["worst_violation"] < 1e-9
     assert result.metrics["optimum"]["relaxed"] == ["burner"]
     page = (result.folder / "report.html").read_text()

@@ -60,10 +60,9 @@ static void set_margins(planner *w, const plan *p)
 {
     const model *m = w->o->m;
     const memory *s = w->s;
-    double by_u[N_PLANNED], by_z[LOOKAHEAD + 1][N_STATE], reach[N_STATE];
+    double by_u[N_PLANNED], by_z[LOOKAHEAD + 1][N_STATE], to_centre[N_STATE];
     if (N_ERRORS > 1) linearise_plan(w, p);
-    for (int i = 0; i < N_STATE; i++)
-        reach[i] = m->reach[i] > 0 ? m->reach[i] + fabs(m->rest[i] - p->z[p->steps][i]) : 0;
+    for (int i = 0; i < N_STATE; i++) to_centre[i] = m->reach[i] > 0 ? m->rest[i] - p->z[p->steps][i] : 0;
     for (int r = 0; r < N_ROWS; r++) {
         double own = 0;
         for (int step = 0, growing = N_ERRORS > 1; step < p->steps; step++) {
@@ -73,7 +72,11 @@ static void set_margins(planner *w, const plan *p)
                 row_slopes(w, step, r, by_u, by_z);
                 for (int k = 1; k <= step + 1; k++) {
                     variance += added_variance(m, s, by_z[k]);
-                    for (int i = 0; i < N_STATE; i++) total += fabs(by_z[k][i]) * reach[i];
+                    /* A change that lasts, less the same a step later, is one for a single step. */
+                    for (int i = 0; i < N_STATE; i++) {
+                        double pulse = by_z[k][i] - (k <= step ? m->kept[i] * by_z[k + 1][i] : 0);
+                        total += larger(fabs(pulse) * m->reach[i] + pulse * to_centre[i], 0);
+                    }
                 }
                 total += for_noise(m, s, by_z[0], variance) + dot(N_STATE, by_z[0], s->errors[0]);
                 for (int k = 1; k < N_ERRORS; k++) total += fabs(dot(N_STATE, by_z[0], s->errors[k]));
