@@ -13,7 +13,7 @@ from .data.dataset import Dataset, load_dataset
 from .data.dataset_builder import DatasetBuilder, DatasetTask
 from .data.recording import Recording, Samples
 from .execution.cache import cache_folder
-from .execution.compiler import compiled
+from .execution.compiler import compiled, shared_library
 from .execution.progress import progress
 from .learning.dcv_model import DCVModel, TrainingTask
 from .plant.calls import call
@@ -123,6 +123,7 @@ __all__ = [
     "remainder",
     "run",
     "scales",
+    "shared_library",
     "simulate",
     "solve_from",
     "solve_scenarios",

@@ -15,6 +15,8 @@ from ..signals.estimator import is_fully_measured
 from ..signals.window import Window
 from .discretisation import is_storable
 
+_FEW_STATES = 24  # with more, a filter that only removes offsets would be nearly all of a step
+
 
 @dataclass(frozen=True)
 class EstimatorSettings:
@@ -40,7 +42,7 @@ class EstimatorSettings:
             raise DCVError(f"There can be no estimator, because {obstacle}. Set estimator=none.")
         paper = window.length > 1 or forecast > 0 or plant.horizon.steps == 1
         offsets = self.offset_free and plant.horizon.kind == "infinite"
-        needed = not known or window.delay > 0 or offsets
+        needed = not known or window.delay > 0 or (offsets and plant.declared <= _FEW_STATES)
         return self.name == "ekf" or bool(plant.kept) or (needed and not paper and not obstacle)
 
     def obstacle(self, plant: Plant, window: Window, builder: DatasetBuilder) -> str:

@@ -1,19 +1,35 @@
-"""Each of the two interior-point solvers where it is at its best."""
+"""Each solver where it is at its best."""
 
 from collections.abc import Mapping
 
-from dcvframe import Array, Solution
+from dcvframe import Array, Guess, Plant, Scenario, Solution, SolveStatus
 
 from .collocation import Collocation
 from .fatrop import Fatrop
 from .ipopt import Ipopt
 from .nlp_solver import NLPSolver
+from .riccati.solver import Riccati, obstacle
 
 _QUICK_ITERATIONS = 40
+_FEW_STATES = 4
 
 
 class Auto(NLPSolver):
-    """fatrop tries a close guess. IPOPT takes the others, and whatever fatrop does not solve."""
+    """The Riccati solver goes first. Then fatrop tries a close guess, and IPOPT takes the rest."""
+
+    def solve(self, plant: Plant, scenario: Scenario, guess: Guess) -> Solution:
+        if not obstacle(plant):
+            first = Riccati(tolerance=self.tolerance, max_iterations=self.max_iterations)
+            found = first.solve(plant, scenario, guess)
+            # On a larger plant, a second opinion on a spare start would take most of the time.
+            spare = guess.optional and len(plant.states) > _FEW_STATES
+            if (
+                found.trajectory
+                or spare
+                or (guess.close and found.status is SolveStatus.INFEASIBLE)
+            ):
+                return found
+        return super().solve(plant, scenario, guess)
 
     def optimize(
         self, program: Collocation, arguments: Mapping[str, Array], *, close: bool

@@ -1,0 +1,3 @@
+name: riccati
+tolerance: 1.0e-8
+max_iterations: 500

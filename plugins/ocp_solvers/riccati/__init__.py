@@ -1,0 +1,1 @@
+"""Differential dynamic programming in C: Newton steps by a Riccati recursion."""

@@ -1,0 +1,190 @@
+/* Damped Newton steps on an augmented Lagrangian, whose multipliers are updated in between. */
+
+enum { SOLVED, INFEASIBLE, NO_VALUE, NO_PROGRESS, OUT_OF_ITERATIONS, OUT_OF_MEMORY };
+
+/* In units of the cost's size. */
+#define LEAST_DAMPING 1e-11
+#define SMALL_DAMPING 1e-5  /* the most at which a stationary point counts as a minimum */
+#define MOST_DAMPING 1e9
+#define FAR_GAIN 2e-2       /* while steps gain this much, Gauss-Newton's are better */
+#define NOISE 1e-7          /* a gain that the integrator's error can hide */
+#define LEAST_LEFT 1e-2     /* of a step's gain */
+#define FIRST_PENALTY 1e2
+#define MOST_PENALTY 1e10
+
+typedef struct {
+    int iterations, exact, final; /* `final` if the last step was taken with the constraints met */
+    double size, gain; /* of the cost, and the last step's share of that */
+} progress;
+
+static void accept(solver *s, progress *at)
+{
+    run old = s->now;
+    s->now = s->tried, s->tried = old, at->size = 0;
+    FOR(k, s->p->steps + 1) at->size += fabs(s->now.costs[k]);
+    s->g.cost_size = at->size = fmax(at->size, s->p->cost_size);
+}
+
+/* Raises the damping until the model has a minimum. Far from one, it first drops the curvature. */
+static int find_step(solver *s, progress *at, int guess)
+{
+    s->damping = fmax(s->damping, LEAST_DAMPING * at->size);
+    for (int tries = 0; !run_backwards(s, at->exact, guess); tries++) {
+        if (!tries && at->exact && at->gain > FAR_GAIN / 20 && run_backwards(s, 0, guess)) return !(at->exact = 0);
+        s->damping = fmax(s->damping * (tries < 2 ? 4 : 30), SMALL_DAMPING / 100 * at->size);
+        if (s->damping > MOST_DAMPING * at->size) return 0;
+    }
+    return 1;
+}
+
+/* The best of a few runs near the guess, the first of which follows the plan made along it. */
+static int leave_guess(solver *s, progress *at, const double *x0)
+{
+    static const double shares[] = {1, 0, 0.5, 0.15, 0};
+    double least = INFINITY;
+    int best = -1, last = 0, planned = 1;
+    FOR(k, s->p->steps + 1) planned &= look(s, &s->now, k);
+    planned = planned && find_step(s, at, 1);
+    if (!planned) ZERO(s->feedforward, s->p->steps * s->p->n_u);
+    for (int i = planned ? 0 : 4; i < 5 && !(s->p->close && i > 1 && best >= 0); last = i++) {
+        double value = run_forwards(s, x0, shares[i], i < 4, 1);
+        if (value < least) least = value, best = i;
+    }
+    if (best < 0) return 0;
+    if (best != last) run_forwards(s, x0, shares[best], best < 4, 1);
+    accept(s, at);
+    return 1;
+}
+
+/* Takes the longest share of the step that lowers the merit, and gives that share or 0. */
+static double search_line(solver *s, progress *at)
+{
+    double before = merit(s, &s->now);
+    for (double share = 1; share > 1e-4; share *= share > 0.2 ? 0.5 : 0.25) {
+        double expected = -share * (s->expected[0] + share * s->expected[1]);
+        double gain = before - run_forwards(s, s->now.z, share, 1, expected > 1e-4 * at->size);
+        if (gain > 1e-3 * expected && gain > 0) {
+            at->gain = gain / at->size, accept(s, at);
+            return share;
+        }
+        if (expected < NOISE * at->size / 100) break;
+    }
+    return 0;
+}
+
+/* How far the constraints are from holding with complementary multipliers: the most, and squared. */
+static double residual(const solver *s, double *squares)
+{
+    double most = *squares = 0;
+    FOR(k, s->p->steps + 1) FOR(row, row_count(s->p, k)) {
+        double own = (pull(s, &s->now, k, row) - s->multipliers[k * s->n_rows + row]) / s->penalty;
+        most = fmax(most, fabs(own)), *squares += own * own;
+    }
+    return most;
+}
+
+/* For the present multipliers, and only as accurately as those deserve. */
+static int minimise(solver *s, progress *at)
+{
+    for (int doubts = 0; at->iterations++ < s->p->iterations;) {
+        double expected, left, share, squares, enough = s->p->tolerance * at->size;
+        at->final = residual(s, &squares) <= s->p->tolerance;
+        if (!at->final) enough = fmax(enough, 1e-2 * s->penalty * squares);
+        if (!find_step(s, at, 0)) return NO_PROGRESS;
+        expected = -s->expected[0] - s->expected[1], at->gain = 0;
+        share = search_line(s, at);
+        /* A whole step that gains what it promised leaves next to nothing. */
+        left = share == 1 ? expected * fmax(pow(at->gain * at->size / expected - 1, 2), LEAST_LEFT) : expected;
+        if (fmin(left, expected) <= enough || (!share && expected <= NOISE * at->size)) {
+            if (!at->final || (at->exact && s->damping <= SMALL_DAMPING * at->size)) return SOLVED;
+            if (doubts++ > 12) return NO_PROGRESS; /* a saddle */
+            share = 1;
+        }
+        s->damping *= share == 1 ? 0.1 : share > 0.2 ? 1 : share > 0 ? 4 : 30;
+        if (share < 0.01) s->damping = fmax(s->damping, SMALL_DAMPING / 10 * at->size);
+        if (s->damping > MOST_DAMPING * at->size) return NO_PROGRESS;
+        at->exact |= at->gain < FAR_GAIN;
+    }
+    return OUT_OF_ITERATIONS;
+}
+
+static int iterate(solver *s, progress *at, const double *x0)
+{
+    double level = FIRST_PENALTY * (s->p->close ? 10 : 1), last = INFINITY, squares;
+    s->penalty = level * at->size;
+    if (!leave_guess(s, at, x0)) return NO_VALUE;
+    for (;;) {
+        int status = minimise(s, at);
+        double off = residual(s, &squares);
+        if (status != SOLVED || (at->final && off <= s->p->tolerance)) return status;
+        if (level >= MOST_PENALTY / 1e3 && off > 1e-4 && off > 0.9 * last) return INFEASIBLE;
+        FOR(k, s->p->steps + 1) FOR(row, row_count(s->p, k))
+            s->multipliers[k * s->n_rows + row] = pull(s, &s->now, k, row);
+        if (off > fmax(last / 30, s->p->tolerance)) level = fmin(10 * level, MOST_PENALTY);
+        s->penalty = level * at->size, last = off;
+    }
+}
+
+/* Hands out parts of one block of memory; with no block it only counts. */
+typedef struct {
+    double *block;
+    size_t used;
+} arena;
+
+static void *take(arena *a, size_t doubles)
+{
+    a->used += (doubles + 7) / 8 * 8;
+    return a->block ? a->block + a->used - (doubles + 7) / 8 * 8 : NULL;
+}
+
+static void lay_out(solver *s, arena *a)
+{
+    const problem *p = s->p;
+    size_t n = (size_t)p->n, nz = (size_t)s->nz, instants = (size_t)p->steps + 1;
+    size_t matrix = nz * (size_t)s->g.stride, rows = (size_t)s->n_rows, nonzeros = (nz + rows + 1) * (nz + 1);
+    double **matrices[] = {&s->q, &s->v, &s->product, &s->g.moved, &s->g.bent, &s->g.f.lu};
+    FOR(i, 6) *matrices[i] = take(a, matrix);
+    s->models = take(a, instants * (sizeof(model) / sizeof(double) + 1));
+    FOR(k, kept_models(s)) {
+        model own = {take(a, nz), take(a, matrix), take(a, matrix), 0, 0};
+        if (s->models) s->models[k] = own;
+    }
+    FOR(i, 2) {
+        run *r = i ? &s->now : &s->tried;
+        r->z = take(a, instants * nz), r->costs = take(a, instants);
+        r->rows = take(a, instants * rows), r->schemes = take(a, instants * 2);
+    }
+    s->multipliers = take(a, instants * rows), s->feedforward = take(a, instants * (size_t)p->n_u);
+    s->values = take(a, nonzeros), s->weights = take(a, rows + 1), s->end = take(a, 3 * n + 1);
+    s->normals = take(a, (rows + 1) * (size_t)s->g.stride), s->q_z = take(a, nz);
+    s->g.k = take(a, STAGES * nz), s->g.sloped_k = take(a, STAGES * matrix);
+    s->g.jacobian = take(a, nonzeros), s->g.hessian = take(a, nonzeros);
+    s->g.base = take(a, n + 1), s->g.change = take(a, n + 1), s->g.error = take(a, n + 1);
+    s->g.f.swap = take(a, n), s->g.f.first = take(a, n), s->g.f.last = take(a, n);
+    s->g.points = take(a, MOST_STEPS * STAGES * nz), s->g.weights = take(a, MOST_STEPS * STAGES * (n + 1));
+}
+
+/* From the guess in p->z, whose sizes of costs are in p->costs. Leaves the iterations that it took. */
+int riccati_solve(problem *p, const double *x0)
+{
+    int nz = (int)(p->n + p->n_u), status;
+    solver s = {.p = p, .nz = nz, .n_rows = (int)fmax((double)p->instant.outputs, (double)p->end.outputs)};
+    progress at = {0, (int)p->close, 0, p->cost_size, 1};
+    arena memory = {NULL, 0};
+    double *block;
+    FOR(k, p->steps) at.size += fabs(p->costs[k]);
+    s.g = (integrator){.rates = &p->rates, .blas = p->blas, .n = (int)p->n, .nz = nz,
+                       .stride = nz < WORTH_BLAS ? nz : (nz + 7) / 8 * 8, .discrete = (int)p->discrete,
+                       .tolerance = p->accuracy, .cost_size = at.size};
+    lay_out(&s, &memory);
+    if (!(block = calloc(memory.used + 8, sizeof *block))) return OUT_OF_MEMORY;
+    memory = (arena){block + (8 - (size_t)block / sizeof *block % 8), 0};
+    lay_out(&s, &memory);
+    COPY(s.now.z, p->z, (p->steps + 1) * nz);
+    FOR(k, p->steps) s.now.schemes[k] = (scheme){0, 1, 1, 1};
+    status = iterate(&s, &at, x0);
+    COPY(p->z, s.now.z, (p->steps + 1) * nz), COPY(p->costs, s.now.costs, p->steps + 1);
+    p->iterations = at.iterations;
+    free(block);
+    return status;
+}
