@@ -19,6 +19,7 @@ workers: -1
 cache: true
 report: true
 timeout: 600
+budget: null
 ranges: null
 
 dask:
@@ -37,6 +38,7 @@ refinement:
   rounds: 3
   target_gap: 0.1
   scenarios: 32
+  tuning: true
 
 evaluation:
   scenarios: 64

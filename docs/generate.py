@@ -51,7 +51,8 @@ TOPICS = {
     ),
     "Registering a plugin": "hookimpl Component progress",
     "Writing an OCPSolver": (
-        "OCPSolver Guess Solution SolveStatus scales epigraph call compiled shared_library cache_folder"
+        "OCPSolver Guess Solution SolveStatus scales epigraph call compiled "
+        "shared_library cache_folder"
     ),
     "Writing a DatasetBuilder": (
         "DatasetBuilder DatasetTask Dataset Recording SolveCounts Window solve_scenarios "

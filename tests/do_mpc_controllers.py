@@ -123,6 +123,7 @@ def closed_loop(mpc, x0, steps, control=None):
     simulator.setup()
     mpc.x0 = simulator.x0 = x = np.array(x0, float)
     mpc.set_initial_guess()
+    simulator.z0 = mpc.z0.cat.full()
     simulator.set_initial_guess()
     last, cost = mpc.u0.cat.full().ravel(), 0
     for step in range(steps):

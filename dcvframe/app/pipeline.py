@@ -4,31 +4,29 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
+
+import joblib
 
 from ..data.dataset import Dataset
 from ..data.dataset_builder import DatasetTask
 from ..evaluation.outcome import Outcome, assess
 from ..evaluation.reference import Reference, solve_reference
+from ..execution.budget import Budget
 from ..execution.progress import logged
 from ..learning.dcv_model import DCVModel
 from ..learning.framing import Surroundings
-from ..learning.refinement import Refinement
+from ..learning.refinement import Design, Refinement
 from ..learning.trainer import Trainer
 from ..plant.scenarios import Scenario, draw_scenarios
 from ..policy.policy import Policy
+from ..solving.multistart import find_optima
 from .settings import Setup
 
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """A policy, the dataset of each round that led to it, and its part of `metrics.json`."""
-
-    policy: Policy
-    datasets: Sequence[Dataset]
-    metrics: Mapping[str, Any]
+_FOR_A_NETWORK = 0.08  # of a budget
+_FEWEST, _PRICING = 8, 3  # test scenarios, and the solves that price each one's end states
 
 
 class Pipeline:
@@ -38,6 +36,7 @@ class Pipeline:
         self.setup, self.folder = setup, folder
         self._framing = setup.framing
         self._known = self._framing.known
+        self.budget = Budget(setup.budget)
         self.seconds: dict[str, float] = {}
         self._trainers: dict[str, Trainer] = {}
 
@@ -50,6 +49,7 @@ class Pipeline:
     def dataset(self) -> Dataset:
         setup = self.setup
         with self.stage("dataset") as log:
+            self._time_a_solve()
             self._framing = setup.framing.backed_off(setup.ocp_solver, setup.seed, setup.workers)
             self._known = self._framing.known
             dataset = self._built(many_modes=False)
@@ -63,7 +63,8 @@ class Pipeline:
         with self.stage("training"):
             around = self._framing.around(dataset.samples)
             trainer = self._trainer("policy", setup.model, setup.forecast_steps, around)
-            policy, datasets = trainer.fit(dataset), [dataset]
+            policy = trainer.fit(dataset)
+        design = Design(policy, [dataset], {})
         guarded = policy.law.prediction.names if policy.law.prediction else ()
         metrics: dict[str, Any] = {
             "safety": {
@@ -72,28 +73,31 @@ class Pipeline:
             }
         }
         if setup.plant.modelled:
-            solving = setup.ocp_solver, setup.evaluation, setup.dataset.tail
+            solving = setup.ocp_solver, setup.evaluation, setup.dataset.tail, self.budget
             with self.stage("refinement") as log:
                 refinement = Refinement(setup.refinement, setup.plant, trainer, *solving)
                 larger = functools.partial(self._built, many_modes=True)
-                policy, datasets, metrics["validation"] = refinement.run(dataset, policy, larger)
-                log(
-                    "{rounds} rounds, validation loss {loss_percent:.3g} %".format(
-                        **metrics["validation"]
-                    )
-                )
-        samples, counts = datasets[-1].samples, asdict(datasets[-1].counts)
+                design = refinement.run(dataset, policy, larger)
+                text = "{rounds} rounds, validation loss {loss_percent:.3g} %"
+                log(text.format(**design.metrics["validation"]))
+        samples, counts = design.datasets[-1].samples, asdict(design.datasets[-1].counts)
         metrics["dataset"] = {**counts, "samples": len(samples), "digest": samples.digest}
-        return Design(policy, datasets, metrics)
+        return replace(design, metrics={**metrics, **design.metrics})
 
     def policies(self, design: Design) -> dict[str, Policy]:
-        """By role. The baseline is trained on the same data, in the same rounds."""
+        """By role. The baseline is trained on the same data, in the same rounds and stages."""
         policies, around = {"policy": design.policy}, self._trainers["policy"].around
-        if self.setup.baseline:
+        seconds = self.seconds["training"] * len(design.datasets)
+        if self.setup.baseline and self.budget.allows("the baseline", "baseline", seconds=seconds):
             with self.stage("baseline"):
                 trainer = self._trainer("baseline", self.setup.baseline, 0, around)
                 for dataset in design.datasets:
                     policies["baseline"] = trainer.fit(dataset, policies.get("baseline"))
+                if design.tuner and design.tuner.takes(policies["baseline"]):
+                    tuned = design.tuner.tuned
+                    policies["baseline"] = functools.reduce(
+                        tuned, design.stages, policies["baseline"]
+                    )
         return policies
 
     def reference(
@@ -105,8 +109,13 @@ class Pipeline:
         """The optima of the test scenarios, which are drawn unless they are given."""
         setup, settings = self.setup, self.setup.evaluation
         with self.stage("reference") as log:
+            self._time_a_solve()
+            seconds, solves = self.budget.left("test") * 2 / 3, settings.starts + _PRICING
+            count = self.budget.count(
+                "test scenarios", settings.scenarios, _FEWEST, seconds, solves
+            )
             drawn = scenarios or draw_scenarios(
-                setup.plant, settings.scenarios, settings.sampling, setup.seed, purpose
+                setup.plant, count, settings.sampling, setup.seed, purpose
             )
             reference = solve_reference(
                 setup.plant,
@@ -123,7 +132,9 @@ class Pipeline:
     def assess(self, policies: Mapping[str, Policy], reference: Reference) -> Outcome:
         setup = self.setup
         with self.stage("evaluation"):
-            return assess(policies, reference, self._known, setup.evaluation, setup.workers)
+            return assess(
+                policies, reference, self._known, setup.evaluation, setup.workers, self.budget
+            )
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[Callable[[str], None]]:
@@ -142,11 +153,28 @@ class Pipeline:
     def _built(self, *, many_modes: bool) -> Dataset:
         setup, window = self.setup, self._framing.known_window
         parts = self._known, setup.ocp_solver, window, setup.seed, setup.workers
-        return setup.dataset.build(DatasetTask(*parts, many_modes))
+
+        def affordable(wanted: int, solves: float) -> int:
+            seconds = self.budget.left("design") / 4
+            return self.budget.count("training scenarios", wanted, 2 * _FEWEST, seconds, solves)
+
+        return setup.dataset.build(DatasetTask(*parts, many_modes, affordable))
+
+    def _time_a_solve(self) -> None:
+        """Only a budget needs it. The first solve also compiles, so it does not count."""
+        plant, starts = self.setup.plant, range(self.setup.evaluation.starts)
+        if self.budget.minutes and plant.modelled and not self.budget.solve_seconds:
+            first, *others = draw_scenarios(plant, 3, "sobol", self.setup.seed, "timing")
+            find_optima(plant, self.setup.ocp_solver, first, [0])
+            started = time.perf_counter()
+            for each in others:
+                find_optima(plant, self.setup.ocp_solver, each, starts, all_modes=False)
+            solves = len(others) * len(starts) * joblib.effective_n_jobs(self.setup.workers.count)
+            self.budget.solve_seconds = (time.perf_counter() - started) / solves
 
     def _trainer(self, role: str, model: DCVModel, forecast: int, around: Surroundings) -> Trainer:
         setup = self.setup
-        self._trainers[role] = Trainer(
-            self._known, model, forecast, setup.online_solver, around, setup.seed, setup.workers
-        )
+        parts = setup.online_solver, around, setup.seed, setup.workers
+        seconds = _FOR_A_NETWORK * self.budget.seconds
+        self._trainers[role] = Trainer(self._known, model, forecast, *parts, seconds)
         return self._trainers[role]

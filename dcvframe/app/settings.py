@@ -89,6 +89,7 @@ class RunSettings:
     dataset: _Section
     model: _Section
     online_solver: _Section
+    budget: Annotated[PositiveFloat | None, "Minutes that the run plans to take at most"] = None
     estimator: EstimatorSettings = EstimatorSettings()  # noqa: RUF009 (it is frozen)
     safety: _Section | None = None
     fallback: _Section | None = None
@@ -122,6 +123,7 @@ class Setup:
     refinement: RefinementSettings
     evaluation: EvaluationSettings
     tracking: TrackingSettings
+    budget: float | None
 
     @property
     def framing(self) -> Framing:
@@ -187,6 +189,7 @@ def build_setup(
         refinement=root.refinement,
         evaluation=root.evaluation,
         tracking=root.tracking,
+        budget=root.budget,
     )
     cache_limit()  # so that a bad one stops the run now
     _check_together(setup)

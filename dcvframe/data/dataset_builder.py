@@ -1,7 +1,7 @@
 """The interface of what builds the training data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from ..base.errors import DCVError
@@ -24,6 +24,7 @@ class DatasetTask:
     """What a builder has to work with. The same seed must give the same dataset.
 
     `many_modes` asks for the data of a law with many jumps, since a first design has missed them.
+    `affordable(wanted, solves)` is how many scenarios of so many solves the run has time for.
     """
 
     plant: Plant
@@ -32,6 +33,7 @@ class DatasetTask:
     seed: int
     workers: Workers
     many_modes: bool = False
+    affordable: Callable[[int, float], int] = lambda wanted, solves: wanted
 
     def dataset(
         self,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import DCVError
+from ..execution.budget import Budget
 from ..execution.workers import Workers
 from ..plant.diagnosis import inputs_with_jumps
 from ..plant.plant import Plant
@@ -24,6 +25,7 @@ from .reference import Reference
 from .settings import EvaluationSettings
 from .stress import stress
 
+_STRESS_SOLVES = 160
 _SLIVER = 0.01
 
 
@@ -55,6 +57,7 @@ def assess(
     known: Plant,
     settings: EvaluationSettings,
     workers: Workers,
+    budget: Budget,
 ) -> Outcome:
     """Run every controller on the reference's scenarios, and draw the conclusions.
 
@@ -79,7 +82,9 @@ def assess(
         raise DCVError(
             "The policy estimates other variables than this plant's; set evaluation.mpc=false."
         )
-    if settings.mpc or (settings.mpc is None and law.estimator and alike and not certain):
+    telling = settings.mpc is None and law.estimator and alike and not certain
+    solves = len(reference.scenarios) * plant.horizon.steps / 2  # which start close
+    if settings.mpc or (telling and budget.allows("MPC", "test", solves=solves)):
         controllers["mpc"] = MPC(known, reference.solver, policy, settings.starts)
     tested = [evaluate(each, reference, workers) for each in controllers.values()]
     performances = dict(
@@ -87,6 +92,7 @@ def assess(
     )
     main = performances["policy"]
     reference, stressed = main.reference, settings.stress and plant.horizon.steps > 1
+    stressed = stressed and budget.allows("the stress tests", "test", solves=_STRESS_SOLVES)
     gain, blind = reference.optima[0].last_gain, performances.get("policy_no_preview")
     metrics = {
         **{role: performance.metrics() for role, performance in performances.items()},
@@ -116,6 +122,7 @@ def assess(
         "preview": blind and {"saving_percent": 100 * (blind.gap - main.gap)},
         "fully_measured": certain,
         "runtime": policy.runtime,
+        "budget": budget.minutes and {"minutes": budget.minutes, "cuts": budget.cuts},
     }
     return Outcome(policies, performances, metrics, known)
 

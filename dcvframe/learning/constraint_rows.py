@@ -9,6 +9,7 @@ from ..base.arrays import Array, Indices
 from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.step import symbols
+from ..plant.symbols import Expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,3 +60,12 @@ def constraint_rows(plant: Plant, z: Array, u: Array, noise: Array) -> Constrain
     places, sizes = places[kept], sizes[kept]
     function = ca.Function("rows", arguments, [ca.densify(every[places.tolist()] / sizes)])
     return ConstraintRows(tuple(names[each] for each in places), function, sizes, places)
+
+
+def terminal_rows(plant: Plant, z: Array, x: Expression, d: Expression) -> Expression:
+    """By how much each terminal constraint is missed, over its spread among the samples z."""
+    if not plant.terminal_names:
+        return ca.SX(0, 1)
+    sizes = np.ptp(call_rows(plant.terminal, *np.split(z, [x.shape[0]], axis=1)), axis=0)
+    misses = plant.terminal(x, d) / np.where(sizes > 0, sizes, 1)
+    return ca.fmax(misses, -misses * ca.DM(list(plant.terminal_is_equality)))

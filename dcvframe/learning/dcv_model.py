@@ -1,5 +1,6 @@
 """The interface of what learns a DCV."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -35,6 +36,7 @@ class TrainingTask:
             a `BranchDCV` the policy chooses among them by a forecast, and otherwise it rounds.
         reach: Where moves are limited, gives for windows the least and the most that each scaled
             input can be, shape (n, 2, n_u). The policy cuts a root back to these.
+        seconds: The most that fitting one network should take.
         previous: In a round of refinement, what this model gave on the data so far.
         checkpoint: Keeps a picklable value under a name, in case the run is interrupted.
         resumed: What an earlier attempt at this same task kept last under each name.
@@ -52,6 +54,7 @@ class TrainingTask:
     many_modes: bool = False
     relaxed: bool = False
     reach: Callable[[Array], Array] | None = None
+    seconds: float = math.inf
 
 
 class DCVModel(ABC):

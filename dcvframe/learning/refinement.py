@@ -1,7 +1,8 @@
 """Rounds of closed-loop runs, corrections and training, until the gap is small enough."""
 
 import math
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -13,6 +14,7 @@ from ..evaluation.mpc import MPC
 from ..evaluation.performance import BROKEN, Performance, evaluate, run_all
 from ..evaluation.reference import Reference
 from ..evaluation.settings import EvaluationSettings
+from ..execution.budget import Budget
 from ..plant.plant import Plant
 from ..plant.scenarios import draw_scenarios, random_stream
 from ..policy.policy import Policy
@@ -24,12 +26,15 @@ from ..solving.warm_starts import solve_scenarios
 from . import weak_spots
 from .corrections import Corrector
 from .trainer import Trainer
+from .tuning import Stage, Tuner
 
 _TRIED = 8  # runs for each one that is solved, where there are many modes
 # A first design that loses this much, in percent, has missed jumps if this share has several modes.
 _MISSED_JUMPS, _OFTEN = 0.25, 0.1
 _MORE = 4  # times the scenarios, where there are many modes
-_WORTH_GOING_ON = 0.8  # of the gap, or the violation, before the round
+_WORTH_GOING_ON, _WORTH_TUNING_ON = 0.8, 0.95  # of the gap, or the violation, before
+_FEWEST, _SOLVES = 8, 4  # validation scenarios, and about the solves that each takes
+_MOST_LOSS = 5.0  # in percent, that tuning expects to gain
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class RefinementSettings:
     rounds: Annotated[int, Field(ge=0, le=100), "The most rounds"]
     target_gap: Annotated[NonNegativeFloat, "In percent above what is attainable, in validation"]
     scenarios: Annotated[PositiveInt, "For validation; round n runs 2n times as many new ones"]
+    tuning: Annotated[bool, "After the rounds, descend the closed-loop cost itself"] = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +54,20 @@ class Round:
     dataset: Dataset
     policy: Policy
     validation: Performance
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A policy and its part of `metrics.json`.
+
+    It was trained on the `datasets` in turn, and then went through the `stages` of the `tuner`.
+    """
+
+    policy: Policy
+    datasets: Sequence[Dataset]
+    metrics: Mapping[str, Any]
+    tuner: Tuner | None = None
+    stages: Sequence[Stage] = ()
 
 
 @dataclass(frozen=True)
@@ -64,17 +84,23 @@ class Refinement:
     solver: OCPSolver
     evaluation: EvaluationSettings
     tail: float
+    budget: Budget
 
     def run(
         self, dataset: Dataset, policy: Policy, with_many_modes: Callable[[], Dataset]
-    ) -> tuple[Policy, list[Dataset], dict[str, Any]]:
-        """The best round's policy, the datasets that led to it, and the `validation` metrics."""
+    ) -> Design:
+        """The best round's policy, tuned if that helps, with the `validation` metrics."""
         first, mpc = self._first(dataset, policy)
         if self._has_missed_jumps(first, mpc) and (dataset := with_many_modes()).many_modes:
             first, mpc = self._first(dataset, self.trainer.fit(dataset))
         rounds, tolerance = self._rounds(first, mpc), self.evaluation.tolerance
         best = min(rounds, key=lambda each: self._rank(each.validation, mpc))
         scores = {str(i): each.validation.score(tolerance) for i, each in enumerate(rounds)}
+        datasets = [each.dataset for each in rounds[: rounds.index(best) + 1]]
+        known, seed, workers = self.trainer.plant, self.trainer.seed, self.trainer.workers
+        data = best.policy.law.features, best.dataset.samples, best.validation.typical_cost
+        tuner = Tuner(known, *data, seed, workers)
+        best, stages = self._tuned(best, tuner, mpc)
         mpc = mpc and replace(mpc, reference=best.validation.reference)
         metrics = {
             "score": best.validation.score(tolerance),
@@ -86,8 +112,40 @@ class Refinement:
             "reached": self._rank(best.validation, mpc)[1] <= self.settings.target_gap,
             "rounds": len(rounds) - 1,
             "score_by_round": scores,
+            "tuning_steps": sum(each.iterations for each in stages),
         }
-        return best.policy, [each.dataset for each in rounds[: rounds.index(best) + 1]], metrics
+        return Design(best.policy, datasets, {"validation": metrics}, tuner, stages)
+
+    def _tuned(
+        self, best: Round, tuner: Tuner, mpc: Performance | None
+    ) -> tuple[Round, list[Stage]]:
+        """In ever longer stages, each of which is kept only if the validation improves."""
+        stages: list[Stage] = []
+        wanted = self.settings.tuning and self._is_refined(best.dataset) and tuner.cost > 0
+        if not (wanted and self._misses(best, mpc) and tuner.takes(best.policy)):
+            return best, stages
+        pace = 0.0  # the seconds of an iteration
+        for length in tuner.lengths():
+            if not self.budget.allows(
+                "tuning", "design", seconds=pace * length, solves=len(best.validation.runs)
+            ):
+                break
+            started = time.monotonic()
+            loss = min(self._rank(best.validation, mpc)[1], _MOST_LOSS) / 100
+            policy = tuner.tuned(best.policy, stage := Stage(length, loss * tuner.cost))
+            pace = (time.monotonic() - started) / length
+            tested = self._tested(policy, best.validation.reference, [best.validation])
+            before, after = (self._rank(each, mpc) for each in tested)
+            if after < before:
+                best, stages = Round(best.dataset, policy, tested[1]), [*stages, stage]
+            else:
+                best = replace(best, validation=tested[0])
+            if not self._misses(best, mpc) or after[1] > _WORTH_TUNING_ON * before[1]:
+                break
+        return best, stages
+
+    def _misses(self, latest: Round, mpc: Performance | None) -> bool:
+        return self._rank(latest.validation, mpc)[1] > self.settings.target_gap
 
     def _rank(self, validation: Performance, mpc: Performance | None) -> tuple[int, float]:
         """Fewer failed runs first; then kept constraints, and then the gap, both beyond MPC's."""
@@ -103,6 +161,8 @@ class Refinement:
     def _first(self, dataset: Dataset, policy: Policy) -> tuple[Round, Performance | None]:
         """Also MPC on the same scenarios, where that may show that the target is out of reach."""
         count = self.settings.scenarios * (_MORE if dataset.many_modes else 1)
+        share = self.budget.left("design") / 4
+        count = self.budget.count("validation scenarios", count, _FEWEST, share, _SOLVES)
         [tested], mpc = self._tested(policy, self._reference(dataset, count, "validation")), None
         missed = self._rank(tested, None)[1] > self.settings.target_gap
         # With many modes, MPC's solves are local and far from what can be attained.
@@ -111,6 +171,7 @@ class Refinement:
             and self._is_estimated
             and not dataset.many_modes
             and self.evaluation.mpc is not False
+            and self.budget.allows("MPC", "design", solves=2 * count * self.plant.horizon.steps)
         ):
             solving = MPC(self.trainer.plant, self.solver, policy, self.evaluation.starts)
             mpc = evaluate(solving, tested.reference, self.trainer.workers)
@@ -135,13 +196,23 @@ class Refinement:
             and is_fully_measured(self.trainer.plant, dataset.window)
             and counts.multimodal >= _OFTEN * counts.solved
             and lost > max(_MISSED_JUMPS, self.settings.target_gap)
+            and self.budget.allows(
+                "the design for jumps", "design", solves=_TRIED * _SOLVES * counts.solved
+            )
         )
 
     def _rounds(self, first: Round, mpc: Performance | None) -> list[Round]:
         """The first one, and then more for as long as that helps."""
         rounds, dataset, policy = [first], first.dataset, first.policy
         for number in range(1, self.settings.rounds * self._is_refined(dataset) + 1):
-            if self._rank(rounds[-1].validation, mpc)[1] <= self.settings.target_gap:
+            if not self._misses(rounds[-1], mpc):
+                break
+            solves = 2 * number * self.settings.scenarios * (_SOLVES + 2)
+            training = 2 * self.trainer.seconds if self.budget.minutes else 0
+            # Half of the time is kept for tuning, which often gains more.
+            if not self.budget.allows(
+                "rounds of refinement", "design", seconds=training, solves=2 * solves
+            ):
                 break
             dataset = self._grown(dataset, policy, number)
             policy = self.trainer.fit(dataset, policy)

@@ -4,14 +4,13 @@ import casadi as ca
 import numpy as np
 
 from ..data.recording import Samples
-from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.step import symbols
 from ..plant.symbols import Expression
 from ..policy.rollout import Rollout
 from ..signals.estimator import hidden_state
 from ..signals.features import Features
-from .constraint_rows import constraint_rows
+from .constraint_rows import constraint_rows, terminal_rows
 from .discretisation import discretised, is_storable
 
 _STEPS = 32  # with 10, the cost-to-go's errors decide too many choices
@@ -43,9 +42,7 @@ def design_rollout(plant: Plant, features: Features, samples: Samples) -> Rollou
         cost += weight * ca.sum1(ca.fmax(rows(z, acting, z_next) - _FREE, 0))
     final = plant.terminal_cost(x_next, d)
     if plant.terminal_names:
-        sizes = np.ptp(call_rows(plant.terminal, *np.split(points, [x.shape[0]], axis=1)), axis=0)
-        misses = plant.terminal(x_next, d) / np.where(sizes > 0, sizes, 1)
-        misses = ca.fmax(misses, -misses * ca.DM(list(plant.terminal_is_equality)))
+        misses = terminal_rows(plant, points, x_next, d)
         final += weight * ca.sum1(ca.fmax(misses - _FREE, 0))
     parts = z_next, plant.measure(x_next, d), cost, stops, final
     advance = ca.Function("ahead", [z, u], [ca.densify(ca.vertcat(*parts))], {"cse": True})

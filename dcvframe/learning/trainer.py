@@ -1,6 +1,7 @@
 """Fitting a model to a dataset, and making a policy of the result."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -32,13 +33,14 @@ from .soft_limits import design_touch_up
 _TUNING_SCENARIOS, _CHOOSING_SCENARIOS = 8, 64
 _SHORTER_FORECASTS = (4, 12)
 _NO_VIOLATION = 1e-6
+_MANY_STATES = 10
 
 
 @dataclass(frozen=True)
 class Trainer:
     """One model with all that its policies share. `curves` collects what the model logs.
 
-    `plant` is the one whose optima the dataset holds.
+    `plant` is the one whose optima the dataset holds. One network may take `seconds`.
     """
 
     plant: Plant
@@ -48,6 +50,7 @@ class Trainer:
     around: Surroundings
     seed: int
     workers: Workers
+    seconds: float = math.inf
     curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
 
     def fit(self, dataset: Dataset, previous: Policy | None = None) -> Policy:
@@ -87,9 +90,11 @@ class Trainer:
             ends = call_rows(self.plant.reach, x).reshape(len(x), 2, -1)
             return features.input_scaling.scale(ends)
 
-        # Scatter from a hidden state is no branch, and its lower costs are no likelier.
+        # Scatter from a hidden state is no branch, and its lower costs are no likelier. In many
+        # dimensions the nearest samples are too far apart to show a jump.
         one_mode = bool(dataset.scenarios) and not dataset.counts.multimodal
-        single = one_mode and bool(hidden_state(self.plant, dataset.window))
+        sparse = len(self.plant.states) > _MANY_STATES
+        single = one_mode and (sparse or bool(hidden_state(self.plant, dataset.window)))
         many, relaxed = dataset.many_modes, bool(self.around.switching)
         settings = (
             single,
@@ -99,6 +104,7 @@ class Trainer:
             self.forecast_steps,
             self.seed,
             dataset.window,
+            self.seconds,
         )
         name = digest((settings, samples.digest, earlier and earlier.describe()))
         with open_journal(self.workers.cache, name) as journal:
@@ -116,6 +122,7 @@ class Trainer:
                 many,
                 relaxed,
                 reach if self.plant.move_limits else None,
+                self.seconds,
             )
             dcv = self.model.fit(task)
         parts: dict[str, Any] = {}

@@ -10,7 +10,7 @@ from .branches import BranchDCV
 from .guard import Guard
 from .held_inputs import HeldInputs
 from .law import Law
-from .network import Activation, Network, NetworkDCV
+from .network import Activation, Network, NetworkDCV, direct_gain
 from .online_solver import Search
 from .plan import most_active
 
@@ -101,6 +101,7 @@ def model_data(law: Law) -> Record:
         "positive_gain": dcv.positive_gain,
         "has_cost": dcv.cost is not None,
         "trained_gain": dcv.trained_gain or 0,
+        "direct_gain": direct_gain(law.dcv, features),
         **{name: getattr(law.dcv, name, 0) for name in ("least_cost", "cost_range")},
         "rollout_horizon": law.rollout.horizon if law.rollout else 0,
         "tolerance": search.tolerance,

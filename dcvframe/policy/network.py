@@ -7,12 +7,13 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from ..base.arrays import Array
+from ..signals.features import Features
 from .dcv import DCV, Description
 
 Activation: TypeAlias = Literal["tanh", "relu", "softplus"]
 
 # Each activation, and its slope as a function of its output.
-_ACTIVATIONS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
+ACTIVATIONS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
     "tanh": (np.tanh, lambda out: 1 - out * out),
     "relu": (lambda x: np.maximum(x, 0), np.sign),
     "softplus": (lambda x: np.logaddexp(x, 0), lambda out: -np.expm1(-out)),
@@ -42,7 +43,7 @@ class Network:
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
         """The output, shape (n, n_out), and its derivative by z, shape (n, n_out, n_z)."""
-        (output, layers), slope = self._forward(z), _ACTIVATIONS[self.activation][1]
+        (output, layers), slope = self._forward(z), ACTIVATIONS[self.activation][1]
         # Outputs first, so that each product below is one large matrix product per output.
         jacobian = self.weights[-1][:, None].repeat(len(z), axis=1)
         for weight, layer in zip(self.weights[-2::-1], layers[:0:-1], strict=True):
@@ -54,7 +55,7 @@ class Network:
         return self._forward(z)[0]
 
     def _forward(self, z: Array) -> tuple[Array, list[Array]]:
-        activate, layers = _ACTIVATIONS[self.activation][0], [z]
+        activate, layers = ACTIVATIONS[self.activation][0], [z]
         for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
             layers.append(activate(layers[-1] @ weight.T + bias))
         return layers[-1] @ self.weights[-1].T + self.biases[-1] + z @ self.shortcut.T, layers
@@ -121,3 +122,12 @@ class NetworkDCV(DCV):
         }
         gains = {key: description.settings[key] for key in ("positive_gain", "trained_gain")}
         return NetworkDCV(**gains, **networks)
+
+
+def direct_gain(dcv: DCV, features: Features) -> float:
+    """τ if h = τ (u − π(window)), whose one root takes no search; otherwise 0."""
+    if not isinstance(dcv, NetworkDCV) or features.forecast or not dcv.positive_gain:
+        return 0.0
+    h, gain = dcv.h, float(dcv.h.shortcut[0, 0])
+    alone = not h.weights[0][:, : features.window.n_u].any()
+    return max(gain, 0) * bool(alone and (h.shortcut == gain * np.eye(*h.shortcut.shape)).all())

@@ -30,16 +30,17 @@ _GUIDES: dict[str, dict[str, Any]] = {
     "final limit": {"color": _RED, "marker": "x", "linestyle": "", "label": "final limit"},
     "final target": {"color": "black", "marker": "+", "linestyle": "", "label": "final target"},
 }
+_MOST_STATES = 12
 _IN_SIGHT = 1.0  # heights of a panel, from its middle
 
 
 def trajectories(outcome: Outcome) -> Figure:
-    """Every variable that moves, in the policy's two worst scenarios and its median one."""
+    """The variables that move, in the policy's two worst scenarios and its median one."""
     plant, main = outcome.main.plant, outcome.main
     order = main.worst_first(outcome.metrics["test"]["tolerance"])
     places = {"Worst": 0, "Second worst": min(1, len(order) - 1), "Median": len(order) // 2}
     chosen = {title: order[place] for title, place in places.items()}
-    guides, variables = Guides(plant), plant.declared + len(plant.inputs)
+    guides, variables = Guides(plant), len(_plotted(plant))
     figure, axes = panels(3 * (variables + len(_further(plant, guides))), 3, 1.5)
     for column, (title, scenario) in enumerate(chosen.items()):
         own, circumstances = axes[column::3], main.reference.scenarios[scenario]
@@ -63,7 +64,7 @@ def forms(outcomes: Sequence[Outcome]) -> Figure:
     """The first test scenario, under each run's policy and the first run's baseline."""
     first = outcomes[0]
     plant = first.main.plant
-    figure, axes = panels(plant.declared + len(plant.inputs), 2, 2.3)
+    figure, axes = panels(len(_plotted(plant)), 2, 2.3)
     _draw_run(
         axes, plant, first.main.reference.trajectories[0], label="optimum", **STYLES["optimum"]
     )
@@ -83,7 +84,7 @@ def forms(outcomes: Sequence[Outcome]) -> Figure:
 
 def modes(plant: Plant, found: Sequence[Mode]) -> Figure:
     """The local optima of one scenario."""
-    count = plant.declared + len(plant.inputs)
+    count = len(_plotted(plant))
     figure, axes = panels(count, count, 2.4)
     for mode, colour in zip(found, itertools.cycle(_COLOURS)):
         text = f"{'global' if mode.is_global else 'local'} optimum, cost {mode.trajectory.cost:.5g}"
@@ -93,6 +94,21 @@ def modes(plant: Plant, found: Sequence[Mode]) -> Figure:
         each.set(xlim=(0, end), xlabel=axes[-1].get_xlabel())
     legend(figure)
     return figure
+
+
+def _variables(plant: Plant) -> list[State | Input]:
+    return [*plant.states[: plant.declared], *plant.inputs]
+
+
+def _plotted(plant: Plant) -> list[int]:
+    """Places among the `_variables`. Of many states, those in costs and constraints go first."""
+    n, functions = plant.declared, (plant.running_cost, plant.step_cost, plant.terminal_cost)
+    priced = {row for each in functions for row in each.jac_sparsity(0, 0).get_col()}
+    limited = {row for place in (0, 3) for row in plant.path.jac_sparsity(0, place).get_col()}
+    limited |= set(np.flatnonzero(np.isfinite(plant.state_bounds).any(axis=0)).tolist())
+    spread = np.linspace(0, n - 1, _MOST_STATES).round()
+    order = sorted(range(n), key=lambda i: (i not in limited, i not in priced, i not in spread))
+    return [*sorted(order[:_MOST_STATES]), *range(n, n + len(plant.inputs))]
 
 
 def _shown(outcome: Outcome) -> dict[str, Performance]:
@@ -139,13 +155,10 @@ def _draw_further(
 def _draw_run(axes: Sequence[Axes], plant: Plant, run: Trajectory, **style: object) -> None:
     """One axes for each state, then one for each input."""
     held = np.vstack([run.u, run.u[-1:]]) if run.steps else np.full((1, run.u.shape[1]), np.nan)
-    lines: list[tuple[State | Input, Array, str]]
-    lines = [
-        (state, x, "default")
-        for state, x in zip(plant.states, run.x.T[: plant.declared], strict=False)
-    ]
-    lines += [(each, u, "steps-post") for each, u in zip(plant.inputs, held.T, strict=True)]
-    for panel, (variable, values, drawstyle) in zip(axes, lines, strict=True):
+    columns = [*run.x.T[: plant.declared], *held.T]
+    for panel, place in zip(axes, _plotted(plant), strict=True):
+        variable, values = _variables(plant)[place], columns[place]
+        drawstyle = "default" if place < plant.declared else "steps-post"
         panel.plot(run.t, values, drawstyle=drawstyle, **style)  # type: ignore[arg-type]
         panel.set_ylabel(label(variable.name, variable.unit))
     axes[-1].set_xlabel(label("time", plant.horizon.unit))
@@ -153,15 +166,14 @@ def _draw_run(axes: Sequence[Axes], plant: Plant, run: Trajectory, **style: obje
 
 def _draw_guides(axes: Sequence[Axes], plant: Plant, guides: Sequence[Guide], t: Array) -> None:
     """With the bounds. A far limit would squeeze the runs into a line, so it is only named."""
-    variables: list[State | Input] = [*plant.states[: plant.declared], *plant.inputs]
     bounds = [
         Guide("limit", row, np.full(len(t) - 1, bound))
-        for row, variable in enumerate(variables)
+        for row, variable in enumerate(_variables(plant))
         for bound in variable.bounds
     ]
-    views = [panel.get_ylim() for panel in axes]
-    for guide in [*guides, *bounds]:
-        panel, (low, high), values = axes[guide.variable], views[guide.variable], guide.values
+    views = {place: (e, e.get_ylim()) for place, e in zip(_plotted(plant), axes, strict=False)}
+    for guide in (each for each in [*guides, *bounds] if each.variable in views):
+        (panel, (low, high)), values = views[guide.variable], guide.values
         near = (np.abs(values - (low + high) / 2) <= _IN_SIGHT * (high - low)).any()
         if "final" in guide.kind:
             panel.plot(t[-1], values[0], **_GUIDES[guide.kind])

@@ -86,6 +86,9 @@ def notes(metrics: Mapping[str, Any]) -> list[str]:
         for label, key in (("Training", "dataset"), ("Test", "test"))
         if (counts := metrics.get(key, {})).get("solved")
     ]
+    if (budget := metrics.get("budget")) and budget["cuts"]:
+        cuts = ", ".join(budget["cuts"])
+        lines.append(f"To keep within {budget['minutes']:g} minutes, the run left out: {cuts}.")
     if not metrics["test"].get("held_out", True):
         lines.append(
             "Every test scenario is also a training one, so these figures are not held out. Give "

@@ -27,6 +27,7 @@ from dcvframe import (
 from .perturbation import Perturbed, perturbed
 
 _STEPS_AFTER_ERROR = 4
+_SOLVES_WITH_MANY_MODES = 6
 _GROWTH, _MOST_GROWN = 8, 1024  # a law with many jumps needs more scenarios to place them
 
 
@@ -48,7 +49,8 @@ class OptimalTrajectories(DatasetBuilder):
 
     def build(self, task: DatasetTask) -> Dataset:
         plant, workers = task.plant, task.workers
-        scenarios = draw_scenarios(plant, self.scenarios, self.sampling, task.seed, "training")
+        count = task.affordable(self.scenarios, 1 + self.perturbations)
+        scenarios = draw_scenarios(plant, count, self.sampling, task.seed, "training")
         if self.sampling == "grid":  # so that the first ones are spread as well as the rest
             order = random_stream(task.seed, "order").permutation(len(scenarios))
             scenarios = [scenarios[index] for index in order]
@@ -56,7 +58,8 @@ class OptimalTrajectories(DatasetBuilder):
 
         @functools.cache
         def reserve() -> list[Scenario]:
-            return draw_scenarios(plant, more, "sobol", task.seed, "reserve") if more > 0 else []
+            count = task.affordable(more, _SOLVES_WITH_MANY_MODES)
+            return draw_scenarios(plant, count, "sobol", task.seed, "reserve") if count > 0 else []
 
         settings: Any = {"starts": self.starts, "all_modes": self.local_share > 0}
         settings["many_modes"] = task.many_modes

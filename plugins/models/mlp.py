@@ -41,6 +41,8 @@ class MLP(NetworkSettings):
         )
         if count and not task.features.forecast:
             return self._fit_branches(task, count)
+        if self.is_too_large(task):
+            return self.enlarged(task).fit(task)
         examples = _examples(self, task)
         if self._has_one_root(task, examples):
             return _fit_law(self, task, examples, "h", self.tau)
@@ -81,8 +83,8 @@ class MLP(NetworkSettings):
 
         # One relaxed law is as smooth as any other, and needs no gate.
         alone = count == 1 and task.relaxed and not task.many_modes
-        again, n_u = task.previous is not None, task.features.window.n_u
-        settings = self if alone else self.enlarged(len(task.samples), again=again)
+        n_u = task.features.window.n_u
+        settings = self if alone and not self.is_too_large(task) else self.enlarged(task)
         examples, previous = _examples(settings, task), cast(BranchDCV | None, task.previous)
         columns, (value_rows, least, span) = _context(task), rows.value_rows(examples)
         head_rows = replace(rows.explicit_rows(examples), heads=0 if alone else count)
@@ -107,8 +109,7 @@ class Explicit(NetworkSettings):
     """u = π(window) by least squares, written as c = u − π."""
 
     def fit(self, task: TrainingTask) -> NetworkDCV:
-        again = task.previous is not None
-        settings = self.enlarged(len(task.samples), again=again) if task.many_modes else self
+        settings = self.enlarged(task) if task.many_modes or self.is_too_large(task) else self
         return _fit_law(settings, task, _examples(settings, task), "law", 1)
 
 

@@ -7,11 +7,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from dcvframe import Activation, DCVError, DCVModel, Plant, Window
+from dcvframe import Activation, DCVError, DCVModel, Plant, TrainingTask, Window
 
 # Levenberg-Marquardt's matrix has this many squared.
 MAX_PARAMETERS = {"lm": 10_000, "adam": 1_000_000}
 _BATCH, _STEPS_FOR_AN_EPOCH = 384, 200
+_MANY_SIGNALS, _MOST_WORK = 16, 2e10  # the second in operations of an iteration
+_UNITS_FOR_AN_INPUT = 6
 _Width = Annotated[int, Field(gt=0, le=1024)]
 
 
@@ -30,12 +32,20 @@ class NetworkSettings(DCVModel):
     validation: Annotated[float, Field(ge=0, lt=1), "The share held out to pick the best epoch"]
     saturation: Annotated[bool, "Treat an input on its bound as an inequality"]
 
-    def enlarged(self, samples: int, *, again: bool) -> Self:
-        """For a law with many jumps: a larger network on more samples, in a set number of steps.
+    def is_too_large(self, task: TrainingTask) -> bool:
+        """Whether the plant has so many signals that Levenberg-Marquardt would take minutes."""
+        window = task.features.window
+        work = self._parameters(window) ** 2 * window.n_u * min(self.samples, len(task.samples))
+        return self.optimizer == "lm" and window.size > _MANY_SIGNALS and work > _MOST_WORK
 
-        Levenberg-Marquardt would be too slow at this size. Training `again` takes half as long.
+    def enlarged(self, task: TrainingTask) -> Self:
+        """For many jumps or signals: a larger network on more samples, in a set number of steps.
+
+        Levenberg-Marquardt would be too slow at this size. Training again takes half as long.
         """
-        kept, widths = min(samples, 12 * self.samples), [3 * width for width in self.hidden] or [48]
+        kept, again = min(len(task.samples), 12 * self.samples), task.previous is not None
+        least = _UNITS_FOR_AN_INPUT * task.features.window.n_u * self.is_too_large(task)
+        widths = [max(3 * width, least) for width in self.hidden] or [48]
         steps = _STEPS_FOR_AN_EPOCH * self.epochs / (1 + again)
         larger: Any = {"hidden": (*widths, widths[-1]), "samples": kept, "optimizer": "adam"}
         epochs = max(1, round(steps / math.ceil(kept / _BATCH)))
@@ -43,10 +53,12 @@ class NetworkSettings(DCVModel):
         return replace(self, **larger, batch_size=_BATCH, epochs=epochs, learning_rate=rate)
 
     def check(self, plant: Plant, window: Window) -> None:
-        sizes = window.size + window.n_u, *self.hidden, window.n_u
-        count = sum((before + 1) * after for before, after in pairwise(sizes))
-        if count > (limit := MAX_PARAMETERS[self.optimizer]):
+        if (count := self._parameters(window)) > (limit := MAX_PARAMETERS[self.optimizer]):
             raise DCVError(
                 f"The network has {count:,} parameters, and the limit for {self.optimizer} is "
                 f"{limit:,}; reduce model.hidden or window.length, or use model.optimizer=adam."
             )
+
+    def _parameters(self, window: Window) -> int:
+        sizes = window.size + window.n_u, *self.hidden, window.n_u
+        return sum((before + 1) * after for before, after in pairwise(sizes))

@@ -62,7 +62,7 @@ def train(
     state = copy.deepcopy(task.resumed.get(label)) or _Progress(first, first)
     if remaining := settings.epochs - state.epochs:
         with _quiet_lightning(), _one_thread(), progress(f"Training {label}", remaining) as bar:
-            module = _Regression(settings, network, rows, state, rng)
+            module = _Regression(settings, network, rows, state, rng, task.seconds)
             module.after_epoch = _reporter(task, label, state, bar)
             trainer = pl.Trainer(
                 accelerator="cpu",
@@ -115,8 +115,10 @@ class _Regression(pl.LightningModule):
         rows: Rows,
         state: _Progress,
         rng: np.random.Generator,
+        seconds: float,
     ) -> None:
         super().__init__()
+        self._started, self._seconds = time.monotonic(), seconds
         self._settings, self._state, self._rng = settings, state, rng
         single = settings.optimizer == "adam" and len(state.weights) > _SINGLE_PRECISION_FROM
         dtype = torch.float32 if single else torch.float64
@@ -124,6 +126,10 @@ class _Regression(pl.LightningModule):
         self._validation = Objective(network, rows, rows.validation, dtype) or self._training
         self.weights = torch.nn.Parameter(torch.tensor(state.weights, dtype=dtype))
         self.automatic_optimization = False
+
+    def _late(self) -> float:
+        """The share of its time that has gone."""
+        return min(1, (time.monotonic() - self._started) / self._seconds)
 
     def configure_optimizers(self) -> Any:
         if self._settings.optimizer == "lm":
@@ -137,7 +143,9 @@ class _Regression(pl.LightningModule):
             optimizer.step()
             self.trainer.should_stop = optimizer.stalled
             return
-        share = (1 + math.cos(math.pi * self._state.epochs / settings.epochs)) / 2
+        share = (
+            1 + math.cos(math.pi * max(self._state.epochs / settings.epochs, self._late()))
+        ) / 2
         optimizer.param_groups[0]["lr"] = share * settings.learning_rate
         order = torch.from_numpy(self._rng.permutation(len(self._training)))
         for batch in torch.split(order, settings.batch_size):
@@ -159,7 +167,7 @@ class _Regression(pl.LightningModule):
         state.weights = weights.numpy().astype(float)
         if good_enough or error < state.least_error:
             state.best, state.least_error = state.weights, error
-        self.trainer.should_stop |= good_enough
+        self.trainer.should_stop |= good_enough or self._late() == 1
         if state.epochs % max(1, self._settings.epochs // _CURVE_POINTS) == 0:
             state.curve.append((state.epochs, losses))
         state.epochs += 1

@@ -88,12 +88,27 @@ static void find_starts(const curve *c, const double *guess, starts *s)
 
 #endif
 
+/* The one root of h = gain (u - law). */
+static int direct_root(const curve *c, root *found)
+{
+    double zero[N_U] = {0}, h[N_U];
+    scan(c, 1, zero, h);
+    found->status = ROOT, found->residual = 0;
+    for (int i = 0; i < N_U; i++) {
+        double u = -h[i] / c->m->direct_gain;
+        found->u[i] = clip(u, -1, 1);
+        if (fabs(u) > 1) found->status = SATURATED;
+    }
+    return 1;
+}
+
 /* The distinct roots or, if there is none, the best point; and their number. */
 static int find_roots(const curve *c, const double *guess, root *roots)
 {
     starts s;
     root all[MAX_STARTS];
     int count = 0, best = 0, accepted = SATURATED;
+    if (c->m->direct_gain != 0) return direct_root(c, roots);
     s.count = 0;
     find_starts(c, guess, &s);
     for (int k = 0; k == 0 || k < s.count; k++) {

@@ -39,7 +39,7 @@ _REASONS = (
     "the Riccati solver has too little memory",
 )
 _COUNTS = "n n_u n_d held steps discrete quadratic rows_at_the_end equalities close iterations"
-_ARRAYS = "low high d z costs gains costates curvatures"
+_ARRAYS = "low high d z costs"
 
 
 class _Problem(ctypes.Structure):
@@ -78,9 +78,6 @@ class Riccati(OCPSolver):
             "d": scenario.d[np.arange(-1, steps + 1).clip(0, steps - 1)],
             "z": np.hstack([guess.trajectory.states_at(t) / sizes.x, u.clip(low, high)]),
             "costs": np.full(steps + 1, guess.trajectory.size / sizes.cost / steps or 1.0),
-            "gains": np.zeros((steps, n_u, n)),
-            "costates": np.zeros((steps + 1, n)),
-            "curvatures": np.zeros((steps, n_u, n_u)),
         }
         arrays = {name: np.ascontiguousarray(each, float) for name, each in arrays.items()}
         problem = _Problem(
@@ -114,7 +111,6 @@ class Riccati(OCPSolver):
         return Solution(
             SolveStatus.SOLVED,
             Trajectory(t, states, inputs, costs),
-            f"{problem.iterations} iterations",
         )
 
 

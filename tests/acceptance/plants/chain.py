@@ -1,4 +1,4 @@
-"""Masses in a row between two walls, joined by springs and dampers. Every fifth has a weak motor."""
+"""Masses in a row between two walls, joined by springs and dampers. Every fifth has a motor."""
 
 import casadi as ca
 import numpy as np
@@ -13,11 +13,13 @@ def plant(states=100):
     return dcv.Plant(
         "chain",
         states=[dcv.State(name, size=count, initial=(-1, 1)) for name in ("place", "speed")],
-        inputs=[dcv.Input("force", size=motors.shape[1], bounds=(-0.4, 0.4))],
+        inputs=[dcv.Input("force", size=motors.shape[1], bounds=(-0.25, 0.25))],
         horizon=dcv.Horizon("infinite", steps=60, dt=0.5),
         ode=lambda v: {
             "place": v.speed,
             "speed": coupling @ (v.place + 0.1 * v.speed) - 0.02 * v.speed + motors @ v.force,
         },
-        running_cost=lambda v: ca.sumsqr(v.place) + ca.sumsqr(v.speed) + ca.sumsqr(v.force),
+        running_cost=lambda v: (
+            ca.sumsqr(v.place) + 0.1 * ca.sumsqr(v.speed) + 0.01 * ca.sumsqr(v.force)
+        ),
     )

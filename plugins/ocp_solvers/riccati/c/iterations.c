@@ -155,6 +155,7 @@ static void lay_out(solver *s, arena *a)
         r->rows = take(a, instants * rows), r->schemes = take(a, instants * 2);
     }
     s->multipliers = take(a, instants * rows), s->feedforward = take(a, instants * (size_t)p->n_u);
+    s->gains = take(a, instants * n * (size_t)p->n_u), s->costates = take(a, instants * n);
     s->values = take(a, nonzeros), s->weights = take(a, rows + 1), s->end = take(a, 3 * n + 1);
     s->normals = take(a, (rows + 1) * (size_t)s->g.stride), s->q_z = take(a, nz);
     s->g.k = take(a, STAGES * nz), s->g.sloped_k = take(a, STAGES * matrix);
@@ -164,8 +165,8 @@ static void lay_out(solver *s, arena *a)
     s->g.points = take(a, MOST_STEPS * STAGES * nz), s->g.weights = take(a, MOST_STEPS * STAGES * (n + 1));
 }
 
-/* From the guess in p->z, whose sizes of costs are in p->costs. Leaves the iterations that it took. */
-int riccati_solve(problem *p, const double *x0)
+/* From the guess in p->z, whose sizes of costs are in p->costs. The result is left in both. */
+int riccati_solve(const problem *p, const double *x0)
 {
     int nz = (int)(p->n + p->n_u), status;
     solver s = {.p = p, .nz = nz, .n_rows = (int)fmax((double)p->instant.outputs, (double)p->end.outputs)};
@@ -184,7 +185,6 @@ int riccati_solve(problem *p, const double *x0)
     FOR(k, p->steps) s.now.schemes[k] = (scheme){0, 1, 1, 1};
     status = iterate(&s, &at, x0);
     COPY(p->z, s.now.z, (p->steps + 1) * nz), COPY(p->costs, s.now.costs, p->steps + 1);
-    p->iterations = at.iterations;
     free(block);
     return status;
 }

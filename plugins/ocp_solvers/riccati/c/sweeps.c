@@ -11,7 +11,7 @@ typedef struct {
     whole n, n_u, n_d, held, steps, discrete, quadratic, rows_at_the_end, equalities, close, iterations;
     double tolerance, accuracy, cost_size;
     const double *low, *high, *d;
-    double *z, *costs, *gains, *costates, *curvatures;
+    double *z, *costs;
 } problem;
 
 /* z has a row for each instant, and `rows` its constraints. */
@@ -33,7 +33,7 @@ typedef struct {
     model *models; /* one for each interval, or one for all */
     run now, tried;
     double penalty, damping, expected[2]; /* the model's change is a share times the first, plus its square times the second */
-    double *multipliers, *feedforward, *values, *weights, *normals, *end;
+    double *multipliers, *feedforward, *gains, *costates, *values, *weights, *normals, *end;
     double *q, *q_z, *v, *product;
 } solver;
 
@@ -86,7 +86,7 @@ static double run_forwards(solver *s, const double *x0, double share, int feedba
         FOR(i, n) s->end[i] = z[i] - before[i];
         FOR(i, p->n_u) {
             double u = before[n + i] + share * s->feedforward[k * p->n_u + i];
-            if (feedback) u += dot(n, p->gains + (k * p->n_u + i) * n, s->end);
+            if (feedback) u += dot(n, s->gains + (k * p->n_u + i) * n, s->end);
             z[n + i] = u < p->low[i] + 1e-12 ? p->low[i] : u > p->high[i] - 1e-12 ? p->high[i] : u;
         }
         s->tried.schemes[k] = s->now.schemes[k];
@@ -133,7 +133,7 @@ static int eliminate(solver *s, int k)
     const problem *p = s->p;
     int n = (int)p->n, n_u = (int)p->n_u, width = s->g.stride;
     double low[MOST_INPUTS], high[MOST_INPUTS], *step = s->feedforward + k * n_u;
-    double *q_u = s->q + n * width, *gain = s->product, *costate = p->costates + k * n;
+    double *q_u = s->q + n * width, *gain = s->product, *costate = s->costates + k * n;
     free_inputs f;
     FOR(i, n_u) low[i] = p->low[i] - s->now.z[k * s->nz + n + i], high[i] = p->high[i] - s->now.z[k * s->nz + n + i];
     if (!bounded_step(n_u, q_u + n, width, s->q_z + n, low, high, step, &f)) return 0;
@@ -143,8 +143,7 @@ static int eliminate(solver *s, int k)
     COPY(costate, s->q_z, n);
     FOR(i, n_u) {
         add(n, step[i], q_u + i * width, costate);
-        COPY(p->gains + (k * n_u + i) * n, gain + i * width, n);
-        COPY(p->curvatures + (k * n_u + i) * n_u, q_u + i * width + n, n_u);
+        COPY(s->gains + (k * n_u + i) * n, gain + i * width, n);
         s->expected[0] += step[i] * s->q_z[n + i];
         s->expected[1] += step[i] * dot(n_u, q_u + i * width + n, step) / 2;
     }
@@ -183,13 +182,13 @@ static int run_backwards(solver *s, int exact, int guess)
     s->expected[0] = s->expected[1] = 0;
     ZERO(s->q, nz * width), ZERO(s->q_z, nz);
     add_instant(s, (int)p->steps, NULL, exact, NULL);
-    COPY(s->v, s->q, n * width), COPY(p->costates + p->steps * n, s->q_z, n);
+    COPY(s->v, s->q, n * width), COPY(s->costates + p->steps * n, s->q_z, n);
     for (int k = (int)p->steps - 1; k >= 0; k--) {
         const double *z = s->now.z + k * nz, *d = p->d + k * p->n_d;
         scheme *own = s->now.schemes + k;
         if (guess) suit(&s->g, z, d, own);
         if (!advance(&s->g, z, d, own, s->end, guess)) return 0;
-        COPY(next, p->costates + (k + 1) * n, n);
+        COPY(next, s->costates + (k + 1) * n, n);
         FOR(i, guess ? moving : 0) add(n, s->end[i] - z[nz + i], s->v + i * width, next);
         ZERO(flowing, n), COPY(flowing, next, moving), ZERO(s->q_z, nz);
         pull_back(&s->g, d, *own, flowing, s->q_z);

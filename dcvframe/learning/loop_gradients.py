@@ -1,0 +1,152 @@
+"""Many closed-loop runs of a network at once, and the derivative of their cost by its weights."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from ..base.arrays import Array
+from ..execution.compiler import compiled
+from ..plant.calls import call_rows
+from ..plant.plant import Plant
+from ..plant.scenarios import Scenario
+from ..plant.step import flow, symbols, whole_step
+from ..plant.symbols import Expression
+from ..policy.network import ACTIVATIONS, Network
+from ..signals.features import Features
+from .constraint_rows import constraint_rows, terminal_rows
+from .discretisation import discretised
+
+_ACCURATE = 1e-3  # of the states' sizes; an error that the network would otherwise learn
+# Violations are in spreads of their constraints. A run with a hopeless one is likely infeasible.
+_ROUNDED, _HOPELESS = 1e-3, 0.1
+
+
+class Loop:
+    """The plant under u = network(context), for a window of one measurement.
+
+    The states `z` and inputs `u` of some optimal samples size its steps and its constraints. One
+    spread of a constraint costs `penalty` in each step.
+
+    Attributes:
+        operations: About how many one interval takes.
+    """
+
+    def __init__(
+        self, plant: Plant, features: Features, z: Array, u: Array, penalty: float
+    ) -> None:
+        self._features, self._n = features, len(plant.states)
+        x, v, d = symbols(plant)
+        self._noisy = any(each.noise or each.bias for each in plant.measurements)
+        noise, age = ca.SX.sym("noise", len(plant.measurements) * self._noisy), ca.SX.sym("age")
+        given, steps = ca.vertcat(d, noise, age), discretised(plant, z, u, _ACCURATE)
+        moved = ca.vertcat(*flow(plant, x, v, d, 1 / steps.substeps, stiff=steps.stiff))
+        substep = ca.Function("substep", [x, v, d], [moved], {"never_inline": True, "cse": True})
+        self.operations = steps.substeps * substep.n_instructions()
+
+        low, high = ca.horzsplit(plant.reach(x))
+        acting = ca.fmin(ca.fmax(features.input_scaling.unscale(v), low), high)
+        end, cost = x, 0
+        for _ in range(steps.substeps):
+            after = substep(end, acting, d)
+            end, cost = after[:-1], cost + after[-1]
+        end, cost = whole_step(plant, x, acting, d, end, cost)
+        rows = constraint_rows(plant, z, u, np.zeros(z.shape[1])).function
+        broken = rows(ca.vertcat(x, d), acting, ca.vertcat(end, d))
+        ending = plant.terminal_cost(x, d), terminal_rows(plant, z, x, d)
+        context = _context(
+            features, ca.vertcat(plant.measure(x, d) + (noise if self._noisy else 0), age)
+        )
+        parts = {
+            "step": ([x, v], ca.vertcat(end, _priced(cost, broken, penalty))),
+            "end": ([x], _priced(*ending, penalty)),
+            "context": ([x], context),
+        }
+        functions = []
+        for name, (own, value) in parts.items():
+            seed = ca.SX.sym("seed", value.shape[0])
+            back = ca.jtimes(value, ca.vertcat(*own), seed, True)
+            functions += [
+                ca.Function(name, [*own, given], [ca.densify(value)]),
+                ca.Function(f"{name}_back", [*own, given, seed], [ca.densify(back)]),
+            ]
+        self._functions = {each.name(): each for each in compiled(functions)}
+
+    def table(self, scenarios: Sequence[Scenario]) -> tuple[Array, Array]:
+        """Their starts, and by step and scenario what is given: disturbances, noise and the age."""
+        ages = np.arange(scenarios[0].steps).clip(max=self._features.window.max_age)
+        given = [np.column_stack([each.d, *[each.noise] * self._noisy, ages]) for each in scenarios]
+        return np.array([each.x0 for each in scenarios]), np.stack(given, axis=1)
+
+    def costs(self, law: Network, x: Array, given: Array) -> Array:
+        """Of each run, with its penalties; infinite for one that is hopeless."""
+        return self._run(law, x, given)[0]
+
+    def gradient(self, law: Network, x: Array, given: Array) -> list[Array]:
+        """Of the mean cost of the runs with hope, by each layer's weights and then its biases."""
+        costs, states, layers = self._run(law, x, given)
+        sound, slope = np.isfinite(costs), ACTIVATIONS[law.activation][1]
+        given, count = given[:, sound], int(sound.sum())
+        states, layers = states[:, sound], [each[:, sound] for each in layers]
+        errors = [np.empty_like(each) for each in layers[1:]]
+        priced = np.tile([1 / max(count, 1), 0], (count, 1))
+        by_x = self._call("end_back", states[-1], given[-1], priced) if count else states[-1]
+        for k in reversed(range(len(given) * bool(count))):
+            seed = np.hstack([by_x, priced])
+            both = self._call("step_back", states[k], layers[-1][k], given[k], seed)
+            back = both[:, self._n :]
+            for place in reversed(range(len(errors))):
+                errors[place][k] = back
+                back = back @ law.weights[place]
+                back = back * slope(layers[place][k]) if place else back
+            by_x = both[:, : self._n] + self._call("context_back", states[k], given[k], back)
+        flat = [np.nan_to_num(each.reshape(-1, each.shape[2])) for each in errors]
+        return [
+            np.column_stack([error.T @ seen.reshape(-1, seen.shape[2]), error.sum(axis=0)])
+            for error, seen in zip(flat, layers, strict=False)
+        ]
+
+    def _run(self, law: Network, x: Array, given: Array) -> tuple[Array, Array, list[Array]]:
+        """The costs; by step and run, the states; and so the context and each layer's values."""
+        activate, shape = ACTIVATIONS[law.activation][0], given.shape[:2]
+        layers = [np.empty((*shape, each.shape[1])) for each in law.weights]
+        layers.append(np.empty((*shape, len(law.biases[-1]))))
+        states, priced = [x], []
+        with np.errstate(all="ignore"):
+            for k, now in enumerate(given):
+                values = layers[0][k] = self._call("context", states[-1], now)
+                for place, (weight, bias) in enumerate(
+                    zip(law.weights, law.biases, strict=True), 1
+                ):
+                    values = values @ weight.T + bias
+                    values = layers[place][k] = (
+                        activate(values) if place < len(law.weights) else values
+                    )
+                after = self._call("step", states[-1], values, now)
+                states.append(after[:, :-2])
+                priced.append(after[:, -2:])
+            costs, worst = np.transpose([*priced, self._call("end", states[-1], given[-1])])
+            totals = costs.sum(axis=1)
+        sound = np.isfinite(totals) & (worst.max(axis=1) < _HOPELESS)
+        return np.where(sound, totals, np.inf), np.array(states), layers
+
+    def _call(self, name: str, *arguments: Array) -> Array:
+        return call_rows(self._functions[name], *arguments)
+
+
+def _priced(cost: Expression, rows: Expression, penalty: float) -> Expression:
+    """The cost with the penalties, and the worst violation."""
+    violations = ca.fmax(ca.vertcat(0, rows), 0)
+    rounded = ca.sqrt(violations**2 + _ROUNDED**2) - _ROUNDED
+    return ca.vertcat(cost + penalty * ca.sum1(rounded), ca.mmax(violations))
+
+
+def _context(features: Features, window: Expression) -> Expression:
+    """As `Features.context`."""
+    scaling = features.window_scaling
+    scaled = (window[: features.window.size] - scaling.centre) / scaling.radius
+    periodic = (
+        np.zeros(features.window.size, bool) if scaling.period is None else scaling.period > 0
+    )
+    plain, angles = (scaled[np.flatnonzero(each).tolist(), :] for each in (~periodic, periodic))
+    return ca.vertcat(plain, ca.sin(np.pi * angles), ca.cos(np.pi * angles))
