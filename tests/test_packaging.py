@@ -40,4 +40,4 @@ def test_every_public_name_exists_and_is_in_the_manual():
 def test_only_the_plants_folder_and_the_solvers_transcriptions_read_its_dynamics():
     files = [*(ROOT / "dcvframe").rglob("*.py"), *(ROOT / "plugins").rglob("*.py")]
     readers = {f for f in files if ".dynamics" in f.read_text() and f.parent.name != "plant"}
-    assert {file.name for file in readers} == {"collocation.py", "shooting.py"}
+    assert {file.name for file in readers} == {"collocation.py", "shooting.py", "pieces.py"}

@@ -57,7 +57,7 @@ def assess(
     known: Plant,
     settings: EvaluationSettings,
     workers: Workers,
-    budget: Budget,
+    budget: Budget | None = None,
 ) -> Outcome:
     """Run every controller on the reference's scenarios, and draw the conclusions.
 
@@ -65,6 +65,7 @@ def assess(
     """
     plant, policy, tolerance = reference.plant, policies["policy"], settings.tolerance
     controllers: dict[str, Controller] = dict(policies)
+    budget = budget or Budget()
     if (safety := policy.law.safety) and safety.prediction:
         moves = replace(safety, prediction=None)
         controllers |= {f"{r}_unfiltered": changed(p, safety=moves) for r, p in policies.items()}

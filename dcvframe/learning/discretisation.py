@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import DCVError
 from ..plant.calls import call_rows
-from ..plant.kinks import has_corner
+from ..plant.kinks import moves_with_corners
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.simulation import integrator
@@ -49,7 +49,7 @@ def discretised(plant: Plant, z: Array, u: Array, tolerance: float) -> Discretis
     """The fewest substeps that meet the tolerance from the probes (z, u), or else the best."""
     exact, sizes = exactly_after(plant, z, u), scales(plant).x
     # A kink is crossed rarely, but the largest error sets the filter's back-off.
-    rough = _ROUGH_AT_A_KINK if plant.constrained and has_corner(plant.dynamics) else _ROUGH
+    rough = _ROUGH_AT_A_KINK if plant.constrained and moves_with_corners(plant) else _ROUGH
     tried = [(n, False) for n in _EXPLICIT] + [(n, True) for n in _IMPLICIT]
     best, least = Discretisation(plant, 1, stiff=False), np.inf
     for substeps, stiff in tried * (not plant.discrete):

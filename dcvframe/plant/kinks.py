@@ -42,6 +42,10 @@ def has_corner(function: ca.Function) -> bool:
     return any(found)
 
 
+def moves_with_corners(plant: Plant) -> bool:
+    return has_corner(plant.dynamics)
+
+
 def epigraph(plant: Plant, cost: ca.Function) -> ca.Function:
     """One of the plant's costs, with a slack variable in place of each kink that makes it convex.
 

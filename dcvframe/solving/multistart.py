@@ -14,6 +14,7 @@ from .guesses import early_infeasibility, first_guess, nearest_to_feasible
 from .ocp_solver import OCPSolver, Solution, SolveStatus
 
 _SAME_INPUTS = 5e-3  # of the input range
+_LOOSE_INPUTS = 5e-2  # at the same cost, since an input that hardly matters is found only roughly
 _SAME_COST = 1e-6
 _BETTER = 1e-4  # two solutions with the same inputs differ by less, unless one is inaccurate
 _FAR_HIGHER = 0.5  # of the best cost
@@ -148,7 +149,8 @@ def same_mode(plant: Plant, one: Trajectory, other: Trajectory) -> bool:
     # A free end leaves a last interval of any length, in which the input may hardly matter.
     n = max(1, min(one.steps, other.steps) - (plant.horizon.kind == "free"))
     apart = np.abs(one.u[:n] - other.u[:n]) / np.ptp(scales(plant).u, axis=0)
-    return bool(apart.max() < _SAME_INPUTS)
+    tied = abs(one.cost - other.cost) <= _SAME_COST * one.size
+    return bool(apart.max() < (_LOOSE_INPUTS if tied else _SAME_INPUTS))
 
 
 def _merge(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..plant.kinks import has_corner, smoothed
+from ..plant.kinks import moves_with_corners, smoothed
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory
@@ -17,7 +17,7 @@ _ENOUGH = 1e-3
 
 def solve_or_round(plant: Plant, solver: OCPSolver, scenario: Scenario, guess: Guess) -> Solution:
     """If the plant's own equations fail, those with rounded corners, less and less so."""
-    hasty = has_corner(plant.dynamics) and not guess.optional
+    hasty = moves_with_corners(plant) and not guess.optional
     exact = solver.solve(plant, scenario, replace(guess, optional=True) if hasty else guess)
     if exact.status is not SolveStatus.FAILED or guess.optional or not (twin := smoothed(plant)):
         return exact

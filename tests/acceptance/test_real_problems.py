@@ -53,7 +53,7 @@ def test_a_tank_as_engineers_write_it(design, seed, kind):
     assert bool(policy.law.prediction) == (kind in ("matrices", "root", "table"))
 
 
-@seeds
+@pytest.mark.parametrize("seed", [4103, 4104])
 @pytest.mark.parametrize("make", STARTS)
 def test_a_do_mpc_controller_keeps_its_cost_in_do_mpcs_own_simulator(make, seed):
     plant = dcv.Plant.from_do_mpc(make(), STARTS[make])

@@ -19,7 +19,7 @@ SMALL = [
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ([], "Choose a case, as in case=NAME. Valid choices: batch_reactor, cstr"),
+        ([], "Choose a case, as in case=NAME. Valid choices: batch_reactor, column, cstr"),
         (["case=nope"], "Unknown case 'nope'"),
         (["case=cstr", "model.epochs=-1"], "model.epochs=-1"),
         (["case=cstr", "seed=0,1"], "--multirun"),
@@ -38,7 +38,9 @@ def test_bad_input_exits_with_a_message_and_no_traceback(arguments, message, tmp
 
 
 def test_help_lists_the_choices():
-    assert re.search(r"case: .*cstr, grade_transition", command("--help", check=True).stdout)
+    assert re.search(
+        r"case: .*cstr, fishing, grade_transition", command("--help", check=True).stdout
+    )
 
 
 @pytest.mark.usefixtures("acados")

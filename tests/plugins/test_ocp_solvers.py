@@ -22,8 +22,10 @@ DYNAMIC = ["cstr", "luus", "luus_two_modes", "batch_reactor", "obstacle", "grade
 SOLVERS = ["ipopt", "fatrop", "acados"]
 
 
-@pytest.fixture(params=SOLVERS)
+@pytest.fixture(params=[*SOLVERS, "riccati"])
 def optimum(request, acados):
+    if request.param == "riccati" and "least_time" in request.node.name:
+        pytest.skip("it takes no free final time")
     return functools.partial(support.optimum, solver=request.param, starts=range(3))
 
 
@@ -40,7 +42,8 @@ def test_the_solvers_agree_on_every_dynamic_case(case, count):
     for scenario in [scenario_from(plant), *dcv.draw_scenarios(plant, 5, "random", 0, "test")][
         :count
     ]:
-        solvers = (setup(f"ocp_solver={name}").ocp_solver for name in SOLVERS)
+        names = [*SOLVERS, *["riccati"] * (plant.horizon.kind != "free")]
+        solvers = (setup(f"ocp_solver={name}").ocp_solver for name in names)
         found = [
             dcv.find_optima(plant, each, scenario, range(3), all_modes=False) for each in solvers
         ]
@@ -181,7 +184,9 @@ def test_substeps_keep_one_input_and_the_same_constraints_for_each_interval():
     )
     plain, substeps = support.optimum(plant), np.arange(30) % 3 + 2
     split = (
-        setup().ocp_solver.solve(plant, scenario_from(plant), dcv.Guess(plain, substeps)).trajectory
+        setup("ocp_solver=ipopt")
+        .ocp_solver.solve(plant, scenario_from(plant), dcv.Guess(plain, substeps))
+        .trajectory
     )
     np.testing.assert_allclose(split.u, plain.u, atol=1e-5)
     np.testing.assert_allclose(split.costs, plain.costs, atol=1e-6)

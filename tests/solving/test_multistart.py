@@ -20,7 +20,7 @@ def test_both_modes_of_luus_are_found_ranked_and_accurate():
     )
     # Ignition is too stiff for one element an interval, so this took refinement.
     rough = solve_roughly(
-        plant, parts.ocp_solver, scenario, ignite.trajectory, close=True
+        plant, setup("ocp_solver=ipopt").ocp_solver, scenario, ignite.trajectory, close=True
     ).trajectory
     assert defects(plant, scenario, rough)[0].max() > 1e-3
     assert defects(plant, scenario, ignite.trajectory)[0].max() <= 1e-5

@@ -91,8 +91,12 @@ static void find_starts(const curve *c, const double *guess, starts *s)
 /* The one root of h = gain (u - law). */
 static int direct_root(const curve *c, root *found)
 {
-    double zero[N_U] = {0}, h[N_U];
-    scan(c, 1, zero, h);
+    double zero[N_U] = {0}, h[N_U], gain[N_U][N_U];
+#if N_POINTS
+    (void)gain, scan(c, 1, zero, h); /* which takes no derivatives */
+#else
+    evaluate(c, zero, h, gain);
+#endif
     found->status = ROOT, found->residual = 0;
     for (int i = 0; i < N_U; i++) {
         double u = -h[i] / c->m->direct_gain;

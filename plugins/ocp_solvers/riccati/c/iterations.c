@@ -5,11 +5,12 @@ enum { SOLVED, INFEASIBLE, NO_VALUE, NO_PROGRESS, OUT_OF_ITERATIONS, OUT_OF_MEMO
 /* In units of the cost's size. */
 #define LEAST_DAMPING 1e-11
 #define SMALL_DAMPING 1e-5  /* the most at which a stationary point counts as a minimum */
+#define FAIR_DAMPING 1e-3   /* and at which the multipliers are updated */
 #define MOST_DAMPING 1e9
 #define FAR_GAIN 2e-2       /* while steps gain this much, Gauss-Newton's are better */
 #define NOISE 1e-7          /* a gain that the integrator's error can hide */
 #define LEAST_LEFT 1e-2     /* of a step's gain */
-#define FIRST_PENALTY 1e2
+#define FIRST_PENALTY 3     /* with a high one, constraints join one by one */
 #define MOST_PENALTY 1e10
 
 typedef struct {
@@ -96,8 +97,9 @@ static int minimise(solver *s, progress *at)
         /* A whole step that gains what it promised leaves next to nothing. */
         left = share == 1 ? expected * fmax(pow(at->gain * at->size / expected - 1, 2), LEAST_LEFT) : expected;
         if (fmin(left, expected) <= enough || (!share && expected <= NOISE * at->size)) {
-            if (!at->final || (at->exact && s->damping <= SMALL_DAMPING * at->size)) return SOLVED;
-            if (doubts++ > 12) return NO_PROGRESS; /* a saddle */
+            double most = (at->final ? SMALL_DAMPING : FAIR_DAMPING) * at->size;
+            if (s->damping <= most && (at->exact || !at->final)) return SOLVED;
+            if (doubts++ > 24) return NO_PROGRESS; /* a saddle */
             share = 1;
         }
         s->damping *= share == 1 ? 0.1 : share > 0.2 ? 1 : share > 0 ? 4 : 30;
@@ -110,7 +112,7 @@ static int minimise(solver *s, progress *at)
 
 static int iterate(solver *s, progress *at, const double *x0)
 {
-    double level = FIRST_PENALTY * (s->p->close ? 10 : 1), last = INFINITY, squares;
+    double level = FIRST_PENALTY, last = INFINITY, squares;
     s->penalty = level * at->size;
     if (!leave_guess(s, at, x0)) return NO_VALUE;
     for (;;) {

@@ -1,0 +1,95 @@
+"""The Riccati solver, on what the tests of all solvers leave out: stiffness, size and refusals."""
+
+import runpy
+
+import casadi as ca
+import numpy as np
+import pytest
+import scipy.linalg
+
+import dcvframe as dcv
+from dcvframe import Horizon, Input, SolveStatus, State
+from dcvframe.solving.guesses import first_guess
+from support import ROOT, integrator_plant, optimum, scenario_from, setup
+
+
+def own_plant(name, **settings):
+    plant = runpy.run_path(ROOT / f"tests/acceptance/plants/{name}.py")["plant"]
+    return plant(**settings) if callable(plant) else plant
+
+
+@pytest.mark.parametrize("fastest", [3, 100, 1e6])
+def test_a_stiff_linear_plant_has_the_optimum_of_its_exact_discretisation(fastest):
+    a, b = np.array([[-fastest, 0, 0], [1, -1, 0], [0, 2, 0.2]]), np.array([[fastest], [0], [0]])
+    plant = dcv.Plant(
+        "lags",
+        states=[State("x", size=3, initial=np.array([1, -0.5, 0.3]))],
+        inputs=[Input("u", bounds=(-9, 9))],
+        horizon=Horizon("fixed", steps=12, dt=0.5),
+        ode=lambda v: ca.DM(a) @ v.x + ca.DM(b) @ v.u,
+        step_cost=lambda v: ca.sumsqr(v.x) + v.u**2,
+    )
+    step, value = scipy.linalg.expm(0.5 * np.block([[a, b], [np.zeros(4)]]))[:3], np.zeros((3, 3))
+    for _ in range(12):
+        q = np.eye(4) + step.T @ value @ step
+        value = q[:3, :3] - np.outer(q[3, :3], q[3, :3]) / q[3, 3]
+    x0 = scenario_from(plant).x0
+    assert optimum(plant, solver="riccati").cost == pytest.approx(x0 @ value @ x0, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_it_agrees_with_ipopt_on_random_constrained_plants(seed):
+    rng = np.random.default_rng(seed)
+    a, b = rng.normal(size=(3, 3)) / 2 - np.eye(3), rng.normal(size=(3, 2))
+    plant = dcv.Plant(
+        "random",
+        states=[State("x", size=3, initial=(-0.3, 0.3), bounds=(-0.5, 0.5))],
+        inputs=[Input("u", size=2, bounds=(-1, 1), initial=0, rate=0.4, move_cost=0.05)],
+        disturbances=[dcv.Disturbance("d", values=dcv.Steps((-0.1, 0.1), 3))],
+        horizon=Horizon("fixed", steps=12, dt=0.3),
+        ode=lambda v: ca.DM(a) @ v.x - v.x**3 + ca.DM(b) @ v.u + v.d,
+        running_cost=lambda v: ca.sumsqr(v.x - 1) + 0.1 * ca.sumsqr(v.u),
+        constraints=lambda v: {"power": ca.sumsqr(v.u) <= 0.8, "sum": v.x[0] + v.x[1] <= 0.7 + v.d},
+    )
+    [scenario] = dcv.draw_scenarios(plant, 1, "random", seed, "test")
+    ours, theirs = (optimum(plant, scenario, solver=name) for name in ("riccati", "ipopt"))
+    assert ours.cost == pytest.approx(theirs.cost, rel=1e-5)
+    np.testing.assert_allclose(ours.u, theirs.u, atol=2e-3)
+
+
+def test_the_fed_batch_reaches_its_best_yield():
+    plant = own_plant("fed_batch")
+    best = optimum(plant, starts=range(8), solver="riccati")
+    replayed, _ = dcv.simulate(plant, scenario_from(plant), lambda step, x: best.u[step])
+    assert 32.66 < -replayed.cost < 32.7
+
+
+def test_the_column_agrees_with_ipopt_and_rests_at_its_published_purities():
+    plant = setup(case="column").plant
+    assert scenario_from(plant).x0[[0, -1]] == pytest.approx([0.01, 0.99], abs=1e-5)
+    [scenario] = dcv.draw_scenarios(plant, 1, "random", 0, "test")
+    guess = dcv.Guess(first_guess(plant, scenario, 0), np.ones(50, int))
+    ours, theirs = (
+        setup(f"ocp_solver={name}").ocp_solver.solve(plant, scenario, guess).trajectory
+        for name in ("riccati", "ipopt")
+    )
+    assert ours.cost == pytest.approx(theirs.cost, rel=3e-4)
+
+
+def test_an_unreachable_goal_is_infeasible():
+    plant = integrator_plant(terminal_constraints=lambda v: {"goal": v.x >= 99})
+    found = dcv.find_optima(plant, setup("ocp_solver=riccati").ocp_solver, scenario_from(plant))
+    assert found.status is SolveStatus.INFEASIBLE
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"running_cost": lambda v: abs(v.x)}, "kinks or soft constraints"),
+        ({"horizon": Horizon("free", steps=9), "stop": lambda v: v.x >= 2}, "final time is free"),
+        ({"ode": lambda v: {"x": v.u + (v.x > 0)}}, "equations jump"),
+    ],
+)
+def test_what_it_cannot_take_is_refused_by_name(changes, words):
+    with pytest.raises(dcv.DCVError, match=rf"{words}.*ocp_solver=auto"):
+        setup("ocp_solver=riccati").ocp_solver.check(integrator_plant(**changes))
