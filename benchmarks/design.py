@@ -1,4 +1,4 @@
-"""The cost of offline design on `luus`. Imports are done before any clock starts."""
+"""The cost of offline design, mostly on `luus`. Imports are done before any clock starts."""
 
 import json
 import os
@@ -55,6 +55,23 @@ def cold():
 
     loop(dcv.draw_scenarios(setup.plant, 1, "random", 0, "set-up"))
     return _rate(setup, loop, COLD_SCENARIOS)
+
+
+def column(solver):
+    """With `ipopt` a cold loop, and with `auto` all that dataset generation does.
+
+    Both solve a few other scenarios first, so that neither counts its building.
+    """
+    setup = pipeline("workers=1", f"ocp_solver={solver}", case="column").setup
+
+    def loop(scenarios):
+        return [dcv.find_optima(setup.plant, setup.ocp_solver, each, [0]) for each in scenarios]
+
+    def ours(scenarios):
+        return dcv.solve_scenarios(setup.plant, setup.ocp_solver, scenarios, setup.workers)
+
+    loop(dcv.draw_scenarios(setup.plant, 2, "random", 0, "set-up"))
+    return _rate(setup, *((loop, 16) if solver == "ipopt" else (ours, 256)))
 
 
 def _rate(setup, solve, count=SCENARIOS):

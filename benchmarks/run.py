@@ -72,6 +72,13 @@ def solves():
     rates(["cold IPOPT loop", "dcvframe"], turns, "per_core_second", "Scenarios a core-second")
 
 
+def column():
+    """As `solves`, on a stiff plant of 41 states."""
+    with ThreadPoolExecutor() as pool:
+        turn = list(pool.map(lambda solver: measure("design", "column", solver), ("ipopt", "auto")))
+    rates(["cold IPOPT loop", "dcvframe"], [turn], "per_core_second", "Scenarios a core-second")
+
+
 def workers():
     ways = {
         "one worker": lambda: measure("design", "solves", 1),
@@ -114,6 +121,6 @@ def growth():
 
 if __name__ == "__main__":
     print(f"{platform.platform()}, Python {platform.python_version()}\n")
-    parts = {part.__name__: part for part in (steps, jumps, solves, workers, growth)}
+    parts = {part.__name__: part for part in (steps, jumps, solves, column, workers, growth)}
     for name in sys.argv[1:] or parts:
         parts[name]()
