@@ -71,7 +71,7 @@ def column(solver):
         return dcv.solve_scenarios(setup.plant, setup.ocp_solver, scenarios, setup.workers)
 
     loop(dcv.draw_scenarios(setup.plant, 2, "random", 0, "set-up"))
-    return _rate(setup, *((loop, 16) if solver == "ipopt" else (ours, 256)))
+    return _rate(setup, *((loop, 8) if solver == "ipopt" else (ours, 256)))
 
 
 def _rate(setup, solve, count=SCENARIOS):

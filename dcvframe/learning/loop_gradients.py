@@ -1,5 +1,6 @@
 """Many closed-loop runs of a network at once, and the derivative of their cost by its weights."""
 
+import functools
 from collections.abc import Sequence
 
 import casadi as ca
@@ -20,6 +21,7 @@ from .discretisation import discretised
 _ACCURATE = 1e-3  # of the states' sizes; an error that the network would otherwise learn
 # Violations are in spreads of their constraints. A run with a hopeless one is likely infeasible.
 _ROUNDED, _HOPELESS = 1e-3, 0.1
+_MOST_IN_A_SUBSTEP = 20_000  # operations
 
 
 class Loop:
@@ -30,6 +32,7 @@ class Loop:
 
     Attributes:
         operations: About how many one interval takes.
+        compiles: Whether its equations are short enough for that.
     """
 
     def __init__(
@@ -41,36 +44,40 @@ class Loop:
         noise, age = ca.SX.sym("noise", len(plant.measurements) * self._noisy), ca.SX.sym("age")
         given, steps = ca.vertcat(d, noise, age), discretised(plant, z, u, _ACCURATE)
         moved = ca.vertcat(*flow(plant, x, v, d, 1 / steps.substeps, stiff=steps.stiff))
-        substep = ca.Function("substep", [x, v, d], [moved], {"never_inline": True, "cse": True})
+        substep = ca.Function("substep", [x, v, d], [ca.densify(moved)], {"cse": True})
         self.operations = steps.substeps * substep.n_instructions()
+        self.compiles = substep.n_instructions() <= _MOST_IN_A_SUBSTEP
 
         low, high = ca.horzsplit(plant.reach(x))
-        acting = ca.fmin(ca.fmax(features.input_scaling.unscale(v), low), high)
-        end, cost = x, 0
-        for _ in range(steps.substeps):
-            after = substep(end, acting, d)
-            end, cost = after[:-1], cost + after[-1]
-        end, cost = whole_step(plant, x, acting, d, end, cost)
-        rows = constraint_rows(plant, z, u, np.zeros(z.shape[1])).function
-        broken = rows(ca.vertcat(x, d), acting, ca.vertcat(end, d))
-        ending = plant.terminal_cost(x, d), terminal_rows(plant, z, x, d)
-        context = _context(
-            features, ca.vertcat(plant.measure(x, d) + (noise if self._noisy else 0), age)
+        act = ca.Function(
+            "act", [x, v], [ca.fmin(ca.fmax(features.input_scaling.unscale(v), low), high)]
         )
-        parts = {
-            "step": ([x, v], ca.vertcat(end, _priced(cost, broken, penalty))),
-            "end": ([x], _priced(*ending, penalty)),
-            "context": ([x], context),
-        }
+        flown = ca.SX.sym("flown", self._n + 1)
+        end, cost = whole_step(plant, x, v, d, flown[:-1], flown[-1])
+        rows = constraint_rows(plant, z, u, np.zeros(z.shape[1])).function
+        priced = _priced(cost, rows(ca.vertcat(x, d), v, ca.vertcat(end, d)), penalty)
+        finish = ca.Function("finish", [x, v, d, flown], [ca.vertcat(end, priced)])
+        last = _priced(plant.terminal_cost(x, d), terminal_rows(plant, z, x, d), penalty)
+        read = plant.measure(x, d) + (noise if self._noisy else 0)
+        self._parts = [
+            _chained(act, substep, steps.substeps, finish, given.shape[0]),
+            ca.Function("end", [x, given], [last]),
+            ca.Function("context", [x, given], [_context(features, ca.vertcat(read, age))]),
+        ]
+
+    @functools.cached_property
+    def _functions(self) -> dict[str, ca.Function]:
+        """Each part, and as NAME_back its derivative by all but what is given, times a seed."""
         functions = []
-        for name, (own, value) in parts.items():
-            seed = ca.SX.sym("seed", value.shape[0])
-            back = ca.jtimes(value, ca.vertcat(*own), seed, True)
+        for part in self._parts:
+            arguments, seed = part.mx_in(), ca.MX.sym("seed", part.size1_out(0))
+            value = part(*arguments)
+            back = ca.vertcat(*ca.reverse([value], arguments[:-1], [[seed]])[0])
             functions += [
-                ca.Function(name, [*own, given], [ca.densify(value)]),
-                ca.Function(f"{name}_back", [*own, given, seed], [ca.densify(back)]),
+                ca.Function(f"{part.name()}_value", arguments, [ca.densify(value)]),
+                ca.Function(f"{part.name()}_back", [*arguments, seed], [ca.densify(back)]),
             ]
-        self._functions = {each.name(): each for each in compiled(functions)}
+        return {each.name().removesuffix("_value"): each for each in compiled(functions)}
 
     def table(self, scenarios: Sequence[Scenario]) -> tuple[Array, Array]:
         """Their starts, and by step and scenario what is given: disturbances, noise and the age."""
@@ -132,6 +139,18 @@ class Loop:
 
     def _call(self, name: str, *arguments: Array) -> Array:
         return call_rows(self._functions[name], *arguments)
+
+
+def _chained(
+    act: ca.Function, substep: ca.Function, count: int, finish: ca.Function, size: int
+) -> ca.Function:
+    """A whole interval, as calls. Written out, many substeps would take minutes to compile."""
+    (x, v), given = act.mx_in(), ca.MX.sym("given", size)
+    u, d, end, cost = act(x, v), given[: substep.size1_in(2), :], x, 0
+    for _ in range(count):
+        after = substep(end, u, d)
+        end, cost = after[:-1], cost + after[-1]
+    return ca.Function("step", [x, v, given], [finish(x, u, d, ca.vertcat(end, cost))])
 
 
 def _priced(cost: Expression, rows: Expression, penalty: float) -> Expression:

@@ -1,7 +1,6 @@
 """Rounds of closed-loop runs, corrections and training, until the gap is small enough."""
 
 import math
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
@@ -124,16 +123,13 @@ class Refinement:
         wanted = self.settings.tuning and self._is_refined(best.dataset) and tuner.cost > 0
         if not (wanted and self._misses(best, mpc) and tuner.takes(best.policy)):
             return best, stages
-        pace = 0.0  # the seconds of an iteration
         for length in tuner.lengths():
             if not self.budget.allows(
-                "tuning", "design", seconds=pace * length, solves=len(best.validation.runs)
+                "tuning", "design", seconds=tuner.seconds(length), solves=len(best.validation.runs)
             ):
                 break
-            started = time.monotonic()
             loss = min(self._rank(best.validation, mpc)[1], _MOST_LOSS) / 100
             policy = tuner.tuned(best.policy, stage := Stage(length, loss * tuner.cost))
-            pace = (time.monotonic() - started) / length
             tested = self._tested(policy, best.validation.reference, [best.validation])
             before, after = (self._rank(each, mpc) for each in tested)
             if after < before:

@@ -24,7 +24,7 @@ from .loop_gradients import Loop
 from .soap import Soap
 
 _ITERATIONS = (200, 600, 1800)  # in each stage
-_MOST_OPERATIONS = 1e11  # of the plant, in all runs of a stage
+_MOST_SECONDS, _FOR_AN_OPERATION, _FOR_AN_INTERVAL = 500, 4e-9, 4e-4  # on a typical core
 _BATCH, _HELD_OUT, _PROBES = 64, 256, 256
 _MOST_NUMBERS = 2e7  # in the scenarios that a stage draws its batches from
 _RATES, _BOLDNESS, _WARMING_UP = 1.6e-2 / 2.0 ** np.arange(12), 16, 20
@@ -62,8 +62,12 @@ class Tuner:
 
     def lengths(self) -> Iterator[int]:
         """The iterations of ever longer stages, for as long as the plant's size allows."""
-        work = _BATCH * self.plant.horizon.steps * self._loop.operations
-        return (each for each in _ITERATIONS if each * work <= _MOST_OPERATIONS)
+        return (n for n in _ITERATIONS if self._loop.compiles and self.seconds(n) <= _MOST_SECONDS)
+
+    def seconds(self, iterations: int) -> float:
+        """By a count of operations and no clock, so that a design depends only on its seed."""
+        interval = _BATCH * self._loop.operations * _FOR_AN_OPERATION + _FOR_AN_INTERVAL
+        return float(iterations * self.plant.horizon.steps * interval)
 
     def tuned(self, policy: Policy, stage: Stage) -> Policy:
         dcv, columns = policy.law.dcv, self.features.context_columns
