@@ -73,9 +73,8 @@ def solves():
 
 
 def column():
-    """As `solves`, on a stiff plant of 41 states."""
-    with ThreadPoolExecutor() as pool:
-        turn = list(pool.map(lambda solver: measure("design", "column", solver), ("ipopt", "auto")))
+    """A stiff plant of 41 states. The two are too far apart for drift to matter."""
+    turn = [measure("design", "column", solver) for solver in ("auto", "ipopt")][::-1]
     rates(["cold IPOPT loop", "dcvframe"], [turn], "per_core_second", "Scenarios a core-second")
 
 

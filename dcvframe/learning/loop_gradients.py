@@ -144,7 +144,7 @@ class Loop:
 def _chained(
     act: ca.Function, substep: ca.Function, count: int, finish: ca.Function, size: int
 ) -> ca.Function:
-    """A whole interval, as calls. Written out, many substeps would take minutes to compile."""
+    """A whole interval, as calls, so that its code does not grow with the substeps."""
     (x, v), given = act.mx_in(), ca.MX.sym("given", size)
     u, d, end, cost = act(x, v), given[: substep.size1_in(2), :], x, 0
     for _ in range(count):
