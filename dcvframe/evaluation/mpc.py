@@ -19,6 +19,13 @@ from ..solving.ocp_solver import OCPSolver
 
 _AS_PLANNED = 1e-6  # of a variable's size
 
+_WORK, _FEWEST = 2e7, 8  # of all runs, in steps squared times states squared; and scenarios
+
+
+def affordable_runs(plant: Plant) -> int:
+    """How many runs of MPC take some minutes, since each solves the plant at every step."""
+    return max(_FEWEST, int(_WORK / (plant.horizon.steps * plant.declared) ** 2))
+
 
 class MPC:
     """The policy's estimator and safety filter, with a solve of the `known` plant for its DCV.

@@ -18,7 +18,7 @@ from .confidence import confidence_bound
 from .correction import with_better_optima, with_missed_scenarios
 from .indices import indices
 from .loop import loop_figures
-from .mpc import MPC
+from .mpc import MPC, affordable_runs
 from .observability import unrevealed
 from .performance import Performance, evaluate, input_travel, worst_soft
 from .reference import Reference
@@ -36,7 +36,7 @@ class Outcome:
     Attributes:
         policies: By role: "policy" and, if there is one, "baseline".
         performances: Of those; of each without its filter, as "policy_unfiltered"; of
-            "policy_no_preview"; and of "mpc".
+            "policy_no_preview"; and of "mpc", if that ran on all scenarios.
         metrics: This part of `metrics.json`.
         known: The plant as the DCV and MPC see it.
     """
@@ -84,9 +84,13 @@ def assess(
             "The policy estimates other variables than this plant's; set evaluation.mpc=false."
         )
     telling = settings.mpc is None and law.estimator and alike and not certain
-    solves = len(reference.scenarios) * plant.horizon.steps / 2  # which start close
+    count = len(reference.scenarios)
+    count = count if settings.mpc else min(count, affordable_runs(plant))
+    solves, mpc = count * plant.horizon.steps / 2, None  # which start close
     if settings.mpc or (telling and budget.allows("MPC", "test", solves=solves)):
-        controllers["mpc"] = MPC(known, reference.solver, policy, settings.starts)
+        mpc = MPC(known, reference.solver, policy, settings.starts)
+    if mpc and count == len(reference.scenarios):
+        controllers["mpc"] = mpc
     tested = [evaluate(each, reference, workers) for each in controllers.values()]
     performances = dict(
         zip(controllers, with_better_optima(tested, tolerance, workers), strict=True)
@@ -95,7 +99,7 @@ def assess(
     reference, stressed = main.reference, settings.stress and plant.horizon.steps > 1
     stressed = stressed and budget.allows("the stress tests", "test", solves=_STRESS_SOLVES)
     gain, blind = reference.optima[0].last_gain, performances.get("policy_no_preview")
-    metrics = {
+    metrics: dict[str, Any] = {
         **{role: performance.metrics() for role, performance in performances.items()},
         "optimum": {
             "mean_cost": float(main.optimal_costs.mean()),
@@ -125,6 +129,13 @@ def assess(
         "runtime": policy.runtime,
         "budget": budget.minutes and {"minutes": budget.minutes, "cuts": budget.cuts},
     }
+    if mpc and "mpc" not in controllers:
+        few = reference.first(count)
+        beside = {
+            "scenarios": count,
+            "policy_gap_percent": 100 * Performance(few, main.runs[:count]).gap,
+        }
+        metrics["mpc"] = evaluate(mpc, few, workers).metrics() | beside
     return Outcome(policies, performances, metrics, known)
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,6 +60,10 @@ class Reference:
             best = [new or old for new, old in zip(longer, best, strict=True)]
         unsolved = tuple(pair for pair in pairs if not pair[1].modes)
         return Reference(plant, solver, scenarios, optima, tuple(best), unsolved, held_out)
+
+    def first(self, count: int) -> "Reference":
+        parts = {name: getattr(self, name)[:count] for name in ("scenarios", "optima", "best")}
+        return replace(self, **parts)
 
     @property
     def counts(self) -> SolveCounts:

@@ -1,5 +1,6 @@
 """Compiling C into shared libraries, once for each content."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -50,8 +51,11 @@ def _words(command: str) -> list[str]:
         return []
 
 
-def shared_library(source: str, flags: Sequence[str]) -> Path:
-    """The compiled `source`, from the cache if it is there."""
+def shared_library(source: str, flags: Sequence[str], *, native: bool = False) -> Path:
+    """The compiled `source`, from the cache if it is there; with `native`, for this processor."""
+    if native:
+        with contextlib.suppress(NoCompilerError):  # not every compiler knows its machine
+            return shared_library(source, [*flags, "-march=native"])
 
     def build(folder: Path) -> None:
         (folder / "source.c").write_text(source, encoding="utf-8")

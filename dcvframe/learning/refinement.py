@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from ..data.dataset import Dataset
 from ..evaluation.correction import with_better_optima
-from ..evaluation.mpc import MPC
+from ..evaluation.mpc import MPC, affordable_runs
 from ..evaluation.performance import BROKEN, Performance, evaluate, run_all
 from ..evaluation.reference import Reference
 from ..evaluation.settings import EvaluationSettings
@@ -167,6 +167,7 @@ class Refinement:
             and self._is_estimated
             and not dataset.many_modes
             and self.evaluation.mpc is not False
+            and (self.evaluation.mpc or count <= affordable_runs(self.plant))
             and self.budget.allows("MPC", "design", solves=2 * count * self.plant.horizon.steps)
         ):
             solving = MPC(self.trainer.plant, self.solver, policy, self.evaluation.starts)

@@ -1,6 +1,7 @@
 """Fitting a model to a dataset, and making a policy of the result."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -66,9 +67,10 @@ class Trainer:
             features = Features.fit(self.plant, dataset.window, *data, self.forecast_steps)
         logged = {name: points[-1][0] + 1 for name, points in self.curves.items()}
 
+        designed = functools.cache(lambda: design_rollout(self.plant, features, samples))
+
         def policy(dcv: DCV, around: Surroundings) -> Policy:
-            direct = isinstance(dcv, BranchDCV)
-            rollout = design_rollout(self.plant, features, samples) if direct else None
+            rollout = designed() if isinstance(dcv, BranchDCV) else None
             parts = features, dcv, self.solver, around.safety, rollout, around.observer
             return Policy(Law(around.ports, *parts, around.switching))
 

@@ -73,7 +73,7 @@ class Tuner:
         dcv, columns = policy.law.dcv, self.features.context_columns
         assert isinstance(dcv, NetworkDCV)
         gain, h = direct_gain(dcv, self.features), dcv.h
-        law = _times(-1 / gain, replace(h, weights=(h.weights[0][:, columns], *h.weights[1:])))
+        law = replace(h, weights=(h.weights[0][:, columns], *h.weights[1:])).times(-1 / gain)
         # The baseline is often the same network, and then takes no more time.
         name = digest((self.plant, self.samples.digest, self.cost, self.seed, stage, law))
         if name not in self._done:
@@ -81,11 +81,10 @@ class Tuner:
                 if not journal.entries:
                     journal.write("law", self._descended(law, stage))
                 self._done[name] = journal.entries["law"]
-        found, first = _times(-gain, self._done[name]), np.zeros_like(h.weights[0])
+        found, first = self._done[name].times(-gain), np.zeros_like(h.weights[0])
         first[:, columns] = found.weights[0]
-        return changed(
-            policy, dcv=replace(dcv, h=replace(found, weights=(first, *found.weights[1:])))
-        )
+        h = replace(h, weights=(first, *found.weights[1:]), biases=found.biases)
+        return changed(policy, dcv=replace(dcv, h=h))
 
     @functools.cached_property
     def _loop(self) -> Loop:
@@ -134,8 +133,3 @@ def _moved(law: Network, length: float, directions: list[Array]) -> Network:
     weights = (w + length * each[:, :-1] for w, each in zip(law.weights, directions, strict=True))
     biases = (b + length * each[:, -1] for b, each in zip(law.biases, directions, strict=True))
     return replace(law, weights=tuple(weights), biases=tuple(biases))
-
-
-def _times(factor: float, network: Network) -> Network:
-    weights, biases = ((*e[:-1], factor * e[-1]) for e in (network.weights, network.biases))
-    return replace(network, weights=weights, biases=biases)

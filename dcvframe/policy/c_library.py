@@ -13,8 +13,7 @@ from .c_model import model_data
 from .c_source import c_file, c_struct, runtime_source
 from .law import Law
 
-_PORTABLE = ["-std=c99", "-O3", "-fno-trapping-math", "-fno-math-errno", "-ffp-contract=fast"]
-FAST_FLAGS = [*_PORTABLE, "-march=native"]
+FLAGS = ["-std=c99", "-O3", "-fno-trapping-math", "-fno-math-errno", "-ffp-contract=fast"]
 _ALIGNMENT = 64
 
 
@@ -48,10 +47,7 @@ def load_native(law: Law) -> Engine:
 
 @functools.lru_cache(maxsize=64)
 def _library(source: str) -> ctypes.PyDLL:
-    try:
-        path = shared_library(source, FAST_FLAGS)
-    except NoCompilerError:  # not every compiler knows the machine that it runs on
-        path = shared_library(source, _PORTABLE)
+    path = shared_library(source, FLAGS, native=True)
     try:
         return ctypes.PyDLL(str(path))  # keeps the interpreter's lock: a step is too short for it
     except OSError as error:

@@ -54,6 +54,11 @@ class Network:
         """The output alone."""
         return self._forward(z)[0]
 
+    def times(self, factor: float) -> "Network":
+        """The network whose output is that multiple of this one's."""
+        weights, biases = ((*e[:-1], factor * e[-1]) for e in (self.weights, self.biases))
+        return Network(weights, biases, factor * self.shortcut, self.activation)
+
     def _forward(self, z: Array) -> tuple[Array, list[Array]]:
         activate, layers = ACTIVATIONS[self.activation][0], [z]
         for weight, bias in zip(self.weights[:-1], self.biases, strict=False):

@@ -70,7 +70,8 @@ def _in_the_test(metrics: Mapping[str, Any]) -> Iterator[Finding]:
         text, beyond = f"it loses {gap(loss)} % on average", loss
         if (least := attainable(metrics)) is not None:
             text += f", where MPC with the same estimator loses {gap(least)} %"
-            beyond = max(loss - least, min(loss / _FAR, _FAR * limit))
+            beside = metrics["mpc"].get("policy_gap_percent") or loss  # on MPC's scenarios
+            beyond = max(beside - least, min(loss / _FAR, _FAR * limit))
         if metrics["optimum"]["relaxed"]:  # no inputs may attain it, so no gap shows a failure
             text, beyond = (
                 f"it costs {gap(loss)} % more than the lower bound",

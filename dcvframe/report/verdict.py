@@ -89,6 +89,11 @@ def notes(metrics: Mapping[str, Any]) -> list[str]:
     if (budget := metrics.get("budget")) and budget["cuts"]:
         cuts = ", ".join(budget["cuts"])
         lines.append(f"To keep within {budget['minutes']:g} minutes, the run left out: {cuts}.")
+    if count := metrics.get("mpc", {}).get("scenarios"):
+        lines.append(
+            f"MPC is slow here, so it ran on the first {count} test scenarios, where the policy's "
+            f"gap is {gap(metrics['mpc']['policy_gap_percent'])} %. evaluation.mpc=true runs all."
+        )
     if not metrics["test"].get("held_out", True):
         lines.append(
             "Every test scenario is also a training one, so these figures are not held out. Give "

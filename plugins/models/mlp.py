@@ -121,11 +121,11 @@ def _fit_law(
 
     n_u, columns, start = task.features.window.n_u, _context(task), None
     if task.previous is not None:
-        start = _times(-1 / gain, _reading(cast(NetworkDCV, task.previous).h, columns.T))
+        start = _reading(cast(NetworkDCV, task.previous).h, columns.T).times(-1 / gain)
     none = np.zeros((n_u, len(columns)))
     law = train(settings, rows.explicit_rows(examples), none, task, label, start)
     shortcut = gain * np.eye(n_u, task.features.size)
-    h = replace(_times(-gain, _reading(law, columns)), shortcut=shortcut)
+    h = replace(_reading(law, columns).times(-gain), shortcut=shortcut)
     return NetworkDCV(h, positive_gain=True)
 
 
@@ -146,11 +146,6 @@ def _resized(network: Network, outputs: int) -> Network:
     pick = np.eye(outputs, len(network.biases[-1]))
     weights, biases = ((*e[:-1], pick @ e[-1]) for e in (network.weights, network.biases))
     return replace(network, weights=weights, biases=biases, shortcut=pick @ network.shortcut)
-
-
-def _times(factor: float, network: Network) -> Network:
-    weights, biases = ((*e[:-1], factor * e[-1]) for e in (network.weights, network.biases))
-    return replace(network, weights=weights, biases=biases)
 
 
 def _examples(settings: NetworkSettings, task: TrainingTask) -> rows.Examples:

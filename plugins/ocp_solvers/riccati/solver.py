@@ -129,10 +129,7 @@ def obstacle(plant: Plant) -> str:
 def _library() -> ctypes.CDLL:
     folder = importlib.resources.files(__package__) / "c"
     source = "\n".join((folder / f"{name}.c").read_text("utf-8") for name in _FILES)
-    try:
-        return ctypes.CDLL(str(shared_library(source, [*_FLAGS, "-march=native"])))
-    except DCVError:  # not every compiler knows the machine that it runs on
-        return ctypes.CDLL(str(shared_library(source, _FLAGS)))
+    return ctypes.CDLL(str(shared_library(source, _FLAGS, native=True)))
 
 
 @functools.cache

@@ -2,9 +2,12 @@
 
 #define STAGES 7
 #define MOST_STEPS 384
+#define SHORTEST_STEP 1e-10
+#define TRACE 0.2          /* of a state's scale; one that runs out matters while it is small */
 #define STIFF 12.0         /* the fastest rate times the interval, from which implicit steps are tried */
 #define STABLE 2.8         /* that rate times an explicit step */
-#define IMPLICIT_WORK 6    /* explicit steps that take as long as an implicit one */
+#define IMPLICIT_WORK(n) LESS(2 + (n) / 10, 6) /* explicit steps that take as long as an implicit one */
+#define EQUAL_STEPS 10     /* the most implicit ones; more are placed where the error is */
 #define NEWTON_STEPS 10
 #define NEWTON_ERROR 1e-9
 #define CURVED_WORK 8000   /* the steps whose curvature is taken, times the entries of a Hessian */
@@ -40,13 +43,15 @@ static const tableau DISCRETE = {1, 1, 1, 0, {{0}}, {1}, {0}}; /* on the change 
 typedef struct {
     int implicit, steps;
     int enough, stable; /* the steps that would have done, and the fewest explicit ones that are stable */
+    int adaptive;
 } scheme;
 
 typedef struct {
     const piece *rates;
     blas_product blas;
-    int n, nz, stride, discrete;
+    int n, nz, stride, discrete, linear;
     double tolerance, cost_size;
+    double lengths[MOST_STEPS];
     double *points, *weights; /* z and the adjoint of the rates, at each stage of each step */
     double *k, *jacobian, *hessian, *base, *change, *error, *moved, *bent, *sloped_k;
     factors f;
@@ -57,13 +62,6 @@ static int is_stiff(scheme s) { return s.stable > STIFF / STABLE; }
 static const tableau *method(const integrator *g, scheme s)
 {
     return g->discrete ? &DISCRETE : METHODS + s.implicit;
-}
-
-/* Many implicit steps start short, since the input's jump stirs the fast modes. */
-static double length(scheme s, int step)
-{
-    double power = s.implicit && s.steps > 10 ? LESS(s.steps / 10.0, 3) : 1;
-    return power == 1 ? 1.0 / s.steps : pow((step + 1.0) / s.steps, power) - pow((double)step / s.steps, power);
 }
 
 /* Leaves the Jacobian at z and, for an implicit stage, the factors of I - h J. */
@@ -123,71 +121,120 @@ static void carry_on(integrator *g, double h, double *error)
         if (s->row[e] == g->n && s->column[e] < g->n) error[g->n] += h * g->jacobian[e] * error[s->column[e]];
 }
 
-/* The states and then the cost after the interval. Gives the error in units of the tolerance. */
-static double integrate(integrator *g, const double *z, const double *d, scheme s, double *end)
+/* Whether a state has passed zero and runs on, although it cannot pass there. A long step does
+ * that to a substrate, whose Monod term has the same value on both sides of its pole. */
+static int jumps_zero(integrator *g, const double *from, double *to, const double *rates, const double *d)
 {
-    const tableau *t = method(g, s);
+    FOR(i, g->discrete ? 0 : g->n) {
+        double own = to[i];
+        if (from[i] * own >= 0 || rates[i] * own <= 0) continue;
+        to[i] = 0, evaluate(g->rates->value, to, d, NULL, g->base), to[i] = own;
+        if (g->base[i] * own <= 0) return 1;
+    }
+    return 0;
+}
+
+/* Moves the states and the cost in `end` on by h, and leaves their error in `change`; or fails. */
+static int take_step(integrator *g, const tableau *t, const double *z, const double *d, int step, double h, double *end)
+{
     int n = g->n, nz = g->nz;
+    double diagonal = h * t->diagonal, *y = NULL, *k = NULL;
+    FOR(i, t->stages) {
+        y = g->points + (step * STAGES + i) * nz, k = g->k + i * (n + 1);
+        COPY(y, z, nz), COPY(y, end, n);
+        if (diagonal && !i && !prepare(g, y, d, diagonal)) return 0;
+        FOR(j, i) add(n, h * t->a[i][j], g->k + j * (n + 1), y);
+        if (diagonal) {
+            COPY(g->base, y, n);
+            if (i) COPY(y, y - nz, n);
+            if (!implicit_stage(g, y, d, diagonal, k)) return 0;
+        } else {
+            evaluate(g->rates->value, y, d, NULL, k);
+        }
+    }
+    if (!g->linear && jumps_zero(g, end, y, k, d)) return 0;
+    g->lengths[step] = h, ZERO(g->change, n + 1);
+    FOR(i, t->stages) {
+        add(n + 1, h * t->b[i], g->k + i * (n + 1), end);
+        add(n + 1, h * t->error[i], g->k + i * (n + 1), g->change);
+    }
+    return isfinite(dot(n + 1, end, end));
+}
+
+/* Relative to each state, down to the size `least`. */
+static double in_tolerances(const integrator *g, const double *error, const double *end, double least)
+{
     double worst = 0;
-    COPY(end, z, n), end[n] = 0, ZERO(g->error, n + 1);
-    FOR(step, s.steps) {
-        double h = length(s, step), diagonal = h * t->diagonal;
-        FOR(i, t->stages) {
-            double *y = g->points + (step * STAGES + i) * nz, *k = g->k + i * (n + 1);
-            COPY(y, z, nz), COPY(y, end, n);
-            if (diagonal && !i && !prepare(g, y, d, diagonal)) return INFINITY;
-            FOR(j, i) add(n, h * t->a[i][j], g->k + j * (n + 1), y);
-            if (diagonal) {
-                COPY(g->base, y, n);
-                if (i) COPY(y, y - nz, n);
-                if (!implicit_stage(g, y, d, diagonal, k)) return INFINITY;
-            } else {
-                evaluate(g->rates->value, y, d, NULL, k);
-            }
-        }
-        /* Errors add up by their sizes or, where they may die away, as the plant carries them on. */
-        FOR(pass, diagonal && step ? 3 : 0) carry_on(g, diagonal, g->error);
-        ZERO(g->change, n + 1);
-        FOR(i, t->stages) {
-            add(n + 1, h * t->b[i], g->k + i * (n + 1), end);
-            add(n + 1, h * t->error[i], g->k + i * (n + 1), g->change);
-        }
-        FOR(i, n + 1) g->error[i] += diagonal || is_stiff(s) ? g->change[i] : fabs(g->change[i]);
-        if (diagonal) carry_on(g, diagonal, g->error);
-        if (!isfinite(dot(n + 1, end, end))) return INFINITY;
-    }
-    if (!s.implicit && is_stiff(s) && prepare(g, g->points + (s.steps * STAGES - 1) * nz, d, 0.25)) {
-        FOR(pass, 2) carry_on(g, 0.25, g->error);
-        FOR(i, n + 1) g->error[i] = fabs(g->error[i]) + fabs(g->change[i]);
-    }
-    FOR(i, n + 1) worst = fmax(worst, fabs(g->error[i]) / fmax(i < n ? 1 : g->cost_size, fabs(end[i])));
+    FOR(i, g->n + 1) worst = fmax(worst, fabs(error[i]) / fmax(i < g->n ? least : g->cost_size, fabs(end[i])));
     return worst / g->tolerance;
 }
 
-/* With as many steps as it takes, from those of `s` on. With `thrifty` it first tries
- * fewer; without, the result is a smooth function of z for as long as it is accurate. */
+/* The states and then the cost after the interval, in equal steps. Gives the error. */
+static double integrate(integrator *g, const double *z, const double *d, scheme s, double *end)
+{
+    const tableau *t = method(g, s);
+    int n = g->n;
+    double h = 1.0 / s.steps, diagonal = h * t->diagonal;
+    COPY(end, z, n), end[n] = 0, ZERO(g->error, n + 1);
+    FOR(step, s.steps) {
+        if (!take_step(g, t, z, d, step, h, end)) return INFINITY;
+        /* Errors add up by their sizes or, where they may die away, as the plant carries them on. */
+        FOR(pass, diagonal && step ? 3 : 0) carry_on(g, diagonal, g->error);
+        FOR(i, n + 1) g->error[i] += diagonal || is_stiff(s) ? g->change[i] : fabs(g->change[i]);
+        if (diagonal) carry_on(g, diagonal, g->error);
+    }
+    if (!s.implicit && is_stiff(s) && prepare(g, g->points + (s.steps * STAGES - 1) * g->nz, d, 0.25)) {
+        FOR(pass, 2) carry_on(g, 0.25, g->error);
+        FOR(i, n + 1) g->error[i] = fabs(g->error[i]) + fabs(g->change[i]);
+    }
+    return in_tolerances(g, g->error, end, 1);
+}
+
+/* The same in implicit steps, each as long as its error allows. Gives their number, or 0. */
+static int integrate_adaptively(integrator *g, const double *z, const double *d, double *end)
+{
+    int n = g->n, steps = 0;
+    double left = 1, h = 1.0 / 64, most = 4, *before = g->error;
+    COPY(end, z, n), end[n] = 0;
+    while (left > 0) {
+        double error = INFINITY;
+        if (steps == MOST_STEPS || h < SHORTEST_STEP) return 0;
+        h = h > left / 1.1 ? left : h, COPY(before, end, n + 1);
+        if (take_step(g, METHODS + 1, z, d, steps, h, end))
+            carry_on(g, h / 4, g->change), error = in_tolerances(g, g->change, end, TRACE);
+        if (error <= 1) left -= h, steps++;
+        else COPY(end, before, n + 1);
+        h *= fmax(0.2, fmin(most, 0.8 * pow(error, -0.25))), most = error <= 1 ? 4 : 1;
+    }
+    return steps;
+}
+
+/* With as many steps as it takes, from those of `s` on. With `thrifty` it first tries fewer;
+ * without, equal steps give a smooth function of z for as long as it is accurate. */
 static int advance(integrator *g, const double *z, const double *d, scheme *s, double *end, int thrifty)
 {
-    int affordable = s->stable < MOST_STEPS / 2;
-    if (thrifty) s->steps = s->enough;
+    int affordable = s->stable < MOST_STEPS / 2, steps;
+    if (thrifty) s->steps = s->enough, s->adaptive &= s->steps > EQUAL_STEPS;
     if (!s->implicit && is_stiff(*s) && (thrifty || !affordable))
-        s->implicit = 1, s->steps = LESS(1 + s->stable / (3 * IMPLICIT_WORK), 4);
-    for (int failures = 0; failures < 5;) {
+        s->implicit = 1, s->steps = LESS(1 + s->stable / 18, 4);
+    for (int failures = 0; !s->adaptive;) {
         double error, factor;
-        if (s->implicit && affordable && s->steps * IMPLICIT_WORK > s->stable) s->implicit = 0;
+        if (s->implicit && affordable && s->steps * IMPLICIT_WORK(g->n) > s->stable) s->implicit = 0;
         if (!s->implicit) s->steps = MORE(s->steps, s->stable);
+        if (s->implicit && s->steps > EQUAL_STEPS) break;
         error = integrate(g, z, d, *s, end), factor = pow(2 * error, 1.0 / method(g, *s)->order);
         if (error <= 1) {
             s->enough = factor < 0.7 ? (int)ceil(s->steps * fmax(factor, 0.25)) : s->steps;
             return 1;
         }
-        if (g->discrete || s->steps == MOST_STEPS) break;
-        s->steps = (int)fmin(MOST_STEPS, ceil(s->steps * fmin(factor, 4)));
+        if (g->discrete) return 0;
         /* The plant may have turned stiff within the interval. */
-        if (!isfinite(error) && ++failures > 1 && !s->implicit)
-            s->implicit = 1, s->steps = 8, s->stable = MOST_STEPS, affordable = 0;
+        if (s->steps == MOST_STEPS || (!isfinite(error) && ++failures > 1)) break;
+        s->steps = (int)fmin(MOST_STEPS, ceil(s->steps * fmin(factor, 4)));
     }
-    return 0;
+    if (!(steps = integrate_adaptively(g, z, d, end))) return 0;
+    *s = (scheme){1, steps, steps, s->stable, 1};
+    return 1;
 }
 
 /* Adds the derivative by z of the cost plus costate times the end state. Needs `integrate` first. */
@@ -199,7 +246,7 @@ static void pull_back(integrator *g, const double *d, scheme s, const double *co
     double *by_x = g->base, *by_y = g->k;
     COPY(by_x, costate, n);
     for (int step = s.steps - 1; step >= 0; step--) {
-        double h = length(s, step), diagonal = h * t->diagonal;
+        double h = g->lengths[step], diagonal = h * t->diagonal;
         for (int i = t->used - 1; i >= 0; i--) {
             double *w = g->weights + (step * STAGES + i) * (n + 1), *own = by_y + i * nz;
             prepare(g, g->points + (step * STAGES + i) * nz, d, diagonal);
@@ -243,7 +290,7 @@ static void push_forward(integrator *g, const double *d, scheme s, int exact, do
     ZERO(slopes, size), ZERO(g->moved, nz * width), ZERO(hessian, nz * width);
     FOR(i, nz) (i < n ? slopes : g->moved)[i * width + i] = 1;
     FOR(step, s.steps) {
-        double h = length(s, step), diagonal = h * t->diagonal;
+        double h = g->lengths[step], diagonal = h * t->diagonal;
         int taken = (2 * step * curved + s.steps) / (2 * s.steps) != (2 * (step + 1) * curved + s.steps) / (2 * s.steps);
         FOR(i, t->used) {
             const double *y = g->points + (step * STAGES + i) * nz;

@@ -11,6 +11,7 @@ enum { SOLVED, INFEASIBLE, NO_VALUE, NO_PROGRESS, OUT_OF_ITERATIONS, OUT_OF_MEMO
 #define NOISE 1e-7          /* a gain that the integrator's error can hide */
 #define LEAST_LEFT 1e-2     /* of a step's gain */
 #define FIRST_PENALTY 3     /* with a high one, constraints join one by one */
+#define CLOSE_PENALTY 300   /* a low one would lose the active constraints of a close guess */
 #define MOST_PENALTY 1e10
 
 typedef struct {
@@ -84,12 +85,25 @@ static double residual(const solver *s, double *squares)
     return most;
 }
 
+/* A stiff plant's constraints are only as smooth as its steps, which change between iterations. */
+static double allowed_residual(const solver *s)
+{
+    FOR(k, s->p->steps) if (s->now.schemes[k].implicit) return fmax(s->p->tolerance, s->p->accuracy / 10);
+    return s->p->tolerance;
+}
+
+static int has_events(const solver *s)
+{
+    FOR(k, s->p->steps) if (s->now.schemes[k].adaptive) return 1;
+    return 0;
+}
+
 /* For the present multipliers, and only as accurately as those deserve. */
 static int minimise(solver *s, progress *at)
 {
-    for (int doubts = 0; at->iterations++ < s->p->iterations;) {
+    for (int doubts = 0, creeping = 0; at->iterations++ < s->p->iterations;) {
         double expected, left, share, squares, enough = s->p->tolerance * at->size;
-        at->final = residual(s, &squares) <= s->p->tolerance;
+        at->final = residual(s, &squares) <= allowed_residual(s);
         if (!at->final) enough = fmax(enough, 1e-2 * s->penalty * squares);
         if (!find_step(s, at, 0)) return NO_PROGRESS;
         expected = -s->expected[0] - s->expected[1], at->gain = 0;
@@ -99,7 +113,9 @@ static int minimise(solver *s, progress *at)
         if (fmin(left, expected) <= enough || (!share && expected <= NOISE * at->size)) {
             double most = (at->final ? SMALL_DAMPING : FAIR_DAMPING) * at->size;
             if (s->damping <= most && (at->exact || !at->final)) return SOLVED;
-            if (doubts++ > 24) return NO_PROGRESS; /* a saddle */
+            if (at->gain > NOISE && !at->final && creeping++ > 4) return SOLVED;
+            /* A saddle, unless the curvature comes from steps around an event, where it is rough. */
+            if (at->gain <= NOISE && doubts++ > (has_events(s) ? 4 : 24)) return has_events(s) ? SOLVED : NO_PROGRESS;
             share = 1;
         }
         s->damping *= share == 1 ? 0.1 : share > 0.2 ? 1 : share > 0 ? 4 : 30;
@@ -112,17 +128,17 @@ static int minimise(solver *s, progress *at)
 
 static int iterate(solver *s, progress *at, const double *x0)
 {
-    double level = FIRST_PENALTY, last = INFINITY, squares;
+    double level = s->p->close ? CLOSE_PENALTY : FIRST_PENALTY, last = INFINITY, squares;
     s->penalty = level * at->size;
     if (!leave_guess(s, at, x0)) return NO_VALUE;
     for (;;) {
         int status = minimise(s, at);
         double off = residual(s, &squares);
-        if (status != SOLVED || (at->final && off <= s->p->tolerance)) return status;
+        if (status != SOLVED || (at->final && off <= allowed_residual(s))) return status;
         if (level >= MOST_PENALTY / 1e3 && off > 1e-4 && off > 0.9 * last) return INFEASIBLE;
         FOR(k, s->p->steps + 1) FOR(row, row_count(s->p, k))
             s->multipliers[k * s->n_rows + row] = pull(s, &s->now, k, row);
-        if (off > fmax(last / 30, s->p->tolerance)) level = fmin(10 * level, MOST_PENALTY);
+        if (off > fmax(last / 30, allowed_residual(s))) level = fmin(10 * level, MOST_PENALTY);
         s->penalty = level * at->size, last = off;
     }
 }
@@ -154,7 +170,7 @@ static void lay_out(solver *s, arena *a)
     FOR(i, 2) {
         run *r = i ? &s->now : &s->tried;
         r->z = take(a, instants * nz), r->costs = take(a, instants);
-        r->rows = take(a, instants * rows), r->schemes = take(a, instants * 2);
+        r->rows = take(a, instants * rows), r->schemes = take(a, instants * (sizeof(scheme) / sizeof(double) + 1));
     }
     s->multipliers = take(a, instants * rows), s->feedforward = take(a, instants * (size_t)p->n_u);
     s->gains = take(a, instants * n * (size_t)p->n_u), s->costates = take(a, instants * n);
@@ -178,13 +194,13 @@ int riccati_solve(const problem *p, const double *x0)
     FOR(k, p->steps) at.size += fabs(p->costs[k]);
     s.g = (integrator){.rates = &p->rates, .blas = p->blas, .n = (int)p->n, .nz = nz,
                        .stride = nz < WORTH_BLAS ? nz : (nz + 7) / 8 * 8, .discrete = (int)p->discrete,
-                       .tolerance = p->accuracy, .cost_size = at.size};
+                       .linear = (int)p->quadratic, .tolerance = p->accuracy, .cost_size = at.size};
     lay_out(&s, &memory);
     if (!(block = calloc(memory.used + 8, sizeof *block))) return OUT_OF_MEMORY;
     memory = (arena){block + (8 - (size_t)block / sizeof *block % 8), 0};
     lay_out(&s, &memory);
     COPY(s.now.z, p->z, (p->steps + 1) * nz);
-    FOR(k, p->steps) s.now.schemes[k] = (scheme){0, 1, 1, 1};
+    FOR(k, p->steps) s.now.schemes[k] = (scheme){0, 1, 1, 1, 0};
     status = iterate(&s, &at, x0);
     COPY(p->z, s.now.z, (p->steps + 1) * nz), COPY(p->costs, s.now.costs, p->steps + 1);
     free(block);
