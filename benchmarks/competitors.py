@@ -56,17 +56,28 @@ def approximate_mpc(plant):
     return network, {"sampling": sampled - started, "training": time.perf_counter() - sampled}
 
 
-def real_time_iteration(plant, runs):
-    """One Gauss-Newton step in each interval. The plant's cost must be a sum of squares."""
+def real_time_iteration(plant, runs, *, stiff=False):
+    """One Gauss-Newton step in each interval. The plant's cost must be a sum of squares.
+
+    Any disturbances follow the states in y. A `stiff` plant takes one Radau step of order 3.
+    """
     acados_install.install([])
-    acados, (x, u, _) = acados_install.acados_template(), plant.dynamics.sx_in()
-    ocp, z = acados.AcadosOcp(), ca.vertcat(x, u)
-    ocp.model.name, ocp.model.x, ocp.model.u = "rival", x, u
-    ocp.model.f_expl_expr = plant.dynamics(x, u, [])
-    ocp.dims.N = plant.horizon.steps
-    ocp.cost.W = ca.evalf(ca.hessian(plant.running_cost(x, u, []), z)[0]).full()
-    ocp.cost.Vx, ocp.cost.Vu = np.split(np.eye(z.shape[0]), [x.shape[0]], axis=1)
-    ocp.cost.yref = np.zeros(z.shape[0])
+    acados, (x, u, d) = acados_install.acados_template(), plant.dynamics.sx_in()
+    ocp, z, n = acados.AcadosOcp(), ca.vertcat(x, u), x.shape[0]
+    ocp.model.name, ocp.model.x, ocp.model.u, ocp.model.p = plant.name, x, u, d
+    ocp.model.xdot, ocp.model.f_expl_expr = ca.SX.sym("rate", n), plant.dynamics(x, u, d)
+    ocp.model.f_impl_expr = ocp.model.xdot - ocp.model.f_expl_expr
+    ocp.dims.N, ocp.parameter_values = plant.horizon.steps, runs[0][0, n:]
+    curvature, slope = ca.hessian(plant.running_cost(x, u, d), z)
+    weights, slope = (ca.evalf(ca.substitute(e, z, 0 * z)).full() for e in (curvature, slope))
+    priced = np.flatnonzero(np.diag(weights))
+    ocp.cost.W = weights[np.ix_(priced, priced)]
+    ocp.cost.Vx, ocp.cost.Vu = np.split(np.eye(z.shape[0])[priced], [n], axis=1)
+    ocp.cost.yref = -np.linalg.solve(ocp.cost.W, slope[priced, 0])
+    if stiff:
+        ocp.solver_options.integrator_type = "IRK"
+        ocp.solver_options.collocation_type = "GAUSS_RADAU_IIA"
+        ocp.solver_options.sim_method_num_stages = 2
     ocp.constraints.lbu, ocp.constraints.ubu = plant.input_bounds
     ocp.constraints.idxbu, ocp.constraints.x0 = np.arange(u.shape[0]), np.zeros(x.shape[0])
     ocp.solver_options.tf = plant.horizon.steps * plant.horizon.dt
@@ -74,8 +85,8 @@ def real_time_iteration(plant, runs):
     solver = acados.AcadosOcpSolver(ocp)
 
     def step(y):
-        solver.set(0, "lbx", y)
-        solver.set(0, "ubx", y)
+        solver.set(0, "lbx", y[:n])
+        solver.set(0, "ubx", y[:n])
         if solver.solve():
             raise RuntimeError(f"acados failed from {y}")
         return solver.get(0, "u")
@@ -85,7 +96,12 @@ def real_time_iteration(plant, runs):
     def reset():
         """An unstable plant needs a fair first guess, so it gets the run that it will replay."""
         solver.reset()
-        for node, x in enumerate(next(guesses)):
-            solver.set(node, "x", x)
+        run = next(guesses)
+        for node, y in enumerate([*run, run[-1]]):
+            solver.set(node, "x", y[:n])
+            if len(y) > n:
+                solver.set(node, "p", y[n:])
+        for node in range(len(run)):
+            solver.set(node, "u", plant.input_bounds.mean(axis=0))
 
     return step, reset

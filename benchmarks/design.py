@@ -1,7 +1,10 @@
 """The cost of offline design, mostly on `luus`. Imports are done before any clock starts."""
 
+import functools
 import json
 import os
+import resource
+import runpy
 import sys
 import threading
 import time
@@ -12,7 +15,7 @@ import scipy.stats  # noqa: F401
 
 import dcvframe as dcv
 import dcvframe_plugins.models.training  # noqa: F401
-from dcvframe.app.config import compose
+from dcvframe.app.config import compose, with_plant_file
 from dcvframe.app.pipeline import Pipeline
 from dcvframe.app.settings import build_setup
 from dcvframe.evaluation.performance import evaluate
@@ -36,14 +39,11 @@ def policy(workers):
     return {"seconds": seconds, "gap_percent": 100 * gap}
 
 
-def solves(workers, started=False):
+def solves(workers, case="luus", count=SCENARIOS):
     """All that dataset generation does for the optima: multistart, checks, compiling, caching."""
-    setup = pipeline(f"workers={workers}").setup
-    if started:
-        setup.workers.map(time.sleep, [1] * int(workers), "Starting")
-    return _rate(
-        setup, lambda s: dcv.solve_scenarios(setup.plant, setup.ocp_solver, s, setup.workers)
-    )
+    setup = pipeline(f"workers={workers}", case=case).setup
+    solve = functools.partial(dcv.solve_scenarios, setup.plant, setup.ocp_solver)
+    return _rate(setup, lambda scenarios: solve(scenarios, setup.workers), int(count))
 
 
 def cold():
@@ -105,6 +105,26 @@ def growth(count):
     design = run.design(run.dataset())
     run.assess(run.policies(design), run.reference(design.datasets[-1]))
     return {name: (seconds, peaks[i]) for i, (name, seconds) in enumerate(run.seconds.items())}
+
+
+def chain(states, *overrides):
+    """Default settings on the chain of masses, with no baseline, stress tests or report."""
+    made = runpy.run_path(Path(__file__).parents[1] / "tests/acceptance/plants/chain.py")
+    Path("chain.py").write_text(
+        f"import runpy\nplant = runpy.run_path({str(made['__file__'])!r})['plant']({int(states)})"
+    )
+    chosen = with_plant_file(["chain.py", "seed=4102", "evaluation.stress=false", *overrides])
+    run = Pipeline(build_setup(compose(chosen)[0]), Path())
+    design, plant = run.design(run.dataset()), run.setup.plant
+    seconds = sum(run.seconds.values())
+    main = run.assess({"policy": design.policy}, run.reference(design.datasets[-1])).main
+    lqr = evaluate(made["ClippedLQR"](plant), main.reference, run.setup.workers)
+    return [
+        *(str(len(each)) for each in (plant.states, plant.inputs)),
+        *(seconds, sum(run.seconds.values())),
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000,
+        *(main.metrics()["step_microseconds"], 100 * main.gap, 100 * lqr.gap),
+    ]
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """All benchmarks, in one run: `make benchmarks`. Or name some of the parts at the end."""
 
+import functools
 import json
 import os
 import platform
@@ -39,7 +40,7 @@ def table(header, rows):
 
 
 def steps():
-    found = measure("steps")
+    found = measure("steps", "luus")
     times, theirs = found["microseconds"], found["do_mpc"]
     mpc, network = (times[f"do-mpc `{name}.make_step`"][0] for name in ("MPC", "ApproxMPC"))
     table(
@@ -78,21 +79,45 @@ def column():
     rates(["cold IPOPT loop", "dcvframe"], [turn], "per_core_second", "Scenarios a core-second")
 
 
+def column_step():
+    times = measure("steps", "column")
+    rival = times["acados real-time iteration"][0]
+    rows = [[name, median, high, rival / median] for name, (median, high) in times.items()]
+    table(["Step of `column`", "Median, µs", "99th percentile, µs", "acados ÷ this"], rows)
+
+
+def releases():
+    """The examples with this code, and with the first release's."""
+    rows = [row for seed in (4101, 4102) for row in measure("releases", seed)]
+    sums = [sum(row[column] for row in rows) for column in range(2, 6)]
+    lines = [*rows, ["all", "", *sums, *(max(row[column] for row in rows) for column in (6, 7))]]
+    header = ["Example", "Seed", "Design, s", "now", "Ratio", "Command, s", "now", "Ratio"]
+    table(
+        [*header, "Gap, %", "now"],
+        [[n, str(s), a, b, a / b, c, d, c / d, *gaps] for n, s, a, b, c, d, *gaps in lines],
+    )
+
+
+def sizes():
+    header = ["States", "Inputs", "Design, s", "With the test, s", "Peak MB", "Step, µs", "Gap, %"]
+    table([*header, "LQR with clipping, %"], [measure("design", "chain", n) for n in (10, 30, 100)])
+
+
 def workers():
-    ways = {
-        "one worker": lambda: measure("design", "solves", 1),
-        "two workers": lambda: measure("design", "solves", 2, cores=2),
-        "two workers, already started": lambda: measure("design", "solves", 2, "started", cores=2),
-        "two separate runs of one worker": unrelated,
-    }
-    turns = [[way() for way in ways.values()] for _ in range(7)]
-    rates(ways, turns, "per_second", "Scenarios a second")
+    for case, count, repeats in (("luus", 1600, 3), ("column", 384, 1)):
+        ways = {
+            "one worker": functools.partial(measure, "design", "solves", 1, case, count),
+            "two workers": functools.partial(measure, "design", "solves", 2, case, count, cores=2),
+            "two separate runs of one worker": functools.partial(unrelated, case, count),
+        }
+        turns = [[way() for way in ways.values()] for _ in range(repeats)]
+        rates(ways, turns, "per_second", f"Scenarios of `{case}` a second")
 
 
-def unrelated():
+def unrelated(*work):
     """What the machine's second core is worth: two runs at once that share nothing."""
     with ThreadPoolExecutor() as pool:
-        runs = list(pool.map(lambda core: measure("design", "solves", 1, first=core), (0, 1)))
+        runs = list(pool.map(lambda n: measure("design", "solves", 1, *work, first=n), (0, 1)))
     return runs[0] | {"per_second": sum(run["per_second"] for run in runs)}
 
 
@@ -120,6 +145,7 @@ def growth():
 
 if __name__ == "__main__":
     print(f"{platform.platform()}, Python {platform.python_version()}\n")
-    parts = {part.__name__: part for part in (steps, jumps, solves, column, workers, growth)}
+    every = steps, jumps, column_step, solves, column, releases, workers, growth, sizes
+    parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()

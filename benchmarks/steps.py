@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -57,7 +58,7 @@ def ours(label, policy, runs):
     }
 
 
-def main():
+def luus():
     run, design, runs = designed("luus")
     plant, policy = run.setup.plant, design.policy
     newton = pipeline("online_solver=newton").setup.online_solver
@@ -96,5 +97,13 @@ def main():
     print(json.dumps({"microseconds": typical, "do_mpc": effort}))
 
 
+def column():
+    run, design, runs = designed("column")
+    rival = competitors.real_time_iteration(run.setup.plant, runs, stiff=True)
+    times = {"acados real-time iteration": from_python(*rival, runs[:8])}
+    times |= ours("DCV", design.policy, runs)
+    print(json.dumps({n: np.percentile(each, [50, 99]).tolist() for n, each in times.items()}))
+
+
 if __name__ == "__main__":
-    main()
+    globals()[sys.argv[1]]()

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import io
+import math
 from typing import TYPE_CHECKING
 
 import casadi as ca
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 _OVERSHOOT = 1e-6
 _WORTH_A_CALL = 300  # operations; from there on, one copy of the equations serves every stage
 _MIDPOINT_STEPS = (2, 4, 6, 8, 10, 12)
+_ORDER, _MOST_PARTS = 8, 8  # at which the error falls with more parts, as seen on long steps
 _ROWS_BEFORE_COMPILING = 10_000  # by then the interpreter has taken about as long as that does
 
 
@@ -115,7 +117,8 @@ class Integrator:
     """Advances a plant, to `tolerance` relative to the given typical sizes.
 
     It first tries one Gragg-Bulirsch-Stoer step, of order 12, which is ten times as quick as
-    starting CVODES. Where that step's error estimate is too large, CVODES takes over.
+    starting CVODES. Where that step's error estimate is too large, it tries a few shorter ones,
+    and then CVODES takes over.
     """
 
     def __init__(self, plant: "Plant", sizes: Array, cost_size: float, tolerance: float) -> None:
@@ -127,7 +130,7 @@ class Integrator:
         flown = ca.SX.sym("flown", z.shape[0])
         sampled = whole_step(plant, x * sizes, u, d, flown[:-1] * sizes, flown[-1] * cost_size)
         whole = ca.vertcat(*sampled) / self._sizes if plant.sampled else flown
-        finished = ca.Function("finished", [z, p, flown], [whole])
+        finished = ca.Function("finished", [z, p, flown], [ca.densify(whole)])
         if plant.discrete:
             end, error = change, 0
         else:
@@ -139,7 +142,8 @@ class Integrator:
             )
             rates = ca.Function("rates", [z, p], [length * (written / self._sizes)], large)
             end, error = _extrapolated(rates, z, p)
-            end = finished(z, p, end)
+            self._flow = ca.Function("flow", [z, p], [ca.densify(ca.vertcat(end, error))])
+            self._finished, end = finished, finished(z, p, end)
             options = {
                 "abstol": tolerance,
                 "reltol": tolerance,
@@ -152,6 +156,7 @@ class Integrator:
             finish = finished(start, parameters, cvodes(x0=start, p=parameters)["xf"])
             self._cvodes = ca.Function("adaptive", [start, parameters], [finish])
         self._discrete, self._rows = plant.discrete, 0
+        self._parted: dict[int, ca.Function] = {}
         self._quick = ca.Function("quick", [z, p], [ca.densify(ca.vertcat(end, error))])
 
     def advance(self, x: Array, u: Array, d: Array, length: float) -> tuple[Array, float]:
@@ -177,9 +182,25 @@ class Integrator:
     def _compiled(self) -> ca.Function:
         return compiled([self._quick])[0]
 
+    def _in_parts(self, count: int) -> ca.Function:
+        """That many of the quick steps in a row, with the sum of their errors."""
+        if count not in self._parted:
+            z, p = self._flow.mx_in()
+            end, error = z, 0
+            for _ in range(count):
+                both = self._flow(end, p)
+                end, error = both[:-1], error + both[-1]
+            self._parted[count] = ca.Function("parts", [z, p], [ca.vertcat(end, error)])
+        return self._parted[count]
+
     def _checked(self, quick: Array, z: Array, p: Array) -> Array:
         if self._discrete or quick[-1] <= self._tolerance:
             return quick[:-1]
+        if (parts := 1.2 * (quick[-1] / self._tolerance) ** (1 / _ORDER)) <= _MOST_PARTS:
+            count = math.ceil(parts)
+            flown = call(self._in_parts(count), z, np.append(p[:-1], p[-1] / count))
+            if flown[-1] <= self._tolerance:
+                return call(self._finished, z, p, flown[:-1])
         try:
             with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints a failed call
                 return call(self._cvodes, z, p)

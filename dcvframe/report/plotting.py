@@ -40,6 +40,7 @@ def png(draw: Callable[[], Figure]) -> bytes:
 def thin_ticks(figure: Figure) -> Figure:
     """Matplotlib spaces ticks for short labels, so long ones such as -0.075 run together."""
     figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # laying it out again for saving would take as long
     for axis in (axes.xaxis for axes in figure.axes if axes.get_xscale() == "linear"):
         for bins in (4, 3, 2):
             boxes = [each.get_window_extent().padded(3) for each in axis.get_ticklabels()]

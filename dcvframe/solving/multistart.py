@@ -15,6 +15,7 @@ from .ocp_solver import OCPSolver, Solution, SolveStatus
 
 _SAME_INPUTS = 5e-3  # of the input range
 _LOOSE_INPUTS = 5e-2  # at the same cost, since an input that hardly matters is found only roughly
+_ON_AN_ARC = 3e-2  # in the mean and at about the same cost, since a singular arc is as rough
 _SAME_COST = 1e-6
 _BETTER = 1e-4  # two solutions with the same inputs differ by less, unless one is inaccurate
 _FAR_HIGHER = 0.5  # of the best cost
@@ -150,6 +151,8 @@ def same_mode(plant: Plant, one: Trajectory, other: Trajectory) -> bool:
     n = max(1, min(one.steps, other.steps) - (plant.horizon.kind == "free"))
     apart = np.abs(one.u[:n] - other.u[:n]) / np.ptp(scales(plant).u, axis=0)
     tied = abs(one.cost - other.cost) <= _SAME_COST * one.size
+    if abs(one.cost - other.cost) <= _BETTER * one.size and np.mean(apart**2) < _ON_AN_ARC**2:
+        return True
     return bool(apart.max() < (_LOOSE_INPUTS if tied else _SAME_INPUTS))
 
 

@@ -10,9 +10,15 @@ from torch import Tensor
 
 from dcvframe import Activation, Array, Network
 
+
+def _tanh(x: Tensor) -> Tensor:
+    """In double precision, torch's own takes three times as long."""
+    return 2 * torch.sigmoid(2 * x) - 1 if x.dtype == torch.float64 else torch.tanh(x)
+
+
 # Each activation, and its slope as a function of its output.
 _ACTIVATIONS: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]] = {
-    "tanh": (torch.tanh, lambda out: 1 - out * out),
+    "tanh": (_tanh, lambda out: 1 - out * out),
     "relu": (torch.relu, torch.sign),
     "softplus": (torch.nn.functional.softplus, lambda out: -torch.expm1(-out)),
 }

@@ -2,15 +2,17 @@
 
 import contextlib
 import copy
+import functools
 import logging
 import math
 import signal
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+import joblib
 import numpy as np
 import pytorch_lightning as pl
 import torch
@@ -59,7 +61,9 @@ def train(
         hidden = tuple(min(len(bias) + width // 4, 2 * width) for bias, width in pairs)
     network, [rng] = Perceptron(hidden, settings.activation, shortcut), task.rng.spawn(1)
     first = (network.grown(start, rng) if start else network.initial(rng)).numpy()
-    state = copy.deepcopy(task.resumed.get(label)) or _Progress(first, first)
+    shared = [getattr(settings, each.name) for each in fields(NetworkSettings)]
+    kept = _kept(joblib.hash((shared, rows, shortcut, first, task.seconds)))
+    state = copy.deepcopy(task.resumed.get(label) or kept.get("done")) or _Progress(first, first)
     if remaining := settings.epochs - state.epochs:
         with _quiet_lightning(), _one_thread(), progress(f"Training {label}", remaining) as bar:
             module = _Regression(settings, network, rows, state, rng, task.seconds)
@@ -73,10 +77,18 @@ def train(
                 plugins=[LightningEnvironment()],
             )
             _fit(trainer, module)
-        task.checkpoint(label, replace(state, epochs=settings.epochs))
+    kept["done"] = replace(state, epochs=settings.epochs)
+    if label not in task.resumed or remaining:
+        task.checkpoint(label, kept["done"])
     for epoch, losses in state.curve:
         task.log(epoch, {f"{label}_{name}_loss": value for name, value in losses.items()})
     return network.export(torch.from_numpy(state.best))
+
+
+@functools.lru_cache(maxsize=8)
+def _kept(problem: str) -> dict[str, _Progress]:
+    """Where the law has one branch, the baseline is the same regression as the policy's."""
+    return {}
 
 
 def _fit(trainer: pl.Trainer, module: "_Regression") -> None:

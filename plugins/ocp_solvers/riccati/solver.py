@@ -38,7 +38,9 @@ _REASONS = (
     "the Riccati solver used all of its iterations",
     "the Riccati solver has too little memory",
 )
-_COUNTS = "n n_u n_d held steps discrete quadratic rows_at_the_end equalities close iterations"
+_COUNTS = (
+    "n n_u n_d held steps discrete quadratic rows_at_the_end equalities close optional iterations"
+)
 _ARRAYS = "low high d z costs"
 
 
@@ -94,6 +96,7 @@ class Riccati(OCPSolver):
             rows_at_the_end=own.rows_at_the_end,
             equalities=own.equalities,
             close=guess.close,
+            optional=guess.optional,
             iterations=self.max_iterations // (_IMPATIENCE if guess.optional else 1) or 1,
             tolerance=self.tolerance,
             accuracy=_ACCURACY / float(guess.substeps.max()) ** 2,

@@ -117,6 +117,15 @@ static inline void solve(int n, const factors *f, int width, double *b)
     }
 }
 
+/* The same for one column, whose sums stay in registers. */
+static void solve_one(int n, const factors *f, double *b)
+{
+    const double *a = f->lu;
+    FOR(i, n) if (f->swap[i] != i) SWAP(double, b[i], b[f->swap[i]]);
+    FOR(i, n) b[i] -= dot(i - f->first[i], a + i * n + f->first[i], b + f->first[i]);
+    for (int i = n - 1; i >= 0; i--) b[i] = (b[i] - dot(f->last[i] - i, a + i * n + i + 1, b + i + 1)) * a[i * n + i];
+}
+
 static void solve_transposed(int n, const factors *f, double *b)
 {
     const double *a = f->lu;

@@ -2,6 +2,7 @@
 
 #define STAGES 7
 #define MOST_STEPS 384
+#define MOST_ADAPTED (4 * MOST_STEPS)
 #define SHORTEST_STEP 1e-10
 #define TRACE 0.2          /* of a state's scale; one that runs out matters while it is small */
 #define STIFF 12.0         /* the fastest rate times the interval, from which implicit steps are tried */
@@ -49,9 +50,9 @@ typedef struct {
 typedef struct {
     const piece *rates;
     blas_product blas;
-    int n, nz, stride, discrete, linear;
+    int n, nz, stride, discrete, linear, may_adapt;
     double tolerance, cost_size;
-    double lengths[MOST_STEPS];
+    double lengths[MOST_ADAPTED];
     double *points, *weights; /* z and the adjoint of the rates, at each stage of each step */
     double *k, *jacobian, *hessian, *base, *change, *error, *moved, *bent, *sloped_k;
     factors f;
@@ -100,7 +101,7 @@ static int implicit_stage(integrator *g, double *y, const double *d, double h, d
         double size = 0;
         evaluate(g->rates->value, y, d, NULL, k);
         FOR(i, g->n) g->change[i] = g->base[i] + h * k[i] - y[i];
-        solve(g->n, &g->f, 1, g->change);
+        solve_one(g->n, &g->f, g->change);
         FOR(i, g->n) size += fabs(g->change[i]) / (1 + fabs(y[i] += g->change[i]));
         if (size < NEWTON_ERROR) {
             FOR(i, g->n) k[i] = (y[i] - g->base[i]) / h;
@@ -116,7 +117,7 @@ static int implicit_stage(integrator *g, double *y, const double *d, double h, d
 static void carry_on(integrator *g, double h, double *error)
 {
     const sparse *s = &g->rates->slopes;
-    solve(g->n, &g->f, 1, error);
+    solve_one(g->n, &g->f, error);
     FOR(e, s->count)
         if (s->row[e] == g->n && s->column[e] < g->n) error[g->n] += h * g->jacobian[e] * error[s->column[e]];
 }
@@ -198,7 +199,7 @@ static int integrate_adaptively(integrator *g, const double *z, const double *d,
     COPY(end, z, n), end[n] = 0;
     while (left > 0) {
         double error = INFINITY;
-        if (steps == MOST_STEPS || h < SHORTEST_STEP) return 0;
+        if (steps == MOST_ADAPTED || h < SHORTEST_STEP) return 0;
         h = h > left / 1.1 ? left : h, COPY(before, end, n + 1);
         if (take_step(g, METHODS + 1, z, d, steps, h, end))
             carry_on(g, h / 4, g->change), error = in_tolerances(g, g->change, end, TRACE);
@@ -232,7 +233,7 @@ static int advance(integrator *g, const double *z, const double *d, scheme *s, d
         if (s->steps == MOST_STEPS || (!isfinite(error) && ++failures > 1)) break;
         s->steps = (int)fmin(MOST_STEPS, ceil(s->steps * fmin(factor, 4)));
     }
-    if (!(steps = integrate_adaptively(g, z, d, end))) return 0;
+    if (!g->may_adapt || !(steps = integrate_adaptively(g, z, d, end))) return 0;
     *s = (scheme){1, steps, steps, s->stable, 1};
     return 1;
 }

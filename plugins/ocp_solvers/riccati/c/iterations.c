@@ -9,6 +9,8 @@ enum { SOLVED, INFEASIBLE, NO_VALUE, NO_PROGRESS, OUT_OF_ITERATIONS, OUT_OF_MEMO
 #define MOST_DAMPING 1e9
 #define FAR_GAIN 2e-2       /* while steps gain this much, Gauss-Newton's are better */
 #define NOISE 1e-7          /* a gain that the integrator's error can hide */
+#define CREEPING 3e-6       /* a gain that is not worth PATIENCE iterations */
+#define PATIENCE 6
 #define LEAST_LEFT 1e-2     /* of a step's gain */
 #define FIRST_PENALTY 3     /* with a high one, constraints join one by one */
 #define CLOSE_PENALTY 300   /* a low one would lose the active constraints of a close guess */
@@ -58,11 +60,30 @@ static int leave_guess(solver *s, progress *at, const double *x0)
     return 1;
 }
 
+static int has_implicit_steps(const solver *s)
+{
+    FOR(k, s->p->steps) if (s->now.schemes[k].implicit) return 1;
+    return 0;
+}
+
+/* A stiff plant's constraints are only as smooth as its steps, which change between iterations. */
+static double allowed_residual(const solver *s)
+{
+    return fmax(s->p->tolerance, has_implicit_steps(s) * s->p->accuracy / 2);
+}
+
+/* Such steps, and a singular arc along a constraint, let the iteration creep on for no gain. */
+static int may_creep(const solver *s)
+{
+    FOR(i, (s->p->steps + 1) * s->n_rows) if (s->multipliers[i] != 0) return 1;
+    return has_implicit_steps(s);
+}
+
 /* Takes the longest share of the step that lowers the merit, and gives that share or 0. */
 static double search_line(solver *s, progress *at)
 {
     double before = merit(s, &s->now);
-    for (double share = 1; share > 1e-4; share *= share > 0.2 ? 0.5 : 0.25) {
+    for (double share = 1; share > 1e-4;) {
         double expected = -share * (s->expected[0] + share * s->expected[1]);
         double gain = before - run_forwards(s, s->now.z, share, 1, expected > 1e-4 * at->size);
         if (gain > 1e-3 * expected && gain > 0) {
@@ -70,6 +91,8 @@ static double search_line(solver *s, progress *at)
             return share;
         }
         if (expected < NOISE * at->size / 100) break;
+        /* Such a step has run into a constraint, long before its end. */
+        share *= isfinite(gain) && -gain > 30 * expected && may_creep(s) ? 1.0 / 16 : share > 0.2 ? 0.5 : 0.25;
     }
     return 0;
 }
@@ -85,37 +108,26 @@ static double residual(const solver *s, double *squares)
     return most;
 }
 
-/* A stiff plant's constraints are only as smooth as its steps, which change between iterations. */
-static double allowed_residual(const solver *s)
-{
-    FOR(k, s->p->steps) if (s->now.schemes[k].implicit) return fmax(s->p->tolerance, s->p->accuracy / 10);
-    return s->p->tolerance;
-}
-
-static int has_events(const solver *s)
-{
-    FOR(k, s->p->steps) if (s->now.schemes[k].adaptive) return 1;
-    return 0;
-}
-
 /* For the present multipliers, and only as accurately as those deserve. */
 static int minimise(solver *s, progress *at)
 {
-    for (int doubts = 0, creeping = 0; at->iterations++ < s->p->iterations;) {
+    double lately = 0; /* the gain in the last `idle` iterations */
+    for (int doubts = 0, idle = 0; at->iterations++ < s->p->iterations;) {
         double expected, left, share, squares, enough = s->p->tolerance * at->size;
         at->final = residual(s, &squares) <= allowed_residual(s);
         if (!at->final) enough = fmax(enough, 1e-2 * s->penalty * squares);
         if (!find_step(s, at, 0)) return NO_PROGRESS;
         expected = -s->expected[0] - s->expected[1], at->gain = 0;
         share = search_line(s, at);
+        lately += at->gain;
+        if (lately > fmax(CREEPING, enough / at->size)) idle = 0, lately = 0;
+        else if (++idle >= PATIENCE && at->exact && s->damping < at->size && may_creep(s)) return SOLVED;
         /* A whole step that gains what it promised leaves next to nothing. */
         left = share == 1 ? expected * fmax(pow(at->gain * at->size / expected - 1, 2), LEAST_LEFT) : expected;
         if (fmin(left, expected) <= enough || (!share && expected <= NOISE * at->size)) {
             double most = (at->final ? SMALL_DAMPING : FAIR_DAMPING) * at->size;
             if (s->damping <= most && (at->exact || !at->final)) return SOLVED;
-            if (at->gain > NOISE && !at->final && creeping++ > 4) return SOLVED;
-            /* A saddle, unless the curvature comes from steps around an event, where it is rough. */
-            if (at->gain <= NOISE && doubts++ > (has_events(s) ? 4 : 24)) return has_events(s) ? SOLVED : NO_PROGRESS;
+            if (at->gain <= NOISE && doubts++ > 24) return NO_PROGRESS; /* a saddle */
             share = 1;
         }
         s->damping *= share == 1 ? 0.1 : share > 0.2 ? 1 : share > 0 ? 4 : 30;
@@ -180,7 +192,7 @@ static void lay_out(solver *s, arena *a)
     s->g.jacobian = take(a, nonzeros), s->g.hessian = take(a, nonzeros);
     s->g.base = take(a, n + 1), s->g.change = take(a, n + 1), s->g.error = take(a, n + 1);
     s->g.f.swap = take(a, n), s->g.f.first = take(a, n), s->g.f.last = take(a, n);
-    s->g.points = take(a, MOST_STEPS * STAGES * nz), s->g.weights = take(a, MOST_STEPS * STAGES * (n + 1));
+    s->g.points = take(a, MOST_ADAPTED * STAGES * nz), s->g.weights = take(a, MOST_ADAPTED * STAGES * (n + 1));
 }
 
 /* From the guess in p->z, whose sizes of costs are in p->costs. The result is left in both. */
@@ -201,6 +213,9 @@ int riccati_solve(const problem *p, const double *x0)
     lay_out(&s, &memory);
     COPY(s.now.z, p->z, (p->steps + 1) * nz);
     FOR(k, p->steps) s.now.schemes[k] = (scheme){0, 1, 1, 1, 0};
+    /* Where a plant is stiff only along a spare guess, that has run wild and is not worth following. */
+    suit(&s.g, s.now.z, p->d, s.tried.schemes);
+    s.g.may_adapt = !p->optional || p->close || is_stiff(s.tried.schemes[0]);
     status = iterate(&s, &at, x0);
     COPY(p->z, s.now.z, (p->steps + 1) * nz), COPY(p->costs, s.now.costs, p->steps + 1);
     free(block);
