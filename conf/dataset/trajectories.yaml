@@ -1,5 +1,5 @@
 name: trajectories
-scenarios: 128
+scenarios: null
 sampling: sobol
 starts: 4
 local_share: 0.0

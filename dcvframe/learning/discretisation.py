@@ -16,7 +16,7 @@ from ..plant.step import flow, symbols
 from ..plant.symbols import Expression
 from ..signals.tape import to_tape
 
-_EXPLICIT = (1, 2, 3, 4, 6, 8, 12, 16, 32)
+_EXPLICIT = (1, 2, 3, 4, 6, 8, 12, 16, 20, 24, 32)
 _IMPLICIT = (1, 2, 4, 8, 16, 32, 64)
 _MOSTLY = 0.9  # of the probes; the others may be less accurate
 _ROUGH, _ROUGH_AT_A_KINK = 1e3, 10  # times as much

@@ -34,7 +34,7 @@ from .soft_limits import design_touch_up
 _TUNING_SCENARIOS, _CHOOSING_SCENARIOS = 8, 64
 _SHORTER_FORECASTS = (4, 12)
 _NO_VIOLATION = 1e-6
-_MANY_STATES = 10
+_MANY_VARIABLES = 10
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Trainer:
         # Scatter from a hidden state is no branch, and its lower costs are no likelier. In many
         # dimensions the nearest samples are too far apart to show a jump.
         one_mode = bool(dataset.scenarios) and not dataset.counts.multimodal
-        sparse = len(self.plant.states) > _MANY_STATES
+        sparse = len(self.plant.states) + len(self.plant.disturbances) >= _MANY_VARIABLES
         single = one_mode and (sparse or bool(hidden_state(self.plant, dataset.window)))
         many, relaxed = dataset.many_modes, bool(self.around.switching)
         settings = (

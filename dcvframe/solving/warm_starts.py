@@ -24,6 +24,7 @@ from .ocp_solver import OCPSolver, SolveStatus
 _MOST_FROM_ALL_STARTS = 128
 _TRIALS = 4
 _PATIENCE_SECONDS = 30  # for those trials, if they all fail; quicker ones go on to the first 16
+_LARGE = 1500  # states times steps
 _GROWTH = 3
 _Job = tuple[Scenario, list[Trajectory]]
 
@@ -94,7 +95,8 @@ def solve_thoroughly(
 ) -> list[Optima]:
     """From every start, but for those that converge in none of the first few scenarios.
 
-    Such a start leads far outside the equations' range, and would take most of the time.
+    Such a start leads far outside the equations' range, and would take most of the time. A large
+    problem whose first few scenarios each have one optimum goes on with one start.
     """
     found: list[Optima] = []
     started = time.monotonic()
@@ -103,6 +105,9 @@ def solve_thoroughly(
         useful = [
             s for s in range(starts) if len(failures) < 2 or not all(s in f for f in failures)
         ]
+        large = len(plant.states) * plant.horizon.steps > _LARGE and starts <= _TRIALS
+        if large and len(failures) == _TRIALS and not any(each.multimodal for each in found):
+            useful = useful[:1]
         solve = functools.partial(_solve, plant, solver, all_modes, starts, useful)
         jobs: list[_Job] = [(each, []) for each in block]
         found += workers.solve(solve, jobs, "Trying all starts", LOST)

@@ -26,6 +26,7 @@ from dcvframe import (
 
 from .perturbation import Perturbed, perturbed
 
+_USUAL, _FEW_DIMENSIONS, _QUICK_TO_SOLVE = 128, 4, 400  # the last in states times steps
 _STEPS_AFTER_ERROR = 4
 _SOLVES_WITH_MANY_MODES = 6
 _GROWTH, _MOST_GROWN = 8, 1024  # a law with many jumps needs more scenarios to place them
@@ -35,7 +36,10 @@ _GROWTH, _MOST_GROWN = 8, 1024  # a law with many jumps needs more scenarios to 
 class OptimalTrajectories(DatasetBuilder):
     """Solves scenarios to their global optima, and again from perturbed trajectories."""
 
-    scenarios: Annotated[int, Field(gt=0, le=100_000), "To draw, with infeasible ones"]
+    scenarios: Annotated[
+        Annotated[int, Field(gt=0, le=100_000)] | None,
+        "To draw, with infeasible ones; null is 128, or 384 for a small plant with many unknowns",
+    ]
     sampling: Annotated[Sampling, "Of initial states and constant disturbances"]
     starts: Annotated[int, Field(gt=0, le=1000), "Initial guesses; useless ones are soon dropped"]
     local_share: Annotated[float, Field(ge=0, le=1), "Of scenarios that give a local optimum"]
@@ -49,7 +53,7 @@ class OptimalTrajectories(DatasetBuilder):
 
     def build(self, task: DatasetTask) -> Dataset:
         plant, workers = task.plant, task.workers
-        count = task.affordable(self.scenarios, 1 + self.perturbations)
+        count = task.affordable(self.scenarios or _usual_count(plant), 1 + self.perturbations)
         scenarios = draw_scenarios(plant, count, self.sampling, task.seed, "training")
         if self.sampling == "grid":  # so that the first ones are spread as well as the rest
             order = random_stream(task.seed, "order").permutation(len(scenarios))
@@ -100,3 +104,11 @@ class OptimalTrajectories(DatasetBuilder):
         if local and np.floor((index + 1) * self.local_share) > np.floor(index * self.local_share):
             return local[:1]
         return [(rank, mode) for rank, mode in ranked if mode.is_global]
+
+
+def _usual_count(plant: Plant) -> int:
+    """Scenarios that differ in many ways cover them thinly, and a small plant's cost little."""
+    drawn = draw_scenarios(plant, 2, "random", 0, "dimensions")
+    one, other = (np.append(each.x0, each.d[0]) for each in drawn)
+    quick = len(plant.states) * plant.horizon.steps <= _QUICK_TO_SOLVE
+    return _USUAL * (3 if quick and np.count_nonzero(one != other) > _FEW_DIMENSIONS else 1)

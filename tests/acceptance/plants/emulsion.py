@@ -1,7 +1,8 @@
 """A semi-batch polymerisation with a jacket and an external cooler, which must stay at 90 ± 2 °C.
 
-The model and its numbers are those of Lucia, Andersson, Brandt, Diehl and Engell (2014). The heat
-and the rate of the reaction are unknown, and only temperatures and the water fed are measured.
+The model and its numbers are those of do-mpc's example `industrial_poly`. The heat
+and the rate of the reaction are unknown, and only temperatures and the water fed are measured. If
+the cooling failed, the monomer at hand must not take the batch beyond 109 °C.
 """
 
 import casadi as ca
@@ -37,7 +38,7 @@ plant = dcv.Plant(
     "emulsion",
     states=[
         dcv.State("water", initial=10000, bounds=(0, 20000), unit="kg"),
-        dcv.State("monomer", initial=(600, 850), unit="kg"),
+        dcv.State("monomer", initial=(500, 700), unit="kg"),
         dcv.State("polymer", initial=26.5, unit="kg"),
         dcv.State("T", initial=(89.5, 90.5), bounds=(88, 92), unit="°C"),
         *(dcv.State(name, initial=90, unit="°C") for name in ("steel", "jacket")),
@@ -54,6 +55,9 @@ plant = dcv.Plant(
     ],
     horizon=dcv.Horizon("fixed", steps=200, dt=0.01, unit="h"),
     ode=balances,
+    constraints=lambda v: {
+        "adiabatic": v.T + v.heat * v.monomer / (5 * (v.water + v.monomer + v.polymer)) <= 109
+    },
     running_cost=lambda v: (
         1e-5 * ((v.jacket_inlet - 80) ** 2 + (v.cooler_inlet - 80) ** 2) - v.polymer / 20000
     ),

@@ -103,7 +103,7 @@ static int implicit_stage(integrator *g, double *y, const double *d, double h, d
         FOR(i, g->n) g->change[i] = g->base[i] + h * k[i] - y[i];
         solve_one(g->n, &g->f, g->change);
         FOR(i, g->n) size += fabs(g->change[i]) / (1 + fabs(y[i] += g->change[i]));
-        if (size < NEWTON_ERROR) {
+        if (size * (pass ? fmin(1, 3 * size / last) : 1) < NEWTON_ERROR) { /* what is left at this rate */
             FOR(i, g->n) k[i] = (y[i] - g->base[i]) / h;
             return 1;
         }
