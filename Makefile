@@ -24,7 +24,7 @@ lowest:
 	$(PYTHON) -m venv build/lowest
 	build/lowest/bin/pip install --quiet uv
 	build/lowest/bin/uv pip install --quiet --python build/lowest --resolution lowest-direct \
-		--editable ".[dask,optuna,slurm]"
+		--editable ".[dask,opcua,optuna,slurm]"
 	build/lowest/bin/pip install --quiet build control do-mpc fmpy ipywidgets psutil pytest \
 		pytest-xdist setuptools==68 wheel
 	build/lowest/bin/pytest -n 2 --dist worksteal

@@ -71,7 +71,9 @@ hydra:
         dcvframe my_plant.py [key=value]                the same for a plant in a file
         dcvframe -m case=NAME seed=0,1,2                one run for each value
         dcvframe evaluate POLICY_DIR [key=value]        test a saved policy on new scenarios
-        dcvframe export POLICY_DIR --format c|fmu       a policy as C, or as an FMU
+        dcvframe export POLICY_DIR [--format FORM]      a policy as c, python, fmu or fmu3
+        dcvframe simulate POLICY_DIR                    its plant as a local OPC UA server
+        dcvframe connect POLICY_DIR TAGS [--write]      watch or control a plant by OPC UA
         dcvframe export-dataset DATASET_DIR FILE        a dataset as a table
         dcvframe reproduce [--out DIR]                  the paper's tables and figures
         dcvframe cache [clear]                          the cache's size, or empty it

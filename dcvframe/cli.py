@@ -97,19 +97,47 @@ def _evaluate(arguments: Sequence[str]) -> None:
 
 
 def _export(arguments: Sequence[str]) -> None:
-    parser = _parser("export", "Write a policy as C99, or as an FMI 2.0 co-simulation unit.")
+    parser = _parser("export", "Write a policy as C99, as a Python package or as an FMU.")
     parser.add_argument("policy", metavar="POLICY_DIR", help="or a runs:/ or models:/ URI")
-    parser.add_argument("--format", choices=("c", "fmu"), default="c")
+    forms = "c", "python", "fmu", "fmu3"
+    parser.add_argument("--format", choices=forms, default="c", help="fmu is FMI 2.0, fmu3 FMI 3.0")
+    parser.add_argument("--precision", choices=("double", "single"), default="double", help="of C")
     parser.add_argument("--out", type=Path, default="export", metavar="DIR")
     parser.add_argument("--prefix", default="dcv_policy", help="of the files and the C names")
     parser.add_argument("--overwrite", action="store_true", help="replace files that differ")
     options = parser.parse_args(arguments)
-    from .app.loading import open_policy
-    from .deployment.export import export
+    from .app.export_command import run_export
 
-    stored = open_policy(options.policy)
-    files = export(stored, options.format, options.out, options.prefix, overwrite=options.overwrite)
-    print(*files, sep="\n")
+    flags = {"single": options.precision == "single", "overwrite": options.overwrite}
+    print(run_export(options.policy, options.format, options.out, options.prefix, **flags))
+
+
+def _connect(arguments: Sequence[str]) -> None:
+    parser = _parser("connect", "Step a policy against an OPC UA server. It only watches and logs.")
+    parser.allow_abbrev = False  # so that nothing but --write writes
+    parser.add_argument("policy", metavar="POLICY_DIR", help="or a runs:/ or models:/ URI")
+    parser.add_argument("tags", type=Path, metavar="TAGS", help="a YAML file that names the nodes")
+    parser.add_argument("--write", action="store_true", help="also set the plant's inputs")
+    parser.add_argument("--log", type=Path, metavar="FILE", help="a new CSV file")
+    parser.add_argument("--steps", type=int, metavar="N", help="end after so many")
+    options = parser.parse_args(arguments)
+    from .app.connect_command import connect
+
+    connect(options.policy, options.tags, options.log, options.steps, writes=options.write)
+
+
+def _simulate(arguments: Sequence[str]) -> None:
+    parser = _parser(
+        "simulate", "Serve a policy's plant by OPC UA on 127.0.0.1, and write its tags."
+    )
+    parser.add_argument("policy", metavar="POLICY_DIR", help="or a runs:/ or models:/ URI")
+    parser.add_argument("tags", type=Path, metavar="TAGS", nargs="?", default="tags.yaml")
+    parser.add_argument("--port", type=int, default=4840)
+    parser.add_argument("--period", type=float, metavar="SECONDS", help="of a step; by default dt")
+    options = parser.parse_args(arguments)
+    from .app.connect_command import simulate
+
+    simulate(options.policy, options.tags, options.port, options.period)
 
 
 def _cache(arguments: Sequence[str]) -> None:
@@ -141,9 +169,11 @@ def _new_plugin(arguments: Sequence[str]) -> None:
 
 _COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
     "cache": _cache,
+    "connect": _connect,
     "evaluate": _evaluate,
     "export": _export,
     "new-plugin": _new_plugin,
     "plugins": _plugins,
     "reproduce": _reproduce,
+    "simulate": _simulate,
 }

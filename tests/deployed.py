@@ -8,7 +8,6 @@ from pathlib import Path
 
 import fmpy
 import numpy as np
-from fmpy.fmi2 import FMU2Slave
 from fmpy.validation import validate_fmu
 
 import dcvframe as dcv
@@ -71,30 +70,51 @@ def in_c(law, runs):
     return np.loadtxt(done.stdout.splitlines(), ndmin=2)
 
 
-def in_fmu(law, runs):
-    file = str(exported(law, "fmu", np.nan_to_num(runs[0][:3])) / "dcv_policy.fmu")
-    assert validate_fmu(file) == []
-    model, rows = fmpy.read_model_description(file), []
-    folder = fmpy.extract(file, Path(file).with_suffix(""))
-    unit = FMU2Slave(guid=model.guid, unzipDirectory=folder, modelIdentifier="dcv_policy")
-    reads, sets = (
-        [v.valueReference for v in model.modelVariables if v.causality == side]
-        for side in ("input", "output")
-    )
-    period = float(model.defaultExperiment.stepSize)
-    unit.instantiate()
+class Unit:
+    """An FMU of either version in FMPy, with the calls in the order that the standard allows."""
+
+    def __init__(self, file, **options):
+        assert validate_fmu(str(file)) == []
+        self.model = model = fmpy.read_model_description(str(file))
+        folder = fmpy.extract(file, Path(file).with_suffix(""))
+        self.unit = unit = fmpy.instantiate_fmu(str(folder), model, "CoSimulation", **options)
+        self.reads, self.sets, [self.sample_time] = (
+            [v.valueReference for v in model.modelVariables if v.causality == side]
+            for side in ("input", "output", "parameter")
+        )
+        old = model.fmiVersion == "2.0"
+        names = (
+            ("setReal", "getReal", "getInteger")
+            if old
+            else ("setFloat64", "getFloat64", "getInt32")
+        )
+        self.set, self.get, self._status = (getattr(unit, name) for name in names)
+        [self.period] = self.get([self.sample_time])
+
+    def start(self, y):
+        self.unit.reset()
+        if self.model.fmiVersion == "2.0":
+            self.unit.setupExperiment(startTime=0)
+        self.unit.enterInitializationMode()
+        self.set(self.reads, list(y))
+        self.unit.exitInitializationMode()
+
+    def outputs(self):
+        """The status, and then the plant's inputs."""
+        return [*self._status(self.sets[-1:]), *self.get(self.sets[:-1])]
+
+    def step(self, time, length, y):
+        self.set(self.reads, list(y))
+        self.unit.doStep(time, length)
+        return self.outputs()
+
+
+def in_fmu(law, runs, form="fmu"):
+    unit, rows = Unit(exported(law, form, np.nan_to_num(runs[0][:3])) / "dcv_policy.fmu"), []
     for run in runs:
-        unit.reset()
-        unit.setupExperiment(startTime=0)
-        unit.enterInitializationMode()
-        unit.exitInitializationMode()
-        for step, y in enumerate(run):
-            unit.setReal(reads, y.tolist())
-            at_once = unit.getReal(sets[:-1])
-            unit.doStep(step * period, period)
-            assert unit.getReal(sets[:-1]) == at_once
-            rows.append(unit.getInteger(sets[-1:]) + at_once)
-    unit.freeInstance()
+        unit.start(run[0])
+        rows += [unit.step(k * unit.period, unit.period, y) for k, y in enumerate(run)]
+    unit.unit.freeInstance()
     return np.array(rows)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..base.arrays import Array
 from ..data.dataset import Dataset, save_dataset
+from ..deployment.trial import write_trial
 from ..evaluation.closed_loop import run_closed_loop
 from ..evaluation.imitation import Imitation, imitation_metrics, split
 from ..evaluation.outcome import Outcome
@@ -91,6 +92,7 @@ def execute(
             reference = pipeline.reference(dataset, test_scenarios)
             outcome = pipeline.assess(policies, reference)
             figures |= outcome.metrics
+            write_trial(outcome.main.reference, folder / "policy")
         for role in policies:
             figures[role]["model"] = config["model" if role == "policy" else role]["name"]
         figures |= {"seconds": pipeline.seconds, "run_id": tracker.run_id}
@@ -103,7 +105,7 @@ def execute(
                     write_imitation_report(folder, tests, metrics, pipeline.curves, settings)
         tracker.log_metrics(metrics, pipeline.curves)
         tracker.log_files(folder, FILES)
-        tracker.log_model(folder / "policy", design.policy.ports)
+        tracker.log_model(folder / "policy", design.policy.law)
     prune(cache_limit())
     baseline = policies.get("baseline")
     return Result(folder, metrics, design.policy, baseline, dataset, tracker.run_id), outcome

@@ -1,7 +1,9 @@
 """Opening a stored policy, from a folder or from MLflow."""
 
+import contextlib
 import os
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 from ..base.errors import DCVError
@@ -25,15 +27,23 @@ def load_policy(source: str | os.PathLike[str], runtime: Runtime = "auto") -> Po
 
 
 def open_policy(source: str | os.PathLike[str]) -> StoredPolicy:
+    with policy_folder(source) as folder:
+        return read_policy(folder)
+
+
+@contextlib.contextmanager
+def policy_folder(source: str | os.PathLike[str]) -> Iterator[Path]:
+    """The folder itself, or for a URI a copy that lasts for the context."""
     if not str(source).startswith(("runs:/", "models:/")):
-        return read_policy(Path(source).expanduser())
+        yield Path(source).expanduser()
+        return
     uri = str(source).rstrip("/")
     if uri.startswith("runs:/") and uri.count("/") == 1:
         uri += "/policy"
     with tempfile.TemporaryDirectory() as scratch:
         copy = _download(uri, scratch)
         in_model = copy / "artifacts/policy"
-        return read_policy(in_model if POLICY.holds(in_model) else copy)
+        yield in_model if POLICY.holds(in_model) else copy
 
 
 def _download(uri: str, folder: str) -> Path:

@@ -16,9 +16,10 @@ from filelock import FileLock
 from pydantic import Field
 
 from ..base.errors import DCVError
-from ..signals.ports import Ports
+from ..policy.law import Law
 from .mlflow_access import calling_mlflow, database_file, tracking_uri
 from .mlflow_database import ensure_database
+from .mlflow_model import save_model
 
 SWEEP_TAG = "dcvframe.sweep"
 _PACKAGES = ("dcvframe", "casadi", "numpy", "scipy", "torch", "pytorch-lightning", "mlflow")
@@ -79,29 +80,13 @@ class Tracker:
 
         self._call(log)
 
-    def log_model(self, policy: Path, ports: Ports) -> None:
+    def log_model(self, policy: Path, law: Law) -> None:
         """The policy as a pyfunc model, in the run's artifact `model`."""
 
         def log(client: Any) -> None:
-            import mlflow
-
-            # The previews may be left out.
-            types, needed = mlflow.types, (*ports.measurements, *ports.inputs)
-            columns = [
-                types.Schema([types.ColSpec("double", e.name, required=e in needed) for e in side])
-                for side in (ports.readings, ports.inputs)
-            ]
-            code = importlib.resources.files(__package__) / "templates/mlflow_model.py.in"
             with tempfile.TemporaryDirectory() as scratch:
-                Path(scratch, "pyfunc.py").write_bytes(code.read_bytes())
-                mlflow.pyfunc.save_model(
-                    f"{scratch}/model",
-                    python_model=f"{scratch}/pyfunc.py",
-                    artifacts={"policy": str(policy)},
-                    signature=mlflow.models.ModelSignature(*columns),
-                    pip_requirements=[f"dcvframe>={importlib.metadata.version('dcvframe')}"],
-                )
-                client.log_artifacts(self.run_id, f"{scratch}/model", "model")
+                model = save_model(law, policy, Path(scratch))
+                client.log_artifacts(self.run_id, str(model), "model")
 
         self._call(log)
 

@@ -1,54 +1,90 @@
 """A policy as C99: the runtime's own source, with the policy's numbers as a constant."""
 
-import importlib.resources
+import re
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import jinja2
 import numpy as np
 
-from ..policy.c_model import model_data
+from ..base.arrays import Array
+from ..evaluation.closed_loop import Controller
+from ..policy.c_model import model_data, sizes
+from ..policy.c_single import EXACT, Build
 from ..policy.c_source import c_number, c_struct, runtime_source
+from ..policy.c_work import work_names, work_types
 from ..policy.law import Law
 from ..policy.online_solver import Status
 from ..policy.policy import Policy
 from ..policy.storage import StoredPolicy
+from .footprint import CORTEX_M4
+
+_Run = tuple[Sequence[Array], Sequence[Array]]
+_MOST_NUMBERS = 200_000  # of the runs that are replayed under QEMU
 
 
-def policy_files(law: Law, prefix: str) -> dict[str, str]:
+def policy_files(law: Law, prefix: str, build: Build = EXACT) -> dict[str, str]:
     """The header and the source, by file name."""
-    state = c_struct(f"{prefix}_state", law.blank_memory())
-    runtime = runtime_source(law, f"typedef {prefix}_state memory;\n")
+    n, own = sizes(law, build), f"{prefix}_"
+    state = c_struct(f"{own}state", law.blank_memory(), f"{own}work work")
+    types = re.sub(r"\bdouble\b", f"{own}real", f"{work_types(n, own)}\n{state}")
+    aliases = "".join(f"typedef {own}{name} {name};\n" for name in work_names(n))
+    runtime = runtime_source(law, f"typedef {own}state memory;\n{aliases}", build)
     names: Any = {"ports": law.ports, "estimates": law.estimator.names if law.estimator else ()}
     names["previews"] = [each.name for each in law.ports.readings[len(law.ports.measurements) :]]
-    header = render("policy.h", prefix, **names, state=state, statuses=Status)
-    source = render("policy.c", prefix, **names, runtime=runtime, data=model_data(law))
+    header = render("policy.h", prefix, build, **names, types=types, statuses=Status)
+    source = render(
+        "policy.c", prefix, build, **names, runtime=runtime, data=model_data(law, build)
+    )
     return {f"{prefix}.h": header, f"{prefix}.c": source}
 
 
-def example_files(stored: StoredPolicy, prefix: str) -> dict[str, str]:
-    """A `main` that checks the C against the decisions of the NumPy runtime."""
-    policy = Policy(stored.law, "numpy")
-    decisions = [policy.step(y) for y in stored.example]
-    vectors = render(
-        "test_vectors.h",
-        prefix,
-        y=stored.example,
-        u=[each.u for each in decisions],
-        span=np.subtract(policy.ports.upper_bounds, policy.ports.lower_bounds),
-    )
-    return {"main.c": render("main.c", prefix), f"{prefix}_test_vectors.h": vectors}
+def example_files(
+    stored: StoredPolicy,
+    prefix: str,
+    build: Build = EXACT,
+    tested: Controller | None = None,
+    runs: Sequence[_Run] = (),
+) -> dict[str, str]:
+    """A `main` that checks a build against the `tested` one or else NumPy, with what builds it.
+
+    The `runs`, as readings and inputs, are for timing under QEMU.
+    """
+    policy, ports = tested or Policy(stored.law, "numpy"), stored.law.ports
+    policy.reset()
+    example = list(stored.example), [policy.step(y).u for y in stored.example]
+    runs = list(runs) or [example]
+    runs = runs[: max(1, _MOST_NUMBERS // sum(map(np.size, runs[0])))]
+    span = np.subtract(ports.upper_bounds, ports.lower_bounds)
+    y, u = (np.vstack(each) for each in zip(*runs, strict=True))
+    values: dict[str, dict[str, Any]] = {
+        "main.c": {},
+        f"{prefix}_test_vectors.h": {"y": example[0], "u": example[1], "span": span},
+        "CMakeLists.txt": {},
+        "cortex-m4/toolchain.cmake": {"flags": CORTEX_M4},
+        "cortex-m4/startup.c": {},
+        "cortex-m4/measure.c": {},
+        "cortex-m4/runs.h": {"y": y, "u": u, "lengths": [len(each[0]) for each in runs]},
+    }
+    templates = [name.rpartition("/")[2] for name in values]
+    templates[1] = "test_vectors.h"
+    pairs = zip(values.items(), templates, strict=True)
+    return {name: render(each, prefix, build, **own) for (name, own), each in pairs}
 
 
-def render(name: str, prefix: str, **values: Any) -> str:
+def render(name: str, prefix: str, build: Build = EXACT, **values: Any) -> str:
     """Fill in a template. Users' text must go through the filter `string`."""
     environment = jinja2.Environment(
-        trim_blocks=True, keep_trailing_newline=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader(__package__),
+        trim_blocks=True,
+        keep_trailing_newline=True,
+        undefined=jinja2.StrictUndefined,
     )
-    environment.filters |= {"string": _string, "numbers": _initialiser}
-    source = importlib.resources.files(__package__).joinpath("templates", f"{name}.in")
-    return environment.from_string(source.read_text("utf-8")).render(
-        p=prefix, P=prefix.upper(), **values
+    environment.filters["string"] = _string
+    environment.filters["numbers"] = lambda value: build.code(_initialiser(value))
+    return environment.get_template(f"{name}.in").render(
+        p=prefix, P=prefix.upper(), single=build.single, **values
     )
 
 

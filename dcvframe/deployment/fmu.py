@@ -1,44 +1,46 @@
-"""A policy as an FMI 2.0 co-simulation unit."""
+"""A policy as a co-simulation unit, for FMI 2.0 or 3.0."""
 
 import hashlib
 import io
 import logging
-import re
+import platform
+import shutil
 import sys
 import tempfile
 import zipfile
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from xml.etree import ElementTree
+from typing import Any
 
 from ..execution.compiler import NoCompilerError, compile_library
 from ..plant.variables import in_seconds
-from ..policy.online_solver import Status
 from ..policy.storage import StoredPolicy
 from .c_files import policy_files, render
+from .model_description import Unit, build_description, model_description
 
 _NOT_TOLD = -1e30
-_BINARIES = {"darwin": "darwin64/{}.dylib", "win32": "win64/{}.dll"}
+_FOR_WINDOWS = "x86_64-w64-mingw32-gcc"
+_SYSTEMS = {"win32": "windows", "cygwin": "windows"}
+_PROCESSORS = {"amd64": "x86_64", "arm64": "aarch64"}
+_ENDINGS = {"windows": "dll", "darwin": "dylib"}
+# FMI 2.0 has folders for x86 only.
+_FMI_2_FOLDERS = {"x86_64-linux": "linux64", "x86_64-darwin": "darwin64", "x86_64-windows": "win64"}
 
 
-def fmu_file(stored: StoredPolicy, prefix: str) -> bytes:
-    """With its sources and, if there is a compiler, a binary for this platform."""
+def fmu_file(stored: StoredPolicy, prefix: str, version: int) -> bytes:
+    """With its sources, and binaries for this platform and for Windows if there are compilers."""
     ports, sources = stored.law.ports, policy_files(stored.law, prefix)
-    guid = hashlib.sha256(repr((sources, stored.example[0].tolist())).encode()).hexdigest()[:32]
-    period = in_seconds(ports.dt, ports.time_unit) or ports.dt
-    sources["fmu.c"] = render(
-        "fmu.c", prefix, guid=guid, period=period, start=_start(stored), not_told=_NOT_TOLD
-    )
+    typical = stored.example[0, : len(ports.measurements)].tolist()
+    start = [*typical, *[_NOT_TOLD] * (len(ports.readings) - len(typical))]
+    token = hashlib.sha256(repr((sources, start)).encode()).hexdigest()[:32]
+    unit = Unit(ports, prefix, token, in_seconds(ports.dt, ports.time_unit) or ports.dt, start)
+    values: Any = {"token": token, "period": unit.period, "start": start, "not_told": _NOT_TOLD}
+    sources["fmu.c"] = render("unit.c", prefix, version=version, **values)
     members = {f"sources/{name}": text.encode() for name, text in sources.items()}
-    members["modelDescription.xml"] = _description(stored, prefix, guid, period)
-    with tempfile.TemporaryDirectory() as scratch:
-        for name, text in sources.items():
-            Path(scratch, name).write_text(text, encoding="utf-8")
-        try:
-            compile_library(Path(scratch, "fmu.c"), Path(scratch, "binary.so"), ["-std=c99", "-O3"])
-            place = _BINARIES.get(sys.platform, "linux64/{}.so").format(prefix)
-            members[f"binaries/{place}"] = Path(scratch, "binary.so").read_bytes()
-        except NoCompilerError as error:
-            logging.getLogger("dcvframe").warning("The FMU holds only its sources. %s", error)
+    members["modelDescription.xml"] = model_description(unit, version)
+    if version == 3:
+        members["sources/buildDescription.xml"] = build_description(unit)
+    members |= _binaries(sources, prefix, version)
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for name, content in members.items():
@@ -48,62 +50,25 @@ def fmu_file(stored: StoredPolicy, prefix: str) -> bytes:
     return packed.getvalue()
 
 
-def _start(stored: StoredPolicy) -> list[float]:
-    ports = stored.law.ports
-    typical = stored.example[0, : len(ports.measurements)].tolist()
-    return [*typical, *[_NOT_TOLD] * (len(ports.readings) - len(typical))]
-
-
-def _description(stored: StoredPolicy, prefix: str, guid: str, period: float) -> bytes:
-    ports, add = stored.law.ports, ElementTree.SubElement
-    root = ElementTree.Element(
-        "fmiModelDescription",
-        fmiVersion="2.0",
-        modelName=_text(ports.plant),
-        guid=guid,
-        generationTool="dcvframe",
-        variableNamingConvention="flat",
-    )
-    simulation = add(root, "CoSimulation", modelIdentifier=prefix)
-    simulation.set("canHandleVariableCommunicationStepSize", "true")
-    simulation.set("canNotUseMemoryManagementFunctions", "true")
-    add(add(simulation, "SourceFiles"), "File", name="fmu.c")
-    units = add(root, "UnitDefinitions")
-    signals = (*ports.readings, *ports.inputs)
-    for unit in dict.fromkeys(["s", *(_text(each.unit) for each in signals if each.unit)]):
-        add(units, "Unit", name=unit)
-    add(root, "DefaultExperiment", startTime="0", stopTime=repr(50 * period), stepSize=repr(period))
-    variables = add(root, "ModelVariables")
-
-    def declare(
-        name: str, causality: str, kind: str = "Real", about: str = "", **attributes: str
-    ) -> None:
-        name, taken = _text(name), {each.get("name") for each in variables}
-        while name in taken:
-            name += "_"
-        variability = {"input": "continuous", "output": "discrete", "parameter": "fixed"}[causality]
-        variable = add(variables, "ScalarVariable", name=name, valueReference=str(len(variables)))
-        variable.attrib |= {"causality": causality, "variability": variability}
-        variable.attrib |= {"description": about} if about else {}
-        add(variable, kind, {key: _text(value) for key, value in attributes.items() if value})
-
-    # In the order of the value references in fmu.c.
-    for signal, start in zip(ports.readings, _start(stored), strict=True):
-        declare(signal.name, "input", unit=signal.unit, start=repr(start))
-    for signal, low, high in zip(ports.inputs, ports.lower_bounds, ports.upper_bounds, strict=True):
-        declare(signal.name, "output", unit=signal.unit, min=repr(low), max=repr(high))
-    declare(
-        "status", "output", "Integer", ", ".join(f"{each.value} {each.name}" for each in Status)
-    )
-    declare("sample_time", "parameter", unit="s", start=repr(period))
-    structure = add(root, "ModelStructure")
-    for group in (add(structure, "Outputs"), add(structure, "InitialUnknowns")):
-        for index in range(len(ports.readings), len(signals) + 1):
-            add(group, "Unknown", index=str(index + 1))
-    ElementTree.indent(root)
-    return bytes(ElementTree.tostring(root, "UTF-8", xml_declaration=True))
-
-
-def _text(name: str) -> str:
-    """Without the characters that XML, or FMI's names, cannot hold even when escaped."""
-    return re.sub("[\x00-\x1f\ud800-\udfff\ufffe\uffff]", " ", name)
+def _binaries(sources: Mapping[str, str], prefix: str, version: int) -> Iterator[tuple[str, bytes]]:
+    machine, warn = platform.machine().lower(), logging.getLogger("dcvframe").warning
+    here = f"{_PROCESSORS.get(machine, machine)}-{_SYSTEMS.get(sys.platform, sys.platform)}"
+    compilers: dict[str, list[str]] = {here: []}
+    if shutil.which(_FOR_WINDOWS):
+        # So that it needs no library of MinGW's, and is the same file each time.
+        linking = "-Wl,--no-insert-timestamp,--disable-auto-image-base"
+        compilers.setdefault("x86_64-windows", [_FOR_WINDOWS, "-static-libgcc", "-s", linking])
+    flags = ["-std=c99", "-O3", "-fvisibility=hidden", f"-DFMI{version}_OVERRIDE_FUNCTION_PREFIX"]
+    for target, compiler in compilers.items():
+        if not (folder := _FMI_2_FOLDERS.get(target) if version == 2 else target):
+            warn("FMI 2.0 has no place for a binary for %s. Use --format fmu3.", target)
+            continue
+        name = f"{prefix}.{_ENDINGS.get(target.partition('-')[2], 'so')}"
+        with tempfile.TemporaryDirectory() as scratch:
+            for file, text in sources.items():
+                Path(scratch, file).write_text(text, encoding="utf-8")
+            try:
+                compile_library(Path(scratch, "fmu.c"), Path(scratch, name), flags, compiler)
+                yield f"binaries/{folder}/{name}", Path(scratch, name).read_bytes()
+            except NoCompilerError as error:
+                warn("The FMU holds no binary for %s. %s", target, error)

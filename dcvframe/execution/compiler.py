@@ -24,15 +24,22 @@ class NoCompilerError(DCVError):
     """There is no C compiler, or it cannot build a shared library."""
 
 
-def compile_library(source: Path, library: Path, flags: Sequence[str]) -> None:
-    """Run `CC`, or else the system's compiler."""
+def host_compiler() -> list[str]:
+    """`CC`, or else the system's."""
     names = [os.environ["CC"]] if os.environ.get("CC") else ["cc", "gcc", "clang"]
     found = [words for words in map(_words, names) if words and shutil.which(words[0])]
     if not found:
         raise NoCompilerError(
             f"No C compiler was found ({', '.join(names)}). Install gcc or clang."
         )
-    command = [*found[0], *flags, "-shared", "-fPIC", str(source), "-o", str(library), "-lm"]
+    return found[0]
+
+
+def compile_library(
+    source: Path, library: Path, flags: Sequence[str], compiler: Sequence[str] = ()
+) -> None:
+    command = [*(compiler or host_compiler()), *flags, "-shared", "-fPIC", str(source)]
+    command += ["-o", str(library), "-lm"]
     done = subprocess.run(command, capture_output=True, errors="replace", check=False)
     if done.returncode:
         raise NoCompilerError(f"The C compiler failed: {done.stderr.strip()[-500:]}")

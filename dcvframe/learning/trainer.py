@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array
@@ -18,6 +19,7 @@ from ..execution.workers import Workers
 from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario, random_stream
+from ..plant.step import symbols
 from ..policy.branches import BranchDCV
 from ..policy.dcv import DCV
 from ..policy.law import Law
@@ -93,10 +95,12 @@ class Trainer:
             return features.input_scaling.scale(ends)
 
         # Scatter from a hidden state is no branch, and its lower costs are no likelier. In many
-        # dimensions the nearest samples are too far apart to show a jump.
+        # dimensions the nearest samples are too far apart to show a jump, and a linear plant with
+        # one optimum has none.
         one_mode = bool(dataset.scenarios) and not dataset.counts.multimodal
         sparse = len(self.plant.states) + len(self.plant.disturbances) >= _MANY_VARIABLES
-        single = one_mode and (sparse or bool(hidden_state(self.plant, dataset.window)))
+        hidden = bool(hidden_state(self.plant, dataset.window))
+        single = one_mode and (sparse or hidden or _is_linear(self.plant))
         many, relaxed = dataset.many_modes, bool(self.around.switching)
         settings = (
             single,
@@ -147,3 +151,9 @@ class Trainer:
         runs = [run_all(self.plant, each, scenarios, self.workers) for each in policies]
         costs, broken = np.mean([[(r.cost, r.violation) for r in each] for each in runs], axis=1).T
         return int(np.where(broken <= 2 * broken.min() + _NO_VIOLATION, costs, np.inf).argmin())
+
+
+def _is_linear(plant: Plant) -> bool:
+    own = symbols(plant)
+    curved = ca.which_depends(plant.dynamics(*own), ca.vertcat(*own), 2, True)
+    return plant.horizon.steps > 1 and not (plant.switches or any(curved))

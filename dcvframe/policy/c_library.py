@@ -9,8 +9,9 @@ import numpy as np
 
 from ..base.arrays import Record, record
 from ..execution.compiler import NoCompilerError, shared_library
-from .c_model import model_data
+from .c_model import model_data, sizes
 from .c_source import c_file, c_struct, runtime_source
+from .c_work import work_types
 from .law import Law
 
 FLAGS = ["-std=c99", "-O3", "-fno-trapping-math", "-fno-math-errno", "-ffp-contract=fast"]
@@ -35,8 +36,10 @@ def load_native(law: Law) -> Engine:
     The weights are data, so a policy that is trained again needs no compiling.
     """
     parts = record({"m": model_data(law), "s": law.blank_memory(), "given": law.blank_arguments()})
-    library = _library(runtime_source(law, c_struct("memory", parts["s"])) + c_file("library.c"))
-    room = np.zeros(parts.nbytes + _ALIGNMENT, np.uint8)
+    types = c_struct("memory", parts["s"]) + work_types(sizes(law), "")
+    library = _library(runtime_source(law, types) + c_file("library.c"))
+    library.block_size.restype = ctypes.c_size_t  # with the work space, which only the C reads
+    room = np.zeros(library.block_size() + _ALIGNMENT, np.uint8)
     block: Record = np.ndarray((), parts.dtype, room, -room.ctypes.data % _ALIGNMENT)
     block[()], address = parts, ctypes.c_void_p(block.ctypes.data)
     steps = (

@@ -7,6 +7,7 @@ import numpy as np
 from ..base.arrays import Array, Indices, Record, record
 from ..base.errors import DCVError
 from .branches import BranchDCV
+from .c_single import EXACT, LEAN_FORECASTS, Build
 from .guard import Guard
 from .held_inputs import HeldInputs
 from .law import Law
@@ -14,6 +15,8 @@ from .network import Activation, Network, NetworkDCV, direct_gain
 from .online_solver import Search
 from .plan import most_active
 
+_REGISTERS = 28  # that a scalar FPU has for sums
+_BATCH = 8  # inputs that are tried together
 _UNLIMITED = 2.0  # a change by the whole scaled range
 _OBSERVER_DATA = (
     *("start", "start_spread", "start_errors", "sizes", "limits", "drift", "jumps", "reach"),
@@ -33,7 +36,7 @@ def why_not_compilable(law: Law) -> str:
     return ""
 
 
-def sizes(law: Law) -> dict[str, int]:
+def sizes(law: Law, build: Build = EXACT) -> dict[str, int]:
     """The macros that the C files expect."""
     dcv, window, safety = _networks(law), law.features.window, law.safety
     for net in filter(None, (dcv.h, dcv.cost)):
@@ -44,6 +47,7 @@ def sizes(law: Law) -> dict[str, int]:
             )
     layers = [net.biases[:-1] for net in (dcv.h, dcv.cost) if net]
     widest = max((len(bias) for biases in layers for bias in biases), default=1)
+    width, direct = -(-widest // 4) * 4, bool(direct_gain(law.dcv, law.features))
     prediction = law.prediction
     held = prediction if isinstance(prediction, HeldInputs) else None
     return {
@@ -59,7 +63,12 @@ def sizes(law: Law) -> dict[str, int]:
         "AT_INPUTS": window.input(1).start,
         "PAST_INPUTS": window.past_inputs,
         "N_FORECAST": law.features.forecast.size if law.features.forecast else 0,
-        "WIDTH": -(-widest // 4) * 4,
+        "WIDTH": width,
+        "BLOCK": max(each for each in range(4, _REGISTERS + 1, 4) if width % each == 0),
+        "BATCH": 1 if build.single else _BATCH,
+        "LEAN": int(build.lean and can_be_lean(law)),
+        "DIRECT": int(direct),
+        "HAS_COST": int(dcv.cost is not None and not direct),
         "DEPTH": max(1, *map(len, layers)),
         "N_CIRCLE": len(_periodic(law)),
         "N_OUT": max(window.n_u, len(dcv.h.biases[-1])),
@@ -74,9 +83,9 @@ def sizes(law: Law) -> dict[str, int]:
     }
 
 
-def model_data(law: Law) -> Record:
+def model_data(law: Law, build: Build = EXACT) -> Record:
     """The struct `model`. A scaling is its centre and then its radius."""
-    dcv, features, search, n = _networks(law), law.features, _search(law), sizes(law)
+    dcv, features, search, n = _networks(law), law.features, _search(law), sizes(law, build)
     safety, prediction = law.safety, law.prediction
     candidates = safety.candidates if safety and prediction else None
 
@@ -88,7 +97,7 @@ def model_data(law: Law) -> Record:
 
     members = {
         "h": _network(dcv.h, n),
-        "cost": _network(dcv.cost or Network.linear(np.zeros((1, features.size)), np.zeros(1)), n),
+        **({"cost": _network(dcv.cost, n)} if dcv.cost and n["HAS_COST"] else {}),
         "input_scaling": scaling(features.input_scaling, n["N_U"]),
         "window_scaling": scaling(features.window_scaling, n["N_WINDOW"]),
         "periods": _padded(features.window_scaling.period, n["N_WINDOW"]),
@@ -99,7 +108,6 @@ def model_data(law: Law) -> Record:
         "padding": np.array(features.window.padding),
         "points": _padded(search.grid(n["N_U"]), n["N_POINTS"], n["N_U"]),
         "positive_gain": dcv.positive_gain,
-        "has_cost": dcv.cost is not None,
         "trained_gain": dcv.trained_gain or 0,
         "direct_gain": direct_gain(law.dcv, features),
         **{name: getattr(law.dcv, name, 0) for name in ("least_cost", "cost_range")},
@@ -126,7 +134,16 @@ def model_data(law: Law) -> Record:
         members |= {name: getattr(observer.model, name) for name in ("kept", "rest")}
         members["curvature"] = _padded(observer.curvature, *observer.curvature.shape)
         members["model_substeps"] = observer.model.substeps
-    return record(members)
+    if n["LEAN"]:
+        del members["points"]
+    return build.model(record(members), searches=bool(n["LEAN"]))
+
+
+def can_be_lean(law: Law) -> bool:
+    """Whether it has a search that a few points may replace, or more than two forecasts."""
+    if isinstance(law.dcv, BranchDCV):
+        return law.dcv.count > LEAN_FORECASTS and bool(law.rollout)
+    return bool(_search(law).points and _networks(law).trained_gain)
 
 
 def _observer_sizes(law: Law) -> dict[str, int]:
@@ -137,9 +154,11 @@ def _observer_sizes(law: Law) -> dict[str, int]:
     }
     if observer := law.observer:
         lookahead = law.prediction.lookahead if isinstance(law.prediction, Guard) else 0
+        rows = len(law.prediction.margins) if law.prediction else 0
         found |= {
             "N_STATE": len(observer.start),
-            "N_SPREADS": len(law.blank_memory()["spreads"]),
+            # Only a safety filter reads the others.
+            "N_SPREADS": len(law.blank_memory()["spreads"]) if lookahead else 1,
             "N_ERRORS": len(observer.start_errors),
             "N_RECENT": observer.recent,
             "N_CURVED": len(observer.curvature),
@@ -147,13 +166,14 @@ def _observer_sizes(law: Law) -> dict[str, int]:
             "HAS_FINISH": int(bool(observer.model.finish)),
             "HAS_RESUME": int(bool(observer.resume)),
             "LOOKAHEAD": lookahead,
+            "N_CORNERS_NOW": 2 * rows if len(observer.start_errors) > 1 else 1,
             "N_ACTIVE": most_active(lookahead, len(law.ports.inputs)),
         }
     return found
 
 
 def _search(law: Law) -> Search:
-    unused = isinstance(law.dcv, BranchDCV)
+    unused = isinstance(law.dcv, BranchDCV) or direct_gain(law.dcv, law.features)
     return Search(0, 0, 0) if unused else cast(Search, law.solver.compiled_as())
 
 

@@ -14,6 +14,7 @@ from ..signals.scaling import LIMIT
 from ..signals.tape import to_tape
 from . import branches, least_change, plan, rollout, safety_filter, switching
 from .c_model import model_data, sizes
+from .c_single import EXACT, Build
 from .guard import Guard
 from .held_inputs import HeldInputs
 from .law import HYSTERESIS, NEWTON_STEPS, Law
@@ -62,14 +63,15 @@ def c_file(name: str) -> str:
     return importlib.resources.files(__package__).joinpath("c", name).read_text("utf-8")
 
 
-def runtime_source(law: Law, memory: str) -> str:
-    """All static functions up to `decide`. `memory` is C that defines the type of that name."""
-    model, (functions, files) = model_data(law), _parts(law)
-    macros = "".join(f"#define {name} {value}\n" for name, value in (sizes(law) | _SHARED).items())
-    types = [memory, c_struct("network", model["h"]), c_struct("model", model)]
+def runtime_source(law: Law, types: str, build: Build = EXACT) -> str:
+    """All static functions up to `decide`. `types` defines `memory` and the work space's types."""
+    model, (functions, files) = model_data(law, build), _parts(law)
+    constants = sizes(law, build) | _SHARED | build.constants
+    macros = "".join(f"#define {name} {value}\n" for name, value in constants.items())
+    structs = [types, c_struct("network", model["h"]), c_struct("model", model)]
     equations = [_c_function(f"plant_{name}", each) for name, each in functions.items() if each]
     own = [c_file(f"{name}.c") for name in files]
-    return "\n".join([macros, *types, c_file("common.c"), *equations, *own])
+    return build.code("\n".join([macros, *structs, c_file("common.c"), *equations, *own]))
 
 
 def _parts(law: Law) -> tuple[dict[str, ca.Function | None], list[str]]:
@@ -81,8 +83,8 @@ def _parts(law: Law) -> tuple[dict[str, ca.Function | None], list[str]]:
         "touch_up": law.touch_up,
         "ahead": law.rollout.advance if law.rollout else None,
     }
-    direct = isinstance(law.dcv, branches.BranchDCV)
-    files = ["previews", "network", *(["branches"] if direct else ["newton", "search"])]
+    search = ["direct"] if sizes(law)["DIRECT"] else ["newton", "search"]
+    files = ["previews", "network", *(["branches"] if sizes(law)["N_BRANCHES"] else search)]
     if isinstance(guard, HeldInputs):
         functions |= {"advance": guard.advance, "rows": guard.rows}
         files += ["held_inputs"]
@@ -101,14 +103,15 @@ def _parts(law: Law) -> tuple[dict[str, ca.Function | None], list[str]]:
     return functions, [*files, "filter", *["switching"] * bool(law.switching), "step"]
 
 
-def c_struct(name: str, members: Record) -> str:
-    """The type of a record, whose own records are networks."""
+def c_struct(name: str, members: Record, *more: str) -> str:
+    """The type of a record, whose own records are networks, with `more` members."""
     lines = [
         f"    {'network' if each.dtype.names else 'double'} {member}"
         + "".join(f"[{size}]" for size in each.shape)
         for member in members.dtype.names or ()
         for each in [members[member]]
     ]
+    lines += [f"    {each}" for each in more]
     return "typedef struct {\n" + "".join(f"{line};\n" for line in lines) + f"}} {name};\n"
 
 
@@ -137,5 +140,6 @@ def _c_function(name: str, function: ca.Function) -> str:
             value = f"{operation.lower()}({', '.join(registers)})"
         lines.append(f"{'out' if operation == 'OUTPUT' else 'r'}[{target}] = {value};")
     parameters = "".join(f"const double *in{index}, " for index in arguments)
-    body = "".join(f"    {line}\n" for line in [f"double r[{max(1, function.sz_w())}];", *lines])
+    count = 1 + max((each[1] for each in tape["instructions"] if each[0] != "OUTPUT"), default=0)
+    body = "".join(f"    {line}\n" for line in [f"double r[{count}];", "(void)r;", *lines])
     return f"static void {name}({parameters}double *out)\n{{\n{body}}}\n"

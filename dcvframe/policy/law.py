@@ -85,7 +85,7 @@ class Law:
         if self.observer and self.observer.update(memory, y, present):
             warning = Status.READING_LOST
         if self.estimator:
-            y, bias = self._view(memory["estimate"])
+            y, bias = self.view(memory["estimate"])
             warning = warning or (Status.MODEL_MISMATCH if memory["alarm"] else Status.ROOT)
         age = layout.age(memory["window"]) + memory["started"]
         y = completed(layout, np.append(y[: layout.n_y - len(previews)], previews), age)
@@ -163,7 +163,7 @@ class Law:
 
         def later(step: int, z: Array, last: Array) -> Array:
             nonlocal window
-            y, bias = self._view(z)
+            y, bias = self.view(z)
             y = moved_on(self.features.window, window, y)
             window = self.features.window.following(window, self.ports.unscale(last), y)
             u = (last + bias).clip(-1, 1)
@@ -178,7 +178,8 @@ class Law:
 
         return later
 
-    def _view(self, z: Array) -> tuple[Array, Array]:
+    def view(self, z: Array) -> tuple[Array, Array]:
+        """What the DCV reads of an estimate, and the inputs' scaled biases."""
         y, bias = np.split(call(cast(Observer, self.observer).view, z), [self.features.window.n_y])
         return y, bias / self.features.input_scaling.radius
 

@@ -170,9 +170,29 @@ def overruled(
     policy.step(y, preview=preview)
     u = choose(policy._memory["window"].copy())
     policy._memory[()] = before
-    policy._given["instead"] = policy.law.features.input_scaling.scale(u).clip(-1, 1)
+    return _step_with(policy, policy.law.features.input_scaling.scale(u), y, None, preview)
+
+
+def eased(
+    policy: Policy, y: Array, applied: Array, preview: Previews | None, share: float
+) -> Decision:
+    """A step that goes a `share` of the way from the `applied` input, unless that is unsafe."""
+    before, law = policy._memory.copy(), policy.law
+    own = policy.step(y, applied, preview)
+    if share == 1:
+        return own
+    wanted = law.features.input_scaling.scale(applied + share * (own.u - applied))
+    wanted += law.view(policy._memory["estimate"])[1] if law.estimator else 0
+    policy._memory[()] = before
+    return _step_with(policy, wanted, y, applied, preview)
+
+
+def _step_with(
+    policy: Policy, root: Array, y: Array, applied: Array | None, preview: Previews | None
+) -> Decision:
+    policy._given["instead"] = root.clip(-1, 1)
     try:
-        return policy.step(np.ma.masked_array(y), preview=preview)  # which takes the unusual step
+        return policy.step(np.ma.masked_array(y), applied, preview)  # which takes the unusual step
     finally:
         policy._given["instead"] = np.nan
 

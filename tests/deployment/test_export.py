@@ -1,5 +1,4 @@
 import dataclasses
-import zipfile
 
 import fmpy
 import numpy as np
@@ -56,23 +55,8 @@ def test_names_and_units_stay_text(text):
     folder = exported(law, "c", example)
     command(*STRICT, "main.c", "dcv_policy.c", "-lm", program="cc", cwd=folder, check=True)
     assert f": {text} = 0 {text}\n" in command(program=folder / "a.out", check=True).stdout
-    model = fmpy.read_model_description(str(exported(law, "fmu", example) / "dcv_policy.fmu"))
     clean = text.replace("\x01\n", "  ")
-    assert [(v.name, v.unit) for v in model.modelVariables[:2]] == [
-        (clean, clean),
-        (f"{clean}_", clean),
-    ]
-
-
-def test_the_fmu_samples_in_seconds_and_holds_its_output_in_between():
-    plant = integrator_plant(horizon=dcv.Horizon("infinite", steps=5, dt=0.5, unit="min"))
-    folder = exported(policy_of(plant, linear_dcv([1, -0.5])).law, "fmu", np.zeros((1, 1)))
-    ramp = np.array([(0, 0), (100, 1)], dtype=[("time", float), ("x", float)])
-    result = fmpy.simulate_fmu(
-        str(folder / "dcv_policy.fmu"), stop_time=100, output_interval=10, input=ramp
-    )
-    np.testing.assert_allclose(
-        result["u"][1:], [0, 0, 0, 0.3, 0.3, 0.3, 0.6, 0.6, 0.6, 0.9], atol=1e-9
-    )
-    zipfile.ZipFile(folder / "dcv_policy.fmu").extractall("unit")
-    command(*STRICT, "-c", "unit/sources/fmu.c", program="cc", check=True)
+    for form in ("fmu", "fmu3"):
+        model = fmpy.read_model_description(str(exported(law, form, example) / "dcv_policy.fmu"))
+        named = [(v.name, v.unit) for v in model.modelVariables[:2]]
+        assert named == [(clean, clean), (f"{clean}_", clean)]

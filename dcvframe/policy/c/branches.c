@@ -2,21 +2,6 @@
 
 #define GATES (N_BRANCHES * N_U) /* where they are among the outputs */
 
-/* The first `count` outputs of a network that reads only the window. */
-static void outputs(const curve *c, int count, double *out)
-{
-    static const double none[N_VARYING] = {0};
-    const network *net = c->net;
-    double a[WIDTH];
-    memcpy(a, c->first, sizeof a);
-    for (int layer = 1; layer <= DEPTH && layer <= net->depth; layer++) {
-        activate((int)net->activation, a);
-        if (layer < DEPTH && layer < net->depth)
-            combine(WIDTH, a, net->hidden[layer - 1], net->bias[layer], a);
-    }
-    for (int i = 0; i < count; i++) out[i] = c->direct[i] + output(net, i, none, a);
-}
-
 /* The likely branches that differ, likeliest first; and their number. */
 static int find_roots(const curve *c, const double *guess, root *roots)
 {
@@ -66,7 +51,7 @@ static double forecast_cost(const curve *now, const double *u, const double *hol
             if (!isfinite(y[i] = next[N_Z + i])) return INFINITY;
         foresee(m, window, 1, z), move_previews_on(m, window, y);
         remember(m, window, raw, 1, y);
-        fix_window(&c, m, step + 1 < ROLLOUT_STEPS ? &m->h : &m->cost, window, z);
+        fix_window(&c, m, now->w, step + 1 < ROLLOUT_STEPS ? &m->h : &m->cost, window, z);
         if (step + 1 < ROLLOUT_STEPS) find_roots(&c, u, roots);
     }
     outputs(&c, 1, &value);
@@ -80,8 +65,8 @@ static int choose(const curve *c, const root *roots, int count, const double *gu
     int best = 0;
 #if ROLLOUT_STEPS
     double least = INFINITY;
-    for (int k = 0; k < count && count > 1; k++) {
-        double cost = forecast_cost(c, roots[k].u, NULL) - (k == 0) * MARGIN * c->m->cost_range;
+    for (int k = 0; k < count && count > 1 && k < (LEAN ? LEAN_FORECASTS : N_BRANCHES); k++) {
+        double cost = forecast_cost(c, roots[k].u, NULL) - (k == 0 ? MARGIN * c->m->cost_range : 0);
         if (cost < least) least = cost, best = k;
     }
 #endif

@@ -7,7 +7,7 @@
 #define AT_AGE (N_WINDOW - 1) /* where a window counts the steps, if it does */
 
 typedef struct {
-    double u[N_U], residual;
+    double u[N_U], residual, drift; /* the last is the squared error of the gain there */
     int status;
 } root;
 

@@ -6,7 +6,7 @@ static double violation(const look_ahead *o, const double *u)
 {
     double rows[N_ROWS], sum = 0;
     predicted_rows(o, u, rows, 1);
-    for (int r = 0; r < N_ROWS; r++) sum += larger(rows[r], 0);
+    for (int r = 0; r < N_ROWS; r++) sum += larger(rows[r] - o->slack[r], 0);
     return sum;
 }
 
@@ -14,7 +14,7 @@ static double violation(const look_ahead *o, const double *u)
  * Dykstra's alternating projections. Gives the length of the move. */
 static double project(const look_ahead *o, const double *wanted, double *u)
 {
-    double rows[N_ROWS], slopes[N_ROWS][N_U], nudged[N_ROWS], pushed[N_ROWS] = {0};
+    double rows[N_ROWS], (*slopes)[N_U] = o->w->row_slopes, nudged[N_ROWS], pushed[N_ROWS] = {0};
     double v[N_U], cut[N_U] = {0}, moved;
     predicted_rows(o, u, rows, 0);
     for (int i = 0; i < N_U; i++) {
@@ -77,7 +77,7 @@ static int nearest_safe(const look_ahead *o, const double *wanted, double *u)
     if ((before = violation(o, u)) <= SLACK) return 1;
     memcpy(start, u, sizeof start);
     for (int k = 0; k < LINEARISATIONS; k++)
-        if (project(o, wanted, u) < SETTLED) break;
+        if (project(o, wanted, u) < SETTLED && (!SINGLE || violation(o, u) <= SLACK)) break;
     if ((after = violation(o, u)) <= SLACK) return 1;
     if (after >= before * BETTER) memcpy(u, start, sizeof start);
     return retreat(o, wanted, u);
@@ -97,14 +97,14 @@ static void find_limits(const model *m, const memory *s, const double *last, lim
 }
 
 /* Filter `wanted` into u, and say whether that is safe. */
-static int filter(const model *m, const memory *s, const double *estimate, const limits *box,
+static int filter(const model *m, const memory *s, work *w, const double *estimate, const limits *box,
                   const double *wanted, double *u)
 {
     int safe = 1;
     for (int i = 0; i < N_U; i++) u[i] = clip(wanted[i], box->low[i], box->high[i]);
 #if N_ROWS
     look_ahead o;
-    o.m = m, o.low = box->low, o.high = box->high;
+    o.m = m, o.w = w, o.low = box->low, o.high = box->high;
 #if N_STATE
     double planned[N_U], before[N_U];
     int kept = 1;
@@ -127,6 +127,6 @@ static int filter(const model *m, const memory *s, const double *estimate, const
     safe = nearest_safe(&o, wanted, u);
 #endif
 #endif
-    (void)m, (void)s, (void)estimate;
+    (void)m, (void)s, (void)w, (void)estimate;
     return safe;
 }

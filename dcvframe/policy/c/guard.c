@@ -1,12 +1,12 @@
 /* The constraints at the next instant, for the worst that the present can be. */
 
-#define N_CORNERS_NOW (N_ERRORS > 1 ? 2 * N_ROWS : 1)
 #define N_ROW_SLOPES (1 + N_SLOPES + N_STATE) /* the value; by z, by the input, by the next z */
 
 typedef struct {
     const model *m;
+    work *w; /* has the `corners` of z */
     const double *low, *high;
-    double z[N_CORNERS_NOW][N_STATE], margins[N_ROWS];
+    double margins[N_ROWS], slack[N_ROWS]; /* the second is the part of the first that rounding may use */
 } look_ahead;
 
 /* z one interval on, and the constraints with the stop condition last; 0 if they have no value. */
@@ -34,17 +34,13 @@ static int predict(const model *m, const double *z, const double *u, double *nex
     return 1;
 }
 
-/* The derivatives of one interval, and of its constraints. */
-typedef struct {
-    double a[N_STATE][N_SLOPES], rows[N_ROWS + 1][N_ROW_SLOPES];
-} interval;
-
-static void linearise_interval(const model *m, const double *z, const double *u, interval *out)
+/* An `interval` has the derivatives of the next z in `a`, and those of its `rows`. */
+static void linearise_interval(const model *m, work *w, const double *z, const double *u, interval *out)
 {
     double raw[N_U], next[N_STATE];
     in_plant_units(m, u, raw);
     memcpy(next, z, sizeof next);
-    linearise(m, next, raw, out->a);
+    linearise(m, w, next, raw, out->a);
     plant_sloped_rows(z, raw, next, (double *)out->rows);
     for (int r = 0; r < N_ROWS; r++)
         for (int j = 1; j < N_ROW_SLOPES; j++) out->rows[r][j] = slope(out->rows[r][j]);
@@ -81,19 +77,23 @@ static void start_looking(look_ahead *o, const memory *s, const double *u)
 {
     const model *m = o->m;
     double z[N_STATE], by_z[N_SLOPES];
-    interval first;
+    double (*corners)[N_STATE] = o->w->corners;
+    interval *first = &o->w->first;
     for (int i = 0; i < N_STATE; i++) z[i] = s->estimate[i] + (N_ERRORS > 1 ? s->errors[0][i] : 0);
-    for (int c = 0; c < N_CORNERS_NOW; c++) memcpy(o->z[c], z, sizeof z);
-    linearise_interval(m, z, u, &first);
+    for (int c = 0; c < N_CORNERS_NOW; c++) memcpy(corners[c], z, sizeof z);
+    linearise_interval(m, o->w, z, u, first);
     for (int r = 0; r < N_ROWS; r++) {
-        const double *by_next = first.rows[r] + 1 + N_SLOPES;
-        carry_back(&first, by_next, first.rows[r], by_z);
-        o->margins[r] = m->margins[r] + for_noise(m, s, by_z, added_variance(m, s, by_next));
+        const double *by_next = first->rows[r] + 1 + N_SLOPES;
+        carry_back(first, by_next, first->rows[r], by_z);
+        o->slack[r] = SINGLE ? ROUNDOFF : 0;
+        for (int i = 0; i < N_STATE && SINGLE; i++)
+            o->slack[r] += ROUNDOFF * sqrt(m->model_substeps) * larger(fabs(by_z[i]), fabs(by_next[i])) * fabs(z[i]);
+        o->margins[r] = m->margins[r] + for_noise(m, s, by_z, added_variance(m, s, by_next)) + 2 * o->slack[r];
 #if N_ERRORS > 1
         for (int k = 1; k < N_ERRORS; k++) {
             double side = dot(N_STATE, by_z, s->errors[k]) > 0 ? 1 : -1;
             for (int i = 0; i < N_STATE; i++)
-                o->z[r][i] += side * s->errors[k][i], o->z[N_ROWS + r][i] -= side * s->errors[k][i];
+                corners[r][i] += side * s->errors[k][i], corners[N_ROWS + r][i] -= side * s->errors[k][i];
         }
 #endif
     }
@@ -105,7 +105,7 @@ static void predicted_rows(const look_ahead *o, const double *u, double *rows, i
     (void)hasty;
     for (int r = 0; r < N_ROWS; r++) rows[r] = -INFINITY;
     for (int c = 0; c < N_CORNERS_NOW; c++) {
-        int valid = predict(o->m, o->z[c], u, next, own);
+        int valid = predict(o->m, o->w->corners[c], u, next, own);
         for (int r = 0; r < N_ROWS; r++) rows[r] = larger(rows[r], valid ? own[r] : LIMIT);
     }
     for (int r = 0; r < N_ROWS; r++) rows[r] = smaller(rows[r] + o->margins[r], LIMIT);

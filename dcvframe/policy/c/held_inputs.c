@@ -3,8 +3,9 @@
 /* The state now, for each corner of the disturbances, and the inputs that may be chosen. */
 typedef struct {
     const model *m;
+    work *w;
     const double *low, *high;
-    double z[N_CORNERS][N_Z];
+    double z[N_CORNERS][N_Z], slack[N_ROWS];
     int steps;
 } look_ahead;
 
@@ -22,6 +23,7 @@ static void start_looking(look_ahead *o, const double *window, const double *est
     const model *m = o->m;
     double age = window[AT_AGE];
     o->steps = (int)(m->horizon > 0 ? clip(m->horizon - age, 1, m->lookahead) : m->lookahead);
+    for (int r = 0; r < N_ROWS; r++) o->slack[r] = SINGLE ? HELD_ROUNDOFF : 0;
     for (int c = 0; c < N_CORNERS; c++) {
         for (int i = 0; i < N_Z; i++) o->z[c][i] = m->known[i] != 0 ? estimate[i] : m->corners[c][i];
         for (int lag = DELAY; lag > 0; lag--)
@@ -39,7 +41,7 @@ static int predict(const model *m, double *z, const double *u, double *worst)
     plant_rows(before, raw, z, rows);
     for (int r = 0; r < N_ROWS; r++)
         if (!(fabs(rows[r]) < LIMIT)) return 0;
-    for (int r = 0; r < N_ROWS; r++) worst[r] = larger(worst[r], rows[r] + m->margins[r]);
+    for (int r = 0; r < N_ROWS; r++) worst[r] = larger(worst[r], rows[r] + m->margins[r] + (SINGLE ? 2 * HELD_ROUNDOFF : 0));
     return 1;
 }
 

@@ -21,9 +21,9 @@ static double eliminate(double a[N_U][N_U + 1], int pivoting)
 }
 
 /* Minus the inverse gain times h, or no step where the gain is singular. */
-static void newton_move(const double *h, double gain[N_U][N_U], double *move)
+static void newton_move(work *w, const double *h, double *move)
 {
-    double a[N_U][N_U + 1], least = 1;
+    double (*a)[N_U + 1] = w->system, (*gain)[N_U] = w->gain, least = 1;
     for (int i = 0; i < N_U; i++) {
         memcpy(a[i], gain[i], sizeof gain[i]);
         a[i][N_U] = -h[i], move[i] = 0, least *= FLAT;
@@ -35,22 +35,28 @@ static void newton_move(const double *h, double gain[N_U][N_U], double *move)
     }
 }
 
-static int rises(double gain[N_U][N_U])
+static int rises(work *w)
 {
-    double a[N_U][N_U + 1] = {{0}};
-    for (int i = 0; i < N_U; i++)
-        for (int j = 0; j < N_U; j++) a[i][j] = gain[i][j] + gain[j][i] - 2 * FLAT * (i == j);
-    return eliminate(a, 0) > 0;
+    for (int i = 0; i < N_U; i++) {
+        for (int j = 0; j < N_U; j++) w->system[i][j] = w->gain[i][j] + w->gain[j][i] - (i == j ? 2 * FLAT : 0);
+        w->system[i][N_U] = 0;
+    }
+    return eliminate(w->system, 0) > 0;
 }
 
 /* The move from at->u, with its residual. The status is what it would be as a root. */
 static void direction(const curve *c, root *at, double *move)
 {
     static const double zero[N_U] = {0};
-    double h[N_U], gain[N_U][N_U];
+    double h[N_U], (*gain)[N_U] = c->w->gain;
     int positive = c->m->positive_gain != 0, saturated[N_U];
-    evaluate(c, at->u, h, gain);
-    if (!positive) newton_move(h, gain, move);
+    evaluate(c, at->u, h);
+    at->drift = 0;
+    for (int i = 0; i < N_U * N_U && HAS_COST && c->m->trained_gain != 0; i++) {
+        double error = gain[i / N_U][i % N_U] / c->m->trained_gain - (i / N_U == i % N_U);
+        at->drift += error * error;
+    }
+    if (!positive) newton_move(c->w, h, move);
     at->status = ROOT;
     for (int i = 0; i < N_U; i++) {
         saturated[i] = fabs(at->u[i]) >= 1 && (positive ? -h[i] : move[i]) * at->u[i] > 0;
@@ -59,8 +65,8 @@ static void direction(const curve *c, root *at, double *move)
         for (int j = 0; j < N_U; j++) gain[i][j] = gain[j][i] = i == j;
     }
     at->residual = largest_difference(h, zero);
-    if (!positive || rises(gain)) {
-        newton_move(h, gain, move);
+    if (!positive || rises(c->w)) {
+        newton_move(c->w, h, move);
         return;
     }
     /* Where h falls, Newton's method heads for a spurious root; going against h leaves it. */
@@ -76,13 +82,16 @@ static root iterate(const curve *c, const double *start, double longest)
     double previous[N_U] = {0}, move[N_U], reach = longest, tolerance = c->m->tolerance;
     root at, best;
     memcpy(at.u, start, sizeof at.u);
-    at.residual = INFINITY, at.status = NO_ROOT, best = at;
+    at.residual = INFINITY, at.drift = 0, at.status = NO_ROOT, best = at;
     for (int iteration = 0; iteration < c->m->max_iterations; iteration++) {
         double length, along = 0;
         direction(c, &at, move);
         length = largest_difference(move, zero);
-        if (at.status != NO_ROOT && at.residual <= tolerance && length * length <= tolerance)
+        if (at.status != NO_ROOT && at.residual <= tolerance && length * length <= tolerance) {
+            /* Single precision stops early, and takes the last move unchecked. */
+            for (int i = 0; i < N_U && SINGLE; i++) at.u[i] = clip(at.u[i] + move[i], -1, 1);
             return at;
+        }
         if (at.residual < best.residual) best = at, best.status = NO_ROOT;
         if (!(length > 0 && length < INFINITY)) break;
         for (int i = 0; i < N_U; i++) along += move[i] * previous[i];

@@ -23,12 +23,11 @@ static inline double quadratic(const double *matrix, const double *c)
 static inline double slope(double value) { return isfinite(value) ? value : 0; }
 
 /* z one interval later, and its derivative by z and then by the input. */
-static void linearise(const model *m, double *z, const double *raw, double a[N_STATE][N_SLOPES])
+static void linearise(const model *m, work *w, double *z, const double *raw, double a[N_STATE][N_SLOPES])
 {
-    double table[N_STATE][1 + N_SLOPES], before[N_STATE][N_SLOPES];
-    for (int i = 0; i < N_STATE; i++)
-        for (int j = 0; j < N_SLOPES; j++) a[i][j] = i == j;
+    double (*table)[1 + N_SLOPES] = w->table, (*before)[N_SLOPES] = w->before;
 #if HAS_SHIFT
+    memset(a, 0, sizeof w->before);
     plant_sloped_shift(z, (double *)table);
     for (int i = 0; i < N_STATE; i++) {
         const double *row = (double *)table + i * (1 + N_STATE);
@@ -41,14 +40,18 @@ static void linearise(const model *m, double *z, const double *raw, double a[N_S
 #if HAS_FINISH
         else plant_sloped_finish(z, raw, (double *)table);
 #endif
-        memcpy(before, a, sizeof before);
+        if (step || HAS_SHIFT) memcpy(before, a, sizeof w->before);
         for (int i = 0; i < N_STATE; i++) {
+            double row[N_SLOPES];
+            int chained = step || HAS_SHIFT;
             z[i] = table[i][0];
-            for (int j = 0; j < N_SLOPES; j++) a[i][j] = j < N_STATE ? 0 : slope(table[i][1 + j]);
-            for (int k = 0; k < N_STATE; k++) {
-                double factor = slope(table[i][1 + k]);
-                for (int j = 0; j < N_SLOPES && factor != 0; j++) a[i][j] += factor * before[k][j];
+            for (int j = 0; j < N_SLOPES; j++) row[j] = chained && j < N_STATE ? 0 : slope(table[i][1 + j]);
+            for (int k = 0; k < N_STATE && chained; k++) {
+                double factor = table[i][1 + k];
+                if (factor == 0 || !isfinite(factor)) continue;
+                for (int j = 0; j < N_SLOPES; j++) row[j] += factor * before[k][j];
             }
+            memcpy(a[i], row, sizeof row);
         }
     }
     for (int i = 0; i < N_STATE; i++)
@@ -73,7 +76,7 @@ static void restart(const model *m, memory *s)
 
 static void add_mismatch(const model *m, memory *s, double level)
 {
-    for (int kind = GAIN; kind < OLD; kind++)
+    for (int kind = GAIN; kind < OLD && kind < N_SPREADS; kind++)
         for (int i = 0; i < N_STATE; i++)
             for (int j = 0; j < N_STATE; j++) SPREAD(s, kind)[i][j] += level * m->mismatch[i][j];
 }
@@ -100,13 +103,13 @@ static void add_jump(const model *m, memory *s, int entry)
 #endif
 
 /* Move on by the last input, and say whether the model has a value there. */
-static int predict_estimate(const model *m, memory *s)
+static int predict_estimate(const model *m, memory *s, work *w)
 {
-    double a[N_STATE][N_SLOPES], half[N_STATE][N_STATE], bent[N_STATE] = {0}, v[N_STATE];
+    double (*a)[N_SLOPES] = w->slopes, (*half)[N_STATE] = w->square, bent[N_STATE] = {0}, v[N_STATE];
     int sound = 1;
     for (int i = 0; i < N_STATE; i++) v[i] = smaller(SPREAD(s, GAIN)[i][i], m->sizes[i] * m->sizes[i]);
     for (int i = 0; i < N_CURVED; i++) bent[i] = quadratic((const double *)m->curvature[i], v);
-    linearise(m, s->estimate, s->last_input, a);
+    linearise(m, w, s->estimate, s->last_input, a);
     for (int kind = 0; kind < N_SPREADS; kind++) {
         for (int i = 0; i < N_STATE; i++)
             for (int j = 0; j < N_STATE; j++) half[i][j] = dot(N_STATE, a[i], SPREAD(s, kind)[j]);
@@ -121,10 +124,12 @@ static int predict_estimate(const model *m, memory *s)
     s->mismatch = larger(m->least, DECAY * s->mismatch);
     add_mismatch(m, s, s->mismatch);
     for (int i = 0; i < N_STATE; i++) {
-        double far = LIMIT * m->sizes[i];
-        SPREAD(s, GAIN)[i][i] += m->drift[i] + bent[i] + m->jumps[i];
-        SPREAD(s, NOISE)[i][i] += m->drift[i] + bent[i];
-        sound &= fabs(s->estimate[i] - m->start[i]) < far && fabs(SPREAD(s, GAIN)[i][i]) < far * far;
+        double most = LIMIT * m->sizes[i];
+        /* Rounding moves the estimate, and must not leave a covariance indefinite. */
+        double rounding = SINGLE ? ROUNDOFF * (SPREAD(s, GAIN)[i][i] + ROUNDOFF * s->estimate[i] * s->estimate[i]) : 0;
+        SPREAD(s, GAIN)[i][i] += m->drift[i] + bent[i] + m->jumps[i] + rounding;
+        if (N_SPREADS > NOISE) SPREAD(s, NOISE)[i][i] += m->drift[i] + bent[i];
+        sound &= fabs(s->estimate[i] - m->start[i]) < most && fabs(SPREAD(s, GAIN)[i][i]) < most * most;
         if (m->reach[i] == 0) continue;
         /* Whatever it was, an entry that can jump is now anywhere in its range. */
         for (int kind = NOISE; kind < N_SPREADS; kind++)
@@ -139,21 +144,21 @@ static int predict_estimate(const model *m, memory *s)
 }
 
 /* With one sensor's reading. Gives the multiple of the mismatch noise that it calls for. */
-static double correct(const model *m, memory *s, int row, double y, const double *prior)
+static double correct(const model *m, memory *s, work *w, int row, double y)
 {
     const double *sensor = m->sensors[row];
-    double table[N_SENSORS][1 + N_STATE], *c = table[row] + 1, *mean = s->mean_error + row;
+    double (*table)[1 + N_STATE] = w->sensed, *c = table[row] + 1, *mean = s->mean_error + row;
     double move[N_STATE] = {0}, gain[N_STATE] = {0}, along[N_STATE], miss = 0, variance = 1, level;
     for (int pass = 0; pass < m->linearisations; pass++) {
-        double far = LIMIT * LIMIT * sensor[LEAST_ERROR];
+        double most = LIMIT * LIMIT * sensor[LEAST_ERROR];
         for (int i = 0; i < N_STATE; i++) along[i] = s->estimate[i] + move[i];
         plant_sloped_sense(along, (double *)table);
         for (int i = 0; i < N_STATE; i++) c[i] = slope(c[i]);
-        miss = clip(y - table[row][0], -far, far);
+        miss = clip(y - table[row][0], -most, most);
         if (sensor[PERIOD] > 0) miss -= sensor[PERIOD] * rint(miss / sensor[PERIOD]);
         miss += dot(N_STATE, c, move);
         for (int i = 0; i < N_STATE; i++) along[i] = dot(N_STATE, SPREAD(s, GAIN)[i], c);
-        variance = dot(N_STATE, c, along) + sensor[VARIANCE] + EXACT * quadratic(prior, c);
+        variance = dot(N_STATE, c, along) + sensor[VARIANCE] + EXACT * quadratic((const double *)w->square, c);
         if (!(variance > 0 && isfinite(miss * variance))) return 0;
         for (int i = 0; i < N_STATE; i++) gain[i] = along[i] / variance, move[i] = gain[i] * miss;
     }
@@ -177,14 +182,20 @@ static double correct(const model *m, memory *s, int row, double y, const double
     return level;
 }
 
-static double correct_with_all(const model *m, memory *s, const double *y, const int *fresh)
+/* The work space keeps the covariance from before the first of them. */
+static double correct_with_all(const model *m, memory *s, work *w, const double *y, const int *fresh)
 {
-    double prior[N_STATE * N_STATE], level = 0;
-    memcpy(prior, SPREAD(s, GAIN), sizeof prior);
+    double level = 0;
+    memcpy(w->square, SPREAD(s, GAIN), sizeof w->square);
     for (int row = 0; row < N_SENSORS; row++)
-        if (fresh[row]) level = larger(level, correct(m, s, row, y[row], prior));
+        if (fresh[row]) level = larger(level, correct(m, s, w, row, y[row]));
     return level;
 }
+
+/* What `correct` changes, from one of the memory and the work space to the other. */
+#define COPY_ESTIMATE(to, from) \
+    (memcpy((to)->estimate, (from)->estimate, sizeof w->estimate), memcpy((to)->spreads, (from)->spreads, sizeof w->spreads), \
+     memcpy((to)->errors, (from)->errors, sizeof w->errors), memcpy((to)->mean_error, (from)->mean_error, sizeof w->mean_error))
 
 /* An entry that is moved back takes those along that are correlated with it. */
 static void keep_within_limits(const model *m, memory *s)
@@ -203,13 +214,12 @@ static void keep_within_limits(const model *m, memory *s)
 }
 
 /* One step of the filter. Says whether a reading that is due is lost. */
-static int update_estimate(const model *m, memory *s, const double *y, const int *lost)
+static int update_estimate(const model *m, memory *s, work *w, const double *y, const int *lost)
 {
     int fresh[N_SENSORS], missed = 0;
     double level;
-    memory before;
     s->alarm = larger(0, s->alarm - 1);
-    if (s->started == 0 || !predict_estimate(m, s)) restart(m, s);
+    if (s->started == 0 || !predict_estimate(m, s, w)) restart(m, s);
     for (int i = 0; i < N_SENSORS; i++) {
         int arrived = s->steps > m->sensors[i][LATE], present = !(lost && lost[i]);
         int due = (++s->waited[i] >= m->sensors[i][EVERY] && arrived) || s->steps == 0;
@@ -217,16 +227,16 @@ static int update_estimate(const model *m, memory *s, const double *y, const int
         fresh[i] = present && (due || (arrived && y[i] != s->reading[i]));
         missed |= due && !present;
     }
-    before = *s;
-    if ((level = correct_with_all(m, s, y, fresh)) > s->mismatch) {
-        *s = before;
+    COPY_ESTIMATE(w, s);
+    if ((level = correct_with_all(m, s, w, y, fresh)) > s->mismatch) {
+        COPY_ESTIMATE(s, w);
         add_mismatch(m, s, level - s->mismatch);
         s->mismatch = level;
         for (int i = 0; i < N_SENSORS; i++) {
             double error = m->sensors[i][LEAST_ERROR];
             if (level * m->sensors[i][SCALE] > error * error) s->alarm = ALARM_STEPS;
         }
-        correct_with_all(m, s, y, fresh);
+        correct_with_all(m, s, w, y, fresh);
     }
     /* The first reading stands for the initial state, so the next has a whole delay to come. */
     for (int i = 0; i < N_SENSORS; i++)

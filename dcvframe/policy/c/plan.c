@@ -4,16 +4,13 @@
 #define N_PLANNED (LOOKAHEAD * N_U)
 #define N_LIMITS (N_ROWS + 4 * N_U) /* in a step: constraints, then bounds and moves, up and down */
 
-typedef struct {
-    double u[LOOKAHEAD][N_U], z[LOOKAHEAD + 1][N_STATE], rows[LOOKAHEAD][N_ROWS + 1];
-    int steps;
-} plan;
-
+/* A `plan` has the inputs u, where they lead in z, and the constraints' `rows` for its `steps`. */
 typedef struct {
     const look_ahead *o;
     const memory *s;
-    double margins[LOOKAHEAD][N_ROWS], rates[LOOKAHEAD][N_U];
-    interval at[LOOKAHEAD];
+    work *space;
+    double (*margins)[N_ROWS], (*rates)[N_U];
+    interval *at;
 } planner;
 
 /* Apply the plan's inputs or, with `by_policy`, only its first. It ends where the run or the
@@ -25,7 +22,7 @@ static void run_plan(const planner *w, plan *p, int steps, int by_policy)
     memcpy(p->z[0], w->s->estimate, sizeof p->z[0]), memcpy(window, w->s->window, sizeof window);
     for (p->steps = 0; p->steps < steps;) {
         int k = p->steps;
-        if (k && by_policy) expected_input(m, window, p->z[k], p->u[k - 1], p->u[k]);
+        if (k && by_policy) expected_input(m, w->space, window, p->z[k], p->u[k - 1], p->u[k]);
         for (int i = 0; i < N_U && k; i++) {
             double last = p->u[k - 1][i];
             p->u[k][i] = clip(clip(p->u[k][i], last - w->rates[k][i], last + w->rates[k][i]), -1, 1);
@@ -38,7 +35,7 @@ static void run_plan(const planner *w, plan *p, int steps, int by_policy)
 
 static void linearise_plan(planner *w, const plan *p)
 {
-    for (int k = 0; k < p->steps; k++) linearise_interval(w->o->m, p->z[k], p->u[k], w->at + k);
+    for (int k = 0; k < p->steps; k++) linearise_interval(w->o->m, w->space, p->z[k], p->u[k], w->at + k);
 }
 
 /* One row's derivative in one step by each scaled input, and by a change made to each z. */
@@ -60,7 +57,7 @@ static void set_margins(planner *w, const plan *p)
 {
     const model *m = w->o->m;
     const memory *s = w->s;
-    double by_u[N_PLANNED], by_z[LOOKAHEAD + 1][N_STATE], to_centre[N_STATE];
+    double *by_u = w->space->change, (*by_z)[N_STATE] = w->space->by_z, to_centre[N_STATE];
     if (N_ERRORS > 1) linearise_plan(w, p);
     for (int i = 0; i < N_STATE; i++) to_centre[i] = m->reach[i] > 0 ? m->rest[i] - p->z[p->steps][i] : 0;
     for (int r = 0; r < N_ROWS; r++) {
@@ -84,8 +81,8 @@ static void set_margins(planner *w, const plan *p)
                 growing = reaction == 0 || reaction <= total;
                 if (growing) own = fmax(own, total - reaction);
             }
-            w->margins[step][r] = N_ERRORS > 1 ? m->margins[r] + own : w->o->margins[r];
-            w->margins[step][r] += GROWTH * (step + 1);
+            w->margins[step][r] = N_ERRORS > 1 ? m->margins[r] + own + 2 * w->o->slack[r] : w->o->margins[r];
+            w->margins[step][r] += (GROWTH + w->o->slack[r]) * (step + 1);
         }
     }
 }
@@ -97,7 +94,7 @@ static double breach(const planner *w, const plan *p, int steps, double *squares
     *squares = 0;
     for (int k = 0; k < steps && k < p->steps; k++)
         for (int r = 0; r < N_ROWS; r++) {
-            double amount = larger(p->rows[k][r] + w->margins[k][r], 0);
+            double amount = larger(p->rows[k][r] + w->margins[k][r] - w->o->slack[r] / 2, 0);
             most = larger(most, amount), *squares += amount * amount;
         }
     return most;
@@ -125,9 +122,8 @@ static void limit_values(const planner *w, const plan *p, const double *v, doubl
 
 static void limit_normal(const planner *w, int step, int limit, int first, double *normal)
 {
-    double by_z[LOOKAHEAD + 1][N_STATE];
     if (limit < N_ROWS) {
-        row_slopes(w, step, limit, normal, by_z);
+        row_slopes(w, step, limit, normal, w->space->by_z);
     } else {
         int kind = (limit - N_ROWS) % 4, at = step * N_U + (limit - N_ROWS) / 4;
         memset(normal, 0, N_PLANNED * sizeof *normal);
@@ -136,11 +132,6 @@ static void limit_normal(const planner *w, int step, int limit, int first, doubl
     }
     memset(normal, 0, first * N_U * sizeof *normal);
 }
-
-typedef struct {
-    double normal[N_PLANNED], factor[N_ACTIVE], offset, weight, wanted;
-    int step, limit;
-} active_limit;
 
 /* The weights that make all of them hold with equality. The Cholesky factor is new from `stale`. */
 static void solve_active(active_limit *a, int count, int stale)
@@ -169,8 +160,8 @@ static double ease(int entry) { return 1 + DEFERRAL * (double)(entry / N_U) / LO
 /* Lawson and Hanson's active-set method, on the dual problem. */
 static void least_change(const planner *w, const plan *p, int first, double *v)
 {
-    active_limit a[N_ACTIVE];
-    double values[LOOKAHEAD][N_LIMITS];
+    active_limit *a = w->space->active;
+    double (*values)[N_LIMITS] = w->space->values;
     int count = 0;
     memset(v, 0, N_PLANNED * sizeof *v);
     for (int added = 0; added < 2 * N_ACTIVE && count < N_ACTIVE; added++) {
@@ -209,23 +200,23 @@ static void least_change(const planner *w, const plan *p, int first, double *v)
 /* By Gauss-Newton steps in the inputs from step `first` on. Says whether it keeps the back-off. */
 static int repair(planner *w, plan *p, int first)
 {
-    double v[N_PLANNED], before, after;
+    double *v = w->space->change, before, after;
+    plan *tried = &w->space->tried;
     for (int round = 0; round < REPAIRS && p->steps > first; round++) {
-        plan tried;
         int halving = 0;
         if (breach(w, p, LOOKAHEAD, &before) <= GROWTH / 2) return 1;
         linearise_plan(w, p);
         least_change(w, p, first, v);
         for (; halving < HALVINGS; halving++) {
             for (int k = 0; k < p->steps; k++)
-                for (int i = 0; i < N_U; i++) tried.u[k][i] = p->u[k][i] + v[k * N_U + i] / (1 << halving);
-            for (int i = 0; i < N_U; i++) tried.u[0][i] = clip(tried.u[0][i], w->o->low[i], w->o->high[i]);
-            run_plan(w, &tried, p->steps, 0);
-            breach(w, &tried, LOOKAHEAD, &after);
-            if (tried.steps == p->steps && after < before) break;
+                for (int i = 0; i < N_U; i++) tried->u[k][i] = p->u[k][i] + v[k * N_U + i] / (1 << halving);
+            for (int i = 0; i < N_U; i++) tried->u[0][i] = clip(tried->u[0][i], w->o->low[i], w->o->high[i]);
+            run_plan(w, tried, p->steps, 0);
+            breach(w, tried, LOOKAHEAD, &after);
+            if (tried->steps == p->steps && after < before) break;
         }
         if (halving == HALVINGS) break;
-        *p = tried;
+        *p = *tried;
     }
     return breach(w, p, LOOKAHEAD, &before) <= GROWTH / 2;
 }
@@ -237,22 +228,21 @@ static int follow_plan(const look_ahead *o, const memory *s, const double *holds
     const model *m = o->m;
     double left = m->horizon - (m->max_age > 0 ? s->window[AT_AGE] : 0), squares;
     int kept = 1;
-    planner w;
-    plan start, p;
-    w.o = o, w.s = s;
+    planner w = {o, s, o->w, o->w->margins, o->w->rates, o->w->at};
+    plan *start = &o->w->start, *p = &o->w->repaired;
     for (int k = 0; k < LOOKAHEAD; k++)
         for (int i = 0; i < N_U; i++) w.rates[k][i] = k < holds[i] ? 0 : m->rates[i];
-    memcpy(start.u[0], u, sizeof start.u[0]);
-    run_plan(&w, &start, m->horizon > 0 ? (int)clip(left, 1, LOOKAHEAD) : LOOKAHEAD, 1);
-    set_margins(&w, &start);
-    for (int first = breach(&w, &start, 1, &squares) <= GROWTH / 2; first >= 0; first--) {
+    memcpy(start->u[0], u, sizeof start->u[0]);
+    run_plan(&w, start, m->horizon > 0 ? (int)clip(left, 1, LOOKAHEAD) : LOOKAHEAD, 1);
+    set_margins(&w, start);
+    for (int first = breach(&w, start, 1, &squares) <= GROWTH / 2; first >= 0; first--) {
         int done;
-        p = start, done = repair(&w, &p, first);
-        for (int k = 0; k < p.steps; k++) done &= largest_difference(p.u[k], start.u[k]) <= SMALL_CHANGE;
+        *p = *start, done = repair(&w, p, first);
+        for (int k = 0; k < p->steps; k++) done &= largest_difference(p->u[k], start->u[k]) <= SMALL_CHANGE;
         if (done) break;
     }
-    memcpy(u, p.u[0], sizeof p.u[0]);
-    for (int k = 0; k < p.steps; k++)
-        for (int r = 0; r < N_ROWS; r++) kept &= p.rows[k][r] <= 0;
+    memcpy(u, p->u[0], sizeof p->u[0]);
+    for (int k = 0; k < p->steps; k++)
+        for (int r = 0; r < N_ROWS; r++) kept &= p->rows[k][r] <= 0;
     return kept;
 }

@@ -20,6 +20,25 @@ static void find_starts(const curve *c, const double *guess, starts *s)
     add_start(s, guess, LOCAL_REACH);
 }
 
+#elif LEAN
+
+/* A contrastive h points to its root from afar. So the last input, and that with each entry near
+ * either bound, suggest a root each. Those that differ are kept. */
+static void find_starts(const curve *c, const double *guess, starts *s)
+{
+    for (int probe = -1; probe < 2 * N_U && s->count < MAX_STARTS; probe++) {
+        double u[N_U], h[N_U];
+        int fresh = 1;
+        memcpy(u, guess, sizeof u);
+        if (probe >= 0) u[probe / 2] = probe % 2 ? PROBE : -PROBE;
+        if (probe >= 0 && largest_difference(u, guess) < SAME_START) continue;
+        scan(c, 1, u, h);
+        for (int i = 0; i < N_U; i++) u[i] = clip(u[i] - h[i] / c->m->trained_gain, -1, 1);
+        for (int k = 0; k < s->count; k++) fresh &= largest_difference(s->u[k], u) >= SAME_START;
+        if (fresh) add_start(s, u, REACH);
+    }
+}
+
 #elif N_U == 1
 
 static void add_crossing(const curve *c, const double *u, const double *h, starts *s)
@@ -38,10 +57,10 @@ static double bend(const double *h, int i)
 /* Each change of sign on a grid. Cells where h is bent and near zero are divided further. */
 static void find_starts(const curve *c, const double *guess, starts *s)
 {
-    double u[N_POINTS], h[N_POINTS], spacing = 2.0 / (N_POINTS - 1);
+    const double *u = (const double *)c->m->points, spacing = 2.0 / (N_POINTS - 1);
+    double *h = c->w->suggested;
     int nearest = 0;
     (void)guess;
-    memcpy(u, c->m->points, sizeof u);
     scan(c, N_POINTS, u, h);
     if (c->m->positive_gain != 0 && h[0] >= 0) add_start(s, u, spacing);
     for (int i = 0; i + 1 < N_POINTS; i++) {
@@ -67,12 +86,13 @@ static void find_starts(const curve *c, const double *guess, starts *s)
 /* Each point suggests a root. The surest suggestions that differ are kept, and the last input. */
 static void find_starts(const curve *c, const double *guess, starts *s)
 {
-    double u[N_POINTS * N_U], h[N_POINTS * N_U], doubt[N_POINTS] = {0};
-    memcpy(u, c->m->points, sizeof u);
-    scan(c, N_POINTS, u, h);
+    const double *points = (const double *)c->m->points;
+    double *u = c->w->suggested, *doubt = c->w->doubt;
+    scan(c, N_POINTS, points, u);
+    memset(doubt, 0, sizeof c->w->doubt);
     for (int k = 0; k < N_POINTS * N_U; k++) {
-        double suggested = c->m->positive_gain != 0 ? clip(u[k] - h[k], -1, 1) : u[k];
-        doubt[k / N_U] += fabs(c->m->positive_gain != 0 ? suggested - u[k] : h[k]);
+        double suggested = c->m->positive_gain != 0 ? clip(points[k] - u[k], -1, 1) : points[k];
+        doubt[k / N_U] += fabs(c->m->positive_gain != 0 ? suggested - points[k] : u[k]);
         u[k] = suggested;
     }
     while (s->count < MAX_STARTS - 1) {
@@ -88,31 +108,12 @@ static void find_starts(const curve *c, const double *guess, starts *s)
 
 #endif
 
-/* The one root of h = gain (u - law). */
-static int direct_root(const curve *c, root *found)
-{
-    double zero[N_U] = {0}, h[N_U], gain[N_U][N_U];
-#if N_POINTS
-    (void)gain, scan(c, 1, zero, h); /* which takes no derivatives */
-#else
-    evaluate(c, zero, h, gain);
-#endif
-    found->status = ROOT, found->residual = 0;
-    for (int i = 0; i < N_U; i++) {
-        double u = -h[i] / c->m->direct_gain;
-        found->u[i] = clip(u, -1, 1);
-        if (fabs(u) > 1) found->status = SATURATED;
-    }
-    return 1;
-}
-
 /* The distinct roots or, if there is none, the best point; and their number. */
 static int find_roots(const curve *c, const double *guess, root *roots)
 {
     starts s;
     root all[MAX_STARTS];
     int count = 0, best = 0, accepted = SATURATED;
-    if (c->m->direct_gain != 0) return direct_root(c, roots);
     s.count = 0;
     find_starts(c, guess, &s);
     for (int k = 0; k == 0 || k < s.count; k++) {
@@ -134,25 +135,22 @@ static int find_roots(const curve *c, const double *guess, root *roots)
 /* The root of lowest cost, with hysteresis for the branch of the last input if that is `known`. */
 static int choose(const curve *c, const root *roots, int count, const double *guess, int known)
 {
-    const model *m = c->m;
-    double least = INFINITY, value[N_U], gain[N_U][N_U];
-    int nearest = 0, best = 0;
-    curve cost;
+    int nearest = 0, best;
     for (int k = 1; k < count; k++)
         if (squared_distance(roots[k].u, guess) < squared_distance(roots[nearest].u, guess))
             nearest = k;
-    if (count == 1 || m->has_cost == 0) return nearest;
-    fix_window(&cost, m, &m->cost, c->window, c->estimate);
-    for (int k = 0; k < count; k++) {
+    best = nearest;
+#if HAS_COST
+    double least = INFINITY, value[N_U];
+    curve cost;
+    if (count > 1) fix_window(&cost, c->m, c->w, &c->m->cost, c->window, c->estimate);
+    for (int k = 0; k < count && count > 1; k++) {
         double score;
-        evaluate(&cost, roots[k].u, value, gain);
-        score = value[0] - HYSTERESIS * (known && k == nearest);
-        evaluate(c, roots[k].u, value, gain);
-        for (int i = 0; i < N_U * N_U && m->trained_gain != 0; i++) {
-            double drift = gain[i / N_U][i % N_U] / m->trained_gain - (i / N_U == i % N_U);
-            score += drift * drift;
-        }
+        scan(&cost, 1, roots[k].u, value);
+        score = value[0] - (known && k == nearest ? HYSTERESIS : 0) + roots[k].drift;
         if (score < least) least = score, best = k;
     }
+#endif
+    (void)c, (void)known;
     return best;
 }

@@ -3,12 +3,12 @@
 /* Leaves the input in s->last_input and gives the status, or -1 if y cannot be used. `lost` marks
  * readings to skip, and `instead` is a scaled input to take for the root. Both may be NULL, and so
  * may the `previews`. */
-static int decide(const model *m, memory *s, const double *y, const int *lost, const double *previews,
-                  const double *instead)
+static int decide(const model *m, memory *s, work *w, const double *y, const int *lost,
+                  const double *previews, const double *instead)
 {
     double seen[N_Y + N_U] = {0}, *bias = seen + N_Y, estimate[N_Z + 1] = {0};
     double last[N_U], guess[N_U], wanted[N_U], u[N_U];
-    root roots[MAX_STARTS + N_BRANCHES], *chosen;
+    root roots[DIRECT ? 1 : N_BRANCHES ? N_BRANCHES : MAX_STARTS], *chosen;
     limits box;
     curve h;
     int status, count, safe, warning = ROOT;
@@ -17,7 +17,7 @@ static int decide(const model *m, memory *s, const double *y, const int *lost, c
     for (int i = 0; i < N_PREVIEWED && previews; i++)
         if (isinf(previews[i])) return -1;
 #if N_STATE
-    if (update_estimate(m, s, y, lost)) warning = READING_LOST;
+    if (update_estimate(m, s, w, y, lost)) warning = READING_LOST;
 #endif
 #if FEEDS
     if (s->alarm > 0 && warning == ROOT) warning = MODEL_MISMATCH;
@@ -34,7 +34,7 @@ static int decide(const model *m, memory *s, const double *y, const int *lost, c
         last[i] = clip(scaled(s->last_input[i], m->input_scaling[0][i], m->input_scaling[1][i]), -1, 1);
     with_bias(m, last, bias, guess);
 
-    fix_window(&h, m, &m->h, s->window, estimate);
+    fix_window(&h, m, w, &m->h, s->window, estimate);
     count = find_roots(&h, guess, roots);
     chosen = roots + choose(&h, roots, count, guess, s->known != 0);
 #if HAS_TOUCH_UP
@@ -45,10 +45,10 @@ static int decide(const model *m, memory *s, const double *y, const int *lost, c
 #if N_VALUES
     count_dwell(m, s);
     choose_values(&h, s, &box, wanted);
-    safe = filter_values(m, s, estimate, &box, wanted, u);
+    safe = filter_values(m, s, w, estimate, &box, wanted, u);
     in_plant_units(m, u, s->last_input), exactly_allowed(m, s->last_input);
 #else
-    safe = filter(m, s, estimate, &box, wanted, u);
+    safe = filter(m, s, w, estimate, &box, wanted, u);
     in_plant_units(m, u, s->last_input);
 #endif
     s->started = s->known = 1, s->residual = chosen->residual;

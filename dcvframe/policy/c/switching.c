@@ -70,7 +70,7 @@ static void choose_values(const curve *c, const memory *s, const limits *box, do
 }
 
 /* Filter the continuous inputs, while the others keep their values for as long as they must. */
-static int filter_around(const model *m, const memory *s, const double *estimate, limits box,
+static int filter_around(const model *m, const memory *s, work *w, const double *estimate, limits box,
                          const double *wanted, double *u)
 {
     for (int i = 0; i < N_U; i++) {
@@ -78,15 +78,15 @@ static int filter_around(const model *m, const memory *s, const double *estimate
         box.holds[i] = switched ? m->dwell[i] : s->waiting[i];
         if (m->dwell[i] != 0) box.low[i] = box.high[i] = wanted[i];
     }
-    return filter(m, s, estimate, &box, wanted, u);
+    return filter(m, s, w, estimate, &box, wanted, u);
 }
 
 /* If that is not safe, try another value for one input: first the nearest for each, and so on. */
-static int filter_values(const model *m, const memory *s, const double *estimate, const limits *box,
+static int filter_values(const model *m, const memory *s, work *w, const double *estimate, const limits *box,
                          const double *wanted, double *u)
 {
     double allowed[N_VALUES], other[N_U], found[N_U];
-    if (filter_around(m, s, estimate, *box, wanted, u)) return 1;
+    if (filter_around(m, s, w, estimate, *box, wanted, u)) return 1;
     for (int distance = 1; distance < N_VALUES; distance++)
         for (int i = 0; i < N_U; i++) {
             int count = m->dwell[i] != 0 ? allowed_values(m, s, i, box, allowed) : 0;
@@ -94,7 +94,7 @@ static int filter_values(const model *m, const memory *s, const double *estimate
             for (int k = own - distance; k <= own + distance; k += 2 * distance) {
                 if (k < 0 || k >= count) continue;
                 memcpy(other, wanted, sizeof other), other[i] = allowed[k];
-                if (!filter_around(m, s, estimate, *box, other, found)) continue;
+                if (!filter_around(m, s, w, estimate, *box, other, found)) continue;
                 memcpy(u, found, sizeof found);
                 return 1;
             }

@@ -1,0 +1,58 @@
+"""`dcvframe export`, with what it found out."""
+
+from pathlib import Path
+
+from ..base.errors import DCVError
+from ..base.registry import Registry
+from ..deployment.export import CExport, export, tested_c, write_files
+from ..deployment.trial import read_trial
+from ..evaluation.reference import Reference
+from ..policy.storage import read_policy
+from ..report.tables import Table, number
+from .config import compose
+from .loading import policy_folder
+
+
+def run_export(
+    source: str, form: str, out: Path, prefix: str, *, single: bool, overwrite: bool
+) -> str:
+    """What the command prints."""
+    if single and form != "c":
+        raise DCVError("Only --format c has a single precision; leave out --precision.")
+    with policy_folder(source) as folder:
+        stored = read_policy(folder)
+        trial = open_trial(folder) if form == "c" else None
+    if form != "c":
+        files = export(stored, form, out, prefix, overwrite=overwrite)
+        return (
+            f"Wrote the package {prefix}. Next: pip install '{out}/'"
+            if form == "python"
+            else str(files[0])
+        )
+    found = tested_c(stored, prefix, trial, single=single)
+    written = write_files(found.files, out, overwrite=overwrite)
+    return "\n".join([*map(str, written), "", *_findings(found)])
+
+
+def open_trial(policy: Path) -> Reference | None:
+    settings = compose([])[0]["ocp_solver"]
+    return read_trial(
+        policy, Registry.discover().build("ocp_solver", settings.pop("name"), settings)
+    )
+
+
+def _findings(found: CExport) -> list[str]:
+    if not (comparison := found.comparison):
+        return ["The C was NOT TESTED, since there is no compiler."]
+    rows = [[label, *map(number, both)] for label, both in comparison.figures.items()]
+    precision = "single" if found.build.single else "double"
+    lines = [comparison.basis, Table(["", "Python", f"C, {precision}"], rows).as_text()]
+    if comparison.flaw:
+        lines.append(f"The C does worse than Python: {comparison.flaw}.")
+    if found.build.lean:
+        lines.append("It takes the lean search for roots, which did as well as the whole one.")
+    state = f"RAM {found.state_bytes:,} bytes for the state"
+    if not (own := found.footprint):
+        return [*lines, f"{state}. The compiler gives no figures for flash and stack."]
+    sizes = f"flash {own.flash:,} bytes, {state}, stack at most {own.stack:,} bytes"
+    return [*lines, f"On {own.target}: {sizes}."]

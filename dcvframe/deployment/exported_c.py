@@ -1,0 +1,72 @@
+"""The C that an export writes, compiled for this machine and run as a controller."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..execution.compiler import shared_library
+from ..policy.arguments import PreviewReader, Previews
+from ..policy.c_library import FLAGS
+from ..policy.c_single import Build
+from ..policy.law import Law
+from ..policy.online_solver import Status
+from ..policy.policy import Decision, Policy
+from .c_files import policy_files
+
+_SIZE = "\nsize_t state_size(void) { return sizeof(%s_state); }\n"
+
+
+class ExportedC:
+    """It is called through the header's functions alone.
+
+    Attributes:
+        state_bytes: The size of the caller's state.
+        readings: Of each run so far, the measurements and previews of each step.
+        inputs: Likewise, what it gave.
+    """
+
+    def __init__(self, law: Law, prefix: str, build: Build) -> None:
+        header, source = policy_files(law, prefix, build).values()
+        text = source.replace(f'#include "{prefix}.h"', header, 1) + _SIZE % prefix
+        library = ctypes.CDLL(str(shared_library(text, FLAGS, native=True)))
+        library.state_size.restype = ctypes.c_size_t
+        self.state_bytes: int = library.state_size()
+        self._call = {n: library[f"{prefix}_{n}"] for n in ("reset", "step_ahead", "applied")}
+        self._state = np.zeros(self.state_bytes // 8 + 1)
+        self._real = np.dtype("f" if build.single else "d")
+        self._law, self.window = law, Policy(law, "numpy").window
+        self.readings: list[list[Array]] = []
+        self.inputs: list[list[Array]] = []
+
+    def reset(self) -> None:
+        self._call["reset"](_address(self._state))
+        if not self.readings or self.readings[-1]:
+            self.readings.append([])
+            self.inputs.append([])
+
+    def applied(self, u: Array) -> None:
+        given = u.astype(self._real)
+        self._call["applied"](_address(self._state), _address(given))
+
+    def step(self, y: Array, *, preview: Previews | None = None) -> Decision:
+        ports = self._law.ports
+        previews = np.empty(len(ports.readings) - len(ports.measurements))
+        read = np.append(PreviewReader(ports, previews)(y, preview), previews)
+        with np.errstate(over="ignore"):
+            given, u = read.astype(self._real), np.zeros(len(ports.inputs), self._real)
+        ahead = _address(given[len(ports.measurements) :]) if len(previews) else None
+        status = self._call["step_ahead"](
+            _address(self._state), _address(given), None, ahead, _address(u)
+        )
+        self.readings[-1].append(given.astype(float))
+        self.inputs[-1].append(u.astype(float))
+        meant = u.astype(float)
+        if switching := self._law.switching:  # an allowed value may have no exact float
+            meant = switching.exactly(meant)
+        return Decision(meant, Status(status) if status >= 0 else Status.NO_ROOT, 0.0, False)
+
+
+def _address(array: Array) -> Any:
+    return ctypes.c_void_p(array.ctypes.data)

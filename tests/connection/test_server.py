@@ -1,0 +1,212 @@
+"""Against servers that the tests start on 127.0.0.1."""
+
+import asyncio
+import contextlib
+import itertools
+import signal
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from asyncua import ua
+from asyncua.crypto.cert_gen import setup_self_signed_certificate
+from asyncua.crypto.permission_rules import User, UserRole
+from cryptography.x509.oid import ExtendedKeyUsageOID
+
+import dcvframe as dcv
+from dcvframe.connection.link import Link
+from dcvframe.connection.session import Session
+from dcvframe.connection.simulated import BAD, FROZEN, GOOD
+from dcvframe.connection.tags import PASSWORD, read_tags
+from opc_ua import Served, connected, wait_until, write_tags
+from support import (
+    COMMAND,
+    QUICK,
+    command,
+    estimating,
+    free_port,
+    integrator_plant,
+    linear_dcv,
+    scenario_from,
+)
+
+PLANT = integrator_plant(inputs=[dcv.Input("u", bounds=(-0.1, 0.1), rate=0.03)])
+SECRET = "correct horse: battery"
+
+
+@pytest.fixture
+def policy():
+    return estimating(PLANT, linear_dcv([1, 5, 0, 0]))
+
+
+def served(policy, port=None):
+    return Served(PLANT, policy.window, port or free_port(), 0.1)
+
+
+def scenarios():
+    return [scenario_from(PLANT, 0.4, 0)]
+
+
+def opened(policy, tags, *, writes=True):
+    async def open_and_close():
+        session = Session(policy, read_tags(tags, policy.ports), writes=writes)
+        await session.open()
+        await session.close()
+
+    asyncio.run(open_and_close())
+
+
+def test_it_controls_through_faults_manual_and_a_restart_within_the_limits(policy):
+    first = served(policy)
+    second = served(policy, first.port)
+
+    def settles(server, **nodes):
+        """Waits for more steps of the kind that the nodes should bring about."""
+        for name, value in nodes.items():
+            server.nodes[name].write_value(value)
+        start = len(server.history) + 12
+        wait_until(lambda: len(server.history) > start + 3)
+        return {name for *_, written in server.history[start:] for name in written}
+
+    with contextlib.ExitStack() as client:
+        with first.running(scenarios()):
+            client.enter_context(connected(policy, write_tags(first)))
+            wait_until(lambda: first.history and abs(first.history[-1][0][0]) < 0.2)
+            assert settles(first, **{"y.x.fault": BAD}) == set()
+            assert settles(first, **{"y.x.fault": GOOD, "auto": False}) == {"heartbeat"}
+            first.nodes["u.u.manual"].write_value(0.08)
+            settles(first)
+            start = len(first.writes)
+            assert settles(first, auto=True) == {"heartbeat", "u.u"}
+            assert next(v for n, v in first.writes[start:] if n == "u.u") == pytest.approx(0.08)
+            assert settles(first, **{"y.x.fault": FROZEN}) == set()
+        with second.running(scenarios()):
+            wait_until(lambda: second.history and abs(second.history[-1][0][0]) < 0.02)
+    for server in (first, second):
+        for (_, before, _), (_, _, written) in itertools.pairwise(server.history):
+            assert abs(written.get("u.u", 0)) <= 0.1
+            # A slow machine may put two of the client's steps into one of the plant's.
+            assert abs(written.get("u.u", before[0]) - before[0]) <= 2 * 0.03 + 1e-12
+
+
+def test_the_two_commands_work_together_and_write_only_when_told():
+    folder = dcv.run(integrator_plant(), QUICK).folder / "policy"
+    arguments = [COMMAND, "simulate", folder, f"--port={free_port()}", "--period=0.2"]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            assert "is at opc.tcp://127.0.0.1:" in server.stdout.readline()
+            for log, flags in {"watched.csv": [], "written.csv": ["--write"]}.items():
+                command(
+                    "connect", folder, "tags.yaml", "--steps=15", "--log", log, *flags, check=True
+                )
+            assert "exists" in command("connect", folder, "tags.yaml", "--log=watched.csv").stderr
+        finally:
+            server.send_signal(signal.SIGTERM)
+    assert server.returncode == 0
+    watched, written = (
+        np.genfromtxt(f, names=True, delimiter=",") for f in ("watched.csv", "written.csv")
+    )
+    assert not watched["u"].any()
+    assert watched["proposed_u"].all()
+    assert abs(written["x"][-1]) < 0.7 * abs(written["x"][0])
+
+
+def test_watching_writes_nothing(policy):
+    with served(policy).running(scenarios()) as server:
+        with connected(policy, write_tags(server), writes=False):
+            wait_until(
+                lambda: Path("log.csv").exists() and Path("log.csv").read_text().count("\n") > 5
+            )
+        assert server.writes == []
+
+
+def test_nodes_that_cannot_serve_are_named_and_a_float_stays_within_its_bound(policy):
+    server = served(policy)
+    objects = server.server.nodes.objects
+    kinds = {"single": ua.VariantType.Float, "whole": ua.VariantType.Int16, "locked": None}
+    for name, kind in kinds.items():
+        node = objects.add_variable(ua.NodeId(name, 2), name, 0, kind or ua.VariantType.Double)
+        node.set_writable(bool(kind))
+    with server.running(scenarios()):
+        for node, message in {
+            "ns=2;s=typo": "'ns=2;s=typo' cannot be read",
+            "ns=2;s=whole": "of the type Int16",
+            "ns=2;s=locked": "may not write",
+            "valve": "no node's id",
+        }.items():
+            with pytest.raises(dcv.DCVError, match=message):
+                opened(policy, write_tags(server, inputs={"u": node}))
+
+        async def write():
+            tags = read_tags(write_tags(server, inputs={"u": "ns=2;s=single"}), policy.ports)
+            await (link := Link(tags, policy.law)).open(writes=True)
+            assert await link.write(np.array([0.1]), np.zeros(1)) == ""
+            await link.close()
+
+        asyncio.run(write())
+    [(_, value)] = server.writes
+    assert 0.1 - 1e-8 < value <= 0.1 < float(np.float32(0.1))
+
+
+def test_certificates_and_a_password(policy, monkeypatch, caplog):
+    server = served(policy)
+    for name in ("server", "client", "stranger"):
+        uses = [ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH]
+        files = Path(f"{name}.pem"), Path(f"{name}.der")
+        asyncio.run(setup_self_signed_certificate(*files, f"urn:{name}", "localhost", uses, {}))
+
+    class Users:
+        def get_user(self, _, username=None, password=None, certificate=None):
+            return User(UserRole.User) if (username, password) == ("operator", SECRET) else None
+
+    server.server.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
+    server.server.load_certificate("server.der")
+    server.server.load_private_key("server.pem")
+    server.server.aio_obj.iserver.set_user_manager(Users())
+    own = {"user": "operator", "certificate": "client.der", "private_key": "client.pem"}
+    trusting = own | {"server_certificate": "server.der"}
+    Path("secret").write_text(SECRET + "\r\n")
+    with server.running(scenarios()), caplog.at_level("DEBUG"):
+        with pytest.raises(dcv.DCVError, match=f"Set {PASSWORD}"):
+            opened(policy, write_tags(server, security=trusting))
+        monkeypatch.setenv(PASSWORD, SECRET + "!")
+        with pytest.raises(dcv.DCVError, match="BadUserAccessDenied") as refusal:
+            opened(policy, write_tags(server, security=trusting))
+        opened(policy, write_tags(server, security=trusting | {"password_file": "secret"}))
+        monkeypatch.setenv(PASSWORD, SECRET)
+        for security in ({}, own | {"server_certificate": "stranger.der"}):
+            with pytest.raises(dcv.DCVError, match="Cannot connect"):
+                opened(policy, write_tags(server, security=security))
+        with connected(policy, write_tags(server, security=trusting)):
+            wait_until(lambda: len(server.writes) > 6)
+    assert SECRET not in caplog.text + str(refusal.value) + Path("log.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"endpoint": f"opc.tcp://me:{SECRET}@127.0.0.1:1"}, "does not belong"),
+        ({"security": {"user": "me", "password": SECRET}}, "does not belong"),
+        ({"security": SECRET}, "security must have keys"),
+        ({"security": {"certificate": "a.der"}}, "needs all of"),
+        ({"endpoint": "127.0.0.1"}, "opc.tcp://HOST:PORT"),
+        ({"measurements": {}}, "no node for 'x'"),
+        ({"applied": {"v": "i=3"}}, "Unknown signal 'v'"),
+        ({"heartbeat": "i=2"}, "can serve for nothing else"),
+        ({"period": None}, "Give that as `period`"),
+        ({"period": -1}, "greater than 0"),
+        ({"hartbeat": "i=3"}, "heartbeat"),
+    ],
+)
+def test_wrong_tags_are_explained_and_no_password_is_quoted(policy, changes, message):
+    tags = {
+        "endpoint": "opc.tcp://127.0.0.1:1",
+        "measurements": {"x": "i=1"},
+        "inputs": {"u": "i=2"},
+    }
+    Path("tags.yaml").write_text(yaml.safe_dump(tags | {"period": 1} | changes))
+    with pytest.raises(dcv.DCVError, match=message) as refusal:
+        read_tags(Path("tags.yaml"), policy.ports)
+    assert SECRET not in str(refusal.value)
