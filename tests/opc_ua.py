@@ -82,7 +82,7 @@ def connected(policy, tags, *, writes=True):
             result.result()
 
 
-def wait_until(condition, seconds=120):
+def wait_until(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import time
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -39,6 +40,7 @@ class Link:
         self._read = [*read, *filter(None, (tags.auto, tags.batch)), _CLOCK]
         self._written = [*self._inputs, *filter(None, [tags.heartbeat])]
         self._ids = {name: _node_id(name) for name in (*self._read, *self._written)}
+        self._seen: dict[str, tuple[Any, float]] = {}
         self._types: dict[str, ua.VariantType] = {}
 
     async def open(self, *, writes: bool) -> None:
@@ -63,15 +65,14 @@ class Link:
             await self._client.disconnect()
 
     async def read(self) -> Reading:
-        """In one request. Ages are by the server's own clock."""
+        """In one request."""
         tags, law, values = self._tags, self._law, await self._values(self._read)
         now, y = _good(values[_CLOCK]), []
         every = law.observer.sensors[:, 1] if law.observer else [1] * len(tags.measurements)
         for signal, steps in zip(law.ports.measurements, every, strict=True):
             value = values[tags.measurements[signal.name]]
             limit = tags.max_age.get(signal.name, _STALE_AFTER * steps * (tags.period or 0))
-            taken = value.SourceTimestamp or value.ServerTimestamp
-            stale = limit and now and taken and (now - taken).total_seconds() > limit
+            stale = self._age(signal.name, value, now) > (limit or np.inf)
             y.append(np.nan if stale else _number(_good(value)))
         auto = _number(_good(values[tags.auto])) if tags.auto else 1
         return Reading(
@@ -98,6 +99,15 @@ class Link:
             return ""
         beats = 2 if self._types[name] is ua.VariantType.Boolean else _BEATS
         return await self._write({name: step % beats})
+
+    def _age(self, name: str, value: ua.DataValue, now: Any) -> float:
+        """By the server's clock when it was first seen, and from then on by this machine's."""
+        if not (taken := value.SourceTimestamp or value.ServerTimestamp):
+            return 0
+        if self._seen.get(name, (None,))[0] != taken:
+            age = max(0, (now - taken).total_seconds()) if now else 0
+            self._seen[name] = taken, time.monotonic() - age
+        return time.monotonic() - self._seen[name][1]
 
     async def _write(self, values: Mapping[str, float]) -> str:
         def typed(name: str) -> ua.DataValue:

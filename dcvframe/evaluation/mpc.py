@@ -19,7 +19,7 @@ from ..solving.ocp_solver import OCPSolver
 
 _AS_PLANNED = 1e-6  # of a variable's size
 
-_WORK, _FEWEST = 2e7, 8  # of all runs, in steps squared times states squared; and scenarios
+_WORK, _FEWEST = 1.2e7, 4  # of all runs, in steps squared times states squared; and scenarios
 
 
 def affordable_runs(plant: Plant) -> int:

@@ -19,8 +19,7 @@ from .constraint_rows import constraint_rows, terminal_rows
 from .discretisation import discretised
 
 _ACCURATE = 1e-3  # of the states' sizes; an error that the network would otherwise learn
-# Violations are in spreads of their constraints. A run with a hopeless one is likely infeasible.
-_ROUNDED, _HOPELESS = 1e-3, 0.1
+_ROUNDED = 1e-3  # violations are in spreads of their constraints
 _MOST_IN_A_SUBSTEP = 20_000  # operations
 
 
@@ -28,7 +27,8 @@ class Loop:
     """The plant under u = network(context), for a window of one measurement.
 
     The states `z` and inputs `u` of some optimal samples size its steps and its constraints. One
-    spread of a constraint costs `penalty` in each step.
+    spread of a constraint costs `penalty` in each step, and a run that breaks one by `hopeless`
+    spreads is left out.
 
     Attributes:
         operations: About how many one interval takes.
@@ -36,9 +36,9 @@ class Loop:
     """
 
     def __init__(
-        self, plant: Plant, features: Features, z: Array, u: Array, penalty: float
+        self, plant: Plant, features: Features, z: Array, u: Array, penalty: float, hopeless: float
     ) -> None:
-        self._features, self._n = features, len(plant.states)
+        self._features, self._n, self._hopeless = features, len(plant.states), hopeless
         x, v, d = symbols(plant)
         self._noisy = any(each.noise or each.bias for each in plant.measurements)
         noise, age = ca.SX.sym("noise", len(plant.measurements) * self._noisy), ca.SX.sym("age")
@@ -134,7 +134,7 @@ class Loop:
                 priced.append(after[:, -2:])
             costs, worst = np.transpose([*priced, self._call("end", states[-1], given[-1])])
             totals = costs.sum(axis=1)
-        sound = np.isfinite(totals) & (worst.max(axis=1) < _HOPELESS)
+        sound = np.isfinite(totals) & (worst.max(axis=1) < self._hopeless)
         return np.where(sound, totals, np.inf), np.array(states), layers
 
     def _call(self, name: str, *arguments: Array) -> Array:

@@ -21,7 +21,7 @@ from ..signals.estimator import is_fully_measured
 from ..signals.window import Window
 from ..solving.global_search import search_globally, solve_from_known
 from ..solving.ocp_solver import OCPSolver
-from ..solving.warm_starts import solve_scenarios
+from ..solving.warm_starts import is_large, solve_scenarios
 from . import weak_spots
 from .corrections import Corrector
 from .trainer import Trainer
@@ -92,13 +92,12 @@ class Refinement:
         first, mpc = self._first(dataset, policy)
         if self._has_missed_jumps(first, mpc) and (dataset := with_many_modes()).many_modes:
             first, mpc = self._first(dataset, self.trainer.fit(dataset))
-        rounds, tolerance = self._rounds(first, mpc), self.evaluation.tolerance
+        rounds = [first] if self._is_quicker_to_tune(first) else self._rounds(first, mpc)
+        tolerance = self.evaluation.tolerance
         best = min(rounds, key=lambda each: self._rank(each.validation, mpc))
         scores = {str(i): each.validation.score(tolerance) for i, each in enumerate(rounds)}
         datasets = [each.dataset for each in rounds[: rounds.index(best) + 1]]
-        known, seed, workers = self.trainer.plant, self.trainer.seed, self.trainer.workers
-        data = best.policy.law.features, best.dataset.samples, best.validation.typical_cost
-        tuner = Tuner(known, *data, seed, workers)
+        tuner = self._tuner(best)
         best, stages = self._tuned(best, tuner, mpc)
         mpc = mpc and replace(mpc, reference=best.validation.reference)
         metrics = {
@@ -114,6 +113,17 @@ class Refinement:
             "tuning_steps": sum(each.iterations for each in stages),
         }
         return Design(best.policy, datasets, {"validation": metrics}, tuner, stages)
+
+    def _tuner(self, of: Round) -> Tuner:
+        known, seed, workers = self.trainer.plant, self.trainer.seed, self.trainer.workers
+        data = of.policy.law.features, of.dataset.samples, of.validation.typical_cost
+        return Tuner(known, *data, seed, workers, bool(of.dataset.counts.infeasible))
+
+    def _is_quicker_to_tune(self, first: Round) -> bool:
+        """On a large problem a round takes minutes, and gains far less than tuning does."""
+        tuner = self._tuner(first)
+        possible = self.settings.tuning and tuner.cost > 0 and tuner.takes(first.policy)
+        return is_large(self.plant) and possible and any(tuner.lengths())
 
     def _tuned(
         self, best: Round, tuner: Tuner, mpc: Performance | None

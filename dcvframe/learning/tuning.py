@@ -28,6 +28,7 @@ _MOST_SECONDS, _FOR_AN_OPERATION, _FOR_AN_INTERVAL = 500, 4e-9, 4e-4  # on a typ
 _BATCH, _HELD_OUT, _PROBES = 64, 256, 256
 _MOST_NUMBERS = 2e7  # in the scenarios that a stage draws its batches from
 _RATES, _BOLDNESS, _WARMING_UP = 1.6e-2 / 2.0 ** np.arange(12), 16, 20
+_HOPELESS = 5.0, 0.1  # spreads of a constraint
 _OUTLIER = 3  # times the usual length of a gradient
 
 
@@ -41,7 +42,10 @@ class Stage:
 
 @dataclass(frozen=True)
 class Tuner:
-    """For policies on the `plant` whose optima the `samples` hold; a typical one costs `cost`."""
+    """For policies on the `plant` whose optima the `samples` hold; a typical one costs `cost`.
+
+    Where some scenarios are `infeasible`, a run that breaks a constraint by much is taken for one.
+    """
 
     plant: Plant
     features: Features
@@ -49,6 +53,7 @@ class Tuner:
     cost: float
     seed: int
     workers: Workers
+    infeasible: bool = False
     _done: dict[str, Network] = field(default_factory=dict)
 
     def takes(self, policy: Policy) -> bool:
@@ -75,7 +80,9 @@ class Tuner:
         gain, h = direct_gain(dcv, self.features), dcv.h
         law = replace(h, weights=(h.weights[0][:, columns], *h.weights[1:])).times(-1 / gain)
         # The baseline is often the same network, and then takes no more time.
-        name = digest((self.plant, self.samples.digest, self.cost, self.seed, stage, law))
+        name = digest(
+            (self.plant, self.samples.digest, self.cost, self.seed, stage, law, self.infeasible)
+        )
         if name not in self._done:
             with open_journal(self.workers.cache, name) as journal, threadpool_limits(1):
                 if not journal.entries:
@@ -90,7 +97,7 @@ class Tuner:
     def _loop(self) -> Loop:
         probes = self.samples[:: -(-len(self.samples) // _PROBES)]
         z = self.features.estimate(probes.windows)
-        return Loop(self.plant, self.features, z, probes.u, self.cost)
+        return Loop(self.plant, self.features, z, probes.u, self.cost, _HOPELESS[self.infeasible])
 
     def _descended(self, law: Network, stage: Stage) -> Network:
         """On new scenarios, unless the result does no better on some others."""

@@ -105,7 +105,7 @@ def solve_thoroughly(
         useful = [
             s for s in range(starts) if len(failures) < 2 or not all(s in f for f in failures)
         ]
-        large = len(plant.states) * plant.horizon.steps > _LARGE and starts <= _TRIALS
+        large = is_large(plant) and starts <= _TRIALS
         if large and len(failures) == _TRIALS and not any(each.multimodal for each in found):
             useful = useful[:1]
         solve = functools.partial(_solve, plant, solver, all_modes, starts, useful)
@@ -115,6 +115,10 @@ def solve_thoroughly(
         if enough and not patient and all(each.status is SolveStatus.FAILED for each in found):
             SolveCounts.of(plant, scenarios, found)  # raises, with the cause
     return found
+
+
+def is_large(plant: Plant) -> bool:
+    return len(plant.states) * plant.horizon.steps > _LARGE
 
 
 def _solved(found: Sequence[Optima]) -> int:

@@ -12,6 +12,7 @@ from dcvframe import Activation, DCVError, DCVModel, Plant, TrainingTask, Window
 # Levenberg-Marquardt's matrix has this many squared.
 MAX_PARAMETERS = {"lm": 10_000, "adam": 1_000_000}
 _BATCH, _STEPS_FOR_AN_EPOCH = 384, 200
+_SIGNALS_OF_A_BATCH, _STEPS_OF_A_BATCH = 10, 100
 _MANY_SIGNALS, _MOST_WORK = 16, 2e10  # the second in operations of an iteration
 _UNITS_FOR_AN_INPUT = 6
 _Width = Annotated[int, Field(gt=0, le=1024)]
@@ -33,10 +34,15 @@ class NetworkSettings(DCVModel):
     saturation: Annotated[bool, "Treat an input on its bound as an inequality"]
 
     def is_too_large(self, task: TrainingTask) -> bool:
-        """Whether the plant has so many signals that Levenberg-Marquardt would take minutes."""
+        """Whether the plant has so many signals that Levenberg-Marquardt would take minutes.
+
+        A long batch with several signals has more in its law than so small a network can hold.
+        """
         window = task.features.window
         work = self._parameters(window) ** 2 * window.n_u * min(self.samples, len(task.samples))
-        return self.optimizer == "lm" and window.size > _MANY_SIGNALS and work > _MOST_WORK
+        many = window.size > _MANY_SIGNALS and work > _MOST_WORK
+        long = window.size >= _SIGNALS_OF_A_BATCH and window.max_age >= _STEPS_OF_A_BATCH
+        return self.optimizer == "lm" and (many or long)
 
     def enlarged(self, task: TrainingTask) -> Self:
         """For many jumps or signals: a larger network on more samples, in a set number of steps.

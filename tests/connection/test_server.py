@@ -46,7 +46,7 @@ def served(policy, port=None):
 
 
 def scenarios():
-    return [scenario_from(PLANT, 0.4, 0)]
+    return [scenario_from(PLANT, 0.4, *scenario_from(PLANT).x0[1:])]
 
 
 def opened(policy, tags, *, writes=True):
@@ -60,7 +60,6 @@ def opened(policy, tags, *, writes=True):
 
 def test_it_controls_through_faults_manual_and_a_restart_within_the_limits(policy):
     first = served(policy)
-    second = served(policy, first.port)
 
     def settles(server, **nodes):
         """Waits for more steps of the kind that the nodes should bring about."""
@@ -82,7 +81,7 @@ def test_it_controls_through_faults_manual_and_a_restart_within_the_limits(polic
             assert settles(first, auto=True) == {"heartbeat", "u.u"}
             assert next(v for n, v in first.writes[start:] if n == "u.u") == pytest.approx(0.08)
             assert settles(first, **{"y.x.fault": FROZEN}) == set()
-        with second.running(scenarios()):
+        with served(policy, first.port).running(scenarios()) as second:
             wait_until(lambda: second.history and abs(second.history[-1][0][0]) < 0.02)
     for server in (first, second):
         for (_, before, _), (_, _, written) in itertools.pairwise(server.history):

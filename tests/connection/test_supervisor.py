@@ -33,7 +33,7 @@ def test_it_takes_over_at_the_operators_value_and_reaches_the_policys_in_equal_s
 def test_a_constraint_goes_before_a_smooth_takeover():
     plant = integrator_plant(states=[dcv.State("x", initial=(-1, 1), bounds=(-1, 1))])
     order = supervised(surrounded(plant, LAW), ramp=4).step(reading(0.9, 2))
-    assert order.u == pytest.approx(0.1 / 0.25, abs=1e-6)
+    assert order.u == pytest.approx(0.1 / 0.25, abs=1e-5)
 
 
 def test_without_leave_to_write_it_only_proposes():

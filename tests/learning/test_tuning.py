@@ -33,7 +33,7 @@ def test_the_loops_cost_is_the_simulated_one_and_its_gradient_that_of_difference
     )
     weights = rng.normal(size=(4, 5)), rng.normal(size=(1, 4)) / 2
     law = dcv.Network(weights, (rng.normal(size=4), np.zeros(1)), np.zeros((1, 5)))
-    free, loop = (Loop(plant, features, windows[:, :3], u, penalty) for penalty in (0, 5))
+    free, loop = (Loop(plant, features, windows[:, :3], u, penalty, 0.1) for penalty in (0, 5))
     table = loop.table(scenarios)
 
     def simulated(scenario):
