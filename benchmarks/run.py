@@ -65,6 +65,11 @@ def jumps():
     table(["Step of `pendulum`", "Median, µs", "Worst, µs", "Gap, %"], measure("jumps"))
 
 
+def chips():
+    header = ["Case", "Gap, %", "in single", "Mean", "Worst", "Flash", "State", "Stack"]
+    table(header, measure("chips"))
+
+
 def solves():
     """Both run at once on one core, so that a drift in its speed hits both alike."""
     with ThreadPoolExecutor() as pool:
@@ -145,7 +150,7 @@ def growth():
 
 if __name__ == "__main__":
     print(f"{platform.platform()}, Python {platform.python_version()}\n")
-    every = steps, jumps, column_step, solves, column, releases, workers, growth, sizes
+    every = steps, jumps, column_step, chips, solves, column, releases, workers, growth, sizes
     parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -50,7 +50,9 @@ def _findings(found: CExport) -> list[str]:
     if comparison.flaw:
         lines.append(f"The C does worse than Python: {comparison.flaw}.")
     if found.build.lean:
-        lines.append("It takes the lean search for roots, which did as well as the whole one.")
+        lines.append(
+            "It takes the lean step, with a shorter search or forecast, which did as well."
+        )
     state = f"RAM {found.state_bytes:,} bytes for the state"
     if not (own := found.footprint):
         return [*lines, f"{state}. The compiler gives no figures for flash and stack."]

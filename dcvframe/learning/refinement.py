@@ -20,8 +20,9 @@ from ..policy.policy import Policy
 from ..signals.estimator import is_fully_measured
 from ..signals.window import Window
 from ..solving.global_search import search_globally, solve_from_known
+from ..solving.multistart import is_large
 from ..solving.ocp_solver import OCPSolver
-from ..solving.warm_starts import is_large, solve_scenarios
+from ..solving.warm_starts import solve_scenarios
 from . import weak_spots
 from .corrections import Corrector
 from .trainer import Trainer

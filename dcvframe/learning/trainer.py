@@ -136,12 +136,14 @@ class Trainer:
         def best(name: str, options: Sequence[Any]) -> None:
             plain = policy(dcv, on_the_known)
             tried = [changed(plain, **parts, **{name: each}) for each in options]
-            parts[name] = options[self._cheapest(tried, dataset.scenarios[:_CHOOSING_SCENARIOS])]
+            count = _CHOOSING_SCENARIOS * (4 if many else 1)  # a few starts decide among modes
+            parts[name] = options[self._cheapest(tried, dataset.scenarios[:count])]
 
-        if dataset.scenarios and relaxed and (rollout := policy(dcv, bare).law.rollout):
+        if dataset.scenarios and (relaxed or many) and (rollout := policy(dcv, bare).law.rollout):
             # A long forecast carries the law's own errors, and a short one the cost-to-go's.
-            shorter = (dataclasses.replace(rollout, steps=each) for each in _SHORTER_FORECASTS)
-            best("rollout", [None, *shorter, rollout])
+            lengths = _SHORTER_FORECASTS if relaxed else [rollout.steps // 2]
+            shorter = (dataclasses.replace(rollout, steps=each) for each in lengths)
+            best("rollout", [*[None] * relaxed, *shorter, rollout])
         if dataset.scenarios and (touch_up := design_touch_up(self.plant, features, samples)):
             best("touch_up", [None, touch_up])
         return changed(policy(dcv, self.around), **parts)

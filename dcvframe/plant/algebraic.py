@@ -16,7 +16,9 @@ _BISECTIONS, _AFTER_BISECTING, _ITERATIONS = 16, 2, 12
 _SHARES = (1, 1 / 4, 1 / 32)  # of a Newton step, of which the best is taken
 _TO_A_BOUND = 0.9
 _GRAIN = 2.0**-70
-_CONVERGED = 1e-7  # the last correction, relative to the value and to the guess
+# The last correction, relative to the value and to the guess. What it leaves is about its square,
+# and single precision cannot show less.
+_CONVERGED = 3e-5
 
 
 def solution(algebraics: Sequence[Algebraic], z: Expression, residuals: Expression) -> Expression:

@@ -7,7 +7,7 @@ import numpy as np
 from ..base.arrays import Array, Indices, Record, record
 from ..base.errors import DCVError
 from .branches import BranchDCV
-from .c_single import EXACT, LEAN_FORECASTS, Build
+from .c_single import EXACT, LEAN_STEPS, Build
 from .guard import Guard
 from .held_inputs import HeldInputs
 from .law import Law
@@ -48,7 +48,7 @@ def sizes(law: Law, build: Build = EXACT) -> dict[str, int]:
     layers = [net.biases[:-1] for net in (dcv.h, dcv.cost) if net]
     widest = max((len(bias) for biases in layers for bias in biases), default=1)
     width, direct = -(-widest // 4) * 4, bool(direct_gain(law.dcv, law.features))
-    prediction = law.prediction
+    prediction, steps = law.prediction, law.rollout.steps if law.rollout else 0
     held = prediction if isinstance(prediction, HeldInputs) else None
     return {
         **_observer_sizes(law),
@@ -73,7 +73,7 @@ def sizes(law: Law, build: Build = EXACT) -> dict[str, int]:
         "N_CIRCLE": len(_periodic(law)),
         "N_OUT": max(window.n_u, len(dcv.h.biases[-1])),
         "N_BRANCHES": law.dcv.count if isinstance(law.dcv, BranchDCV) else 0,
-        "ROLLOUT_STEPS": law.rollout.steps if law.rollout else 0,
+        "ROLLOUT_STEPS": min(steps, LEAN_STEPS) if build.lean else steps,
         "N_POINTS": len(_search(law).grid(window.n_u)),
         "N_ROWS": len(prediction.margins) if prediction else 0,
         "N_Z": estimator.size1_out(0) if (estimator := law.features.estimator) else 0,
@@ -140,9 +140,9 @@ def model_data(law: Law, build: Build = EXACT) -> Record:
 
 
 def can_be_lean(law: Law) -> bool:
-    """Whether it has a search that a few points may replace, or more than two forecasts."""
+    """Whether it has a search that a few points may replace, or a long forecast."""
     if isinstance(law.dcv, BranchDCV):
-        return law.dcv.count > LEAN_FORECASTS and bool(law.rollout)
+        return bool(law.rollout and law.rollout.steps > LEAN_STEPS)
     return bool(_search(law).points and _networks(law).trained_gain)
 
 

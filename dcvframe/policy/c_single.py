@@ -18,7 +18,7 @@ _PARTS = re.compile(
     r"|(?<![\w.])(?P<number>\d+\.\d*(e[-+]?\d+)?|\d+e[-+]?\d+)",
     re.DOTALL,
 )
-LEAN_FORECASTS = 2
+LEAN_STEPS = 16  # of a forecast
 _ROOT_TOLERANCE, _LEAN_TOLERANCE, _LEAN_ITERATIONS = 1e-4, 4e-3, 5
 _IN_SINGLE = {
     **{"EXACT": 1e-6, "ALLOWED": 1e-5, "SAME_ROOT": 1e-2, "FLAT": 1e-7},
@@ -30,7 +30,7 @@ _IN_SINGLE = {
 
 @dataclass(frozen=True)
 class Build:
-    """A `lean` one looks for roots from a few points, and forecasts only the likeliest branches."""
+    """A `lean` one looks for roots from a few points, and forecasts fewer steps."""
 
     single: bool = False
     lean: bool = False
@@ -42,7 +42,6 @@ class Build:
         rounding = {"ROUNDOFF": 2 * _EPSILON, "HELD_ROUNDOFF": 1e-5}
         lean = {
             "PROBE": 0.6,
-            "LEAN_FORECASTS": LEAN_FORECASTS,
             **({"MAX_STARTS": 3} if self.lean else {}),
         }
         return found | rounding | lean | (_IN_SINGLE if self.single else {})

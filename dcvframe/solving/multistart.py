@@ -15,7 +15,9 @@ from .ocp_solver import OCPSolver, Solution, SolveStatus
 
 _SAME_INPUTS = 5e-3  # of the input range
 _LOOSE_INPUTS = 5e-2  # at the same cost, since an input that hardly matters is found only roughly
-_ON_AN_ARC = 3e-2  # in the mean and at about the same cost, since a singular arc is as rough
+# The cost and the inputs' root mean square, since a singular arc is found only roughly.
+_ON_AN_ARC, _ON_A_LONG_ARC = (1e-4, 3e-2), (5e-4, 0.15)
+_LARGE = 1500  # states times steps
 _SAME_COST = 1e-6
 _BETTER = 1e-4  # two solutions with the same inputs differ by less, unless one is inaccurate
 _FAR_HIGHER = 0.5  # of the best cost
@@ -145,13 +147,18 @@ def _without_solution(unsolved: Sequence[Solution], *, feasible: bool) -> Optima
     return Optima(SolveStatus.FAILED, message=reason)
 
 
+def is_large(plant: Plant) -> bool:
+    return len(plant.states) * plant.horizon.steps > _LARGE
+
+
 def same_mode(plant: Plant, one: Trajectory, other: Trajectory) -> bool:
     """Whether two solutions of one scenario have the same inputs."""
     # A free end leaves a last interval of any length, in which the input may hardly matter.
     n = max(1, min(one.steps, other.steps) - (plant.horizon.kind == "free"))
     apart = np.abs(one.u[:n] - other.u[:n]) / np.ptp(scales(plant).u, axis=0)
     tied = abs(one.cost - other.cost) <= _SAME_COST * one.size
-    if abs(one.cost - other.cost) <= _BETTER * one.size and np.mean(apart**2) < _ON_AN_ARC**2:
+    cost, inputs = _ON_A_LONG_ARC if is_large(plant) else _ON_AN_ARC
+    if abs(one.cost - other.cost) <= cost * one.size and np.mean(apart**2) < inputs**2:
         return True
     return bool(apart.max() < (_LOOSE_INPUTS if tied else _SAME_INPUTS))
 

@@ -18,13 +18,12 @@ from ..signals.scaling import Scaling
 from .counts import SolveCounts
 from .global_search import search_globally, solve_the_rest
 from .guesses import early_infeasibility
-from .multistart import LOST, Optima, multistart, same_mode
+from .multistart import LOST, Optima, is_large, multistart, same_mode
 from .ocp_solver import OCPSolver, SolveStatus
 
 _MOST_FROM_ALL_STARTS = 128
 _TRIALS = 4
 _PATIENCE_SECONDS = 30  # for those trials, if they all fail; quicker ones go on to the first 16
-_LARGE = 1500  # states times steps
 _GROWTH = 3
 _Job = tuple[Scenario, list[Trajectory]]
 
@@ -115,10 +114,6 @@ def solve_thoroughly(
         if enough and not patient and all(each.status is SolveStatus.FAILED for each in found):
             SolveCounts.of(plant, scenarios, found)  # raises, with the cause
     return found
-
-
-def is_large(plant: Plant) -> bool:
-    return len(plant.states) * plant.horizon.steps > _LARGE
 
 
 def _solved(found: Sequence[Optima]) -> int:

@@ -5,9 +5,23 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe.app.config import compose, with_plant_file
+from dcvframe.app.export_command import open_trial
 from dcvframe.app.job import execute
 from dcvframe.app.settings import build_setup
+from dcvframe.deployment import export
+from dcvframe.policy.storage import read_policy
 from deployed import disagreement
+
+# Each built-in case's gap in percent, or its input's error, which single precision must keep.
+TARGETS = {
+    **dict.fromkeys(["cstr", "luus"], 0.01),
+    **dict.fromkeys(["luus_two_modes", "batch_reactor"], 0.1),
+    **dict.fromkeys(["obstacle", "column", "toy_multivalued", "toy_discontinuous"], 0.5),
+    **dict.fromkeys(
+        ["grade_transition", "pendulum", "load_step", "neutralisation", "heat_pump"], 1
+    ),
+    "fishing": 1.5,
+}
 
 
 @pytest.fixture
@@ -28,7 +42,7 @@ def design(tmp_path):
             [*chosen, f"seed={seed}", "workers=1", "tracking.enabled=false", *overrides]
         )
         result, outcome = execute(build_setup(config), Path(tempfile.mkdtemp(dir=tmp_path)))
-        metrics, policy = result.metrics, dcv.load_policy(result.folder / "policy")
+        metrics, policy = result.metrics, dcv.load_policy(folder := result.folder / "policy")
         assert metrics["test"]["held_out"]
         print(config["name"], seed, *overrides, metrics["validation"], metrics["seconds"])
         for role in (*outcome.performances, "dataset", "test"):
@@ -39,6 +53,14 @@ def design(tmp_path):
             runs = [dcv.readings(main.plant, s, run.trajectory.x[:-1]) for s, run in pairs]
             print("  NumPy, compiled, C and FMU differ by", apart := disagreement(policy.law, runs))
             assert apart <= 1e-6
+            if target := TARGETS.get(case):
+                single = export.tested_c(
+                    read_policy(folder), "single", open_trial(folder), single=True
+                )
+                print("  Python and single precision:", figures := single.comparison.figures)
+                gaps, *others = figures.values()
+                assert gaps[1] <= target or gaps[0] > target  # which a variant of the case may miss
+                assert all(c <= 1e-6 or python > 1e-6 for python, c in others)
         return outcome, policy, result
 
     return design

@@ -65,7 +65,7 @@ static int choose(const curve *c, const root *roots, int count, const double *gu
     int best = 0;
 #if ROLLOUT_STEPS
     double least = INFINITY;
-    for (int k = 0; k < count && count > 1 && k < (LEAN ? LEAN_FORECASTS : N_BRANCHES); k++) {
+    for (int k = 0; k < count && count > 1; k++) {
         double cost = forecast_cost(c, roots[k].u, NULL) - (k == 0 ? MARGIN * c->m->cost_range : 0);
         if (cost < least) least = cost, best = k;
     }
