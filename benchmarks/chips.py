@@ -19,8 +19,8 @@ BRIEF = ["baseline=none", "evaluation.stress=false", "evaluation.mpc=false", "re
 
 
 def designed(case):
-    settings = [f"case={case}", "seed=4102", "tracking.enabled=false", *BRIEF]
-    return dcv.run(overrides=settings).folder / "policy"
+    settings = ["seed=4102", "tracking.enabled=false", *BRIEF]
+    return dcv.run(case, settings).folder / "policy"
 
 
 def row(policy):

@@ -85,7 +85,7 @@ def test_the_fmus_windows_binary_needs_only_windows(form, folder):
 
 
 def test_the_fmu_of_luus_at_its_default_step(design):
-    """The importer passes on what each side gave at the start of a step, as Jacobi's method does."""
+    """The importer passes on what each side gave at a step's start, as in Jacobi's method."""
     outcome, _, result = design("luus", 4102)
     plant, reference = outcome.main.plant, outcome.main.reference
     for form in ("fmu", "fmu3"):
@@ -104,7 +104,7 @@ def test_the_fmu_of_luus_at_its_default_step(design):
 
 
 def test_the_python_package_in_an_empty_environment():
-    folder = STORED.parent / "policy_4/previews_and_values/policy"
+    folder = STORED.parent / "policy_4/previews_and_values"
     command("export", folder, "--format=python", "--out=package", check=True)
     command("-m", "venv", "env", program=sys.executable, check=True)
     command("install", "./package", program="env/bin/pip", check=True)
