@@ -121,10 +121,14 @@ class Refinement:
         return Tuner(known, *data, seed, workers, bool(of.dataset.counts.infeasible))
 
     def _is_quicker_to_tune(self, first: Round) -> bool:
-        """On a large problem a round takes minutes, and gains far less than tuning does."""
+        """On a large problem a round takes minutes, and gains far less than tuning does.
+
+        A law that breaks constraints needs the rounds, as tuning from there ends far too cautious.
+        """
         tuner = self._tuner(first)
         possible = self.settings.tuning and tuner.cost > 0 and tuner.takes(first.policy)
-        return is_large(self.plant) and possible and any(tuner.lengths())
+        kept = first.validation.score(self.evaluation.tolerance) < BROKEN
+        return is_large(self.plant) and kept and possible and any(tuner.lengths())
 
     def _tuned(
         self, best: Round, tuner: Tuner, mpc: Performance | None

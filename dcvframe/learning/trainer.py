@@ -157,5 +157,5 @@ class Trainer:
 
 def _is_linear(plant: Plant) -> bool:
     own = symbols(plant)
-    curved = ca.which_depends(plant.dynamics(*own), ca.vertcat(*own), 2, True)
+    curved = ca.which_depends(plant.step(*own, order=1)[0], ca.vertcat(*own), 2, True)
     return plant.horizon.steps > 1 and not (plant.switches or any(curved))

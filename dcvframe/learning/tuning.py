@@ -29,6 +29,7 @@ _BATCH, _HELD_OUT, _PROBES = 64, 256, 256
 _MOST_NUMBERS = 2e7  # in the scenarios that a stage draws its batches from
 _RATES, _BOLDNESS, _WARMING_UP = 1.6e-2 / 2.0 ** np.arange(12), 16, 20
 _HOPELESS = 5.0, 0.1  # spreads of a constraint
+_SHORT = 60  # steps of a horizon
 _OUTLIER = 3  # times the usual length of a gradient
 
 
@@ -97,7 +98,13 @@ class Tuner:
     def _loop(self) -> Loop:
         probes = self.samples[:: -(-len(self.samples) // _PROBES)]
         z = self.features.estimate(probes.windows)
-        return Loop(self.plant, self.features, z, probes.u, self.cost, _HOPELESS[self.infeasible])
+        penalty, hopeless = self._brevity * self.cost, _HOPELESS[self.infeasible]
+        return Loop(self.plant, self.features, z, probes.u, penalty, hopeless)
+
+    @property
+    def _brevity(self) -> float:
+        """Over a long horizon, a step of the weights and a penalty in each interval do more."""
+        return min(1, _SHORT / self.plant.horizon.steps)
 
     def _descended(self, law: Network, stage: Stage) -> Network:
         """On new scenarios, unless the result does no better on some others."""
@@ -115,7 +122,11 @@ class Tuner:
 
         # By the longest step at random that loses no more than there is to gain.
         signs = [rng.choice([-1, 1], (len(w), w.shape[1] + 1)) for w in law.weights]
-        gentle = (r for r in _RATES if rise(_moved(law, r / _BOLDNESS, signs)) < stage.loss)
+        gentle = (
+            r
+            for r in self._brevity * _RATES
+            if rise(_moved(law, r / _BOLDNESS, signs)) < stage.loss
+        )
         rate = next(gentle, _RATES[-1])
         tuned, optimisers, usual = law, [Soap(*each.shape) for each in signs], 0.0
         for done in progress("Tuning in closed loop", stage.iterations, range(stage.iterations)):

@@ -196,7 +196,7 @@ class Integrator:
     def _checked(self, quick: Array, z: Array, p: Array) -> Array:
         if self._discrete or quick[-1] <= self._tolerance:
             return quick[:-1]
-        if (parts := 1.2 * (quick[-1] / self._tolerance) ** (1 / _ORDER)) <= _MOST_PARTS:
+        if (parts := 1.2 * (float(quick[-1]) / self._tolerance) ** (1 / _ORDER)) <= _MOST_PARTS:
             count = math.ceil(parts)
             flown = call(self._in_parts(count), z, np.append(p[:-1], p[-1] / count))
             if flown[-1] <= self._tolerance:

@@ -1,6 +1,6 @@
 """Large and stiff plants, with default settings. The seeds played no part in tuning.
 
-`cascade` and `penicillin` were written after the defaults were set.
+`cascade` and `coupling` were written after the defaults were set.
 """
 
 import runpy
@@ -17,7 +17,7 @@ seeds = pytest.mark.parametrize("seed", [4101, 4102])
 
 
 @seeds
-@pytest.mark.parametrize("case", ["column", "fed_batch", "cascade"])
+@pytest.mark.parametrize("case", ["column", "fed_batch", "cascade", "coupling"])
 def test_no_solve_fails_and_the_gap_is_under_half_a_percent(design, case, seed):
     outcome, _, result = design(case, seed)
     assert result.metrics["dataset"]["failed"] == result.metrics["test"]["failed"] == 0

@@ -93,3 +93,26 @@ def test_an_unreachable_goal_is_infeasible():
 def test_what_it_cannot_take_is_refused_by_name(changes, words):
     with pytest.raises(dcv.DCVError, match=rf"{words}.*ocp_solver=auto"):
         setup("ocp_solver=riccati").ocp_solver.check(integrator_plant(**changes))
+
+
+@pytest.mark.parametrize("constant", [1e-2, 1e-5])
+def test_a_substrate_that_runs_out_within_an_interval_is_used_up_and_no_more(constant):
+    """All that is there or fed becomes product, so the best feed is 1/2 until the last interval."""
+
+    def balances(v):
+        eaten = 3 * v.s / (constant + v.s)
+        return {"s": v.u - eaten, "p": eaten}
+
+    plant = dcv.Plant(
+        "monod",
+        states=[State("s", initial=1), State("p", initial=0)],
+        inputs=[Input("u", bounds=(0, 2))],
+        horizon=Horizon("fixed", steps=5),
+        ode=balances,
+        running_cost=lambda v: v.u**2,
+        terminal_cost=lambda v: -v.p,
+    )
+    found = optimum(plant, solver="riccati")
+    assert found.u[:-1, 0] == pytest.approx(0.5, abs=1e-3)
+    assert found.x[2:-1, 0] == pytest.approx(constant / 5, rel=0.01)
+    assert found.cost == pytest.approx(-2.25 + constant / 5, abs=1e-5)

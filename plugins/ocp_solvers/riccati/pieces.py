@@ -13,6 +13,7 @@ from ..time_grid import holds_at_start
 
 _MOST_OPERATIONS = 200_000  # more take minutes to compile
 _PROBES = 8
+_CORNERS = {ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX}
 
 
 class Sparse(ctypes.Structure):
@@ -43,6 +44,7 @@ class Pieces:
     Attributes:
         obstacle: Why the solver cannot take the plant; empty if it can.
         quadratic: Whether the dynamics are linear and the running cost quadratic.
+        smooth: Whether those have no roots or kinks.
     """
 
     def __init__(self, plant: Plant) -> None:
@@ -59,7 +61,8 @@ class Pieces:
             self.obstacle = "its equations are too long to compile"
         elif any(each.sz_arg() > each.n_in() for each in every):
             self.obstacle = "its equations call other functions"
-        curvature = self._functions["rates"][2]
+        value, _, curvature = self._functions["rates"]
+        self.smooth = _CORNERS.isdisjoint(map(value.instruction_id, range(value.n_instructions())))
         z, d, weights = curvature.sx_in()
         varying = ca.vertcat(z, d, weights[:-1])
         slopes = self._functions["rates"][1](z, d)[:-1, :]

@@ -39,7 +39,8 @@ _REASONS = (
     "the Riccati solver has too little memory",
 )
 _COUNTS = (
-    "n n_u n_d held steps discrete quadratic rows_at_the_end equalities close optional iterations"
+    "n n_u n_d held steps discrete quadratic smooth "
+    "rows_at_the_end equalities close optional iterations"
 )
 _ARRAYS = "low high d z costs"
 
@@ -93,6 +94,7 @@ class Riccati(OCPSolver):
             steps=steps,
             discrete=plant.discrete,
             quadratic=own.quadratic,
+            smooth=own.smooth,
             rows_at_the_end=own.rows_at_the_end,
             equalities=own.equalities,
             close=guess.close,

@@ -121,7 +121,9 @@ static int minimise(solver *s, progress *at)
         share = search_line(s, at);
         lately += at->gain;
         if (lately > fmax(CREEPING, enough / at->size)) idle = 0, lately = 0;
-        else if (++idle >= PATIENCE && at->exact && s->damping < at->size && may_creep(s)) return SOLVED;
+        /* Under heavy damping, a small gain says nothing. */
+        else if (at->exact && s->damping < fmax(30 * FAIR_DAMPING * at->size, 1e-5 * s->penalty)) idle++;
+        if (idle >= PATIENCE && s->p->smooth && may_creep(s)) return SOLVED; /* at a kink it may be stuck */
         /* A whole step that gains what it promised leaves next to nothing. */
         left = share == 1 ? expected * fmax(pow(at->gain * at->size / expected - 1, 2), LEAST_LEFT) : expected;
         if (fmin(left, expected) <= enough || (!share && expected <= NOISE * at->size)) {

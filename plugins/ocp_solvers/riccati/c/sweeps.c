@@ -8,7 +8,7 @@
 typedef struct {
     piece rates, instant, end;
     blas_product blas;
-    whole n, n_u, n_d, held, steps, discrete, quadratic, rows_at_the_end, equalities, close, optional, iterations;
+    whole n, n_u, n_d, held, steps, discrete, quadratic, smooth, rows_at_the_end, equalities, close, optional, iterations;
     double tolerance, accuracy, cost_size;
     const double *low, *high, *d;
     double *z, *costs;
