@@ -76,7 +76,7 @@ class Unit:
     def __init__(self, file, **options):
         assert validate_fmu(str(file)) == []
         self.model = model = fmpy.read_model_description(str(file))
-        folder = fmpy.extract(file, Path(file).with_suffix(""))
+        folder = fmpy.extract(file, Path(file).resolve().with_suffix(""))
         self.unit = unit = fmpy.instantiate_fmu(str(folder), model, "CoSimulation", **options)
         self.reads, self.sets, [self.sample_time] = (
             [v.valueReference for v in model.modelVariables if v.causality == side]

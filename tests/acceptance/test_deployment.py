@@ -8,8 +8,10 @@ import os
 import sys
 import zipfile
 from pathlib import Path
+from urllib.request import Request, urlopen
 
 import numpy as np
+import psutil
 import pytest
 
 import dcvframe as dcv
@@ -21,7 +23,7 @@ from dcvframe.policy.c_single import Build
 from dcvframe.policy.storage import read_policy
 from deployed import STRICT, Unit
 from opc_ua import Served, connected, wait_until, write_tags
-from support import STORED, command, free_port
+from support import QUICK, STORED, command, free_port, integrator_plant, kill_tree
 from targets import on_a_cortex_m4
 
 pytestmark = pytest.mark.acceptance
@@ -150,3 +152,30 @@ def test_load_step_over_opc_ua_through_faults_manual_and_a_restart(design):
         writes = [(w["u.steam"], u[0]) for (_, u, _), (*_, w) in steps if "u.steam" in w]
         assert all(0 <= value <= 100 and abs(value - last) <= 10 + 1e-9 for value, last in writes)
         assert len(writes) > 80
+
+
+def test_mlflow_serves_a_logged_model_where_there_is_no_dcvframe():
+    settings = [each for each in QUICK if "tracking" not in each]
+    result = dcv.run(integrator_plant(), settings)
+    [model] = Path("mlflow-artifacts").glob("**/MLmodel")
+    needs = model.with_name("requirements.txt")
+    assert "dcvframe" not in needs.read_text()
+    command("-m", "venv", "env", program=sys.executable, check=True)
+    command("install", "-r", needs, program="env/bin/pip", check=True)
+    tools, port = Path("env/bin").resolve(), free_port()
+    arguments = f"models serve --env-manager local --host 127.0.0.1 --port {port} -m".split()
+    own = os.environ | {"PATH": f"{tools}:{os.environ['PATH']}", "PYTHONPATH": ""}
+    server, answers = psutil.Popen([tools / "mlflow", *arguments, model.parent], env=own), []
+
+    def ask():
+        rows = json.dumps({"dataframe_records": [{"x": 0.5}]}).encode()
+        address, kind = f"http://127.0.0.1:{port}/invocations", {"Content-Type": "application/json"}
+        with contextlib.suppress(OSError):
+            answers.append(json.load(urlopen(Request(address, rows, kind))))
+        return answers
+
+    try:
+        wait_until(ask)
+    finally:
+        kill_tree(server)
+    assert answers[0]["predictions"] == [{"u": pytest.approx(result.policy.step([0.5]).u[0])}]

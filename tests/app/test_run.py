@@ -118,3 +118,14 @@ def test_the_report_is_one_file_in_which_names_stay_text():
 def test_a_plant_object_runs_with_parallel_workers():
     metrics = dcv.run(integrator_plant(), [*QUICK, "workers=2", "cache=false"]).metrics
     assert 0 <= metrics["policy"]["gap_percent"] < 0.01
+
+
+def test_a_slow_mpc_runs_on_the_first_scenarios_with_the_policys_gap_on_those(monkeypatch):
+    monkeypatch.setattr("dcvframe.evaluation.outcome.affordable_runs", lambda plant: 2)
+    plant = integrator_plant(measurements=[dcv.Measurement("x", noise=0.05)])
+    fewer, whole = (
+        dcv.run(plant, [*QUICK, f"evaluation.scenarios={count}"]).metrics for count in (6, 2)
+    )
+    assert (fewer["mpc"]["scenarios"], "scenarios" in whole["mpc"]) == (2, False)
+    assert fewer["mpc"]["gap_percent"] == pytest.approx(whole["mpc"]["gap_percent"])
+    assert fewer["mpc"]["policy_gap_percent"] == pytest.approx(whole["policy"]["gap_percent"])
