@@ -9,7 +9,7 @@ from ..policy.online_solver import Status
 from ..signals.ports import Ports
 
 # An importer sees the outputs one of its steps late, so it is asked for this many in an interval.
-_STEPS_IN_AN_INTERVAL = 20
+_STEPS_IN_AN_INTERVAL = 50
 _VARIABILITY = {"output": "discrete", "parameter": "fixed"}
 
 

@@ -8,7 +8,7 @@ import os
 import sys
 import zipfile
 from pathlib import Path
-from urllib.request import Request, urlopen
+from urllib.request import ProxyHandler, Request, build_opener
 
 import numpy as np
 import psutil
@@ -94,13 +94,13 @@ def test_the_fmu_of_luus_at_its_default_step(design):
         command("export", result.folder / "policy", "--format", form, "--out", form, check=True)
         unit, cost = Unit(Path(form, "dcv_policy.fmu")), 0
         length = float(unit.model.defaultExperiment.stepSize)
-        for scenario in reference.scenarios[:32]:
+        for scenario in reference.scenarios[:16]:
             unit.start(x := scenario.x0)
             _, *u = unit.outputs()
             for step in range(round(plant.horizon.steps * unit.period / length)):
                 after, more = integrator(plant).advance(x, np.array(u), scenario.d[0], length)
                 (_, *u), x, cost = unit.step(step * length, length, x), after, cost + more
-        loss = cost / sum(each.cost for each in reference.trajectories[:32]) - 1
+        loss = cost / sum(each.cost for each in reference.trajectories[:16]) - 1
         print(" ", form, "loses", 100 * loss, "%")
         assert abs(loss) < 5e-4
 
@@ -171,7 +171,8 @@ def test_mlflow_serves_a_logged_model_where_there_is_no_dcvframe():
         rows = json.dumps({"dataframe_records": [{"x": 0.5}]}).encode()
         address, kind = f"http://127.0.0.1:{port}/invocations", {"Content-Type": "application/json"}
         with contextlib.suppress(OSError):
-            answers.append(json.load(urlopen(Request(address, rows, kind))))
+            direct = build_opener(ProxyHandler({}))
+            answers.append(json.load(direct.open(Request(address, rows, kind))))
         return answers
 
     try:

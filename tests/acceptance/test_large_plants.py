@@ -11,6 +11,7 @@ import pytest
 
 from dcvframe.evaluation.performance import evaluate
 from dcvframe.execution.workers import Workers
+from support import optimum
 
 pytestmark = pytest.mark.acceptance
 seeds = pytest.mark.parametrize("seed", [4101, 4102])
@@ -23,6 +24,13 @@ def test_no_solve_fails_and_the_gap_is_under_half_a_percent(design, case, seed):
     assert result.metrics["dataset"]["failed"] == result.metrics["test"]["failed"] == 0
     assert outcome.main.violation <= 1e-6
     assert outcome.main.gap <= 0.005
+
+
+def test_the_coupling_has_a_singular_arc_by_two_methods():
+    plant = runpy.run_path(Path(__file__).parent / "plants/coupling.py")["plant"]
+    ours, other = (optimum(plant, solver=each) for each in ("riccati", "ipopt"))
+    assert ours.cost == pytest.approx(other.cost, rel=1e-5)
+    assert np.count_nonzero((ours.u > 1e-5) & (ours.u < 3.9e-3)) > 15
 
 
 @seeds

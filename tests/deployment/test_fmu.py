@@ -28,7 +28,7 @@ def test_it_samples_in_seconds_and_holds_its_output_in_between(file):
     ramp = np.array([(0, 0.1), (100, 1.1)], dtype=[("time", float), ("x", float)])
     result = fmpy.simulate_fmu(str(file), stop_time=100, output_interval=10, input=ramp)
     np.testing.assert_allclose(result["u"], [0.1] * 4 + [0.4] * 3 + [0.7] * 3 + [1], atol=1e-9)
-    assert float(fmpy.read_model_description(file).defaultExperiment.stepSize) == 1.5
+    assert float(fmpy.read_model_description(file).defaultExperiment.stepSize) == 0.6
 
 
 def test_it_gives_pythons_inputs(version):

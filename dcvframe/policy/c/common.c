@@ -3,6 +3,13 @@
 #include <math.h>
 #include <string.h>
 
+/* Not every policy has a use for each of these functions, of which clang would warn. */
+#ifdef __GNUC__
+#define HELPER static inline __attribute__((unused))
+#else
+#define HELPER static inline
+#endif
+
 #define N_VARYING (N_U + N_FORECAST) /* the features that depend on the input */
 #define AT_AGE (N_WINDOW - 1) /* where a window counts the steps, if it does */
 
@@ -38,7 +45,7 @@ static double largest_difference(const double *a, const double *b)
     return most;
 }
 
-static inline double squared_distance(const double *a, const double *b)
+HELPER double squared_distance(const double *a, const double *b)
 {
     double sum = 0;
     for (int i = 0; i < N_U; i++) sum += (a[i] - b[i]) * (a[i] - b[i]);

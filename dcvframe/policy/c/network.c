@@ -25,7 +25,7 @@ typedef struct {
 } curve;
 
 /* The bias plus x times the weights. `out` must not be x. */
-static inline void combine(int n, const double *x, const double (*weights)[WIDTH], const double *bias, double *out)
+HELPER void combine(int n, const double *x, const double (*weights)[WIDTH], const double *bias, double *out)
 {
 #ifdef SCALAR
     for (int done = 0; done < WIDTH; done += BLOCK) {
@@ -68,7 +68,7 @@ static void fix_window(curve *c, const model *m, work *w, const network *net, co
 
 #if SINGLE
 /* To 1e-6: a Pade form for x / 2, and one doubling. */
-static inline double quick_tanh(double x)
+HELPER double quick_tanh(double x)
 {
     double s = x * x, p, q;
     if (s > 64) return x > 0 ? 1 : -1;
@@ -77,7 +77,7 @@ static inline double quick_tanh(double x)
 }
 #else
 /* To 1e-13, with one division and no branch: a Pade form for x / 8, then three doublings. */
-static inline double quick_tanh(double x)
+HELPER double quick_tanh(double x)
 {
     double y = clip(x, -19, 19) / 8, s = y * y;
     double p = y * (10395 + s * (1260 + s * 21)), q = 10395 + s * (4725 + s * (210 + s));
@@ -87,7 +87,7 @@ static inline double quick_tanh(double x)
 }
 #endif
 
-static inline void activate(int kind, double *a)
+HELPER void activate(int kind, double *a)
 {
     if (kind == TANH)
         for (int j = 0; j < WIDTH; j++) a[j] = quick_tanh(a[j]);
@@ -98,14 +98,14 @@ static inline void activate(int kind, double *a)
 }
 
 /* Through the layer after `layer`, in place. */
-static inline void pass_on(const network *net, int layer, const double *bias, double *a)
+HELPER void pass_on(const network *net, int layer, const double *bias, double *a)
 {
     double before[WIDTH];
     memcpy(before, a, sizeof before);
     combine(WIDTH, before, net->hidden[layer - 1], bias, a);
 }
 
-static inline double output(const network *net, int row, const double *z, const double *a)
+HELPER double output(const network *net, int row, const double *z, const double *a)
 {
     double sum[4] = {0};
     UNROLLED for (int j = 0; j < WIDTH; j += 4)
@@ -132,7 +132,7 @@ static void outputs(const curve *c, int count, double *out)
 #else
 
 /* Multiply by the activation's slope, given its output. */
-static inline void chain(int kind, const double *out, double *a)
+HELPER void chain(int kind, const double *out, double *a)
 {
     if (kind == TANH)
         for (int j = 0; j < WIDTH; j++) a[j] *= 1 - out[j] * out[j];
@@ -141,7 +141,7 @@ static inline void chain(int kind, const double *out, double *a)
 }
 
 /* The features that depend on u in z[0], and their derivatives by each input in `slopes` more rows. */
-static inline void varying(const curve *c, const double *u, int slopes, double z[][N_VARYING])
+HELPER void varying(const curve *c, const double *u, int slopes, double z[][N_VARYING])
 {
     for (int i = 0; i < N_U; i++) {
         z[0][i] = u[i];

@@ -4,14 +4,14 @@
 #define SPREAD(s, kind) ((s)->spreads[kind])
 enum { VARIANCE, EVERY, LATE, PERIOD, SCALE, LEAST_ERROR }; /* the columns of `sensors` */
 
-static inline double dot(int n, const double *a, const double *b)
+HELPER double dot(int n, const double *a, const double *b)
 {
     double sum = 0;
     for (int i = 0; i < n; i++) sum += a[i] * b[i];
     return sum;
 }
 
-static inline double quadratic(const double *matrix, const double *c)
+HELPER double quadratic(const double *matrix, const double *c)
 {
     double sum = 0;
     for (int i = 0; i < N_STATE; i++)
@@ -20,7 +20,7 @@ static inline double quadratic(const double *matrix, const double *c)
 }
 
 /* A derivative with no value, as of a root at zero, counts as zero. */
-static inline double slope(double value) { return isfinite(value) ? value : 0; }
+HELPER double slope(double value) { return isfinite(value) ? value : 0; }
 
 /* z one interval later, and its derivative by z and then by the input. */
 static void linearise(const model *m, work *w, double *z, const double *raw, double a[N_STATE][N_SLOPES])

@@ -16,7 +16,7 @@ static void complete_previews(const model *m, const double *given, double age, d
 }
 
 /* Add to the next step's measurements y what the window's previews say of that step. */
-static inline void move_previews_on(const model *m, const double *window, double *y)
+HELPER void move_previews_on(const model *m, const double *window, double *y)
 {
     for (int p = 0, k = AT_PREVIEWS; p < N_PREVIEWS; p++) {
         y[(int)m->previews[p][PRESENT]] = window[k];
@@ -26,7 +26,7 @@ static inline void move_previews_on(const model *m, const double *window, double
 }
 
 /* Set the previewed disturbances in z to their values so many steps on. */
-static inline void foresee(const model *m, const double *window, int steps, double *z)
+HELPER void foresee(const model *m, const double *window, int steps, double *z)
 {
     for (int p = 0, k = AT_PREVIEWS; p < N_PREVIEWS; k += (int)m->previews[p++][LENGTH])
         z[(int)m->previews[p][ROW]] = window[k + (int)smaller(steps, m->previews[p][LENGTH]) - 1];
