@@ -19,7 +19,7 @@ BRIEF = ["baseline=none", "evaluation.stress=false", "evaluation.mpc=false", "re
 
 
 def designed(case):
-    settings = ["seed=4102", "tracking.enabled=false", *BRIEF]
+    settings = ["seed=4101", "tracking.enabled=false", *BRIEF]
     return dcv.run(case, settings).folder / "policy"
 
 

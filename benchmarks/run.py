@@ -66,7 +66,7 @@ def jumps():
 
 
 def chips():
-    header = ["Case", "Gap, %", "in single", "Mean", "Worst", "Flash", "State", "Stack"]
+    header = ["Case", "Gap, %", "in single", "Mean instructions", "Worst", "Flash, bytes", "State", "Stack"]
     table(header, measure("chips"))
 
 
