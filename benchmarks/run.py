@@ -66,7 +66,16 @@ def jumps():
 
 
 def chips():
-    header = ["Case", "Gap, %", "in single", "Mean instructions", "Worst", "Flash, bytes", "State", "Stack"]
+    header = [
+        "Case",
+        "Gap, %",
+        "in single",
+        "Mean instructions",
+        "Worst",
+        "Flash, bytes",
+        "State",
+        "Stack",
+    ]
     table(header, measure("chips"))
 
 

@@ -8,15 +8,26 @@ from pathlib import Path
 
 import fmpy
 import numpy as np
+import pytest
 from fmpy.validation import validate_fmu
 
 import dcvframe as dcv
 from dcvframe.deployment.export import export
 from dcvframe.policy.storage import StoredPolicy
-from support import command
+from support import STORED, command
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+# Every stored policy. Those that the quick tests take have all parts of a step between them.
+_QUICK = ("format_1/policy", "policy_3/branches", "policy_3/estimator_and_filter", "policy_4/")
+POLICIES = [
+    pytest.param(
+        file.parent,
+        id=(name := file.parent.relative_to(STORED.parent).as_posix()),
+        marks=[] if name.startswith(_QUICK) else pytest.mark.acceptance,
+    )
+    for file in sorted(STORED.parent.glob("**/policy.json"))
+]
 _REPLAY = r"""
 #include <stdio.h>
 #include "dcv_policy.h"

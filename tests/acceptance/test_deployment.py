@@ -21,13 +21,12 @@ from dcvframe.deployment import export
 from dcvframe.plant.simulation import integrator
 from dcvframe.policy.c_single import Build
 from dcvframe.policy.storage import read_policy
-from deployed import STRICT, Unit
+from deployed import POLICIES, STRICT, Unit
 from opc_ua import Served, connected, wait_until, write_tags
 from support import QUICK, STORED, command, free_port, integrator_plant, kill_tree
 from targets import on_a_cortex_m4
 
 pytestmark = pytest.mark.acceptance
-POLICIES = sorted(each.parent for each in STORED.parent.glob("**/policy.json"))
 MINGW = "x86_64-w64-mingw32-gcc"
 
 
@@ -57,7 +56,7 @@ def test_the_worst_step_on_a_cortex_m4(design, case, instructions, gap):
     assert "__aeabi_f2d" not in calls
 
 
-@pytest.mark.parametrize("folder", POLICIES, ids=lambda each: "-".join(each.parts[-3:]))
+@pytest.mark.parametrize("folder", POLICIES)
 def test_no_compiler_warns(folder):
     law = read_policy(folder).law
     for build in (Build(), Build(single=True, lean=True)):

@@ -91,7 +91,7 @@ def test_it_controls_through_faults_manual_and_a_restart_within_the_limits(polic
 
 
 def test_the_two_commands_work_together_and_write_only_when_told():
-    folder = dcv.run(integrator_plant(), QUICK).folder / "policy"
+    folder = dcv.run(integrator_plant(), [*QUICK, "baseline=none"]).folder / "policy"
     arguments = [COMMAND, "simulate", folder, f"--port={free_port()}", "--period=0.2"]
     with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as server:
         try:

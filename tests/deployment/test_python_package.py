@@ -12,10 +12,9 @@ from dcvframe.deployment.export import export
 from dcvframe.plant.calls import call_rows
 from dcvframe.policy.storage import read_policy
 from dcvframe.signals.tape import _BINARY, _CODES, _UNARY, to_tape
-from deployed import in_python
+from deployed import POLICIES, in_python
 from support import STORED, command
 
-POLICIES = sorted(each.parent for each in STORED.parent.glob("**/policy.json"))
 # Only NumPy and the standard library can be imported.
 REPLAY = """
 import json, sys
@@ -43,7 +42,7 @@ def replayed(libraries, y, **environment):
     return json.loads(done.stdout)
 
 
-@pytest.mark.parametrize("folder", POLICIES, ids=lambda each: "-".join(each.parts[-3:]))
+@pytest.mark.parametrize("folder", POLICIES)
 def test_every_stored_policy_gives_the_same_inputs_with_numpy_alone(folder, numpy_alone):
     stored = read_policy(folder)
     export(stored, "python", Path("out"), "tank", overwrite=False)

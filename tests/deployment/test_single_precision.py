@@ -15,10 +15,9 @@ from dcvframe.evaluation.performance import evaluate
 from dcvframe.execution.workers import Workers
 from dcvframe.policy.c_single import Build
 from dcvframe.policy.storage import read_policy
-from deployed import STRICT
+from deployed import POLICIES, STRICT
 from support import QUICK, STORED, command, estimating, integrator_plant, linear_dcv, policy_of
 
-POLICIES = sorted(each.parent for each in STORED.parent.glob("**/policy.json"))
 SINGLE, NO_DOUBLES = Build(single=True), ["-Wdouble-promotion", "-Wfloat-conversion"]
 
 
@@ -30,7 +29,7 @@ def figures(text, label):
     return [float(each) for each in re.search(rf"^{label} +(\S+) +(\S+)$", text, re.M).groups()]
 
 
-@pytest.mark.parametrize("folder", POLICIES, ids=lambda each: "-".join(each.parts[-3:]))
+@pytest.mark.parametrize("folder", POLICIES)
 def test_every_stored_policy_is_free_of_doubles_and_gives_nearly_the_same_inputs(folder):
     stored = read_policy(folder)
     for name, text in policy_files(stored.law, "tank", Build(single=True, lean=True)).items():
