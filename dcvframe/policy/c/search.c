@@ -136,7 +136,7 @@ static int find_roots(const curve *c, const double *guess, root *roots)
 static int choose(const curve *c, const root *roots, int count, const double *guess, int known)
 {
     int nearest = 0, best;
-    for (int k = 1; k < count; k++)
+    for (int k = 1; k < MAX_STARTS && k < count; k++)
         if (squared_distance(roots[k].u, guess) < squared_distance(roots[nearest].u, guess))
             nearest = k;
     best = nearest;
