@@ -30,8 +30,11 @@ def run_export(
             else str(files[0])
         )
     found = tested_c(stored, prefix, trial, single=single)
-    written = write_files(found.files, out, overwrite=overwrite)
-    return "\n".join([*map(str, written), "", *_findings(found)])
+    sources, notes, cmake = dict(found.files), _findings(found), out / "CMakeLists.txt"
+    if cmake.exists() and b"exported by dcvframe" not in cmake.read_bytes():
+        del sources[cmake.name]
+        notes.append(f"'{cmake}' is your own, and is left as it is.")
+    return "\n".join([*map(str, write_files(sources, out, overwrite=overwrite)), "", *notes])
 
 
 def open_trial(policy: Path) -> Reference | None:

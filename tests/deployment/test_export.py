@@ -29,6 +29,10 @@ def test_the_command_writes_c_that_passes_its_own_test_vectors(tmp_path):
     assert "--overwrite" in refused.stderr
     assert (tmp_path / "c/main.c").read_text() == "my edits"
 
+    (tmp_path / "c/CMakeLists.txt").write_text("my project")
+    command("export", STORED / "policy", "--out=c", "--prefix=tank", "--overwrite", check=True)
+    assert (tmp_path / "c/CMakeLists.txt").read_text() == "my project"
+
 
 @pytest.mark.parametrize("prefix", ["../up", "a b", "1st", "x;y", "main"])
 def test_a_prefix_that_is_no_c_name_is_refused(prefix, tmp_path):
