@@ -104,7 +104,8 @@ def solve_reference(
 ) -> Reference:
     """Solve those of `scenarios` that are not among the `training` ones.
 
-    They get every start, and then the global search, with the `known` optima to draw on.
+    They get the starts of `solve_thoroughly`, and then the global search, with the `known` optima
+    to draw on.
     """
     seen = {_identity(scenario) for scenario in training}
     fresh = [scenario for scenario in scenarios if _identity(scenario) not in seen]

@@ -104,7 +104,7 @@ def design_guard(
 
 
 def _work(lookahead: int, n: int, rows: ConstraintRows) -> int:
-    """About how many numbers the C keeps on its stack."""
+    """About how many numbers the C keeps in its work space."""
     n_u, count = rows.function.size1_in(1), len(rows.names)
     return int(lookahead * ((n + 2 * count) * (n + n_u) + n_u * most_active(lookahead, n_u)))
 
