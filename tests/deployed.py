@@ -12,7 +12,8 @@ import pytest
 from fmpy.validation import validate_fmu
 
 import dcvframe as dcv
-from dcvframe.deployment.export import export
+from dcvframe.deployment.c_files import example_files, policy_files
+from dcvframe.deployment.export import export, write_files
 from dcvframe.policy.storage import StoredPolicy
 from support import STORED, command
 
@@ -54,9 +55,11 @@ int main(void) {
 
 def exported(law, form, example):
     folder = Path(tempfile.mkdtemp(dir=".")).resolve()
-    export(
-        StoredPolicy(law, "mlp", "grid", {}, example), form, folder, "dcv_policy", overwrite=False
-    )
+    stored, name = StoredPolicy(law, "mlp", "grid", {}, example), "dcv_policy"
+    if form == "c":  # without the command's own test of it, which would compile it twice
+        write_files(policy_files(law, name) | example_files(stored, name), folder, overwrite=False)
+    else:
+        export(stored, form, folder, name, overwrite=False)
     return folder
 
 

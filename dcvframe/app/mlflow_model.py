@@ -19,10 +19,10 @@ def save_model(law: Law, policy: Path, scratch: Path) -> Path:
     requirements = [f"dcvframe>={importlib.metadata.version('dcvframe')}"]
     if not why_not_compilable(law):
         # Named by its content, since one process may load many.
-        content = repr(package_files(law, "dcv_policy")).encode()
-        package, source = f"dcv_policy_{hashlib.sha256(content).hexdigest()[:16]}", ""
-        write_files(package_files(law, package), scratch, overwrite=False)
-        code, requirements = [str(scratch / package)], ["numpy>=2.0"]
+        files, built = package_files(law, "dcv_policy"), scratch / "dcv_policy"
+        package, source = f"dcv_policy_{hashlib.sha256(repr(files).encode()).hexdigest()[:16]}", ""
+        write_files(files, scratch, overwrite=False)
+        code, requirements = [str(built.rename(scratch / package))], ["numpy>=2.0"]
     template = importlib.resources.files(__package__) / "templates/mlflow_model.py.in"
     text = template.read_text("utf-8").format(package=package, source=source)
     (scratch / "pyfunc.py").write_text(text, encoding="utf-8")

@@ -36,12 +36,10 @@ class CExport:
 def export(
     stored: StoredPolicy, form: str, folder: Path, prefix: str, *, overwrite: bool
 ) -> list[Path]:
-    """Write the files of the form "c", "fmu", "fmu3" or "python", untested, and name them."""
+    """Write the files of the form "fmu", "fmu3" or "python", and name them."""
     check_exportable(stored, prefix)
     files: Mapping[str, str | bytes]
-    if form == "c":
-        files = policy_files(stored.law, prefix) | example_files(stored, prefix)
-    elif form == "python":
+    if form == "python":
         files = package_files(stored.law, prefix)
     else:
         files = {f"{prefix}.fmu": fmu_file(stored, prefix, 3 if form == "fmu3" else 2)}
@@ -58,7 +56,7 @@ def tested_c(
     for build in [Build(single, lean=True)] * (single and can_be_lean(law)) + [Build(single)]:
         files = policy_files(law, prefix, build)
         try:
-            c = ExportedC(law, prefix, build)
+            c = ExportedC(law, files, prefix, single=single)
         except NoCompilerError as error:
             if single:
                 raise DCVError(f"Single precision must be tested, as C. {error}") from error

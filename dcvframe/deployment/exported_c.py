@@ -1,6 +1,7 @@
 """The C that an export writes, compiled for this machine and run as a controller."""
 
 import ctypes
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,15 @@ from ..base.arrays import Array
 from ..execution.compiler import shared_library
 from ..policy.arguments import PreviewReader, Previews
 from ..policy.c_library import FLAGS
-from ..policy.c_single import Build
 from ..policy.law import Law
 from ..policy.online_solver import Status
 from ..policy.policy import Decision, Policy
-from .c_files import policy_files
 
 _SIZE = "\nsize_t state_size(void) { return sizeof(%s_state); }\n"
 
 
 class ExportedC:
-    """It is called through the header's functions alone.
+    """The `files` that `policy_files` gave, called through the header's functions alone.
 
     Attributes:
         state_bytes: The size of the caller's state.
@@ -27,15 +26,15 @@ class ExportedC:
         inputs: Likewise, what it gave.
     """
 
-    def __init__(self, law: Law, prefix: str, build: Build) -> None:
-        header, source = policy_files(law, prefix, build).values()
+    def __init__(self, law: Law, files: Mapping[str, str], prefix: str, *, single: bool) -> None:
+        header, source = files.values()
         text = source.replace(f'#include "{prefix}.h"', header, 1) + _SIZE % prefix
         library = ctypes.CDLL(str(shared_library(text, FLAGS, native=True)))
         library.state_size.restype = ctypes.c_size_t
         self.state_bytes: int = library.state_size()
         self._call = {n: library[f"{prefix}_{n}"] for n in ("reset", "step_ahead", "applied")}
         self._state = np.zeros(self.state_bytes // 8 + 1)
-        self._real = np.dtype("f" if build.single else "d")
+        self._real = np.dtype("f" if single else "d")
         self._law, self.window = law, Policy(law, "numpy").window
         self.readings: list[list[Array]] = []
         self.inputs: list[list[Array]] = []

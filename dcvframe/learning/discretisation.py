@@ -45,12 +45,19 @@ class Discretisation:
         return z
 
 
-def discretised(plant: Plant, z: Array, u: Array, tolerance: float) -> Discretisation:
-    """The fewest substeps that meet the tolerance from the probes (z, u), or else the best."""
+def discretised(
+    plant: Plant, z: Array, u: Array, tolerance: float, *, quickest: bool = False
+) -> Discretisation:
+    """The fewest substeps that meet the tolerance from the probes (z, u), or else the best.
+
+    Explicit ones come first, for their short code, unless the `quickest` are wanted.
+    """
     exact, sizes = exactly_after(plant, z, u), scales(plant).x
     # A kink is crossed rarely, but the largest error sets the filter's back-off.
     rough = _ROUGH_AT_A_KINK if plant.constrained and moves_with_corners(plant) else _ROUGH
     tried = [(n, False) for n in _EXPLICIT] + [(n, True) for n in _IMPLICIT]
+    if quickest:  # an implicit substep takes about as long as one explicit for each state
+        tried.sort(key=lambda each: each[0] * (len(plant.states) + 2) ** each[1])
     best, least = Discretisation(plant, 1, stiff=False), np.inf
     for substeps, stiff in tried * (not plant.discrete):
         each = Discretisation(plant, substeps, stiff)

@@ -42,6 +42,7 @@ class Surroundings:
     safety: SafetyFilter | None = None
     unguarded: str = ""
     switching: Switching | None = None
+    back_off: Mapping[int, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +111,7 @@ class Framing:
         )
         needed = guard or (rates < 2).any()
         safety = SafetyFilter(ports, self.known_window, rates, guard) if needed else None
-        return Surroundings(ports, used, safety, reason, Switching.of(self.plant))
+        return Surroundings(ports, used, safety, reason, Switching.of(self.plant), self.back_off)
 
     @property
     def _is_guarded(self) -> bool:

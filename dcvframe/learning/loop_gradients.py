@@ -1,7 +1,7 @@
 """Many closed-loop runs of a network at once, and the derivative of their cost by its weights."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import casadi as ca
 import numpy as np
@@ -20,6 +20,7 @@ from .discretisation import discretised
 
 _ACCURATE = 1e-3  # of the states' sizes; an error that the network would otherwise learn
 _ROUNDED = 1e-3  # violations are in spreads of their constraints
+_ROOM, _MOST_ROOM = 12, 0.05  # times a filter's typical back-off, and in spreads
 _MOST_IN_A_SUBSTEP = 20_000  # operations
 
 
@@ -28,7 +29,8 @@ class Loop:
 
     The states `z` and inputs `u` of some optimal samples size its steps and its constraints. One
     spread of a constraint costs `penalty` in each step, and a run that breaks one by `hopeless`
-    spreads is left out.
+    spreads is left out. Where the plant's limits hold a filter's narrow `back_off`, they get more
+    room, so that the filter need not act each time that the estimate is less certain than usual.
 
     Attributes:
         operations: About how many one interval takes.
@@ -36,13 +38,20 @@ class Loop:
     """
 
     def __init__(
-        self, plant: Plant, features: Features, z: Array, u: Array, penalty: float, hopeless: float
+        self,
+        plant: Plant,
+        features: Features,
+        z: Array,
+        u: Array,
+        penalty: float,
+        hopeless: float,
+        back_off: Mapping[int, float],
     ) -> None:
         self._features, self._n, self._hopeless = features, len(plant.states), hopeless
         x, v, d = symbols(plant)
         self._noisy = any(each.noise or each.bias for each in plant.measurements)
         noise, age = ca.SX.sym("noise", len(plant.measurements) * self._noisy), ca.SX.sym("age")
-        given, steps = ca.vertcat(d, noise, age), discretised(plant, z, u, _ACCURATE)
+        given, steps = ca.vertcat(d, noise, age), discretised(plant, z, u, _ACCURATE, quickest=True)
         moved = ca.vertcat(*flow(plant, x, v, d, 1 / steps.substeps, stiff=steps.stiff))
         substep = ca.Function("substep", [x, v, d], [ca.densify(moved)], {"cse": True})
         self.operations = steps.substeps * substep.n_instructions()
@@ -54,8 +63,11 @@ class Loop:
         )
         flown = ca.SX.sym("flown", self._n + 1)
         end, cost = whole_step(plant, x, v, d, flown[:-1], flown[-1])
-        rows = constraint_rows(plant, z, u, np.zeros(z.shape[1])).function
-        priced = _priced(cost, rows(ca.vertcat(x, d), v, ca.vertcat(end, d)), penalty)
+        rows = constraint_rows(plant, z, u, np.zeros(z.shape[1]))
+        typical = np.array([back_off.get(each, 0) for each in rows.places]) / rows.sizes
+        room = np.clip(_MOST_ROOM, typical, _ROOM * typical) - typical
+        values = rows.function(ca.vertcat(x, d), v, ca.vertcat(end, d)) + room
+        priced = _priced(cost, values, penalty)
         finish = ca.Function("finish", [x, v, d, flown], [ca.vertcat(end, priced)])
         last = _priced(plant.terminal_cost(x, d), terminal_rows(plant, z, x, d), penalty)
         read = plant.measure(x, d) + (noise if self._noisy else 0)

@@ -1,5 +1,6 @@
 """Designing the estimator from the plant's declared ranges and noise, and its optimal samples."""
 
+from statistics import NormalDist
 from typing import Any
 
 import casadi as ca
@@ -22,7 +23,7 @@ from .offsets import state_shifts
 from .probes import Probes
 
 _FEW = 16  # probes, at which the model is linearised
-_FALSE_ALARM = 4.0  # standard deviations of a sensor's mean error
+_ALARM, _FALSE_ALARMS = 4.0, 0.004  # at least, in standard deviations; and at most, in a run
 _ADAPTING, _LEAST_ADAPTING = 1 / 25, 3  # the time constant: of the horizon, and in steps
 # The noise for a wrong model, in halves of each range. Declared disturbances explain most.
 _OF_DISTURBANCES, _OF_OFFSETS = 1.0, 0.1
@@ -110,7 +111,7 @@ class _Design:
             curvature=self._curvature(),
             mismatch=mismatch,
             least=least,
-            threshold=_FALSE_ALARM * float(np.sqrt(FORGETTING / (2 - FORGETTING))),
+            threshold=_threshold(plant),
             sensors=sensors,
             resume=self.equations.resume(start),
         )
@@ -197,6 +198,13 @@ class _Design:
             scaled = second / _NUDGE * self.sizes[unknown] / self.sizes[: self.n_x, None]
             found[:, entry, unknown] = (second / nudge[entry] * (scaled > 1e-7)) ** 2 / 2
         return found if found.any() else found[:0]
+
+
+def _threshold(plant: Plant) -> float:
+    """For a sensor's mean error. The more noisy readings a run has, the further some will stray."""
+    readings = plant.horizon.steps * sum(1 / m.every for m in plant.measurements if m.noise)
+    deviations = max(_ALARM, -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / max(readings, 1)))
+    return deviations * float(np.sqrt(FORGETTING / (2 - FORGETTING)))
 
 
 def _variance(distribution: Distribution | Process) -> float:

@@ -93,13 +93,15 @@ class Refinement:
         first, mpc = self._first(dataset, policy)
         if self._has_missed_jumps(first, mpc) and (dataset := with_many_modes()).many_modes:
             first, mpc = self._first(dataset, self.trainer.fit(dataset))
-        rounds = [first] if self._is_quicker_to_tune(first) else self._rounds(first, mpc)
+        tuner = self._tuner(first) if is_large(self.plant) else None
+        rounds = self._rounds(first, mpc, self._most_rounds(first, tuner))
         tolerance = self.evaluation.tolerance
         best = min(rounds, key=lambda each: self._rank(each.validation, mpc))
         scores = {str(i): each.validation.score(tolerance) for i, each in enumerate(rounds)}
         datasets = [each.dataset for each in rounds[: rounds.index(best) + 1]]
-        tuner = self._tuner(best)
-        best, stages = self._tuned(best, tuner, mpc)
+        if not (tuner and best.dataset is first.dataset):
+            tuner = self._tuner(best)
+        best, stages = self._tuned(best, tuner, mpc) if tuner else (best, [])
         mpc = mpc and replace(mpc, reference=best.validation.reference)
         metrics = {
             "score": best.validation.score(tolerance),
@@ -115,28 +117,30 @@ class Refinement:
         }
         return Design(best.policy, datasets, {"validation": metrics}, tuner, stages)
 
-    def _tuner(self, of: Round) -> Tuner:
+    def _tuner(self, of: Round) -> Tuner | None:
+        """None if tuning is not wanted, or does not apply to such a policy."""
         known, seed, workers = self.trainer.plant, self.trainer.seed, self.trainer.workers
         data = of.policy.law.features, of.dataset.samples, of.validation.typical_cost
-        return Tuner(known, *data, seed, workers, bool(of.dataset.counts.infeasible))
+        limits = bool(of.dataset.counts.infeasible), self.trainer.around.back_off
+        tuner = Tuner(known, *data, seed, workers, *limits)
+        wanted = self.settings.tuning and self._is_refined(of.dataset) and tuner.cost > 0
+        return tuner if wanted and tuner.takes(of.policy) else None
 
-    def _is_quicker_to_tune(self, first: Round) -> bool:
-        """On a large problem a round takes minutes, and gains far less than tuning does.
+    def _most_rounds(self, first: Round, tuner: Tuner | None) -> int:
+        """On a large problem a round takes minutes, and gains far less than the `tuner` does.
 
-        A law that breaks constraints needs the rounds, as tuning from there ends far too cautious.
+        A law that breaks constraints needs one, as tuning from there ends far too cautious.
         """
-        tuner = self._tuner(first)
-        possible = self.settings.tuning and tuner.cost > 0 and tuner.takes(first.policy)
-        kept = first.validation.score(self.evaluation.tolerance) < BROKEN
-        return is_large(self.plant) and kept and possible and any(tuner.lengths())
+        if tuner and self._misses(first, None) and any(tuner.lengths()):
+            return int(first.validation.score(self.evaluation.tolerance) >= BROKEN)
+        return self.settings.rounds * self._is_refined(first.dataset)
 
     def _tuned(
         self, best: Round, tuner: Tuner, mpc: Performance | None
     ) -> tuple[Round, list[Stage]]:
         """In ever longer stages, each of which is kept only if the validation improves."""
         stages: list[Stage] = []
-        wanted = self.settings.tuning and self._is_refined(best.dataset) and tuner.cost > 0
-        if not (wanted and self._misses(best, mpc) and tuner.takes(best.policy)):
+        if not self._misses(best, mpc):
             return best, stages
         for length in tuner.lengths():
             if not self.budget.allows(
@@ -213,10 +217,10 @@ class Refinement:
             )
         )
 
-    def _rounds(self, first: Round, mpc: Performance | None) -> list[Round]:
+    def _rounds(self, first: Round, mpc: Performance | None, most: int) -> list[Round]:
         """The first one, and then more for as long as that helps."""
         rounds, dataset, policy = [first], first.dataset, first.policy
-        for number in range(1, self.settings.rounds * self._is_refined(dataset) + 1):
+        for number in range(1, most + 1):
             if not self._misses(rounds[-1], mpc):
                 break
             solves = 2 * number * self.settings.scenarios * (_SOLVES + 2)

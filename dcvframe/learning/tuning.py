@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -46,6 +46,7 @@ class Tuner:
     """For policies on the `plant` whose optima the `samples` hold; a typical one costs `cost`.
 
     Where some scenarios are `infeasible`, a run that breaks a constraint by much is taken for one.
+    The plant's limits hold the filter's `back_off`.
     """
 
     plant: Plant
@@ -55,6 +56,7 @@ class Tuner:
     seed: int
     workers: Workers
     infeasible: bool = False
+    back_off: Mapping[int, float] = field(default_factory=dict)
     _done: dict[str, Network] = field(default_factory=dict)
 
     def takes(self, policy: Policy) -> bool:
@@ -99,7 +101,7 @@ class Tuner:
         probes = self.samples[:: -(-len(self.samples) // _PROBES)]
         z = self.features.estimate(probes.windows)
         penalty, hopeless = self._brevity * self.cost, _HOPELESS[self.infeasible]
-        return Loop(self.plant, self.features, z, probes.u, penalty, hopeless)
+        return Loop(self.plant, self.features, z, probes.u, penalty, hopeless, self.back_off)
 
     @property
     def _brevity(self) -> float:

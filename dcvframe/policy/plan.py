@@ -21,9 +21,10 @@ REPAIRS, HALVINGS = 6, 4
 GROWTH = 1e-6  # of the back-off from step to step, so that a plan leaves the next one room
 SMALL_CHANGE = 0.2  # in scaled inputs; one that later steps can be left to make
 REACTION = 0.5  # the share of the later inputs' half range that counts against uncertainty
-DEFERRAL = (
-    4  # how much more readily the last input changes than the first, so as not to brake early
-)
+FADING = 0.9  # the share of a back-off that is left a step later, until it is the typical one
+DEFERRAL = 4  # how much more readily the last input changes than the first, to brake no earlier
+WIDE = 0.05  # of a constraint's spread; the breach of a wider back-off counts by its share of it
+CONCEDED = 1e-4  # a breach of it that is no error of the repair
 SOFT, FIRM = 1e-8, 1e-12  # how far a constraint and an input's limit give way
 
 
@@ -51,10 +52,11 @@ class Planner:
     rates: Array
     foreseen: Callable[[Array, int], Array]
 
-    def first_input(self, plan: Plan, least: Array) -> tuple[Array, bool]:
-        """Of the repaired plan, and whether that keeps the limits themselves.
+    def first_input(self, plan: Plan, least: Array) -> tuple[Array, bool, bool]:
+        """Of the repaired plan; whether that keeps the limits themselves; and whether it concedes.
 
         `least` is the next step's back-off. The first input stays if later ones can do the work.
+        It concedes part of a wide back-off where keeping all would break another limit later.
         """
         margins = (
             self.margins(plan, least) + GROWTH * np.arange(1, self.guard.lookahead + 1)[:, None]
@@ -65,7 +67,8 @@ class Planner:
             small = np.abs(repaired.u - plan.u).max() <= SMALL_CHANGE
             if small and _breach(repaired, margins).max(initial=0) <= GROWTH / 2:
                 break
-        return repaired.u[0], bool(repaired.rows.max(initial=0) <= 0)
+        conceded = (margins[0] > WIDE) & (repaired.rows[:1] + margins[0] > CONCEDED)
+        return repaired.u[0], not _broken(repaired), bool(conceded.any())
 
     def run(self, u: Array, steps: int, then: Callable[[int, Array, Array], Array]) -> Plan:
         """Apply u, and `then(step, z, last input)`. It ends where the run or the model does."""
@@ -109,7 +112,7 @@ class Planner:
             reaction = REACTION * np.abs(inputs[:, 1:]).sum(axis=(1, 2))
             growing &= (reaction == 0) | (reaction <= total)
             own = np.where(growing, np.fmax(floor, total - reaction), floor)
-            margins[step], floor = guard.margins + own, np.fmin(own, guard.typical)
+            margins[step], floor = guard.margins + own, np.clip(guard.typical, FADING * own, own)
         return margins
 
     def _slopes(self, plan: Plan) -> tuple[Array, Array]:
@@ -130,7 +133,10 @@ class Planner:
         return by_u * radius, by_z
 
     def _repaired(self, plan: Plan, margins: Array, first: int) -> Plan:
-        """By Gauss-Newton steps in the inputs from step `first` on."""
+        """By Gauss-Newton steps in the inputs from step `first` on.
+
+        Where the back-off is out of reach, no limit itself is given up to come nearer to it.
+        """
         for _ in range(REPAIRS):
             before = _breach(plan, margins)
             if before.max(initial=0) <= GROWTH / 2 or len(plan.u) <= first:
@@ -139,8 +145,8 @@ class Planner:
             for share in 0.5 ** np.arange(HALVINGS):
                 u = plan.u + share * change
                 tried = self.run(u[0].clip(*self.box), len(u), lambda step, *_, u=u: u[step])
-                whole = len(tried.rows) == len(plan.rows)
-                if whole and (_breach(tried, margins) ** 2).sum() < (before**2).sum():
+                fit = len(tried.rows) == len(plan.rows) and _broken(tried) <= _broken(plan)
+                if fit and (_breach(tried, margins) ** 2).sum() < (before**2).sum():
                     plan = tried
                     break
             else:
@@ -152,8 +158,10 @@ class Planner:
         low, high = np.hstack([self.box, np.tile([[-1], [1]], (steps - 1) * n_u)])
         unit, rates = np.eye(len(u)), self.rates[1:steps].ravel()
         moves = unit[n_u:] - unit[:-n_u]
-        normals = np.vstack([self._slopes(plan)[0].reshape(-1, len(u)), unit, -unit, moves, -moves])
-        values = (plan.rows + margins[:steps]).ravel(), u - high, low - u
+        weights = _weights(margins[:steps]).ravel()
+        slopes = weights[:, None] * self._slopes(plan)[0].reshape(-1, len(u))
+        normals = np.vstack([slopes, unit, -unit, moves, -moves])
+        values = weights * (plan.rows + margins[:steps]).ravel(), u - high, low - u
         offsets = np.concatenate([*values, moves @ u - rates, -moves @ u - rates])
         normals[:, : first * n_u] = 0
         softness = np.where(np.arange(len(offsets)) < plan.rows.size, SOFT, FIRM)
@@ -169,4 +177,15 @@ def most_active(lookahead: int, n_u: int) -> int:
 
 
 def _breach(plan: Plan, margins: Array) -> Array:
-    return np.asarray((plan.rows + margins[: len(plan.rows)]).clip(min=0))
+    own = margins[: len(plan.rows)]
+    return np.asarray(_weights(own) * (plan.rows + own).clip(min=0))
+
+
+def _weights(margins: Array) -> Array:
+    """So that a little more of a wide back-off does not use up all of a narrow one."""
+    return WIDE / np.fmax(margins, WIDE)
+
+
+def _broken(plan: Plan) -> float:
+    """The sum of the squared violations of the limits themselves."""
+    return float((plan.rows.clip(min=0) ** 2).sum())

@@ -75,7 +75,10 @@ class SafetyFilter:
             rates = np.where(np.arange(guard.lookahead)[:, None] < holds, 0, self.rates)
             known = functools.partial(foreseen, self.window, memory["window"])
             planner = Planner(guard, observer, self.ports, memory, box, rates, known)
-            wanted, kept = planner.first_input(planner.run(u, steps, policy), next_step(u).margins)
+            plan = planner.run(u, steps, policy)
+            wanted, kept, conceded = planner.first_input(plan, next_step(u).margins)
+            if conceded:
+                return wanted, False
             u = wanted
         for _ in range(CORNER_CHOICES):
             before, (u, safe) = u, self._nearest(next_step(u).rows, wanted, u, box)

@@ -59,7 +59,8 @@ def design(tmp_path):
                 )
                 print("  Python and single precision:", figures := single.comparison.figures)
                 gaps, *others = figures.values()
-                assert gaps[1] <= target or gaps[0] > target  # which a variant of the case may miss
+                # A variant of the case may miss the target, and must then do as well as Python.
+                assert gaps[1] <= (target if gaps[0] <= target else 1.05 * gaps[0])
                 assert all(c <= 1e-6 or python > 1e-6 for python, c in others)
         return outcome, policy, result
 

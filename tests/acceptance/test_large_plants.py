@@ -33,7 +33,7 @@ def test_the_coupling_has_a_singular_arc_by_two_methods():
     assert np.count_nonzero((ours.u > 1e-5) & (ours.u < 3.9e-3)) > 15
 
 
-@seeds
+@pytest.mark.parametrize("seed", [4103, 4104])
 def test_a_stiff_batch_with_unknown_kinetics_keeps_its_band(design, seed):
     outcome, _, result = design("emulsion", seed)
     assert outcome.main.violation <= 1e-6

@@ -21,6 +21,10 @@ from support import QUICK, STORED, command, estimating, integrator_plant, linear
 SINGLE, NO_DOUBLES = Build(single=True), ["-Wdouble-promotion", "-Wfloat-conversion"]
 
 
+def in_single(law):
+    return ExportedC(law, policy_files(law, "tank", SINGLE), "tank", single=True)
+
+
 def exported(policy, *, single=True):
     return run_export(str(policy), "c", Path("c"), "tank", single=single, overwrite=False)
 
@@ -36,7 +40,7 @@ def test_every_stored_policy_is_free_of_doubles_and_gives_nearly_the_same_inputs
         Path(name).write_text(text)
         assert not re.search(r"\b(double|restrict)\b", re.sub(r"/\*.*?\*/", "", text, flags=re.S))
     command(*STRICT, *NO_DOUBLES, "-c", "tank.c", program="cc", check=True)
-    c = ExportedC(stored.law, "tank", SINGLE)
+    c = in_single(stored.law)
     assert not in_a_replay(dcv.Policy(stored.law, "numpy"), c, stored.example[:8]).flaw
 
 
@@ -76,7 +80,7 @@ def test_a_precision_that_spoils_the_policy_is_refused():
 
 def test_inputs_keep_bounds_and_moves_that_no_float_has():
     plant = integrator_plant(inputs=[dcv.Input("u", bounds=(100.1, 100.8), rate=0.1)])
-    c = ExportedC(estimating(plant, linear_dcv([1, 50, 0, 0])).law, "tank", SINGLE)
+    c = in_single(estimating(plant, linear_dcv([1, 50, 0, 0])).law)
     c.reset()
     u = np.array([c.step(np.array([x])).u[0] for x in np.repeat([1e3, -1e3] * 3, 12)])
     assert 100.1 <= u.min() < 100.1001

@@ -33,7 +33,7 @@ def test_the_loops_cost_is_the_simulated_one_and_its_gradient_that_of_difference
     )
     weights = rng.normal(size=(4, 5)), rng.normal(size=(1, 4)) / 2
     law = dcv.Network(weights, (rng.normal(size=4), np.zeros(1)), np.zeros((1, 5)))
-    free, loop = (Loop(plant, features, windows[:, :3], u, penalty, 0.1) for penalty in (0, 5))
+    free, loop = (Loop(plant, features, windows[:, :3], u, penalty, 0.1, {}) for penalty in (0, 5))
     table = loop.table(scenarios)
 
     def simulated(scenario):
@@ -45,6 +45,11 @@ def test_the_loops_cost_is_the_simulated_one_and_its_gradient_that_of_difference
 
     assert free.costs(law, *table) == pytest.approx(list(map(simulated, scenarios)), abs=1e-4)
     assert loop.costs(law, *table).sum() > free.costs(law, *table).sum()
+    narrow, wide = (
+        Loop(plant, features, windows[:, :3], u, 5, 1, {0: back_off}).costs(law, *table).sum()
+        for back_off in (0.01, 5)
+    )
+    assert narrow > wide == pytest.approx(loop.costs(law, *table).sum())  # only it gets room
     change = rng.normal(size=(4, 6))
     above, below = (
         replace(

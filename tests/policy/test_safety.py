@@ -6,6 +6,7 @@ import pytest
 import dcvframe as dcv
 from dcvframe import Status
 from dcvframe.evaluation.closed_loop import run_closed_loop
+from dcvframe.learning.estimator_choice import EstimatorSettings
 from support import estimating, integrator_plant, linear_dcv, scenario_from, surrounded
 
 FULL_AHEAD = linear_dcv([1, 0], offset=-0.9)  # u = 1.8
@@ -75,6 +76,22 @@ def test_looking_ahead_brakes_in_time(guarded, lookahead, safe):
     run = run_closed_loop(plant, policy, scenario_from(plant, -2, 0))
     assert run.trajectory.x[:, 0].max() > 0.99
     assert (run.violation < 1e-6) == safe == (Status.NO_SAFE_INPUT not in run.statuses)
+
+
+def test_it_breaks_no_limit_for_certain_to_keep_a_wide_back_off(guarded):
+    """The worst load asks for u ≤ −0.5, but from x = 0.2 any u under −0.2 leads below the floor."""
+    plant = integrator_plant(
+        states=[dcv.State("x", initial=(-1, 1)), dcv.State("speed", initial=(-1, 1))],
+        disturbances=[dcv.Disturbance("load", values=(-1, 1))],
+        ode=None,
+        next_state=lambda v: {"x": v.x + v.speed, "speed": v.u},
+        constraints=lambda v: {"floor": v.x >= 0, "load": v.speed + v.load <= 0.5},
+    )
+    policy = guarded(plant, linear_dcv([1, 0, 0, 0]), estimator=EstimatorSettings("ekf", False))
+    run = run_closed_loop(plant, policy, scenario_from(plant, 0.2, 0))
+    assert run.statuses[0] == Status.NO_SAFE_INPUT
+    assert -0.2 <= run.trajectory.u[0, 0] < 0
+    assert run.violation == 0
 
 
 def test_a_late_measurement_is_carried_forward(guarded):

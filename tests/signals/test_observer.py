@@ -59,6 +59,14 @@ def test_on_a_linear_plant_it_is_the_kalman_filter(every, delay, lost):
     assert dcv.simulate(plant, scenario, control)[1]
 
 
+@pytest.mark.parametrize(("steps", "deviations"), [(30, 4), (4000, 4.8916)])
+def test_noise_alone_raises_an_alarm_in_at_most_one_run_of_250(steps, deviations):
+    sensors, horizon = [dcv.Measurement("x", noise=0.1)], dcv.Horizon("fixed", steps=steps, dt=0.25)
+    plant = integrator_plant(measurements=sensors, horizon=horizon)
+    threshold = estimating(plant, linear_dcv([1, 0, 0])).law.observer.threshold
+    assert 3 * threshold == pytest.approx(deviations, abs=1e-4)  # the running mean's is a third
+
+
 def test_a_sensors_bias_is_told_from_the_state():
     plant = integrator_plant(
         ode=lambda v: {"x": v.u - v.x},

@@ -110,7 +110,9 @@ static int filter(const model *m, const memory *s, work *w, const double *estima
     int kept = 1;
     start_looking(&o, s, u);
 #if LOOKAHEAD > 1
-    kept = follow_plan(&o, s, box->holds, u);
+    int conceded = 0;
+    kept = follow_plan(&o, s, box->holds, u, &conceded);
+    if (conceded) return 0;
     memcpy(planned, u, sizeof planned), wanted = planned;
     start_looking(&o, s, u);
 #endif

@@ -64,7 +64,7 @@ static void set_margins(planner *w, const plan *p)
         double own = 0;
         for (int step = 0, growing = N_ERRORS > 1; step < p->steps; step++) {
             double total = 0, variance = 0, reaction = 0;
-            own = smaller(own, m->typical[r]);
+            own = clip(m->typical[r], FADING * own, own);
             if (growing) {
                 row_slopes(w, step, r, by_u, by_z);
                 for (int k = 1; k <= step + 1; k++) {
@@ -87,6 +87,9 @@ static void set_margins(planner *w, const plan *p)
     }
 }
 
+/* So that a little more of a wide back-off does not use up all of a narrow one. */
+static double weight_of(double margin) { return margin > WIDE ? WIDE / margin : 1; }
+
 /* The largest violation with the back-off in the first `steps`, and the sum of their squares. */
 static double breach(const planner *w, const plan *p, int steps, double *squares)
 {
@@ -94,10 +97,20 @@ static double breach(const planner *w, const plan *p, int steps, double *squares
     *squares = 0;
     for (int k = 0; k < steps && k < p->steps; k++)
         for (int r = 0; r < N_ROWS; r++) {
-            double amount = larger(p->rows[k][r] + w->margins[k][r] - w->o->slack[r] / 2, 0);
+            double margin = w->margins[k][r];
+            double amount = weight_of(margin) * larger(p->rows[k][r] + margin - w->o->slack[r] / 2, 0);
             most = larger(most, amount), *squares += amount * amount;
         }
     return most;
+}
+
+/* The sum of the squared violations of the limits themselves. */
+static double broken(const plan *p)
+{
+    double squares = 0;
+    for (int k = 0; k < p->steps; k++)
+        for (int r = 0; r < N_ROWS; r++) squares += larger(p->rows[k][r], 0) * p->rows[k][r];
+    return squares;
 }
 
 /* Every limit's value after the change v, as linearised. */
@@ -115,15 +128,19 @@ static void limit_values(const planner *w, const plan *p, const double *v, doubl
             own[2] = move - w->rates[k][i], own[3] = -move - w->rates[k][i];
         }
         for (int i = 0; i < N_STATE; i++) next[i] = dot(N_SLOPES, w->at[k].a[i], change);
-        for (int r = 0; r < N_ROWS; r++)
-            values[k][r] = p->rows[k][r] + w->margins[k][r] + dot(N_ROW_SLOPES - 1, w->at[k].rows[r] + 1, change);
+        for (int r = 0; r < N_ROWS; r++) {
+            double row = p->rows[k][r] + dot(N_ROW_SLOPES - 1, w->at[k].rows[r] + 1, change);
+            values[k][r] = weight_of(w->margins[k][r]) * (row + w->margins[k][r]);
+        }
     }
 }
 
 static void limit_normal(const planner *w, int step, int limit, int first, double *normal)
 {
     if (limit < N_ROWS) {
+        double weight = weight_of(w->margins[step][limit]);
         row_slopes(w, step, limit, normal, w->space->by_z);
+        for (int j = 0; j < (step + 1) * N_U; j++) normal[j] *= weight;
     } else {
         int kind = (limit - N_ROWS) % 4, at = step * N_U + (limit - N_ROWS) / 4;
         memset(normal, 0, N_PLANNED * sizeof *normal);
@@ -197,7 +214,8 @@ static void least_change(const planner *w, const plan *p, int first, double *v)
     }
 }
 
-/* By Gauss-Newton steps in the inputs from step `first` on. Says whether it keeps the back-off. */
+/* By Gauss-Newton steps in the inputs from step `first` on. Says whether it keeps the back-off.
+ * Where that is out of reach, no limit itself is given up to come nearer to it. */
 static int repair(planner *w, plan *p, int first)
 {
     double *v = w->space->change, before, after;
@@ -213,7 +231,7 @@ static int repair(planner *w, plan *p, int first)
             for (int i = 0; i < N_U; i++) tried->u[0][i] = clip(tried->u[0][i], w->o->low[i], w->o->high[i]);
             run_plan(w, tried, p->steps, 0);
             breach(w, tried, LOOKAHEAD, &after);
-            if (tried->steps == p->steps && after < before) break;
+            if (tried->steps == p->steps && after < before && broken(tried) <= broken(p)) break;
         }
         if (halving == HALVINGS) break;
         *p = *tried;
@@ -222,12 +240,11 @@ static int repair(planner *w, plan *p, int first)
 }
 
 /* Make u the first input of the repaired plan, and say whether that keeps the limits themselves.
- * It stays if later inputs can do the work. */
-static int follow_plan(const look_ahead *o, const memory *s, const double *holds, double *u)
+ * It stays if later inputs can do the work. It is `conceded` if it gives up part of a wide back-off. */
+static int follow_plan(const look_ahead *o, const memory *s, const double *holds, double *u, int *conceded)
 {
     const model *m = o->m;
     double left = m->horizon - (m->max_age > 0 ? s->window[AT_AGE] : 0), squares;
-    int kept = 1;
     planner w = {o, s, o->w, o->w->margins, o->w->rates, o->w->at};
     plan *start = &o->w->start, *p = &o->w->repaired;
     for (int k = 0; k < LOOKAHEAD; k++)
@@ -242,7 +259,7 @@ static int follow_plan(const look_ahead *o, const memory *s, const double *holds
         if (done) break;
     }
     memcpy(u, p->u[0], sizeof p->u[0]);
-    for (int k = 0; k < p->steps; k++)
-        for (int r = 0; r < N_ROWS; r++) kept &= p->rows[k][r] <= 0;
-    return kept;
+    for (int r = 0; r < N_ROWS && p->steps; r++)
+        *conceded |= w.margins[0][r] > WIDE && p->rows[0][r] + w.margins[0][r] > CONCEDED;
+    return broken(p) <= 0;
 }
