@@ -13,6 +13,7 @@ test: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/python -m compileall -q dcvframe plugins
 	$(BIN)/pytest -n 2 --dist worksteal
 
 acceptance: $(INSTALLED)

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -70,7 +71,9 @@ class Tuner:
 
     def lengths(self) -> Iterator[int]:
         """The iterations of ever longer stages, for as long as the plant's size allows."""
-        return (n for n in _ITERATIONS if self._loop.compiles and self.seconds(n) <= _MOST_SECONDS)
+        for length, total in zip(_ITERATIONS, accumulate(_ITERATIONS), strict=True):
+            if self._loop.compiles and self.seconds(total) <= _MOST_SECONDS:
+                yield length
 
     def seconds(self, iterations: int) -> float:
         """By a count of operations and no clock, so that a design depends only on its seed."""

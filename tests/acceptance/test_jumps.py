@@ -30,7 +30,8 @@ def on_a_grid(outcome, *spans, angle=False):
 
 
 def test_the_pendulum_swings_up(design, seed):
-    outcome, *_ = design("pendulum", seed, COMPARED)
+    """On more scenarios than usual, since two or three of 64 would decide the comparison."""
+    outcome, *_ = design("pendulum", seed, COMPARED, "evaluation.scenarios=256")
     assert check(outcome, on_a_grid(outcome, (0, 2 * np.pi), (-10, 10), angle=True))
     assert all(np.cos(run.trajectory.x[-1, 0]) > np.cos(0.05) for run in outcome.main.runs)
 
