@@ -28,10 +28,10 @@ TARGETS = {
 def design(tmp_path):
     """Run a case, a file, or one of `plants/` on one core, since two tests run at a time.
 
-    Seeds 0, 4101 and 4103 are exported too.
+    Seeds 0, 4101 and 4103 are exported too, and every form is `replayed` on their readings.
     """
 
-    def design(case, seed, *overrides):
+    def design(case, seed, *overrides, replayed=True):
         own = Path(__file__).parent / f"plants/{case}.py"
         case = str(own) if own.exists() else case
         chosen = with_plant_file([case]) if case.endswith(".py") else [f"case={case}"]
@@ -47,7 +47,7 @@ def design(tmp_path):
         print(config["name"], seed, *overrides, metrics["validation"], metrics["seconds"])
         for role in (*outcome.performances, "dataset", "test"):
             print(" ", role, metrics[role])
-        if seed in (0, 4101, 4103):
+        if replayed and seed in (0, 4101, 4103):
             main = outcome.main
             pairs = zip(main.reference.scenarios[:4], main.runs, strict=False)
             runs = [dcv.readings(main.plant, s, run.trajectory.x[:-1]) for s, run in pairs]

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import dcvframe as dcv
 from dcvframe.evaluation.performance import evaluate
 from dcvframe.execution.workers import Workers
 from support import optimum
@@ -35,7 +36,13 @@ def test_the_coupling_has_a_singular_arc_by_two_methods():
 
 @pytest.mark.parametrize("seed", [4103, 4104])
 def test_a_stiff_batch_with_unknown_kinetics_keeps_its_band(design, seed):
-    outcome, _, result = design("emulsion", seed)
+    """Without its plant this policy is unstable, so NumPy is told the inputs that the C gave."""
+    outcome, policy, result = design("emulsion", seed, replayed=False)
+    run, twin = outcome.main.runs[0].trajectory, dcv.Policy(policy.law, "numpy")
+    read = dcv.readings(outcome.main.plant, outcome.main.reference.scenarios[0], run.x[:-1])
+    for y, last, u in zip(read, [None, *run.u], run.u, strict=False):
+        apart = np.abs(twin.step(y, applied=last).u - u)
+        assert (apart <= 1e-6 * np.ptp(outcome.main.plant.input_bounds, axis=0)).all()
     assert outcome.main.violation <= 1e-6
     assert max(each.x[:, 3].max() for each in outcome.main.reference.trajectories) > 91.999
     mpc = result.metrics["mpc"]
