@@ -94,13 +94,7 @@ class Trainer:
             ends = call_rows(self.plant.reach, x).reshape(len(x), 2, -1)
             return features.input_scaling.scale(ends)
 
-        # Scatter from a hidden state is no branch, and its lower costs are no likelier. In many
-        # dimensions the nearest samples are too far apart to show a jump, and a linear plant with
-        # one optimum has none.
-        one_mode = bool(dataset.scenarios) and not dataset.counts.multimodal
-        sparse = len(self.plant.states) + len(self.plant.disturbances) >= _MANY_VARIABLES
-        hidden = bool(hidden_state(self.plant, dataset.window))
-        single = one_mode and (sparse or hidden or _is_linear(self.plant))
+        single = self._takes_one_branch(dataset, first=previous is None)
         many, relaxed = dataset.many_modes, bool(self.around.switching)
         settings = (
             single,
@@ -147,6 +141,19 @@ class Trainer:
         if dataset.scenarios and (touch_up := design_touch_up(self.plant, features, samples)):
             best("touch_up", [None, touch_up])
         return changed(policy(dcv, self.around), **parts)
+
+    def _takes_one_branch(self, dataset: Dataset, *, first: bool) -> bool:
+        """With one optimum for each start a law can only be steep, so the `first` seeks no jump.
+
+        Nor do later fits where the samples cannot show one: scatter from a hidden state is no
+        branch, in many dimensions they are too far apart, and a linear plant has none.
+        """
+        plant = self.plant
+        if dataset.counts.multimodal or not dataset.scenarios:
+            return False
+        sparse = len(plant.states) + len(plant.disturbances) >= _MANY_VARIABLES
+        hidden = bool(hidden_state(plant, dataset.window))
+        return (first and plant.horizon.steps > 1) or sparse or hidden or _is_linear(plant)
 
     def _cheapest(self, policies: Sequence[Policy], scenarios: Sequence[Scenario]) -> int:
         """In closed loop, among those that break the constraints about as little as any."""

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import io
-import math
 from typing import TYPE_CHECKING
 
 import casadi as ca
@@ -156,13 +155,19 @@ class Integrator:
             finish = finished(start, parameters, cvodes(x0=start, p=parameters)["xf"])
             self._cvodes = ca.Function("adaptive", [start, parameters], [finish])
         self._discrete, self._rows = plant.discrete, 0
-        self._parted: dict[int, ca.Function] = {}
         self._quick = ca.Function("quick", [z, p], [ca.densify(ca.vertcat(end, error))])
+        if not plant.sampled:  # the two are then the same, and compiled once
+            self._flow = self._quick
+        self._compiled: dict[str, ca.Function] = {}
 
     def advance(self, x: Array, u: Array, d: Array, length: float) -> tuple[Array, float]:
         """The state after an interval of the given length, and the cost of that interval."""
         z, p = np.append(x, 0) / self._sizes, np.concatenate([u, d, [length]])
-        end = self._checked(call(self._quick, z, p), z, p) * self._sizes
+        quick = call(self._compiled.get("quick", self._quick), z, p)
+        accurate = self._discrete or quick[-1] <= self._tolerance
+        end = (
+            quick[:-1] if accurate else self._mended(quick[-1:], z[None], p[None])[0]
+        ) * self._sizes
         if not np.isfinite(end).all():
             raise IntegrationError(f"cannot integrate from x = {x} with u = {u}")
         return end[:-1], float(end[-1])
@@ -172,40 +177,36 @@ class Integrator:
         z = np.column_stack([x, np.zeros(len(x))]) / self._sizes
         p = np.column_stack([u, d, lengths])
         self._rows += len(x)
-        step = self._compiled if self._rows > _ROWS_BEFORE_COMPILING else self._quick
-        quick = call_rows(step, z, p)
-        for row in np.flatnonzero(~(quick[:, -1] <= self._tolerance)):
-            quick[row, :-1] = self._checked(quick[row], z[row], p[row])
+        quick = self._rows_of(self._quick, z, p)
+        if not self._discrete and (rough := ~(quick[:, -1] <= self._tolerance)).any():
+            quick[rough, :-1] = self._mended(quick[rough, -1], z[rough], p[rough])
         return np.asarray(quick[:, :-1] * self._sizes)
 
-    @functools.cached_property
-    def _compiled(self) -> ca.Function:
-        return compiled([self._quick])[0]
+    def _rows_of(self, function: ca.Function, z: Array, p: Array) -> Array:
+        if self._rows > _ROWS_BEFORE_COMPILING and function.name() not in self._compiled:
+            [self._compiled[function.name()]] = compiled([function])
+        return call_rows(self._compiled.get(function.name(), function), z, p)
 
-    def _in_parts(self, count: int) -> ca.Function:
-        """That many of the quick steps in a row, with the sum of their errors."""
-        if count not in self._parted:
-            z, p = self._flow.mx_in()
-            end, error = z, 0
-            for _ in range(count):
-                both = self._flow(end, p)
-                end, error = both[:-1], error + both[-1]
-            self._parted[count] = ca.Function("parts", [z, p], [ca.vertcat(end, error)])
-        return self._parted[count]
-
-    def _checked(self, quick: Array, z: Array, p: Array) -> Array:
-        if self._discrete or quick[-1] <= self._tolerance:
-            return quick[:-1]
-        if (parts := 1.2 * (float(quick[-1]) / self._tolerance) ** (1 / _ORDER)) <= _MOST_PARTS:
-            count = math.ceil(parts)
-            flown = call(self._in_parts(count), z, np.append(p[:-1], p[-1] / count))
-            if flown[-1] <= self._tolerance:
-                return call(self._finished, z, p, flown[:-1])
-        try:
-            with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints a failed call
-                return call(self._cvodes, z, p)
-        except RuntimeError:
-            return np.full(len(z), np.nan)
+    def _mended(self, errors: Array, z: Array, p: Array) -> Array:
+        """The ends of intervals whose quick steps had these errors: in parts, or else by CVODES."""
+        parts = np.ceil(1.2 * (errors / self._tolerance) ** (1 / _ORDER))
+        ends, done = np.full_like(z, np.nan), np.zeros(len(z), bool)
+        for count in np.unique(parts[parts <= _MOST_PARTS]):
+            rows = np.flatnonzero(parts == count)
+            flown, shorter, total = z[rows], p[rows], np.zeros(len(rows))
+            shorter[:, -1] /= count
+            for _ in range(int(count)):
+                both = self._rows_of(self._flow, flown, shorter)
+                flown, total = both[:, :-1], total + both[:, -1]
+            ends[rows] = call_rows(self._finished, z[rows], p[rows], flown)
+            done[rows] = total <= self._tolerance
+        for row in np.flatnonzero(~done):
+            try:
+                with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints a failed call
+                    ends[row] = call(self._cvodes, z[row], p[row])
+            except RuntimeError:
+                ends[row] = np.nan
+        return ends
 
 
 def _extrapolated(rates: ca.Function, z: Expression, p: Expression) -> tuple[Expression, ...]:

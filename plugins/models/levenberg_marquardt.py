@@ -12,6 +12,7 @@ _MAX_DAMPING = 1e6
 _MIN_DAMPING = 1e-14
 _CORRECTIONS = 3
 _WORTH_CORRECTING = 0.99
+_PLATEAU, _WORTH_GOING_ON = 10, 0.95  # steps, and the share of the loss that they leave
 
 
 class LevenbergMarquardt(torch.optim.Optimizer):
@@ -24,6 +25,13 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         super().__init__([parameters], {"damping": 1e-2})
         self._parameters, self._objective = parameters, objective
         self.stalled = False
+        self._losses: list[float] = []
+
+    @property
+    def flat(self) -> bool:
+        """Whether the last steps together have gained little."""
+        last = self._losses[-_PLATEAU - 1 :]
+        return len(last) > _PLATEAU and last[-1] > _WORTH_GOING_ON * last[0]
 
     def step(self, closure: Any = None) -> Any:
         if closure is not None:
@@ -53,6 +61,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                 move, loss = self._corrected(improved(0 * parameters, residuals), improved)
                 if loss < float(residuals.square().sum()):
                     parameters.add_(move)
+                    self._losses.append(loss)
                     group["damping"] = max(damping / 3, _MIN_DAMPING)
                     return
             group["damping"] *= 3

@@ -123,7 +123,7 @@ def _fit_law(
     if task.previous is not None:
         start = _reading(cast(NetworkDCV, task.previous).h, columns.T).times(-1 / gain)
     none = np.zeros((n_u, len(columns)))
-    law = train(settings, rows.explicit_rows(examples), none, task, label, start)
+    law = train(settings, rows.explicit_rows(examples), none, task, label, start, patient=False)
     shortcut = gain * np.eye(n_u, task.features.size)
     h = replace(_reading(law, columns).times(-gain), shortcut=shortcut)
     return NetworkDCV(h, positive_gain=True)

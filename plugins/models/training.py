@@ -50,10 +50,13 @@ def train(
     task: TrainingTask,
     label: str,
     start: Network | None = None,
+    *,
+    patient: bool = True,
 ) -> Network:
     """The network, out of all epochs, with the least error on both validation and training rows.
 
     One that goes on from `start` is a little wider than that, since that was not good enough.
+    Unless it is `patient`, as learning a jump needs, Levenberg-Marquardt ends on a plateau.
     """
     hidden = settings.hidden
     if start:
@@ -62,12 +65,12 @@ def train(
     network, [rng] = Perceptron(hidden, settings.activation, shortcut), task.rng.spawn(1)
     first = (network.grown(start, rng) if start else network.initial(rng)).numpy()
     shared = [getattr(settings, each.name) for each in fields(NetworkSettings)]
-    kept = _kept(joblib.hash((shared, rows, shortcut, first, task.seconds)))
+    kept = _kept(joblib.hash((shared, rows, shortcut, first, task.seconds, patient)))
     state = copy.deepcopy(task.resumed.get(label) or kept.get("done")) or _Progress(first, first)
     if remaining := settings.epochs - state.epochs:
         with _quiet_lightning(), _one_thread(), progress(f"Training {label}", remaining) as bar:
             module = _Regression(settings, network, rows, state, rng, task.seconds)
-            module.after_epoch = _reporter(task, label, state, bar)
+            module.after_epoch, module.patient = _reporter(task, label, state, bar), patient
             trainer = pl.Trainer(
                 accelerator="cpu",
                 devices=1,
@@ -119,6 +122,7 @@ def _reporter(task: TrainingTask, label: str, state: _Progress, bar: Any) -> Cal
 
 class _Regression(pl.LightningModule):
     after_epoch: Callable[[], None]
+    patient: bool
 
     def __init__(
         self,
@@ -153,7 +157,7 @@ class _Regression(pl.LightningModule):
         optimizer, settings = self.trainer.optimizers[0], self._settings
         if isinstance(optimizer, LevenbergMarquardt):
             optimizer.step()
-            self.trainer.should_stop = optimizer.stalled
+            self.trainer.should_stop = optimizer.stalled or (optimizer.flat and not self.patient)
             return
         share = (
             1 + math.cos(math.pi * max(self._state.epochs / settings.epochs, self._late()))

@@ -72,6 +72,14 @@ def test_violations_are_the_worst_by_name():
     assert found == pytest.approx({"x bounds": 0.5, "kept": 0, "power": 2, "final goal": 2.5})
 
 
+def test_easy_and_hard_intervals_together_are_each_exact():
+    """They take one quick step, two to eight, or CVODES."""
+    lengths, ones = np.geomspace(0.01, 100, 40), np.ones((40, 1))
+    plant = integrator_plant(ode=lambda v: {"x": v.u - v.x})
+    ends = integrator(plant).advance_each(0 * ones, ones, ones[:, :0], lengths)
+    np.testing.assert_allclose(ends[:, 0], 1 - np.exp(-lengths), atol=1e-8)
+
+
 def test_checks_of_many_intervals_stay_exact_once_they_are_compiled():
     stepper = integrator(integrator_plant(ode=lambda v: {"x": v.u - v.x}))
     x, u = np.random.default_rng(0).uniform(-1, 1, (2, 6000, 1))

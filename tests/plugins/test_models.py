@@ -24,11 +24,11 @@ def ignore(*arguments):
     pass
 
 
-def fitted(samples, *overrides, seed=0):
+def fitted(samples, *overrides, seed=0, log=ignore):
     plant, rng = integrator_plant(), np.random.default_rng(seed)
     features = dcv.Features.fit(plant, dcv.Window.of(plant), samples.u, samples.windows)
     model = setup("model.hidden=[8,8]", "model.epochs=50", *overrides).model
-    task = dcv.TrainingTask(samples, features, rng, ignore, None, None, ignore, {})
+    task = dcv.TrainingTask(samples, features, rng, log, None, None, ignore, {})
     fit = model.fit(task)
     return policy_of(plant, fit, features, "grid")
 
@@ -103,6 +103,14 @@ def test_scatter_is_averaged_and_not_taken_for_branches():
     policy = fitted(samples_of(x, x + rng.exponential(0.25, 1000) - 0.25), "model.epochs=30")
     for each in (-0.5, 0.0, 0.5):
         np.testing.assert_allclose(policy.roots([each]), [[each]], atol=0.06)
+
+
+def test_training_ends_once_only_noise_is_left():
+    noise, epochs = np.random.default_rng(0).normal(0, 0.01, len(X)), []
+    samples, log = samples_of(X, X + noise), lambda epoch, _: epochs.append(epoch)
+    policy = fitted(samples, "model=explicit", "model.epochs=200", log=log)
+    assert 10 <= max(epochs) < 50
+    np.testing.assert_allclose(law(policy, X[::10]), X[::10], atol=0.01)
 
 
 def test_training_repeats_with_its_seed_and_leaves_torch_as_it_was(capfd):
