@@ -38,6 +38,7 @@ manual: $(INSTALLED)
 	$(BIN)/mkdocs build --strict
 
 install: $(INSTALLED)
+	@echo 'Installed. Next: . .venv/bin/activate'
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

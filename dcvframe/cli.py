@@ -100,11 +100,13 @@ def _export(arguments: Sequence[str]) -> None:
     parser = _parser("export", "Write a policy as C99, as a Python package or as an FMU.")
     parser.add_argument("policy", metavar="POLICY_DIR", help="or a runs:/ or models:/ URI")
     forms = "c", "python", "fmu", "fmu3"
-    parser.add_argument("--format", choices=forms, default="c", help="fmu is FMI 2.0, fmu3 FMI 3.0")
-    parser.add_argument("--precision", choices=("double", "single"), default="double", help="of C")
-    parser.add_argument("--out", type=Path, default="export", metavar="DIR")
-    parser.add_argument("--prefix", default="dcv_policy", help="of the files and the C names")
-    parser.add_argument("--overwrite", action="store_true", help="replace files that differ")
+    add, default = parser.add_argument, " (default: %(default)s)"
+    add("--format", choices=forms, default="c", help=f"fmu is FMI 2.0, fmu3 FMI 3.0{default}")
+    precision = f"of the C; single is for a microcontroller{default}"
+    add("--precision", choices=("double", "single"), default="double", help=precision)
+    add("--out", type=Path, default="export", metavar="DIR", help=f"where to write{default}")
+    add("--prefix", default="dcv_policy", help=f"of the files and the C names{default}")
+    add("--overwrite", action="store_true", help="replace files that differ")
     options = parser.parse_args(arguments)
     from .app.export_command import run_export
 

@@ -17,5 +17,7 @@ def on_a_cortex_m4(folder):
         done = subprocess.run(command.split(), cwd=folder, **options)
         assert done.returncode == 0, f"{done.stdout}{done.stderr}\nThis needs: {DEBIAN}"
     assert " 0 inputs differ" in done.stdout
-    figures = re.search(r"steps: (\d+) \D+(\d+) \D+(\d+) \D+(\d+) of stack", done.stdout).groups()
+    figures = re.search(
+        r"steps: (\d+) \D+(\d+) \D+(\d+) \D+(\d+) bytes of stack", done.stdout
+    ).groups()
     return dict(zip(("mean", "worst", "state", "stack"), map(int, figures), strict=True))

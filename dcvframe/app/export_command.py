@@ -7,10 +7,18 @@ from ..base.registry import Registry
 from ..deployment.export import CExport, export, tested_c, write_files
 from ..deployment.trial import read_trial
 from ..evaluation.reference import Reference
+from ..policy.guard import Guard
+from ..policy.law import Law
 from ..policy.storage import read_policy
-from ..report.tables import Table, number
+from ..report.tables import Table, number, violation
 from .config import compose
 from .loading import policy_folder
+
+_ROUNDING = 1e-6
+_UNDER_QEMU = (
+    "cmake -B build --toolchain cortex-m4/toolchain.cmake && cmake --build build "
+    "&& ctest --test-dir build -V"
+)
 
 
 def run_export(
@@ -30,10 +38,12 @@ def run_export(
             else str(files[0])
         )
     found = tested_c(stored, prefix, trial, single=single)
-    sources, notes, cmake = dict(found.files), _findings(found), out / "CMakeLists.txt"
+    sources, notes, cmake = dict(found.files), _findings(found, stored.law), out / "CMakeLists.txt"
     if cmake.exists() and b"exported by dcvframe" not in cmake.read_bytes():
         del sources[cmake.name]
         notes.append(f"'{cmake}' is your own, and is left as it is.")
+    elif single:
+        notes.append(f"To time it under QEMU, in '{out}': {_UNDER_QEMU}")
     return "\n".join([*map(str, write_files(sources, out, overwrite=overwrite)), "", *notes])
 
 
@@ -44,10 +54,13 @@ def open_trial(policy: Path) -> Reference | None:
     )
 
 
-def _findings(found: CExport) -> list[str]:
+def _findings(found: CExport, law: Law) -> list[str]:
     if not (comparison := found.comparison):
         return ["The C was NOT TESTED, since there is no compiler."]
-    rows = [[label, *map(number, both)] for label, both in comparison.figures.items()]
+    rows = [
+        [label, *(violation(v, _ROUNDING) if "violation" in label else number(v) for v in both)]
+        for label, both in comparison.figures.items()
+    ]
     precision = "single" if found.build.single else "double"
     lines = [comparison.basis, Table(["", "Python", f"C, {precision}"], rows).as_text()]
     if comparison.flaw:
@@ -55,6 +68,13 @@ def _findings(found: CExport) -> list[str]:
     if found.build.lean:
         lines.append(
             "It takes the lean step, with a shorter search or forecast, which did as well."
+        )
+    elif found.build.single:
+        lines.append("It takes the whole step, as Python does.")
+    if isinstance(law.prediction, Guard) and (steps := law.prediction.lookahead) > 1:
+        lines.append(
+            f"The safety filter plans {steps} steps, which takes most of the RAM and the time. For "
+            "less, design with a shorter safety.lookahead, or safety=none if no limit is ever near."
         )
     state = f"RAM {found.state_bytes:,} bytes for the state"
     if not (own := found.footprint):

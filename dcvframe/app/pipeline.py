@@ -78,8 +78,11 @@ class Pipeline:
                 refinement = Refinement(setup.refinement, setup.plant, trainer, *solving)
                 larger = functools.partial(self._built, many_modes=True)
                 design = refinement.run(dataset, policy, larger)
-                text = "{rounds} rounds, validation loss {loss_percent:.3g} %"
-                log(text.format(**design.metrics["validation"]))
+                found = design.metrics["validation"]
+                text = "{rounds} rounds, validation gap {loss_percent:.3g} %"
+                if found["attainable_percent"] is not None:
+                    text += ", where MPC with the same sensors has {attainable_percent:.3g} %"
+                log(text.format(**found) + ", which meets the target" * found["reached"])
         samples, counts = design.datasets[-1].samples, asdict(design.datasets[-1].counts)
         metrics["dataset"] = {**counts, "samples": len(samples), "digest": samples.digest}
         return replace(design, metrics={**metrics, **design.metrics})

@@ -59,7 +59,7 @@ def example_files(
     span = np.subtract(ports.upper_bounds, ports.lower_bounds)
     y, u = (np.vstack(each) for each in zip(*runs, strict=True))
     values: dict[str, dict[str, Any]] = {
-        "main.c": {},
+        "main.c": {"statuses": Status},
         f"{prefix}_test_vectors.h": {"y": example[0], "u": example[1], "span": span},
         "CMakeLists.txt": {},
         "cortex-m4/toolchain.cmake": {"flags": CORTEX_M4},

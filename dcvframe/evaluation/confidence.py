@@ -19,7 +19,7 @@ def least_share(successes: int, trials: int, confidence: float) -> float:
 def confidence_bound(
     performance: Performance, settings: EvaluationSettings
 ) -> dict[str, Any] | None:
-    """The share of feasible scenarios that keep every constraint and lose little.
+    """The share of feasible scenarios that keep every constraint and lose little, or keep them.
 
     None unless the scenarios are independent draws that the design never saw, and have a gap. A
     scenario whose optimum the solver failed to find counts against the policy.
@@ -37,4 +37,6 @@ def confidence_bound(
         "successes": successes,
         "trials": trials,
         "least_share_percent": 100 * least_share(successes, trials, settings.confidence),
+        "kept": sum(kept),
+        "least_kept_percent": 100 * least_share(sum(kept), trials, settings.confidence),
     }

@@ -176,7 +176,7 @@ def run_all(
 def _in_groups(run: Callable[[Any], Run], jobs: Sequence[Any], workers: Workers) -> tuple[Run, ...]:
     size = max(1, min(_RUNS_IN_A_TASK, len(jobs) // _RUNS_IN_A_TASK))
     groups = [jobs[i : i + size] for i in range(0, len(jobs), size)]
-    done = workers.map(functools.partial(_run_each, run), groups, "Closed loop, groups of runs")
+    done = workers.map(functools.partial(_run_each, run), groups, "Simulating the closed loop")
     return tuple(itertools.chain(*done))
 
 

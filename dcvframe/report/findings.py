@@ -113,7 +113,10 @@ def _in_the_loop(metrics: Mapping[str, Any]) -> Iterator[Finding]:
 
 def _under_stress(metrics: Mapping[str, Any]) -> Iterator[Finding]:
     test, conditions = metrics["test"], dict(metrics["stress"] or {})
-    conditions.pop("none", None)
+    # These scenarios are few, and may lose more or less than all the test's do.
+    designed = conditions.pop("none", {}).get("gap_percent") or 0
+    beside = f" ({gap(designed)} % as designed, on the same scenarios)"
+    beside *= designed > test["loss_limit_percent"]
     for name, each in conditions.items():
         when, amount = f"when {CONDITIONS[name]}", each["worst_violation"]
         if failed := each["failed_runs"]:
@@ -125,10 +128,10 @@ def _under_stress(metrics: Mapping[str, Any]) -> Iterator[Finding]:
                 amount=amount or math.inf,
             )
         if (loss := each["gap_percent"]) is not None:
-            relaxed = metrics["optimum"]["relaxed"] and metrics["policy"]["gap_percent"]
-            beyond = loss - (relaxed or attainable(metrics) or 0)
+            relaxed = metrics["optimum"]["relaxed"]
+            beyond = loss - (designed if relaxed or attainable(metrics) else 0)
             fitness = Fitness.CARE if beyond > _FAR * test["loss_limit_percent"] else Fitness.FIT
-            yield Finding(fitness, f"it loses {gap(loss)} % {when}", beyond)
+            yield Finding(fitness, f"it loses {gap(loss)} % {when}{beside}", beyond)
 
 
 def _in_the_evidence(metrics: Mapping[str, Any]) -> Iterator[Finding]:

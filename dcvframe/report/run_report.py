@@ -23,9 +23,9 @@ _GAP = (
     "horizon, a cost includes the price of ending in another state than the optimum."
 )
 _MAP = (
-    "Each panel varies one measurement and one input, and holds the rest at a typical training "
-    "sample. The policy applies an input on the black line, or a bound if the line is outside "
-    "the bounds. Far from the samples, h is extrapolated."
+    "Each panel varies one input and one measurement or estimate, and holds the rest at a typical "
+    "training sample. The policy applies an input on the black line, or a bound if the line is "
+    "outside the bounds. Far from the samples, h is extrapolated."
 )
 _LAW = (
     "The first input over two measurements, with any others at their medians. An edge between "

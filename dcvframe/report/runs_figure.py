@@ -183,7 +183,7 @@ def _draw_guides(axes: Sequence[Axes], plant: Plant, guides: Sequence[Guide], t:
             )
         elif guide not in bounds:
             side = 0.85 if values[0] > high else 0.05
-            text = f"limit {values[0]:.4g}"
+            text = f"limit {values[0]:.4g} is far {'above' if values[0] > high else 'below'}"
             panel.text(0.98, side, text, color=_RED, ha="right", transform=panel.transAxes)
 
 

@@ -86,7 +86,7 @@ def loop_table(figures: Mapping[str, Any]) -> Table:
     columns, rows = list(figures.values()), []
     for name in columns[0]["margins"]:
         own = [each["margins"][name] for each in columns]
-        gains = (f"{number(each['least_gain'])} to {limit(each['most_gain'])}" for each in own)
+        gains = (f"{number(round(m['least_gain'], 3))} to {limit(m['most_gain'])}" for m in own)
         rows.append([f"gain margin: {name}", *gains])
         rows.append([f"delay margin, steps: {name}", *(limit(each["delay_steps"]) for each in own)])
     poles = itertools.zip_longest(*([pole(*p) for p in c["poles"]] for c in columns), fillvalue="")

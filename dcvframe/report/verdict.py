@@ -57,12 +57,7 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         for name, (low, high) in metrics["inputs"]["too_wide"].items()
     ]
     if bound := metrics["confidence"]:
-        lines.append(
-            f"With {bound['level_percent']:g} % confidence, at least "
-            f"{math.floor(10 * bound['least_share_percent']) / 10:g} % of feasible scenarios keep "
-            f"every constraint and lose under {bound['loss_limit_percent']:g} % "
-            f"({bound['successes']} of {bound['trials']} did)."
-        )
+        lines.append(_confidence(bound, constrained=bool(policy["violations"])))
     elif policy["gap_percent"] is not None:
         lines.append("There is no confidence bound: that takes random, held-out test scenarios.")
     if (validation := metrics.get("validation")) and not (validation["reached"] or relaxed):
@@ -75,6 +70,8 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
             f"scenarios {'fail or break a constraint' if broken else result} (rounds of "
             f"refinement: {validation['rounds']}). {_advice(metrics)}"
         )
+    if worst.fitness is not Fitness.FIT:
+        lines.append('The manual\'s page "Choosing and troubleshooting" has remedies.')
     return lines
 
 
@@ -125,9 +122,29 @@ def notes(metrics: Mapping[str, Any]) -> list[str]:
         )
     if reason := metrics.get("safety", {}).get("unguarded_because"):
         lines.append(f"No safety filter guards the constraints, because {reason}.")
-    if failed := metrics.get("baseline", {}).get("failed_runs"):
+    baseline = metrics.get("baseline", {})
+    if failed := baseline.get("failed_runs"):
         lines.append(f"The baseline failed in {failed} of the runs, so it has no gap.")
+    elif (cost := baseline.get("mean_cost")) and cost == metrics["policy"]["mean_cost"]:
+        lines.append("The policy and the baseline are alike, as usual for a law with one branch.")
     return lines
+
+
+def _confidence(bound: Mapping[str, Any], *, constrained: bool) -> str:
+    def share(key: str) -> str:
+        return f"at least {math.floor(10 * bound[key]) / 10:g} %"
+
+    opening, trials = f"With {bound['level_percent']:g} % confidence,", bound["trials"]
+    little = f"lose under {bound['loss_limit_percent']:g} %"
+    did = f"({bound['successes']} of {trials} did)"
+    if constrained and bound["kept"] > bound["successes"]:
+        return (
+            f"{opening} {share('least_kept_percent')} of feasible scenarios keep every constraint "
+            f"({bound['kept']} of {trials} did). Beside the optimum with perfect knowledge, "
+            f"{share('least_share_percent')} also {little} {did}."
+        )
+    good = f"keep every constraint and {little}" if constrained else little
+    return f"{opening} {share('least_share_percent')} of feasible scenarios {good} {did}."
 
 
 def _cost(policy: Mapping[str, Any], test: Mapping[str, Any]) -> str:

@@ -50,4 +50,6 @@ def test_coverage_on_a_plant_with_a_known_failure_rate():
         bounds.append(confidence_bound(performance, settings))
     assert np.mean([each["successes"] for each in bounds]) / 40 == pytest.approx(0.85, abs=0.012)
     assert 0.8 <= np.mean([each["least_share_percent"] <= 85 for each in bounds]) < 0.97
+    assert np.mean([each["kept"] for each in bounds]) / 40 == pytest.approx(0.9, abs=0.012)
+    assert 0.8 <= np.mean([each["least_kept_percent"] <= 90 for each in bounds]) < 0.97
     assert confidence_bound(performance, dataclasses.replace(settings, sampling="grid")) is None

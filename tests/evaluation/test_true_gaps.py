@@ -214,6 +214,9 @@ def test_the_verdict_opens_with_the_worst_stress_result():
     assert verdict(metrics)[0].startswith(
         f"USE WITH CARE. The worst finding: it loses {worst:.0f} % when inputs arrive 2 %"
     )
+    assert "Choosing and troubleshooting" in verdict(metrics)[-1]
+    metrics["stress"]["none"]["gap_percent"] = 14.5
+    assert verdict(metrics)[0].endswith("(14.5 % as designed, on the same scenarios).")
     metrics["stress"]["faster"] |= {"failed_runs": 2, "gap_percent": None}
     assert verdict(metrics)[0].startswith(
         "NOT FIT TO USE. The worst finding: it FAILED in 2 stress"
