@@ -187,6 +187,7 @@ class Integrator:
             [self._compiled[function.name()]] = compiled([function])
         return call_rows(self._compiled.get(function.name(), function), z, p)
 
+    @np.errstate(over="ignore", invalid="ignore")  # a step that blew up has any error
     def _mended(self, errors: Array, z: Array, p: Array) -> Array:
         """The ends of intervals whose quick steps had these errors: in parts, or else by CVODES."""
         parts = np.ceil(1.2 * (errors / self._tolerance) ** (1 / _ORDER))

@@ -166,6 +166,7 @@ def _observer_sizes(law: Law) -> dict[str, int]:
             "HAS_FINISH": int(bool(observer.model.finish)),
             "HAS_RESUME": int(bool(observer.resume)),
             "LOOKAHEAD": lookahead,
+            "CONCEDES": int(getattr(law.prediction, "concedes", False)),
             "N_CORNERS_NOW": 2 * rows if len(observer.start_errors) > 1 else 1,
             "N_ACTIVE": most_active(lookahead, len(law.ports.inputs)),
         }

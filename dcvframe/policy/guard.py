@@ -26,6 +26,8 @@ class Guard:
         sigmas: The back-off for noise, in standard deviations.
         lookahead: The intervals that are planned.
         horizon: The steps of a fixed horizon, past which nothing is planned; otherwise 0.
+        concedes: Whether a plan's back-off fades, and gives way to narrower ones and to the limits
+            themselves. Only policies of formats 3 and 4 keep all back-offs alike.
     """
 
     names: tuple[str, ...]
@@ -35,6 +37,7 @@ class Guard:
     sigmas: float
     lookahead: int
     horizon: int
+    concedes: bool = True
 
     @functools.cached_property
     def sloped_rows(self) -> ca.Function:

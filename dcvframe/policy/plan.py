@@ -62,13 +62,14 @@ class Planner:
             self.margins(plan, least) + GROWTH * np.arange(1, self.guard.lookahead + 1)[:, None]
         )
         repaired = plan
-        for first in (1, 0) if _breach(plan, margins)[:1].max(initial=0) <= GROWTH / 2 else (0,):
+        safe_at_first = self._breach(plan, margins)[:1].max(initial=0) <= GROWTH / 2
+        for first in (1, 0) if safe_at_first else (0,):
             repaired = self._repaired(plan, margins, first)
             small = np.abs(repaired.u - plan.u).max() <= SMALL_CHANGE
-            if small and _breach(repaired, margins).max(initial=0) <= GROWTH / 2:
+            if small and self._breach(repaired, margins).max(initial=0) <= GROWTH / 2:
                 break
         conceded = (margins[0] > WIDE) & (repaired.rows[:1] + margins[0] > CONCEDED)
-        return repaired.u[0], not _broken(repaired), bool(conceded.any())
+        return repaired.u[0], not _broken(repaired), self.guard.concedes and bool(conceded.any())
 
     def run(self, u: Array, steps: int, then: Callable[[int, Array, Array], Array]) -> Plan:
         """Apply u, and `then(step, z, last input)`. It ends where the run or the model does."""
@@ -112,7 +113,8 @@ class Planner:
             reaction = REACTION * np.abs(inputs[:, 1:]).sum(axis=(1, 2))
             growing &= (reaction == 0) | (reaction <= total)
             own = np.where(growing, np.fmax(floor, total - reaction), floor)
-            margins[step], floor = guard.margins + own, np.clip(guard.typical, FADING * own, own)
+            margins[step] = guard.margins + own
+            floor = np.clip(guard.typical, guard.concedes * FADING * own, own)
         return margins
 
     def _slopes(self, plan: Plan) -> tuple[Array, Array]:
@@ -138,15 +140,16 @@ class Planner:
         Where the back-off is out of reach, no limit itself is given up to come nearer to it.
         """
         for _ in range(REPAIRS):
-            before = _breach(plan, margins)
+            before = self._breach(plan, margins)
             if before.max(initial=0) <= GROWTH / 2 or len(plan.u) <= first:
                 break
             change = self._change(plan, margins, first)
             for share in 0.5 ** np.arange(HALVINGS):
                 u = plan.u + share * change
                 tried = self.run(u[0].clip(*self.box), len(u), lambda step, *_, u=u: u[step])
-                fit = len(tried.rows) == len(plan.rows) and _broken(tried) <= _broken(plan)
-                if fit and (_breach(tried, margins) ** 2).sum() < (before**2).sum():
+                no_worse = not self.guard.concedes or _broken(tried) <= _broken(plan)
+                fit = len(tried.rows) == len(plan.rows) and no_worse
+                if fit and (self._breach(tried, margins) ** 2).sum() < (before**2).sum():
                     plan = tried
                     break
             else:
@@ -158,7 +161,7 @@ class Planner:
         low, high = np.hstack([self.box, np.tile([[-1], [1]], (steps - 1) * n_u)])
         unit, rates = np.eye(len(u)), self.rates[1:steps].ravel()
         moves = unit[n_u:] - unit[:-n_u]
-        weights = _weights(margins[:steps]).ravel()
+        weights = self._weights(margins[:steps]).ravel()
         slopes = weights[:, None] * self._slopes(plan)[0].reshape(-1, len(u))
         normals = np.vstack([slopes, unit, -unit, moves, -moves])
         values = weights * (plan.rows + margins[:steps]).ravel(), u - high, low - u
@@ -170,20 +173,18 @@ class Planner:
         change = ease * least_change(normals * ease, offsets, softness, most)
         return cast(Array, change.reshape(steps, n_u))
 
+    def _breach(self, plan: Plan, margins: Array) -> Array:
+        own = margins[: len(plan.rows)]
+        return np.asarray(self._weights(own) * (plan.rows + own).clip(min=0))
+
+    def _weights(self, margins: Array) -> Array:
+        """So that a little more of a wide back-off does not use up all of a narrow one."""
+        return WIDE / np.fmax(self.guard.concedes * margins, WIDE)
+
 
 def most_active(lookahead: int, n_u: int) -> int:
     """How many limits can shape one change of a plan."""
     return min(lookahead * (n_u + 2), 96)
-
-
-def _breach(plan: Plan, margins: Array) -> Array:
-    own = margins[: len(plan.rows)]
-    return np.asarray(_weights(own) * (plan.rows + own).clip(min=0))
-
-
-def _weights(margins: Array) -> Array:
-    """So that a little more of a wide back-off does not use up all of a narrow one."""
-    return WIDE / np.fmax(margins, WIDE)
 
 
 def _broken(plan: Plan) -> float:

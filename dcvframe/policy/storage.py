@@ -30,7 +30,7 @@ from .rollout import Rollout
 from .safety_filter import SafetyFilter
 from .switching import Switching
 
-POLICY = Format("policy", version=4)
+POLICY = Format("policy", version=5)
 _SCALINGS = ("input_scaling", "window_scaling", "forecast_scaling", "coverage")
 _Part = TypeVar("_Part")
 
@@ -88,6 +88,8 @@ def read_policy(folder: Path) -> StoredPolicy:
     try:
         if manifest["format_version"] == 1:
             _upgrade_version_1(manifest, arrays)
+        if manifest["format_version"] in (3, 4) and manifest["prediction"]:
+            manifest["prediction"]["concedes"] = False
         names = manifest["model"]["name"], manifest["online_solver"]["name"]
         return StoredPolicy(_law(manifest, arrays), *names, manifest["origin"], arrays["example"])
     except DCVError:

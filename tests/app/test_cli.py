@@ -58,7 +58,7 @@ def test_one_command_gives_a_near_optimal_policy_for_luus(tmp_path):
     assert metrics["test"]["held_out"]
     assert metrics["dataset"]["solved"] >= 32
     stages = re.findall(r"(?m)^\S+ \S+ (\w+): .*$", done.stderr)
-    assert len(stages) == len(done.stderr.splitlines())
+    assert len(stages) == len(done.stderr.splitlines()), done.stderr
     assert set(stages) == {*metrics["seconds"], "report"}
     assert re.search(r"USE WITH CARE. The worst finding: it loses \S+ % when inputs", done.stdout)
     assert len(done.stdout.splitlines()) < 25

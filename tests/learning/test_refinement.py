@@ -37,5 +37,5 @@ def test_no_rounds_are_spent_on_a_gap_that_no_controller_can_close(estimator):
     else:
         assert not validation["reached"]
         assert validation["rounds"] < 10
-        assert "was missed" in lines[-1]
-        assert "cannot measure" in lines[-1]
+        [missed] = (line for line in lines if "was missed" in line)
+        assert "cannot measure" in missed

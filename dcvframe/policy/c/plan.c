@@ -64,7 +64,7 @@ static void set_margins(planner *w, const plan *p)
         double own = 0;
         for (int step = 0, growing = N_ERRORS > 1; step < p->steps; step++) {
             double total = 0, variance = 0, reaction = 0;
-            own = clip(m->typical[r], FADING * own, own);
+            own = clip(m->typical[r], CONCEDES * FADING * own, own);
             if (growing) {
                 row_slopes(w, step, r, by_u, by_z);
                 for (int k = 1; k <= step + 1; k++) {
@@ -88,7 +88,7 @@ static void set_margins(planner *w, const plan *p)
 }
 
 /* So that a little more of a wide back-off does not use up all of a narrow one. */
-static double weight_of(double margin) { return margin > WIDE ? WIDE / margin : 1; }
+static double weight_of(double margin) { return CONCEDES && margin > WIDE ? WIDE / margin : 1; }
 
 /* The largest violation with the back-off in the first `steps`, and the sum of their squares. */
 static double breach(const planner *w, const plan *p, int steps, double *squares)
@@ -231,7 +231,7 @@ static int repair(planner *w, plan *p, int first)
             for (int i = 0; i < N_U; i++) tried->u[0][i] = clip(tried->u[0][i], w->o->low[i], w->o->high[i]);
             run_plan(w, tried, p->steps, 0);
             breach(w, tried, LOOKAHEAD, &after);
-            if (tried->steps == p->steps && after < before && broken(tried) <= broken(p)) break;
+            if (tried->steps == p->steps && after < before && (!CONCEDES || broken(tried) <= broken(p))) break;
         }
         if (halving == HALVINGS) break;
         *p = *tried;
@@ -259,7 +259,7 @@ static int follow_plan(const look_ahead *o, const memory *s, const double *holds
         if (done) break;
     }
     memcpy(u, p->u[0], sizeof p->u[0]);
-    for (int r = 0; r < N_ROWS && p->steps; r++)
+    for (int r = 0; CONCEDES && r < N_ROWS && p->steps; r++)
         *conceded |= w.margins[0][r] > WIDE && p->rows[0][r] + w.margins[0][r] > CONCEDED;
     return broken(p) <= 0;
 }
