@@ -39,11 +39,21 @@ def policy(workers):
     return {"seconds": seconds, "gap_percent": 100 * gap}
 
 
-def solves(workers, case="luus", count=SCENARIOS):
+def solves():
     """All that dataset generation does for the optima: multistart, checks, compiling, caching."""
+    return _solves(pipeline("workers=1").setup, SCENARIOS)
+
+
+def twice(workers, case, count):
+    """As `solves`, and then as many others, for which nothing is left to start or compile."""
     setup = pipeline(f"workers={workers}", case=case).setup
+    first, second = (_solves(setup, int(count), purpose) for purpose in ("training", "further"))
+    return first | {"once_started": second["per_second"]}
+
+
+def _solves(setup, count, purpose="training"):
     solve = functools.partial(dcv.solve_scenarios, setup.plant, setup.ocp_solver)
-    return _rate(setup, lambda scenarios: solve(scenarios, setup.workers), int(count))
+    return _rate(setup, lambda scenarios: solve(scenarios, setup.workers), count, purpose)
 
 
 def cold():
@@ -74,8 +84,8 @@ def column(solver):
     return _rate(setup, *((loop, 8) if solver == "ipopt" else (ours, 256)))
 
 
-def _rate(setup, solve, count=SCENARIOS):
-    scenarios = dcv.draw_scenarios(setup.plant, count, "sobol", 0, "training")
+def _rate(setup, solve, count, purpose="training"):
+    scenarios = dcv.draw_scenarios(setup.plant, count, "sobol", 0, purpose)
     started, used = time.perf_counter(), _core_seconds()
     costs = [each.modes[0].trajectory.cost for each in solve(scenarios)]
     return {

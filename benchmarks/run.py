@@ -82,7 +82,7 @@ def chips():
 def solves():
     """Both run at once on one core, so that a drift in its speed hits both alike."""
     with ThreadPoolExecutor() as pool:
-        ways = (["cold"], ["solves", 1])
+        ways = (["cold"], ["solves"])
         turns = [list(pool.map(lambda way: measure("design", *way), ways)) for _ in range(3)]
     rates(["cold IPOPT loop", "dcvframe"], turns, "per_core_second", "Scenarios a core-second")
 
@@ -120,19 +120,20 @@ def sizes():
 def workers():
     for case, count, repeats in (("luus", 1600, 3), ("column", 384, 1)):
         ways = {
-            "one worker": functools.partial(measure, "design", "solves", 1, case, count),
-            "two workers": functools.partial(measure, "design", "solves", 2, case, count, cores=2),
+            "one worker": functools.partial(measure, "design", "twice", 1, case, count),
+            "two workers": functools.partial(measure, "design", "twice", 2, case, count, cores=2),
             "two separate runs of one worker": functools.partial(unrelated, case, count),
         }
         turns = [[way() for way in ways.values()] for _ in range(repeats)]
         rates(ways, turns, "per_second", f"Scenarios of `{case}` a second")
+        rates(ways, turns, "once_started", "The same, once started")
 
 
 def unrelated(*work):
     """What the machine's second core is worth: two runs at once that share nothing."""
     with ThreadPoolExecutor() as pool:
-        runs = list(pool.map(lambda n: measure("design", "solves", 1, *work, first=n), (0, 1)))
-    return runs[0] | {"per_second": sum(run["per_second"] for run in runs)}
+        runs = list(pool.map(lambda n: measure("design", "twice", 1, *work, first=n), (0, 1)))
+    return runs[0] | {key: sum(run[key] for run in runs) for key in ("per_second", "once_started")}
 
 
 def rates(names, turns, key, heading):
