@@ -96,7 +96,7 @@ class Refinement:
         tuner = self._tuner(first) if is_large(self.plant) else None
         rounds = self._rounds(first, mpc, self._most_rounds(first, tuner))
         tolerance = self.evaluation.tolerance
-        best = min(rounds, key=lambda each: self._rank(each.validation, mpc))
+        best = self._best(rounds, mpc, to_tune=bool(tuner and any(tuner.lengths())))
         scores = {str(i): each.validation.score(tolerance) for i, each in enumerate(rounds)}
         datasets = [each.dataset for each in rounds[: rounds.index(best) + 1]]
         if not (tuner and best.dataset is first.dataset):
@@ -116,6 +116,14 @@ class Refinement:
             "tuning_steps": sum(each.iterations for each in stages),
         }
         return Design(best.policy, datasets, {"validation": metrics}, tuner, stages)
+
+    def _best(self, rounds: list[Round], mpc: Performance | None, *, to_tune: bool) -> Round:
+        """Tuning mends constraints, however much they are broken, and gains more on a later law."""
+        ranks = [self._rank(each.validation, mpc) for each in rounds]
+        failed, score = min(ranks)
+        if to_tune and score >= BROKEN and ranks[-1][0] == failed:
+            return rounds[-1]
+        return rounds[ranks.index((failed, score))]
 
     def _tuner(self, of: Round) -> Tuner | None:
         """None if tuning is not wanted, or does not apply to such a policy."""
