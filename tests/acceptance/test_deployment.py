@@ -40,7 +40,8 @@ MINGW = "x86_64-w64-mingw32-gcc"
     ],
 )
 def test_the_worst_step_on_a_cortex_m4(design, case, instructions, gap):
-    policy = design(case, 4102, "evaluation.mpc=false")[2].folder / "policy"
+    tests = f"evaluation.scenarios={256 if case == 'pendulum' else 64}"  # as in `test_jumps`
+    policy = design(case, 4102, "evaluation.mpc=false", tests)[2].folder / "policy"
     found = export.tested_c(read_policy(policy), "dcv_policy", open_trial(policy), single=True)
     export.write_files(found.files, Path("c"), overwrite=False)
     print(" ", figures := on_a_cortex_m4("c"), found.footprint, found.comparison.figures)
