@@ -7,7 +7,7 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe.execution import pruning
-from dcvframe.execution.compiler import compile_library
+from dcvframe.execution.compiler import compile_library, shared_library
 from dcvframe.execution.journal import open_journal
 from support import QUICK, command, integrator_plant
 
@@ -81,3 +81,13 @@ def test_the_compilers_path_keeps_its_backslashes_and_spaces(name, setting, tmp_
     Path("one.c").write_text("int one(void) { return 1; }")
     compile_library(Path("one.c"), Path("one.so"), [])
     assert Path("one.so").exists()
+
+
+@pytest.mark.parametrize(("system", "native"), [("Linux", True), ("Windows", False)])
+def test_the_processors_own_instructions_are_not_used_on_windows(system, native, monkeypatch):
+    Path("cc").write_text(f'#!/bin/sh\necho "$@" >> calls\nexec {shutil.which("cc")} "$@"\n')
+    Path("cc").chmod(0o755)
+    monkeypatch.setenv("CC", "./cc")
+    monkeypatch.setattr("platform.system", lambda: system)
+    assert shared_library(f"int {system};", [], native=True).exists()
+    assert ("-march=native" in Path("calls").read_text()) == native

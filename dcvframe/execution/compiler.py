@@ -60,7 +60,8 @@ def _words(command: str) -> list[str]:
 
 def shared_library(source: str, flags: Sequence[str], *, native: bool = False) -> Path:
     """The compiled `source`, from the cache if it is there; with `native`, for this processor."""
-    if native:
+    # On Windows, gcc can store AVX registers on a stack that is not aligned for them (bug 54412).
+    if native and platform.system() != "Windows":
         with contextlib.suppress(NoCompilerError):  # not every compiler knows its machine
             return shared_library(source, [*flags, "-march=native"])
 
