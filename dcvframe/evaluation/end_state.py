@@ -15,6 +15,7 @@ from ..solving.multistart import find_optima
 from ..solving.ocp_solver import OCPSolver
 
 _NEGLIGIBLE = 1e-7  # of a run's cost, in its last tenth
+_DOUBTFUL = 1e-3  # of the optimum's cost: a higher price is solved for twice
 
 
 def is_settled(run: Trajectory) -> bool:
@@ -45,6 +46,11 @@ def continued(
     guess = optimum.part(min(done, optimum.steps - 1), optimum.steps)
     if (rest := solve_near(plant, solver, ahead, guess)) is None:
         return None
+    # The run may have ended elsewhere, as an angle does a turn further on. The optimum's own
+    # continuation then leads to a poor local optimum.
+    if rest.cost > guess.cost + _DOUBTFUL * optimum.size:
+        own = solve_near(plant, solver, ahead, run.part(done - 1, done))
+        rest = own if own and own.cost < rest.cost else rest
     costs = run.costs.copy()
     costs[-1] -= float(plant.terminal_cost(run.x[-1], long.d[done - 1]))
     return replace(run, costs=costs).then(rest)

@@ -8,12 +8,13 @@ import scipy.linalg
 
 import dcvframe as dcv
 from dcvframe import Horizon, Input, State
+from dcvframe.evaluation.end_state import continued
 from dcvframe.evaluation.outcome import assess
 from dcvframe.evaluation.performance import evaluate
 from dcvframe.evaluation.reference import solve_reference
 from dcvframe.execution.workers import Workers
 from dcvframe.report.verdict import notes, verdict
-from support import integrator_plant, linear_dcv, policy_of, setup, unscaled_features
+from support import integrator_plant, linear_dcv, policy_of, scenario_from, setup, unscaled_features
 
 LIMIT = 40.0
 
@@ -114,6 +115,23 @@ def test_stock_that_is_used_up_or_left_over_has_its_price(u, extra):
     policy = affine_policy(plant, np.zeros(len(plant.states)), u)
     gap = evaluate(policy, reference_of(plant, 1), Workers()).gap
     assert gap == pytest.approx((u - 0.5) ** 2 / 0.25, abs=1e-5)
+
+
+def test_a_pendulum_that_ends_upright_a_turn_from_the_optimum_is_priced_as_by_lqr():
+    plant = integrator_plant(
+        states=[State("x", initial=3), State("v", initial=0)],
+        inputs=[Input("u", bounds=(-1, 1))],
+        horizon=Horizon("infinite", steps=24, dt=0.25),
+        ode=lambda v: {"x": v.v, "v": v.u + 4 * np.sin(v.x)},
+        running_cost=lambda v: 1 - np.cos(v.x) + 0.05 * v.u**2,
+    )
+    run, optimum = (
+        dcv.Trajectory(np.arange(n + 1) / 4, np.tile([x, 0], (n + 1, 1)), np.zeros((n, 1)), costs)
+        for x, n, costs in [(2 * np.pi + 0.01, 24, np.zeros(24)), (0.0, 48, np.eye(48)[0])]
+    )
+    whole = continued(plant, setup().ocp_solver, scenario_from(plant, 3, 0), run, optimum)
+    value = scipy.linalg.solve_continuous_are([[0, 1], [4, 0]], [[0], [1]], np.diag([0.5, 0]), 0.05)
+    assert whole.cost == pytest.approx(value[0, 0] * 0.01**2, rel=0.1)
 
 
 def test_a_run_that_ends_where_a_violation_must_follow_is_charged_with_it():
