@@ -156,6 +156,8 @@ def same_mode(plant: Plant, one: Trajectory, other: Trajectory) -> bool:
     # A free end leaves a last interval of any length, in which the input may hardly matter.
     n = max(1, min(one.steps, other.steps) - (plant.horizon.kind == "free"))
     apart = np.abs(one.u[:n] - other.u[:n]) / np.ptp(scales(plant).u, axis=0)
+    if plant.horizon.steps == 1:  # no arc, and the branches of a map tie also where they are close
+        return bool(apart.max() < _SAME_INPUTS)
     tied = abs(one.cost - other.cost) <= _SAME_COST * one.size
     cost, inputs = _ON_A_LONG_ARC if is_large(plant) else _ON_AN_ARC
     if abs(one.cost - other.cost) <= cost * one.size and np.mean(apart**2) < inputs**2:

@@ -26,12 +26,13 @@ def test_both_modes_of_luus_are_found_ranked_and_accurate():
     assert defects(plant, scenario, ignite.trajectory)[0].max() <= 1e-5
 
 
-def test_modes_of_equal_cost_are_all_global():
+@pytest.mark.parametrize("x", [2, 1.03])
+def test_modes_of_equal_cost_are_all_global_also_where_they_nearly_meet(x):
     parts = setup(case="toy_multivalued")
-    modes = dcv.find_optima(parts.plant, parts.ocp_solver, scenario_from(parts.plant, 1)).modes
+    modes = dcv.find_optima(parts.plant, parts.ocp_solver, scenario_from(parts.plant, x - 1)).modes
     assert all(mode.is_global for mode in modes)  # the maximum at y = 0 is no mode
     found = [mode.trajectory.u[0, 0] for mode in modes]
-    assert found == pytest.approx([-(3**0.5), 3**0.5], abs=1e-5)
+    assert found == pytest.approx(np.sqrt(x**2 - 1) * np.array([-1, 1]), abs=1e-5)
 
 
 def test_a_solver_whose_states_are_wrong_has_failed():
