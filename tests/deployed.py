@@ -20,7 +20,12 @@ from support import STORED, command
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 # Every stored policy. Those that the quick tests take have all parts of a step between them.
-_QUICK = ("format_1/policy", "policy_3/branches", "policy_3/estimator_and_filter", "policy_4/")
+_QUICK = (
+    "format_1/policy",
+    "release_2/branches",
+    "release_2/estimator_and_filter",
+    "release_2/previews_and_values",
+)
 POLICIES = [
     pytest.param(
         file.parent,

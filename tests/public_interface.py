@@ -1,7 +1,8 @@
-"""The public interface as data. Run this file to record a release's, for `test_releases.py`."""
+"""The public interface as data. Run this in a release's root folder to record it."""
 
 import contextlib
 import enum
+import functools
 import importlib.metadata
 import importlib.resources
 import inspect
@@ -9,6 +10,7 @@ import io
 import json
 import re
 import sys
+from pathlib import Path
 from unittest import mock
 
 import hydra
@@ -17,7 +19,10 @@ from omegaconf import OmegaConf
 import dcvframe
 from dcvframe import testing
 
-COMMANDS = "evaluate export export-dataset install-acados new-plugin plugins reproduce"
+COMMANDS = (
+    "cache connect evaluate export export-dataset install-acados new-plugin plugins reproduce "
+    "simulate"
+)
 
 
 def parameters(function):
@@ -57,6 +62,18 @@ def _members(cls):
     return {n: members[n] for n in sorted(members) if n == "__call__" or not n.startswith("_")}
 
 
+def documented(manual):
+    """The entries of `names()` that the text of `docs/api.md` mentions in their own sections."""
+    sections = dict(re.findall(r"^### `(\w+)`\n(.*?)(?=^##|\Z)", manual, re.M | re.S))
+
+    def is_mentioned(path):
+        name, *member = path.removeprefix("dcvframe.").removeprefix("testing.").split(".")
+        code = " ".join(re.findall(r"`+([^`]+)`+", sections[name]))
+        return not member or member[0] in re.findall(r"\w+", code)
+
+    return {path: each for path, each in names().items() if is_mentioned(path)}
+
+
 def flags(command):
     [script] = importlib.metadata.entry_points(group="console_scripts", name="dcvframe")
     with (
@@ -72,9 +89,13 @@ def flags(command):
 
 def settings(choices):
     """The dotted keys that can be set after each of the choices, such as "model=mlp"."""
+    return {each: _keys(each) for each in choices}
+
+
+@functools.cache
+def _keys(choice):
     with hydra.initialize_config_module("dcvframe.conf", version_base="1.3"):
-        configs = {each: hydra.compose("config", [each]) for each in choices}
-    return {each: dotted(OmegaConf.to_container(config)) for each, config in configs.items()}
+        return dotted(OmegaConf.to_container(hydra.compose("config", [choice])))
 
 
 def dotted(data, prefix=""):
@@ -91,7 +112,7 @@ if __name__ == "__main__":
     files = sorted(importlib.resources.files("dcvframe.conf").glob("*/*.yaml"))
     keys = settings([f"{file.parent.name}={file.stem}" for file in files])
     record = {
-        "names": names(),
+        "names": documented(Path("docs/api.md").read_text()),
         "commands": {each: flags(each) for each in COMMANDS.split()},
         "settings": {choice: " ".join(each) for choice, each in keys.items()},
     }

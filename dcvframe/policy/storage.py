@@ -85,11 +85,14 @@ def write_policy(stored: StoredPolicy, folder: Path) -> None:
 
 def read_policy(folder: Path) -> StoredPolicy:
     manifest, arrays = POLICY.read(folder)
+    if (version := manifest["format_version"]) in (2, 3, 4):
+        raise DCVError(
+            f"The policy in '{folder}' has format version {version}, which only development "
+            "versions of dcvframe wrote. Design it again with this version."
+        )
     try:
-        if manifest["format_version"] == 1:
+        if version == 1:
             _upgrade_version_1(manifest, arrays)
-        if manifest["format_version"] in (3, 4) and manifest["prediction"]:
-            manifest["prediction"]["concedes"] = False
         names = manifest["model"]["name"], manifest["online_solver"]["name"]
         return StoredPolicy(_law(manifest, arrays), *names, manifest["origin"], arrays["example"])
     except DCVError:

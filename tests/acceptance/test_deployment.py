@@ -106,7 +106,7 @@ def test_the_fmu_of_luus_at_its_default_step(design):
 
 
 def test_the_python_package_in_an_empty_environment():
-    folder = STORED.parent / "policy_4/previews_and_values"
+    folder = STORED.parent / "release_2/previews_and_values"
     command("export", folder, "--format=python", "--out=package", check=True)
     command("-m", "venv", "env", program=sys.executable, check=True)
     command("install", "./package", program="env/bin/pip", check=True)
