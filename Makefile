@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test acceptance lowest benchmarks manual install
+.PHONY: demo test scoreboard acceptance lowest benchmarks manual install
 
 demo: $(INSTALLED)
 	$(BIN)/dcvframe case=cstr
@@ -15,6 +15,10 @@ test: $(INSTALLED)
 	$(BIN)/mkdocs build --strict --quiet
 	$(BIN)/python -m compileall -q dcvframe plugins
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# For some rows or other options: make scoreboard ARGS="cstr luus --store"
+scoreboard: $(INSTALLED)
+	$(BIN)/python -m scoreboard $(ARGS)
 
 acceptance: $(INSTALLED)
 	$(BIN)/pytest -rP -m "acceptance and not alone" -n 2 --maxschedchunk 1

@@ -119,7 +119,7 @@ def growth(count):
 
 def chain(states, *overrides):
     """Default settings on the chain of masses, with no baseline, stress tests or report."""
-    made = runpy.run_path(Path(__file__).parents[1] / "tests/acceptance/plants/chain.py")
+    made = runpy.run_path(Path(__file__).parents[1] / "scoreboard/plants/chain.py")
     Path("chain.py").write_text(
         f"import runpy\nplant = runpy.run_path({str(made['__file__'])!r})['plant']({int(states)})"
     )

@@ -100,18 +100,6 @@ def column_step():
     table(["Step of `column`", "Median, µs", "99th percentile, µs", "acados ÷ this"], rows)
 
 
-def releases():
-    """The examples with this code, and with the first release's."""
-    rows = [row for seed in (4101, 4102) for row in measure("releases", seed)]
-    sums = [sum(row[column] for row in rows) for column in range(2, 6)]
-    lines = [*rows, ["all", "", *sums, *(max(row[column] for row in rows) for column in (6, 7))]]
-    header = ["Example", "Seed", "Design, s", "now", "Ratio", "Command, s", "now", "Ratio"]
-    table(
-        [*header, "Gap, %", "now"],
-        [[n, str(s), a, b, a / b, c, d, c / d, *gaps] for n, s, a, b, c, d, *gaps in lines],
-    )
-
-
 def sizes():
     header = ["States", "Inputs", "Design, s", "With the test, s", "Peak MB", "Step, µs", "Gap, %"]
     table([*header, "LQR with clipping, %"], [measure("design", "chain", n) for n in (10, 30, 100)])
@@ -160,7 +148,7 @@ def growth():
 
 if __name__ == "__main__":
     print(f"{platform.platform()}, Python {platform.python_version()}\n")
-    every = steps, jumps, column_step, chips, solves, column, releases, workers, growth, sizes
+    every = steps, jumps, column_step, chips, solves, column, workers, growth, sizes
     parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()

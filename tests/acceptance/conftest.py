@@ -1,7 +1,9 @@
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+from filelock import FileLock
 
 import dcvframe as dcv
 from dcvframe.app.config import compose, with_plant_file
@@ -11,33 +13,48 @@ from dcvframe.app.settings import build_setup
 from dcvframe.deployment import export
 from dcvframe.policy.storage import read_policy
 from deployed import disagreement
+from scoreboard import optima
+from scoreboard.board import Board
+from scoreboard.internals import evaluate_accurately, setup_of
+from scoreboard.measuring import figures
+from scoreboard.rows import ROOT, ROWS
+from scoreboard.verdicts import missed
 
 # Each built-in case's gap in percent, or its input's error, which single precision must keep.
-TARGETS = {
-    **dict.fromkeys(["cstr", "luus"], 0.01),
-    **dict.fromkeys(["luus_two_modes", "batch_reactor"], 0.1),
-    **dict.fromkeys(["obstacle", "column", "toy_multivalued", "toy_discontinuous"], 0.5),
-    **dict.fromkeys(
-        ["grade_transition", "pendulum", "load_step", "neutralisation", "heat_pump"], 1
-    ),
-    "fishing": 1.5,
-}
+TARGETS = {file.stem: ROWS[file.stem].gap for file in ROOT.glob("conf/case/*") if file.stem in ROWS}
+TARGETS["heat_pump"] = 1
+
+
+def check_exports(case, folder, main, trial):
+    """Every form of the policy agrees on its runs' readings, and single precision is as good."""
+    pairs = zip(main.reference.scenarios[:4], main.runs, strict=False)
+    runs = [dcv.readings(main.plant, s, run.trajectory.x[:-1]) for s, run in pairs]
+    apart = disagreement(dcv.load_policy(folder).law, runs)
+    print("  NumPy, compiled, C and FMU differ by", apart)
+    assert apart <= 1e-6
+    if target := TARGETS.get(case):
+        single = export.tested_c(read_policy(folder), "single", trial, single=True)
+        print("  Python and single precision:", found := single.comparison.figures)
+        gaps, *others = found.values()
+        # A variant of the case may miss the target, and must then do as well as Python.
+        assert gaps[1] <= (target if gaps[0] <= target else 1.05 * gaps[0])
+        assert all(c <= 1e-6 or python > 1e-6 for python, c in others)
 
 
 @pytest.fixture
 def design(tmp_path):
-    """Run a case, a file, or one of `plants/` on one core, since two tests run at a time.
+    """Run a case, a file, or one of the scoreboard's plants on one core, since two run at a time.
 
     Seeds 0, 4101 and 4103 are exported too, and every form is `replayed` on their readings.
     """
 
     def design(case, seed, *overrides, replayed=True):
-        own = Path(__file__).parent / f"plants/{case}.py"
+        own = ROOT / f"scoreboard/plants/{case}.py"
         case = str(own) if own.exists() else case
         chosen = with_plant_file([case]) if case.endswith(".py") else [f"case={case}"]
-        # These only add to the report, so after the first seed they are left out.
+        # These only add to the report, so after the first two seeds they are left out.
         extras = ["evaluation.stress=false", "baseline=none"][: 1 if "modes" in case else 2]
-        overrides = (*extras, *overrides) if seed else overrides
+        overrides = (*extras, *overrides) if seed > 1 else overrides
         config, _ = compose(
             [*chosen, f"seed={seed}", "workers=1", "tracking.enabled=false", *overrides]
         )
@@ -48,20 +65,58 @@ def design(tmp_path):
         for role in (*outcome.performances, "dataset", "test"):
             print(" ", role, metrics[role])
         if replayed and seed in (0, 4101, 4103):
-            main = outcome.main
-            pairs = zip(main.reference.scenarios[:4], main.runs, strict=False)
-            runs = [dcv.readings(main.plant, s, run.trajectory.x[:-1]) for s, run in pairs]
-            print("  NumPy, compiled, C and FMU differ by", apart := disagreement(policy.law, runs))
-            assert apart <= 1e-6
-            if target := TARGETS.get(case):
-                single = export.tested_c(
-                    read_policy(folder), "single", open_trial(folder), single=True
-                )
-                print("  Python and single precision:", figures := single.comparison.figures)
-                gaps, *others = figures.values()
-                # A variant of the case may miss the target, and must then do as well as Python.
-                assert gaps[1] <= (target if gaps[0] <= target else 1.05 * gaps[0])
-                assert all(c <= 1e-6 or python > 1e-6 for python, c in others)
+            check_exports(case, folder, outcome.main, open_trial(folder))
         return outcome, policy, result
 
     return design
+
+
+@pytest.fixture
+def whole_run(design):
+    """Run the whole command on a row of the scoreboard, which must meet that row's targets."""
+
+    def whole_run(name, seed, *overrides):
+        row = ROWS[name]
+        outcome, policy, result = design(row.case, seed, *row.settings, *overrides)
+        metrics = result.metrics
+        mpc = {"scenarios": len(outcome.main.runs), **metrics.get("mpc", {})}
+        notes = {"failed": metrics["test"]["failed"], "mpc": mpc}
+        assert not missed(row, figures(row, outcome.main, notes, metrics["dataset"]["failed"]))
+        return outcome, policy, result
+
+    return whole_run
+
+
+@pytest.fixture
+def scored():
+    """Give a row's policy from the scoreboard, which designs it if it has none from this source."""
+
+    def scored(name):
+        board, row = Board(), ROWS[name]
+        board.work.mkdir(parents=True, exist_ok=True)
+        with FileLock(board.work / f"{name}.lock"):
+            list(board.run([name]))
+        setup, folder = setup_of(row), board.work / name / "policy"
+        reference = optima.load(board.optima_file(name), setup.plant, setup.ocp_solver, row.seed)
+        main = evaluate_accurately(policy := dcv.load_policy(folder), reference)
+
+        def exports():
+            check_exports(row.case, folder, main, reference)
+
+        return SimpleNamespace(main=main, policy=policy, check_exports=exports)
+
+    return scored
+
+
+@pytest.fixture
+def tested(scored, whole_run):
+    """Give a row's performance and policy: the scoreboard's for its seed, or else a new run's."""
+
+    def tested(name, seed):
+        if seed == ROWS[name].seed:
+            found = scored(name)
+            return found.main, found.policy
+        outcome, policy, _ = whole_run(name, seed)
+        return outcome.main, policy
+
+    return tested

@@ -1,4 +1,4 @@
-"""Every built-in case at full size, with default settings. Each test prints what it measured."""
+"""The built-in cases at full size, beyond the scoreboard. Each test prints what it measured."""
 
 import numpy as np
 import pytest
@@ -8,25 +8,20 @@ from dcvframe.evaluation.performance import evaluate
 from dcvframe.evaluation.reference import solve_reference
 from dcvframe.execution.workers import Workers
 from dcvframe.policy.policy import changed
-from support import ROOT, build_dataset, reference_table, scenario_from, setup
+from support import build_dataset, reference_table, scenario_from, setup
 
 pytestmark = pytest.mark.acceptance
 seeds = pytest.mark.parametrize("seed", [0, 1, 2])
 
 
 @seeds
-@pytest.mark.parametrize("name", ["satellite", "williams_otto", "polymerisation"])
-def test_plants_with_no_settings_of_their_own(design, name, seed):
-    outcome, *_ = design(str(ROOT / f"examples/{name}.py"), seed)
-    assert abs(outcome.main.gap) <= 0.01
-    assert (outcome.main.optimal_costs.max() < 0) == (name == "williams_otto")
+def test_williams_otto_has_a_negative_cost(tested, seed):
+    assert tested("williams_otto", seed)[0].optimal_costs.max() < 0
 
 
 @seeds
-def test_the_batch_reactor_with_the_filter_and_in_both_forms_without(design, seed):
-    safe = design("batch_reactor", seed)[0].main.metrics()
-    assert safe["mean_cost"] <= 20.17
-    assert safe["worst_violation"] <= 1e-6
+def test_the_batch_reactor_with_the_filter_and_in_both_forms_without(design, tested, seed):
+    tested("batch_reactor", seed)
     implicit, *_ = design("batch_reactor", seed, "safety=none")
     explicit, *_ = design(
         "batch_reactor", seed, "safety=none", "window.forecast=1", "baseline=none"
@@ -41,28 +36,16 @@ def test_the_batch_reactor_with_the_filter_and_in_both_forms_without(design, see
 
 
 @seeds
-def test_the_obstacle_is_passed_also_from_dead_centre(design, seed):
-    outcome, policy, _ = design("obstacle", seed)
-    plant, solver = outcome.main.plant, setup().ocp_solver
+def test_the_obstacle_is_passed_also_from_dead_centre(tested, seed):
+    main, policy = tested("obstacle", seed)
+    plant, solver = main.plant, setup().ocp_solver
     starts = [scenario_from(plant, p1, 0) for p1 in np.linspace(-2.5, -1.5, 11)]
     reference = solve_reference(plant, solver, starts, training=(), starts=4, workers=Workers())
-    for role, each in outcome.policies.items():
-        for name, variant in {"": each, "without the filter": changed(each, safety=None)}.items():
-            print(
-                "  from p2 = 0:",
-                role,
-                name,
-                evaluate(variant, reference, Workers()).metrics(),
-            )
-    for performance in (outcome.main, evaluate(policy, reference, Workers())):
-        assert abs(performance.gap) <= 0.005
-        assert performance.metrics()["worst_violation"] <= 1e-6
-    assert {np.sign(run.trajectory.x[20, 1]) for run in outcome.main.runs} == {-1, 1}
-
-
-@seeds
-def test_the_grade_transition(design, seed):
-    assert abs(design("grade_transition", seed)[0].main.gap) <= 0.01
+    centred = evaluate(policy, reference, Workers())
+    print("  from p2 = 0:", centred.metrics())
+    assert abs(centred.gap) <= 0.005
+    assert centred.violation <= 1e-6
+    assert {np.sign(run.trajectory.x[20, 1]) for run in main.runs} == {-1, 1}
 
 
 @pytest.mark.usefixtures("acados")
@@ -86,14 +69,14 @@ def test_a_longer_window_makes_up_for_one_noisy_sensor(design, seed):
 
 @seeds
 @pytest.mark.parametrize("case", ["cstr", "luus"])
-def test_the_gap_on_the_reactors_with_either_online_solver(design, case, seed):
-    outcome, policy, _ = design(case, seed)
-    newton, plant = setup("online_solver=newton", "workers=1"), outcome.main.plant
+def test_the_gap_on_the_reactors_with_either_online_solver(tested, case, seed):
+    main, policy = tested(case, seed)
+    newton, plant = setup("online_solver=newton", "workers=1"), main.plant
     policy = changed(policy, solver=newton.online_solver)
-    with_newton = evaluate(policy, outcome.main.reference, newton.workers)
+    with_newton = evaluate(policy, main.reference, newton.workers)
     table = reference_table(case)[::4]
     costs = [run_closed_loop(plant, policy, scenario_from(plant, *x[:2])).cost for x in table]
-    gaps = [outcome.main.gap, with_newton.gap, np.mean(costs) / table[:, 2].mean() - 1]
+    gaps = [main.gap, with_newton.gap, np.mean(costs) / table[:, 2].mean() - 1]
     print("gap in % with grid, with newton, and on the paper's states:", 100 * np.array(gaps))
     assert np.abs(gaps).max() <= 1e-4
 
@@ -104,8 +87,8 @@ def test_the_full_dataset_is_the_same_with_one_or_two_workers():
 
 
 @seeds
-def test_both_branches_of_the_multivalued_toy(design, seed):
-    _, policy, _ = design("toy_multivalued", seed)
+def test_both_branches_of_the_multivalued_toy(tested, seed):
+    _, policy = tested("toy_multivalued", seed)
     xs = np.concatenate([np.linspace(1.1, 10, 1000), np.linspace(-10, -1.1, 1000)])
     roots = [policy.roots([x])[:, 0] for x in xs]
     assert {len(each) for each in roots} == {2}
@@ -115,8 +98,8 @@ def test_both_branches_of_the_multivalued_toy(design, seed):
 
 
 @seeds
-def test_the_jump_of_the_discontinuous_toy(design, seed):
-    _, policy, _ = design("toy_discontinuous", seed)
+def test_the_jump_of_the_discontinuous_toy(tested, seed):
+    _, policy = tested("toy_discontinuous", seed)
     xs = np.sort(np.concatenate([np.linspace(-10, 10, 2001), np.linspace(-0.1, 0.1, 2001)]))
     upwards, downwards = ([policy.step([x]).u[0] for x in order] for order in (xs, xs[::-1]))
     offsets = np.array([upwards, downwards[::-1]]) - 3 * xs

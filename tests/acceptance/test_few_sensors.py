@@ -16,10 +16,9 @@ seeds = pytest.mark.parametrize("seed", SEEDS)
 
 
 @seeds
-def test_load_step_leaves_no_offset(design, seed):
-    outcome, policy, _ = design("load_step", seed)
-    assert outcome.main.gap <= 0.01
-    rng, scenarios = np.random.default_rng(seed), outcome.main.reference.scenarios
+def test_load_step_leaves_no_offset(tested, seed):
+    main, policy = tested("load_step", seed)
+    rng, scenarios = np.random.default_rng(seed), main.reference.scenarios
     stepped = [dataclasses.replace(each, d=each.d.copy()) for each in scenarios]
     for each in stepped:
         each.d[40:, 0] = rng.uniform(5, 25)
@@ -31,12 +30,11 @@ def test_load_step_leaves_no_offset(design, seed):
 
 
 @seeds
-def test_luus_ends_at_the_origin_with_a_biased_valve(design, seed):
-    outcome, policy, _ = design("luus", seed)
-    assert abs(outcome.main.gap) <= 1e-4
+def test_luus_ends_at_the_origin_with_a_biased_valve(tested, seed):
+    main, policy = tested("luus", seed)
     ends = [
-        run_closed_loop(outcome.main.plant, policy, each, bias / 6).trajectory.x[-1]
-        for each in outcome.main.reference.scenarios
+        run_closed_loop(main.plant, policy, each, bias / 6).trajectory.x[-1]
+        for each in main.reference.scenarios
         for bias in (-0.1, 0.1)
     ]
     print("  furthest end:", furthest := np.linalg.norm(ends, axis=1).max())
@@ -44,23 +42,15 @@ def test_luus_ends_at_the_origin_with_a_biased_valve(design, seed):
 
 
 @seeds
-@pytest.mark.parametrize("case", ["cstr", "elastic_drive", "unknown_kinetics"])
-def test_the_policy_does_as_well_as_mpc_with_its_estimator(design, case, seed):
-    sensors = ["sensors.use=[x2]", "sensors.noise={x2:0.002}"] * (case == "cstr")
-    outcome, *_ = design(case, seed, *sensors)
-    assert outcome.main.gap <= outcome.performances["mpc"].gap + 0.005
-    assert outcome.main.violation <= 1e-6
-    if case == "unknown_kinetics":
-        assert all(each.x[:, 0].max() > 0.3999 for each in outcome.main.reference.trajectories)
+def test_the_unread_limit_of_the_unknown_kinetics_is_active(tested, seed):
+    main, _ = tested("unknown_kinetics", seed)
+    assert all(each.x[:, 0].max() > 0.3999 for each in main.reference.trajectories)
 
 
 @pytest.mark.parametrize(
     ("case", "seed"),
     [*product(["alternating", "van_der_pol"], SEEDS), ("quadcopter", 4102), ("quadcopter", 4103)],
 )
-def test_the_filter_keeps_the_limits_and_does_no_harm(design, case, seed):
-    outcome, *_ = design(case, seed)
-    assert outcome.main.violation <= 1e-6
-    assert not any(dcv.Status.NO_SAFE_INPUT in run.statuses for run in outcome.main.runs)
-    attainable = outcome.performances["mpc"].gap if case == "alternating" else 0
-    assert outcome.main.gap <= attainable + 0.01
+def test_the_filter_always_finds_a_safe_input(tested, case, seed):
+    main, _ = tested(case, seed)
+    assert not any(dcv.Status.NO_SAFE_INPUT in run.statuses for run in main.runs)

@@ -14,7 +14,7 @@ from support import ROOT, integrator_plant, optimum, scenario_from, setup
 
 
 def own_plant(name, **settings):
-    plant = runpy.run_path(ROOT / f"tests/acceptance/plants/{name}.py")["plant"]
+    plant = runpy.run_path(ROOT / f"scoreboard/plants/{name}.py")["plant"]
     return plant(**settings) if callable(plant) else plant
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import dcvframe as dcv
 from dcvframe.execution.workers import Workers
 from dcvframe.solving.global_search import search_globally
-from dynamic_programming import Grid
+from scoreboard.dynamic_programming import Grid
 from support import integrator_plant, setup
 
 

@@ -1,0 +1,1 @@
+"""Every plant of the project, designed with default settings and tested against stored optima."""

@@ -1,0 +1,102 @@
+"""Ways to an optimal cost that differ from the one that found it."""
+
+import functools
+
+import casadi as ca
+import numpy as np
+from scipy.optimize import minimize
+
+import dcvframe as dcv
+
+from .internals import setup_of, worst_violation
+from .rows import TOLERANCE
+
+_OTHER_STARTS = (4, 5)  # the optima come from the starts 0 to 3
+_PIECE = 5  # steps
+
+
+def second_solver(row, plant):
+    """Choose a solver that the default one does not use first on this plant.
+
+    Returns its name, and a function of a scenario and its optimum that gives the best trajectory
+    which it finds, or None. A plant with a free final time has no such solver.
+    """
+    try:
+        setup_of(row, "ocp_solver=riccati")
+    except dcv.DCVError:  # then the default is collocation
+        if plant.horizon.kind == "free":
+            return None
+        return "SLSQP", functools.partial(by_single_shooting, plant)
+    ipopt = setup_of(row, "ocp_solver=ipopt").ocp_solver
+    return "IPOPT", functools.partial(by_collocation, plant, ipopt)
+
+
+def by_collocation(plant, ipopt, scenario, optimum):
+    """Solve from the optimum, if there is one, and from two other starts."""
+    nearby = [optimum] if optimum else []
+    found = dcv.find_optima(plant, ipopt, scenario, _OTHER_STARTS, nearby, all_modes=False)
+    return found.modes[0].trajectory if found.modes else None
+
+
+def by_single_shooting(plant, scenario, optimum):
+    """Solve with SciPy's SLSQP from the optimum, if there is one, and from a constant input."""
+    (low, high), sizes = plant.input_bounds, dcv.scales(plant)
+    x, u, d = plant.dynamics.sx_in()
+    step = ca.Function("step", [x, u, d], [*plant.step(x, u, d, substeps=16)])
+    shares = ca.MX.sym("shares", len(low), scenario.steps)
+    inputs, course = low + ca.diag(high - low) @ shares, scenario.d.T
+    after, costs = step.mapaccum(scenario.steps)(scenario.x0, inputs, course)
+    before, end = ca.horzcat(scenario.x0, after[:, :-1]), (after[:, -1], course[:, -1])
+    cost = (ca.sum2(costs) + plant.terminal_cost(*end)) / (optimum.size if optimum else sizes.cost)
+    margins = [
+        -plant.path.map(scenario.steps)(before, inputs, course, after),
+        -plant.terminal(*end),
+    ]
+    margins += [plant.terminal(*end)[row] for row in np.flatnonzero(plant.terminal_is_equality)]
+    for sign, bounds in zip((1, -1), plant.state_bounds, strict=True):
+        margins += [sign * (after[i, :] - bounds[i]) for i in np.flatnonzero(np.isfinite(bounds))]
+    margin, w = ca.vertcat(1, *map(ca.vec, margins)), ca.vec(shares)
+
+    def numeric(expression):
+        function = ca.Function("f", [shares], [expression])
+        return lambda w: function(w.reshape(-1, len(low)).T).full().squeeze()
+
+    problem = {
+        "jac": numeric(ca.gradient(cost, w)),
+        "bounds": [(0, 1)] * w.numel(),
+        "constraints": {
+            "type": "ineq",
+            "fun": numeric(margin),
+            "jac": numeric(ca.jacobian(margin, w)),
+        },
+        "options": {"maxiter": 300, "ftol": 1e-12},
+    }
+    starts = [np.full(w.numel(), 0.3)]
+    starts += [((optimum.u - low) / (high - low)).ravel()] if optimum else []
+    runs = []
+    for start in starts:
+        found = minimize(numeric(cost), start, method="SLSQP", **problem).x
+        u = low + (high - low) * found.reshape(-1, len(low))
+        run, finished = dcv.simulate(plant, scenario, lambda step, x, u=u: u[step])
+        if finished and worst_violation(plant, scenario, run) <= TOLERANCE:
+            runs.append(run)
+    return min(runs, key=lambda run: run.cost, default=None)
+
+
+def replayed(plant, scenario, optimum):
+    """Apply the optimal inputs with the accurate integrator.
+
+    Every few steps it starts again from the optimum's state, since an unstable plant drifts off
+    in open loop. Returns the run, and its largest jump there as a share of the states' size.
+    """
+    whole, jump = None, 0.0
+    sizes = np.maximum(dcv.scales(plant).x, np.abs(optimum.x).max(axis=0))
+    for first in range(0, optimum.steps, _PIECE):
+        steps = slice(first, end := min(first + _PIECE, optimum.steps))
+        piece = dcv.Scenario(optimum.x[first], scenario.d[steps], scenario.noise[steps])
+        run, finished = dcv.simulate(plant, piece, lambda step, x, u=optimum.u[steps]: u[step])
+        if finished and end < optimum.steps:
+            run.costs[-1] -= float(plant.terminal_cost(run.x[-1], piece.d[-1]))
+        jump = max(jump, float(np.abs((run.x[-1] - optimum.x[end]) / sizes).max()))
+        whole = whole.then(run) if whole else run
+    return whole, jump
