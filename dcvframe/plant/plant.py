@@ -13,19 +13,19 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import DCVError
+from ..importing.do_mpc_problem import DoMPCProblem
+from ..importing.state_space import linear_model
 from . import checks
-from .do_mpc_problem import DoMPCProblem
 from .equations import Named, Scalar, Tracer
 from .extension import Extension, Kept
 from .profiles import with_profiles
-from .state_space import linear_model
-from .step import flow, whole_step
+from .step import Dynamics, flow, whole_step
 from .symbols import Expression
 from .variables import Algebraic, Disturbance, Horizon, Input, Measurement, State
 from .vectors import entries, preview_names
 
 
-class Plant:
+class Plant(Dynamics):
     """A plant's variables, equations, cost and constraints.
 
     Each equation is a function of the variables `v`, called once on CasADi symbols:
@@ -53,12 +53,6 @@ class Plant:
     states: tuple[State, ...]
     declared: int
     kept: tuple[Kept, ...]
-    held: int
-    sampled: bool
-    dynamics: ca.Function
-    running_cost: ca.Function
-    step_cost: ca.Function
-    hold: ca.Function
     terminal_cost: ca.Function
     measure: ca.Function
     algebraic: ca.Function
@@ -242,13 +236,6 @@ def fingerprint_of(plant: Plant) -> str:
         if name != "fingerprint"
     ]
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()
-
-
-def with_inputs(plant: Plant, inputs: Sequence[Input]) -> dict[str, Any]:
-    """The attributes that a plant, as it was declared, would have with these inputs."""
-    declared = plant.states[: plant.declared]
-    extension = Extension(plant._written, declared, inputs, plant.horizon)
-    return {"inputs": tuple(inputs), **extension.attributes()}
 
 
 @contextlib.contextmanager

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import io
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
@@ -13,9 +12,7 @@ from ..execution.compiler import compiled
 from .calls import call, call_rows
 from .roots import with_roots_from
 from .symbols import Expression
-
-if TYPE_CHECKING:
-    from .plant import Plant
+from .variables import Horizon
 
 _OVERSHOOT = 1e-6
 _WORTH_A_CALL = 300  # operations; from there on, one copy of the equations serves every stage
@@ -24,18 +21,31 @@ _ORDER, _MOST_PARTS = 8, 8  # at which the error falls with more parts, as seen 
 _ROWS_BEFORE_COMPILING = 10_000  # by then the interpreter has taken about as long as that does
 
 
-def symbols(plant: "Plant") -> list[Expression]:
+class Dynamics:
+    """The attributes of a `Plant` that advance it by an interval."""
+
+    horizon: Horizon
+    discrete: bool
+    held: int
+    sampled: bool
+    dynamics: ca.Function
+    running_cost: ca.Function
+    step_cost: ca.Function
+    hold: ca.Function
+
+
+def symbols(plant: Dynamics) -> list[Expression]:
     """Symbolic columns x, u and d."""
     return list(plant.dynamics.sx_in())
 
 
-def _change(plant: "Plant", x: Expression, u: Expression, d: Expression) -> Expression:
+def _change(plant: Dynamics, x: Expression, u: Expression, d: Expression) -> Expression:
     """The rates of the states and of the cost or, in discrete time, their values a step later."""
     return _defined_at_zero(plant)(x, u, d)
 
 
 @functools.lru_cache(maxsize=16)
-def _defined_at_zero(plant: "Plant") -> ca.Function:
+def _defined_at_zero(plant: Dynamics) -> ca.Function:
     """An integrator overshoots where a tank runs empty, so a root below zero counts as zero."""
     own = symbols(plant)
     rates = with_roots_from(plant.dynamics, own, -np.inf)
@@ -44,7 +54,7 @@ def _defined_at_zero(plant: "Plant") -> ca.Function:
 
 
 def flow(
-    plant: "Plant",
+    plant: Dynamics,
     x: Expression,
     u: Expression,
     d: Expression,
@@ -66,18 +76,18 @@ def flow(
 
 
 def whole_step(
-    plant: "Plant", x: Expression, u: Expression, d: Expression, end: Expression, cost: Expression
+    plant: Dynamics, x: Expression, u: Expression, d: Expression, end: Expression, cost: Expression
 ) -> tuple[Expression, Expression]:
     """The `end` and the `cost` of the flow from x, with what happens at the sampling instants."""
     return after_holding(plant, end, u), cost + plant.step_cost(x, u, d)
 
 
-def after_holding(plant: "Plant", x: Expression, u: Expression) -> Expression:
+def after_holding(plant: Dynamics, x: Expression, u: Expression) -> Expression:
     return ca.vertcat(x[: -plant.held], plant.hold(x, u)) if plant.held else x
 
 
 def runge_kutta(
-    plant: "Plant", x: Expression, u: Expression, d: Expression, length: float, order: int
+    plant: Dynamics, x: Expression, u: Expression, d: Expression, length: float, order: int
 ) -> Expression:
     """The states after one step of Euler's, Kutta's or the classic method, and then its cost."""
     z, k1 = ca.vertcat(x, 0), _change(plant, x, u, d)
@@ -93,13 +103,13 @@ def runge_kutta(
 
 
 def rosenbrock(
-    plant: "Plant", x: Expression, u: Expression, d: Expression, length: float
+    plant: Dynamics, x: Expression, u: Expression, d: Expression, length: float
 ) -> Expression:
     """As `runge_kutta`, by RODAS3 (Sandu et al., 1997): of order 3, and stable however stiff."""
     own = symbols(plant)
-    slopes = ca.Function("slopes", own, [ca.jacobian(_change(plant, *own), own[0])])(x, u, d)
-    size = slopes.shape[0]
-    matrix = 2 / length * ca.SX.eye(size) - ca.horzcat(slopes, ca.SX(size, 1))
+    jacobian = ca.Function("jacobian", own, [ca.jacobian(_change(plant, *own), own[0])])(x, u, d)
+    size = jacobian.shape[0]
+    matrix = 2 / length * ca.SX.eye(size) - ca.horzcat(jacobian, ca.SX(size, 1))
     inverse, z, first = ca.inv(matrix), ca.vertcat(x, 0), _change(plant, x, u, d)
     k1 = inverse @ first
     k2 = inverse @ (first + 4 * k1 / length)
@@ -120,7 +130,7 @@ class Integrator:
     and then CVODES takes over.
     """
 
-    def __init__(self, plant: "Plant", sizes: Array, cost_size: float, tolerance: float) -> None:
+    def __init__(self, plant: Dynamics, sizes: Array, cost_size: float, tolerance: float) -> None:
         self._sizes, self._tolerance = np.append(sizes, cost_size), tolerance
         x, u, d = symbols(plant)
         cost, length = ca.SX.sym("cost"), ca.SX.sym("length")

@@ -15,7 +15,7 @@ import numpy as np
 from ..base.errors import DCVError
 from .symbols import Symbols
 
-_LIBRARIES = tuple(str(Path(each).parent) for each in (ca.__file__, np.__file__, __file__))
+_LIBRARIES = Path(ca.__file__).parent, Path(np.__file__).parent, Path(__file__).parents[1]
 _PATCHING = threading.RLock()
 _CONVERTED = (
     "turns a symbol into a number, which loses it. Use casadi.exp, casadi.sqrt, casadi.fmax and "
@@ -63,7 +63,7 @@ def _watching_conversions(places: list[str]) -> Iterator[None]:
 
 
 def _users_line(frames: Iterable[traceback.FrameSummary]) -> str:
-    own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
+    own = [f for f in frames if not any(map(Path(f.filename).is_relative_to, _LIBRARIES))]
     return "".join(f" at line {f.lineno} of {Path(f.filename).name}" for f in own[-1:])
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import DCVError, unknown
 from . import checks
-from .plant import Plant, fingerprint_of, with_inputs
+from .extension import Extension
+from .plant import Plant, fingerprint_of
 from .variables import (
     Distribution,
     Disturbance,
@@ -76,7 +77,8 @@ def with_rates(plant: Plant, rates: Mapping[str, float]) -> Plant:
         for each in plant.inputs
     ]
     checks.check_variables(plant.states, inputs, plant.disturbances)
-    return changed(plant, **with_inputs(plant, inputs))
+    extension = Extension(plant._written, plant.states[: plant.declared], inputs, plant.horizon)
+    return changed(plant, inputs=tuple(inputs), **extension.attributes())
 
 
 def with_known_state(plant: Plant) -> Plant:

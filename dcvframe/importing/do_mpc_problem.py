@@ -15,9 +15,17 @@ import numpy as np
 from ..base import limits
 from ..base.arrays import Array
 from ..base.errors import DCVError, unknown
+from ..plant.symbols import Expression, Symbols
+from ..plant.variables import (
+    Algebraic,
+    Disturbance,
+    Horizon,
+    Input,
+    Profiles,
+    SoftAtInstants,
+    State,
+)
 from .do_mpc_checks import check_controller, move_weights
-from .symbols import Expression, Symbols
-from .variables import Algebraic, Disturbance, Horizon, Input, Profiles, SoftAtInstants, State
 
 _HORIZONS = 3  # so that the last sample kept still looks about as far ahead as do-mpc does
 _SHIFTS = 64  # profiles that are cut from a time-varying parameter's course

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import DCVError
-from . import checks
-from .symbols import Expression, Symbols
-from .variables import Algebraic, Disturbance, Horizon, Input, Measurement, State
+from ..plant import checks
+from ..plant.symbols import Expression, Symbols
+from ..plant.variables import Algebraic, Disturbance, Horizon, Input, Measurement, State
 
 
 def linear_model(

@@ -1,0 +1,1 @@
+"""Models from other libraries, read as the arguments of a `Plant`."""
