@@ -3,6 +3,7 @@
 The names listed here are the public interface. Modules below this one are not.
 """
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from .app.loading import load_policy
@@ -51,8 +52,9 @@ from .solving.ocp_solver import Guess, OCPSolver, Solution, SolveStatus
 from .solving.warm_starts import solve_scenarios
 
 if TYPE_CHECKING:
-    from .app.api import run
-    from .app.job import Result
+    from .app.api import design, evaluate, run
+    from .app.result import Result
+    from .app.simulation import Simulation
 
 __all__ = [
     "DCV",
@@ -97,6 +99,7 @@ __all__ = [
     "Sampling",
     "Scenario",
     "Search",
+    "Simulation",
     "Soft",
     "Solution",
     "SolveCounts",
@@ -111,8 +114,10 @@ __all__ = [
     "cache_folder",
     "call",
     "compiled",
+    "design",
     "draw_scenarios",
     "epigraph",
+    "evaluate",
     "find_optima",
     "hookimpl",
     "load_dataset",
@@ -128,12 +133,17 @@ __all__ = [
     "solve_from",
     "solve_scenarios",
 ]
+_LAZY = {
+    "design": "api",
+    "evaluate": "api",
+    "run": "api",
+    "Result": "result",
+    "Simulation": "simulation",
+}
 
 
 def __getattr__(name: str) -> Any:
     """Hydra and MLflow load only for those who design a policy, not for those who run one."""
-    if name in ("Result", "run"):
-        from .app import api
-
-        return getattr(api, name)
+    if name in _LAZY:
+        return getattr(importlib.import_module(f".app.{_LAZY[name]}", __name__), name)
     raise AttributeError(f"module 'dcvframe' has no attribute '{name}'")

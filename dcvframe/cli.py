@@ -39,9 +39,9 @@ def _dispatch(arguments: Sequence[str]) -> None:
         registry.load("command", first)(arguments[1:])
     elif "=" in first or first.startswith(("-", "~")) or first.endswith(".py"):
         from .app.config import with_plant_file
-        from .app.design_command import design
+        from .app.design_command import run_design
 
-        design(with_plant_file(arguments))
+        run_design(with_plant_file(arguments))
     else:
         valid = [*_COMMANDS, *registry.names("command")]
         raise DCVError(f"{unknown('command', first, valid)} To run a case: case=NAME.")
@@ -86,14 +86,16 @@ def _evaluate(arguments: Sequence[str]) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR")
     parser.add_argument("overrides", nargs="*", default=[], help="key=value, or a plant's .py file")
     options = parser.parse_intermixed_args(arguments)
-    from .app.config import with_plant_file
-    from .app.evaluate_command import evaluate
-    from .report.summary import summary
+    from .app.api import evaluate
+    from .app.config import compose, with_plant_file
+    from .app.retest import origin_case
+    from .app.settings import build_plant
 
-    metrics, folder = evaluate(options.policy, with_plant_file(options.overrides), options.out)
-    report = folder / "report.html"
-    print(summary(metrics))
-    print(f"Report: {report}" if report.exists() else f"Folder: {folder}")
+    overrides = with_plant_file(options.overrides)
+    config, usual = compose([*origin_case(options.policy, overrides), *overrides])
+    plant, folder = build_plant(config), options.out or usual
+    result = evaluate(options.policy, plant, folder=folder, config=config)
+    print(result, f"Report: {result.report}" if result.report else f"Folder: {folder}", sep="\n")
 
 
 def _export(arguments: Sequence[str]) -> None:

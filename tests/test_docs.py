@@ -34,7 +34,7 @@ FEWER = [
 ]
 
 
-SLOW = {"running", "sweeps", "tables"}
+SLOW = {"python", "sweeps", "tables"}
 WITH_CODE = [
     pytest.param(page, id=page.stem, marks=[pytest.mark.acceptance] * (page.stem in SLOW))
     for page in PAGES

@@ -1,31 +1,94 @@
-"""Runs from Python."""
+"""Designing and testing a policy. The commands call these functions too."""
 
-from collections.abc import Sequence
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Unpack
 
 from ..base.errors import DCVError
 from ..plant.plant import Plant
-from .config import compose, quoted, with_plant_file
-from .job import Result, execute
-from .settings import build_setup
+from ..policy.policy import Policy
+from .arguments import Location, Settings, TestSettings, plant_choice, split_settings
+from .config import compose
+from .job import execute
+from .loading import load_policy
+from .result import Result
+from .retest import origin_case, retest
+from .settings import build_plant, build_setup
+
+_CONFIG_ALONE = "`config` holds every setting; pass it with nothing but a Plant and a folder."
 
 
-def run(case: str | Plant, overrides: Sequence[str] = ()) -> Result:
-    """Design and evaluate a controller, as the `dcvframe` command does.
+def design(
+    plant: Plant | Location,
+    *,
+    folder: Location | None = None,
+    config: Mapping[str, Any] | None = None,
+    **settings: Unpack[Settings],
+) -> Result:
+    """Design a policy for the plant, test it in closed loop, and write both to a folder.
 
     Args:
-        case: The name of a case; or a plant, or its `.py` file, to run with default settings.
-        overrides: As on the command line, such as `["seed=1", "hydra.run.dir=out"]`.
+        plant: A `Plant`, the name of a case, or a Python file that defines a plant.
+        folder: Where to write; by default `outputs/NAME/TIME`.
+        config: Every setting at once, as Hydra composes them and as `config.yaml` holds them.
+        settings: Those to change, such as `seed=1, budget=5`. A section takes a mapping, as in
+            `evaluation={"scenarios": 200}`. A group takes its choice, as in `model="linear"`, or
+            a mapping with any choice as `"name"`. `plant_settings` go to a case's or file's plant.
 
     Raises:
         DCVError: For a mistake in the plant or the settings.
     """
+    if config is None:
+        config, usual = compose(*split_settings(plant, settings))
+        plant, folder = plant if isinstance(plant, Plant) else build_plant(config), folder or usual
+    elif settings or not (folder and isinstance(plant, Plant)):
+        raise DCVError(_CONFIG_ALONE)
+    return execute(build_setup(config, plant), Path(folder).expanduser())[0]
+
+
+def evaluate(
+    policy: Policy | Location,
+    plant: Plant | Location | None = None,
+    *,
+    folder: Location | None = None,
+    config: Mapping[str, Any] | None = None,
+    **settings: Unpack[TestSettings],
+) -> Result:
+    """Test a policy in closed loop on new scenarios, maybe with another plant, ranges or noise.
+
+    The other arguments are those of `design`, without the settings that are part of the policy.
+
+    Args:
+        policy: A `Policy`, or its folder or URI. A stored one brings the `sensors` and `ranges`
+            of its design, unless `plant` names a case.
+        plant: It may be left out for a stored policy that was designed for a case.
+    """
+    if not isinstance(policy, Policy | str | os.PathLike):
+        raise DCVError(f"Pass a dcvframe.Policy or its folder, not {policy!r}.")
+    source = None if isinstance(policy, Policy) else str(policy)
+    if config is None:
+        choices, values = split_settings(plant, settings)
+        chosen = [*choices, *settings, *["plant"] * isinstance(plant, Plant)]
+        config, usual = compose([*origin_case(source, chosen), *choices], values)
+        plant, folder = plant if isinstance(plant, Plant) else build_plant(config), folder or usual
+    elif settings or not (folder and isinstance(plant, Plant)):
+        raise DCVError(_CONFIG_ALONE)
+    own = copy.copy(policy) if isinstance(policy, Policy) else load_policy(policy)
+    return retest(build_setup(config, plant), own, source, Path(folder).expanduser())
+
+
+def run(case: str | Plant, overrides: Sequence[str] = ()) -> Result:
+    """Call `design` with the settings written as on the command line.
+
+    Args:
+        case: The name of a case; or a plant, or its `.py` file, to run with default settings.
+        overrides: Such as `["seed=1", "hydra.run.dir=out"]`.
+    """
     if isinstance(overrides, str):
         raise DCVError(f"Pass the overrides as a list, as in {overrides.split()}.")
+    config, folder = compose([*plant_choice(case), *overrides])
     if isinstance(case, Plant):
-        config, folder = compose([f"name={quoted(case.name)}", *overrides])
-        return execute(build_setup(config, case), folder)[0]
-    if not isinstance(case, str):
-        raise DCVError(f"Pass the name of a case or a dcvframe.Plant, not {case!r}.")
-    chosen = with_plant_file([case]) if case.endswith(".py") else [f"case={quoted(case)}"]
-    config, folder = compose([*chosen, *overrides])
-    return execute(build_setup(config), folder)[0]
+        return design(case, folder=folder, config=config | {"plant": None})
+    return design(build_plant(config), folder=folder, config=config)

@@ -31,11 +31,20 @@ OmegaConf.register_new_resolver(
 _STORED = "_stored_policy"
 
 
-def compose(overrides: Sequence[str]) -> tuple[dict[str, Any], Path]:
-    """The resolved config for these overrides, and the folder that Hydra would run it in."""
+def compose(
+    overrides: Sequence[str], values: Mapping[str, Any] | None = None
+) -> tuple[dict[str, Any], Path]:
+    """The resolved config for the overrides and then the values, and the folder to run it in."""
     with _own_hydra(), explained():
         config = hydra.compose("config", list(overrides), return_hydra_config=True)
         check_unambiguous(config.hydra.runtime.choices)
+        OmegaConf.set_struct(config, False)  # an unknown key is named when its section is checked
+        for key, value in (values or {}).items():
+            try:
+                config.merge_with({key: _literal(value)})
+            except (OmegaConfBaseException, TypeError) as error:
+                reason = "a part of it has the wrong type; give numbers, text, lists and mappings"
+                raise DCVError(f"{key}={value!r} is not valid: {reason}.") from error
         folder = Path(config.hydra.run.dir)
         own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
         return plain(own), folder
@@ -65,9 +74,12 @@ def stored_case(settings: Mapping[str, Any]) -> str:
 
 
 def _literal(value: Any) -> Any:
+    """Plain data for OmegaConf, in which no text is an interpolation."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    value = str(value) if isinstance(value, Path) else value
     if isinstance(value, Mapping):
         return {key: _literal(each) for key, each in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return list(map(_literal, value))
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 

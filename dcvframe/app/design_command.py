@@ -3,8 +3,8 @@
 import contextlib
 import os
 import sys
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import hydra
 import joblib
@@ -13,15 +13,14 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from ..plant.plant import Plant
-from ..report.summary import summary
+from .api import design
 from .config import compose, explained, plain, sweep_corners
-from .job import execute
 from .search_path import CONFIG_MODULE
-from .settings import build_setup
+from .settings import build_plant, build_setup
 from .sweep import score, sweeping
 
 
-def design(arguments: Sequence[str]) -> None:
+def run_design(arguments: Sequence[str]) -> None:
     """Check the settings of every job that can be foreseen, and then hand over to Hydra."""
     options = [each for each in arguments if each in ("-m", "--multirun")]
     overrides = [each for each in arguments if each not in options]
@@ -31,7 +30,8 @@ def design(arguments: Sequence[str]) -> None:
         if not any(each.startswith("-") for each in overrides):
             is_sweep = bool(options) or "hydra.mode=MULTIRUN" in overrides
             corners = list(sweep_corners(overrides, sweeping=is_sweep))
-            setups = [build_setup(compose(corner)[0], plants=plants) for corner in corners]
+            configs = (compose(corner)[0] for corner in corners)
+            setups = [build_setup(each, _plant(each, plants)) for each in configs]
             if is_sweep:
                 overrides += stack.enter_context(sweeping(overrides, setups, corners[0]))
             arguments = [*options, *overrides]
@@ -53,13 +53,19 @@ def _job(config: DictConfig, plants: dict[str, Plant]) -> float:
         settings["workers"] = _share_of_cores(own.launcher.n_jobs)
     # Even with hydra.job.chdir, mlflow.db belongs where the command was typed.
     with contextlib.chdir(own.runtime.cwd):
-        result, _ = execute(build_setup(settings, plants=plants), Path(own.runtime.output_dir))
+        result = design(_plant(settings, plants), folder=own.runtime.output_dir, config=settings)
     if not in_sweep:
-        print(summary(result.metrics))
-        print(f"Policy: {result.folder / 'policy'}")
-        if settings["report"]:
-            print(f"Report: {result.folder / 'report.html'}")
+        print(f"{result}\nPolicy: {result.folder / 'policy'}")
+        if result.report:
+            print(f"Report: {result.report}")
     return score(result.metrics)
+
+
+def _plant(config: Mapping[str, Any], plants: dict[str, Plant]) -> Plant:
+    """Each is kept by its settings, so that a user's file runs once for a whole sweep."""
+    if (key := repr(config.get("plant"))) not in plants:
+        plants[key] = build_plant(config)
+    return plants[key]
 
 
 def _share_of_cores(jobs: int) -> int:

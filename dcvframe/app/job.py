@@ -1,7 +1,6 @@
 """One whole run: the pipeline, its files and its record in MLflow."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,35 +18,13 @@ from ..policy.storage import StoredPolicy, write_policy
 from ..report.imitation_report import write_imitation_report
 from ..report.run_report import write_run_report
 from .pipeline import Pipeline
+from .result import Result
 from .run_folder import FILES, claimed, write_config, write_metrics
 from .settings import Setup
 from .tracking import Tracker, tracked
 
 _ORIGIN = ("name", "plant", "sensors", "ranges")
 _EXAMPLE_STEPS = 50
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    """A finished run.
-
-    Attributes:
-        folder: Holds `policy/`, `metrics.json` and `report.html`.
-        metrics: The content of `metrics.json`.
-        baseline: The policy that it was compared with, if any.
-        dataset: What it was trained on.
-        run_id: In MLflow, or None if tracking is off.
-    """
-
-    folder: Path
-    metrics: dict[str, Any]
-    policy: Policy
-    baseline: Policy | None
-    dataset: Dataset
-    run_id: str | None
-
-    def __repr__(self) -> str:
-        return f"<Result in '{self.folder}'>"
 
 
 def execute(
@@ -96,7 +73,7 @@ def execute(
         for role in policies:
             figures[role]["model"] = config["model" if role == "policy" else role]["name"]
         figures |= {"seconds": pipeline.seconds, "run_id": tracker.run_id}
-        metrics = write_metrics(folder, figures)
+        metrics = write_metrics(folder, figures, judged=True)
         if config["report"]:
             with pipeline.stage("report"):
                 if outcome:
@@ -107,8 +84,8 @@ def execute(
         tracker.log_files(folder, FILES)
         tracker.log_model(folder / "policy", design.policy.law)
     prune(cache_limit())
-    baseline = policies.get("baseline")
-    return Result(folder, metrics, design.policy, baseline, dataset, tracker.run_id), outcome
+    parts = design.policy, policies.get("baseline"), dataset, tracker.run_id, setup.plant
+    return Result(folder, metrics, *parts), outcome
 
 
 def _example(setup: Setup, policy: Policy, dataset: Dataset) -> Array:

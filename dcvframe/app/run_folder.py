@@ -13,6 +13,7 @@ import yaml
 from filelock import FileLock, Timeout
 
 from ..base.errors import DCVError
+from ..report.findings import fitness
 
 RUN_VERSION = 1  # of metrics.json and config.yaml
 FILES = ("config.yaml", "policy", "dataset", "metrics.json", "figures", "report.html")
@@ -55,9 +56,13 @@ def write_config(folder: Path, config: Mapping[str, Any]) -> str:
     return text
 
 
-def write_metrics(folder: Path, metrics: Mapping[str, Any]) -> dict[str, Any]:
-    """The metrics as they are stored: with a version, and None for what is not finite."""
+def write_metrics(
+    folder: Path, metrics: Mapping[str, Any], *, judged: bool = False
+) -> dict[str, Any]:
+    """The metrics as they are stored: with a version, any verdict, and None if not finite."""
     stored = {"format_version": RUN_VERSION, **_finite_or_none(metrics)}
+    if judged:
+        stored["verdict"] = fitness(stored).value
     (part := folder / ".metrics.part").write_text(json.dumps(stored, indent=1), encoding="utf-8")
     part.replace(folder / "metrics.json")
     return stored

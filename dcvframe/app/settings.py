@@ -1,5 +1,6 @@
 """A run's settings, checked and turned into components before any work starts."""
 
+import functools
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -39,6 +40,7 @@ _INTERFACES: dict[Kind, type] = {
     "model": DCVModel,
     "online_solver": OnlineSolver,
 }
+_Config = Mapping[str, Any]
 _Section = dict[str, Any]
 _Range = FiniteFloat | tuple[FiniteFloat, FiniteFloat]
 _Deviation = Annotated[FiniteFloat, Field(ge=0)]
@@ -105,7 +107,7 @@ class RunSettings:
 class Setup:
     """Everything that one run needs. `config` is the plain data that it was built from."""
 
-    config: Mapping[str, Any]
+    config: _Config
     registry: Registry
     name: str
     seed: int
@@ -133,34 +135,34 @@ class Setup:
         return Framing(self.plant, self.window, self.estimator if wanted else None, self.safety)
 
 
-def build_setup(
-    config: Mapping[str, Any], plant: Plant | None = None, plants: dict[str, Plant] | None = None
-) -> Setup:
-    """Check a resolved config and build its components; `plant` replaces the config's own.
-
-    `plants` keeps each plant by its settings, so that a user's file runs once for a whole sweep.
-    """
-    root, registry = construct(RunSettings, config, ""), Registry.discover()
-    if plant is None and root.plant is None:
+def build_plant(config: _Config) -> Plant:
+    """The plant that a resolved config names, as it is declared."""
+    if config.get("plant") is None:
         raise no_case()
+    plant: Plant = _component(Registry.discover(), config, "plant")
+    return plant
 
-    def component(kind: Kind, section: str | None = None) -> Any:
-        section = section or kind
-        settings = dict(config.get(section) or {})
-        name = str(settings.pop("name", ""))
-        built = construct(registry.load(kind, name), settings, section)
-        if not isinstance(built, _INTERFACES[kind]):
-            raise DCVError(
-                f"The {kind} '{name}' gave a {type(built).__name__}; it must give a "
-                f"dcvframe.{_INTERFACES[kind].__name__}."
-            )
-        return built
 
-    plants, key = {} if plants is None else plants, repr(root.plant)
-    plants[key] = plant or plants.get(key) or component("plant")
+def _component(registry: Registry, config: _Config, kind: Kind, section: str | None = None) -> Any:
+    section = section or kind
+    settings = dict(config.get(section) or {})
+    name = str(settings.pop("name", ""))
+    built = construct(registry.load(kind, name), settings, section)
+    if not isinstance(built, _INTERFACES[kind]):
+        raise DCVError(
+            f"The {kind} '{name}' gave a {type(built).__name__}; it must give a "
+            f"dcvframe.{_INTERFACES[kind].__name__}."
+        )
+    return built
+
+
+def build_setup(config: _Config, plant: Plant | None = None) -> Setup:
+    """Check a resolved config and build its components, with its own plant if none is given."""
+    root, registry = construct(RunSettings, config, ""), Registry.discover()
+    plant, component = plant or build_plant(config), functools.partial(_component, registry, config)
     builder = component("dataset")
     safety = construct(SafetySettings, root.safety, "safety") if root.safety else None
-    limited = _with_safety_rates(plants[key], safety, root.estimator, builder)
+    limited = _with_safety_rates(plant, safety, root.estimator, builder)
     ranged = with_ranges(limited, root.ranges or {})
     sensed = with_sensors(ranged, root.sensors.use, root.sensors.noise or {})
     check_previews(sensed.disturbances, sensed.measurements)
@@ -171,7 +173,7 @@ def build_setup(
     baseline = component("model", "baseline") if root.baseline else None
     cache = cache_root() / "results" if root.cache else None
     setup = Setup(
-        config=config if plant is None else {**config, "plant": None},
+        config=config,
         registry=registry,
         name=root.name,
         seed=root.seed,

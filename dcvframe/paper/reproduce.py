@@ -50,7 +50,7 @@ def reproduce(folder: Path, overrides: Sequence[str] = ()) -> list[Section]:
             result, outcome = execute(
                 setup, folder / name, run_name=name, parent=parent, test_scenarios=tests
             )
-            if outcome:
+            if outcome and result.dataset:
                 timing = {"timing": _timing(setup, outcome)} if run.timed else {}
                 runs[name] = Finished(
                     outcome, result.dataset, result.metrics | timing, setup.ocp_solver

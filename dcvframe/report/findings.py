@@ -19,6 +19,7 @@ class Fitness(enum.Enum):
     FIT = "FIT TO USE"
     CARE = "USE WITH CARE"
     UNFIT = "NOT FIT TO USE"
+    UNTESTED = "NOT TESTED"
 
 
 class Finding(NamedTuple):
@@ -37,6 +38,11 @@ def findings(metrics: Mapping[str, Any]) -> list[Finding]:
     return sorted(
         found, key=lambda each: (-list(Fitness).index(each.fitness), -each.loss, -each.amount)
     )
+
+
+def fitness(metrics: Mapping[str, Any]) -> Fitness:
+    """The verdict is that of the worst finding, if a closed loop was run."""
+    return findings(metrics)[0].fitness if "optimum" in metrics else Fitness.UNTESTED
 
 
 def attainable(metrics: Mapping[str, Any], key: str = "gap_percent") -> float | None:

@@ -11,7 +11,7 @@ from .page import Image, Section, write_page
 from .plotting import STYLES, label, legend, panels, png
 from .run_report import closing_sections
 from .runs_figure import Curves
-from .summary import results
+from .summary import heading, results
 from .verdict import verdict
 
 _Tests = Mapping[str, Imitation]
@@ -27,7 +27,7 @@ def write_imitation_report(
         Section("Given and recorded inputs", image=Image("inputs", png(lambda: _parity(tests)))),
         *closing_sections(curves, config),
     ]
-    write_page(folder, f"{metrics['name']}, seed {metrics['seed']}", sections)
+    write_page(folder, heading(metrics), sections)
 
 
 def _parity(tests: _Tests) -> Figure:

@@ -39,7 +39,17 @@ def write_page(folder: Path, title: str, sections: Sequence[Section]) -> None:
     (folder / "figures").mkdir(exist_ok=True)
     for image in (section.image for section in sections if section.image):
         (folder / "figures" / f"{image.name}.png").write_bytes(image.png)
-    source = importlib.resources.files(__package__).joinpath("page.html").read_text("utf-8")
-    template = jinja2.Template(source, autoescape=True, trim_blocks=True)
-    page = template.render(title=title, sections=sections)
+    page = _template().render(title=title, sections=sections)
     (folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def fragment(sections: Sequence[Section]) -> str:
+    """The sections as HTML for a notebook, which must not typeset a name's dollar signs."""
+    template = _template()
+    body = "".join(template.blocks["sections"](template.new_context({"sections": sections})))
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def _template() -> jinja2.Template:
+    source = importlib.resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    return jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)

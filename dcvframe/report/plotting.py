@@ -1,10 +1,11 @@
 """What all figures share. They use no pyplot, so a notebook's own figures are left alone."""
 
+import contextlib
 import io
 import itertools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import matplotlib
@@ -28,11 +29,23 @@ _SETTINGS = {
 }
 
 
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook knows how to show a plain figure only once pyplot has drawn one."""
+        return png(lambda: self)
+
+
+@contextlib.contextmanager
+def house_style() -> Iterator[None]:
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have the name whole
+        yield
+
+
 def png(draw: Callable[[], Figure]) -> bytes:
     """The figure that `draw` makes, in the house style."""
     image = io.BytesIO()
-    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have the name whole
+    with house_style():
         thin_ticks(draw()).savefig(image, format="png", dpi=110)
     return image.getvalue()
 
@@ -53,7 +66,7 @@ def thin_ticks(figure: Figure) -> Figure:
 def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
     """A page-wide figure with `count` axes, row by row, each row `height` inches tall."""
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(9, rows * height + 0.4), layout="constrained")
+    figure = _Figure(figsize=(9, rows * height + 0.4), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 

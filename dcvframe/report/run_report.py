@@ -12,7 +12,7 @@ from .map_figure import h_map
 from .page import Image, Section, write_page
 from .paths_figure import paths
 from .plotting import png
-from .summary import loop_table, results, stress_table
+from .summary import heading, loop_table, results, stress_table
 from .tables import Table, gap, number, violation
 from .verdict import notes, verdict
 
@@ -99,7 +99,7 @@ def write_run_report(
         Section("Indices", ["u and c are in halves of each input's range."], _indices(metrics)),
         *closing_sections(curves, config),
     ]
-    write_page(folder, f"{metrics['name']}, seed {metrics['seed']}", sections)
+    write_page(folder, heading(metrics), sections)
 
 
 def closing_sections(curves: runs_figure.Curves, config: str) -> list[Section]:

@@ -40,22 +40,27 @@ def trajectories(outcome: Outcome) -> Figure:
     order = main.worst_first(outcome.metrics["test"]["tolerance"])
     places = {"Worst": 0, "Second worst": min(1, len(order) - 1), "Median": len(order) // 2}
     chosen = {title: order[place] for title, place in places.items()}
-    guides, variables = Guides(plant), len(_plotted(plant))
-    figure, axes = panels(3 * (variables + len(_further(plant, guides))), 3, 1.5)
+    guides, moving = Guides(plant), _moving(plant)
+    figure, axes = panels(3 * (len(_plotted(plant)) + len(_further(plant, guides, moving))), 3, 1.5)
     for column, (title, scenario) in enumerate(chosen.items()):
-        own, circumstances = axes[column::3], main.reference.scenarios[scenario]
         runs = {"optimum": main.reference.trajectories[scenario]}
         runs |= {role: each.runs[scenario].trajectory for role, each in _shown(outcome).items()}
-        for role, run in runs.items():
-            _draw_run(own[:variables], plant, run, label=role, **STYLES[role])
-            _draw_further(own[variables:], plant, guides, circumstances, run, STYLES[role])
-        own[variables - 1].set_xlabel("")
-        own[-1].set_xlabel(label("time", plant.horizon.unit))
-        _draw_guides(own, plant, guides.along(circumstances, runs["optimum"]), runs["optimum"].t)
+        circumstances = main.reference.scenarios[scenario]
+        _draw_scenario(axes[column::3], plant, guides, moving, circumstances, runs)
         axes[column].set_title(f"{title}: test scenario {scenario}")
-        if plant.horizon.kind == "infinite" and not _moving(plant):
+        if plant.horizon.kind == "infinite" and not moving:
             for each in axes[column::3]:
                 each.set_xlim(0, _settling_time(list(runs.values())))
+    legend(figure)
+    return figure
+
+
+def one_run(plant: Plant, scenario: Scenario, run: Trajectory, title: str) -> Figure:
+    """A policy's run, with the disturbances that change in it."""
+    guides, moving = Guides(plant), np.flatnonzero(np.ptp(scenario.d, axis=0)).tolist()
+    figure, axes = panels(len(_plotted(plant)) + len(_further(plant, guides, moving)), 1, 1.4)
+    _draw_scenario(axes, plant, guides, moving, scenario, {"policy": run})
+    axes[0].set_title(title)
     legend(figure)
     return figure
 
@@ -122,34 +127,44 @@ def _moving(plant: Plant) -> list[int]:
     ]
 
 
-def _further(plant: Plant, guides: Guides) -> list[str]:
+def _further(plant: Plant, guides: Guides, moving: list[int]) -> list[str]:
     """The labels of the panels below the states and inputs."""
-    named: list[Any] = [*plant.algebraics, *(plant.disturbances[each] for each in _moving(plant))]
+    named: list[Any] = [*plant.algebraics, *(plant.disturbances[each] for each in moving)]
     margins = [f"margin of\n{plant.path_names[row]}" for row in guides.others]
     return [label(each.name, each.unit) for each in named] + margins
 
 
-def _draw_further(
+def _draw_scenario(
     axes: Sequence[Axes],
     plant: Plant,
     guides: Guides,
+    moving: list[int],
     scenario: Scenario,
-    run: Trajectory,
-    style: Any,
+    runs: Mapping[str, Trajectory],
 ) -> None:
-    if not run.steps:
-        return
-    x, d = run.x[:-1], scenario.d[: run.steps]
-    margins = -call_rows(plant.path, x, run.u, d, x)[:, guides.others]
-    columns = np.hstack([call_rows(plant.algebraic, x, run.u, d), d[:, _moving(plant)], margins])
-    for place, (panel, text) in enumerate(zip(axes, _further(plant, guides), strict=True)):
-        if 0 <= place - len(plant.algebraics) < len(_moving(plant)):
-            panel.step(run.t[:-1], columns[:, place], "black", where="post", linewidth=0.8)
-        else:
-            panel.plot(run.t[:-1], columns[:, place], **style)
-        if place >= len(axes) - len(guides.others):
-            panel.axhline(0, **_GUIDES["limit"])
+    """A column of panels with the runs by role. Targets and limits follow the first run."""
+    variables, first = len(_plotted(plant)), next(iter(runs.values()))
+    for role, run in runs.items():
+        _draw_run(axes[:variables], plant, run, label=role, **STYLES[role])
+        if not run.steps:
+            continue
+        x, d = run.x[:-1], scenario.d[: run.steps]
+        margins = -call_rows(plant.path, x, run.u, d, x)[:, guides.others]
+        columns = np.hstack([call_rows(plant.algebraic, x, run.u, d), d[:, moving], margins])
+        for place, (panel, values) in enumerate(zip(axes[variables:], columns.T, strict=True)):
+            if 0 <= place - len(plant.algebraics) < len(moving):
+                panel.step(run.t, [*values, values[-1]], "black", where="post", linewidth=0.8)
+            else:
+                panel.plot(run.t[:-1], values, **STYLES[role])
+    for panel, text in zip(axes[variables:], _further(plant, guides, moving), strict=True):
         panel.set_ylabel(text)
+        panel.sharex(axes[0])
+    for panel in axes[len(axes) - len(guides.others) :]:
+        panel.axhline(0, **_GUIDES["limit"])
+    axes[variables - 1].set_xlabel("")
+    axes[-1].set_xlabel(label("time", plant.horizon.unit))
+    if first.steps:
+        _draw_guides(axes, plant, guides.along(scenario, first), first.t)
 
 
 def _draw_run(axes: Sequence[Axes], plant: Plant, run: Trajectory, **style: object) -> None:

@@ -17,13 +17,17 @@ ROLES = {
     "baseline_unfiltered": "baseline, no filter",
     "mpc": "MPC",
 }
+MAIN_ROLES = ("policy", "baseline", "mpc")
 
 
 def summary(metrics: Mapping[str, Any]) -> str:
     """What the command prints at the end."""
-    table = results(metrics, ("policy", "baseline", "mpc"))
-    heading = f"{metrics['name']}, seed {metrics['seed']}"
-    return "\n".join([heading, table.as_text(), *notes(metrics), "", *verdict(metrics)])
+    table = results(metrics, MAIN_ROLES).as_text()
+    return "\n".join([heading(metrics), table, *notes(metrics), "", *verdict(metrics)])
+
+
+def heading(metrics: Mapping[str, Any]) -> str:
+    return f"{metrics['name']}, seed {metrics['seed']}"
 
 
 def results(metrics: Mapping[str, Any], wanted: Sequence[str] = tuple(ROLES)) -> Table:

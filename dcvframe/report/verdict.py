@@ -17,7 +17,7 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
     policy, test = metrics["policy"], metrics["test"]
     if "optimum" not in metrics:
         return [
-            "NOT TESTED. No closed loop was run, since the plant has no equations.",
+            f"{Fitness.UNTESTED.value}. No closed loop was run, since the plant has no equations.",
             f"On {test['samples']} held-out rows, the policy's inputs are off by "
             f"{number(policy['input_error_percent'])} % of their bounds' range on average, or "
             f"{number(policy['used_range_error_percent'])} % of the range that the data uses. A "

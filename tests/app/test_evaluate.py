@@ -1,14 +1,15 @@
 import json
 import shutil
+from pathlib import Path
 
 import pytest
 
 import dcvframe as dcv
-from dcvframe.app.config import with_plant_file
-from dcvframe.app.evaluate_command import evaluate
-from support import QUICK, STORED, command, write_plant
+from support import QUICK, STORED, command, integrator_plant, write_plant
 
 FEW = ["evaluation.scenarios=6", "tracking.enabled=false", "workers=1", "report=false"]
+PLAIN = {"tracking": False, "workers": 1, "report": False}
+SHORT = PLAIN | {"evaluation": {"scenarios": 6, "stress": False}}
 
 
 def test_the_command_knows_the_plant_of_a_stored_policy(tmp_path):
@@ -30,12 +31,12 @@ def test_the_command_knows_the_plant_of_a_stored_policy(tmp_path):
 
 
 def test_mismatch_noise_and_wider_ranges_show(tmp_path):
-    source = str(dcv.run(write_plant(), QUICK).folder / "policy")
+    source = dcv.run(write_plant(), QUICK).folder / "policy"
 
-    def tested(*overrides):
-        return evaluate(source, with_plant_file(["my_plant.py", *FEW, *overrides]), None)[0]
+    def tested(**settings):
+        return dcv.evaluate(source, "my_plant.py", **(SHORT | settings)).metrics
 
-    plain = tested()
+    plain = tested(evaluation={"scenarios": 6})
     assert plain["policy"]["gap_percent"] < 0.01
     assert plain["confidence"]["least_share_percent"] == pytest.approx(100 * 0.01 ** (1 / 6))
     assert (
@@ -47,20 +48,41 @@ def test_mismatch_noise_and_wider_ranges_show(tmp_path):
         > 0.01
     )
     assert plain["stress"]["faster"]["gap_percent"] > 10 * plain["stress"]["none"]["gap_percent"]
-    quick = "evaluation.stress=false"
-    assert tested(quick, "plant.settings={gain:3}")["policy"]["gap_percent"] > 0.5
-    assert tested(quick, "sensors.noise={x:0.1}")["policy"]["gap_percent"] > 0.5
-    assert tested(quick, "ranges={x:[2,3]}")["policy"]["steps"]["outside_data"] > 0
-    for overrides, message in [
-        ([], "Name them after the policy"),
-        (["case=luus"], "but the plant has measurements"),
-        (["window.length=2"], "part of the saved policy"),
+    assert tested(plant_settings={"gain": 3})["policy"]["gap_percent"] > 0.5
+    assert tested(sensors={"noise": {"x": 0.1}})["policy"]["gap_percent"] > 0.5
+    assert tested(ranges={"x": (2, 3)})["policy"]["steps"]["outside_data"] > 0
+    for plant, settings, message in [
+        (None, {}, "Name them after the policy"),
+        ("luus", {}, "but the plant has measurements"),
+        (None, {"window": {"length": 2}}, "part of the saved policy"),
+        ("my_plant.py", {"model": "linear"}, "part of the saved policy"),
     ]:
         with pytest.raises(dcv.DCVError, match=message):
-            evaluate(source, overrides, None)
+            dcv.evaluate(source, plant, **settings)
+
+
+def test_a_policy_its_folder_and_the_command_give_the_same_test():
+    designed = dcv.run(write_plant(), [*QUICK, "ranges={x:[0,0.5]}"])
+    policy, folder = designed.policy, designed.folder / "policy"
+    undisturbed = dcv.load_policy(folder)
+    assert policy.step([0.4]).u == undisturbed.step([0.4]).u
+    results = [
+        dcv.evaluate(policy, designed.plant, **SHORT),
+        dcv.evaluate(folder, integrator_plant(), **SHORT),
+    ]
+    assert policy.step([0.1]).u == undisturbed.step([0.1]).u
+    assert [each.plant.states[0].initial for each in results] == [(0, 0.5)] * 2
+    arguments = folder, "my_plant.py", *FEW, "evaluation.stress=false", "--out", "out"
+    assert results[0].verdict in command("evaluate", *arguments, check=True).stdout
+    cost = json.loads(Path("out/metrics.json").read_text())["policy"]["mean_cost"]
+    assert [each.metrics["policy"]["mean_cost"] for each in results] == pytest.approx([cost] * 2)
+    with pytest.raises(dcv.DCVError, match="as a Plant"):
+        dcv.evaluate(policy)
+    with pytest.raises(dcv.DCVError, match="Policy or its folder"):
+        dcv.evaluate(designed, designed.plant)
 
 
 def test_a_design_run_is_not_written_over(tmp_path):
     shutil.copytree(STORED / "policy", tmp_path / "run/policy")
     with pytest.raises(dcv.DCVError, match="Choose another folder"):
-        evaluate("run/policy", FEW, tmp_path / "run")
+        dcv.evaluate("run/policy", folder="run", **PLAIN)

@@ -1,55 +1,41 @@
-"""`dcvframe evaluate`: the test of a saved policy, on new scenarios and maybe another plant."""
+"""The test of a finished policy, on new scenarios and maybe another plant."""
 
-import itertools
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from ..base.errors import DCVError
 from ..data.dataset import DATASET, load_dataset
 from ..execution.pruning import cache_limit, prune
 from ..plant.variables import in_seconds
 from ..policy.policy import Policy
-from ..policy.storage import StoredPolicy
 from ..report.run_report import write_run_report
 from ..signals.ports import Ports
-from .config import compose, stored_case
+from .arguments import Settings, TestSettings
+from .config import stored_case
 from .loading import open_policy
 from .pipeline import Pipeline
+from .result import Result
 from .run_folder import claimed, write_config, write_metrics
-from .settings import build_setup
+from .settings import Setup
 from .tracking import tracked
 
 _FILES = ("config.yaml", "metrics.json", "figures", "report.html")
-_SET_BY_DESIGN = (
-    "model",
-    "baseline",
-    "online_solver",
-    "dataset",
-    "window",
-    "estimator",
-    "safety",
-    "refinement",
-)
+_SET_BY_DESIGN = Settings.__optional_keys__ - TestSettings.__optional_keys__
 
 
-def evaluate(
-    source: str, overrides: Sequence[str], out: Path | None
-) -> tuple[dict[str, Any], Path]:
-    """The metrics, and the folder that holds them and the report."""
-    stored = open_policy(source)
-    config, runs = compose(_with_origin(stored, overrides))
-    setup, folder = build_setup(config), (out or runs).resolve()
+def retest(setup: Setup, policy: Policy, source: str | None, folder: Path) -> Result:
+    """Test the policy and write the evidence. `source` is where the policy is stored, if it is."""
+    folder = folder.resolve()
     if (folder / "policy").exists():
         raise DCVError(
             f"'{folder}' holds the run that designed a policy, with its own metrics and report. "
-            f"Choose another folder, such as --out '{folder / 'evaluation'}'."
+            f"Choose another folder, such as '{folder / 'evaluation'}'."
         )
-    _check_ports(stored.law.ports, Ports.of(setup.plant))
-    policy, beside = Policy(stored.law), Path(source).parent / "dataset"
-    dataset = load_dataset(beside) if DATASET.holds(beside) else None
-    config = {key: value for key, value in config.items() if key not in _SET_BY_DESIGN}
+    _check_ports(policy.ports, Ports.of(setup.plant))
+    beside = source and Path(source).expanduser().parent / "dataset"
+    dataset = load_dataset(beside) if beside and DATASET.holds(beside) else None
+    config = {key: value for key, value in setup.config.items() if key not in _SET_BY_DESIGN}
 
     name = f"evaluate seed={setup.seed}"
     with tracked(setup.tracking, setup.name, name) as tracker, claimed(folder, _FILES):
@@ -57,37 +43,36 @@ def evaluate(
         tracker.log_config(config | {"policy": source})
         pipeline = Pipeline(setup, folder)
         reference = pipeline.reference(dataset, purpose="evaluation")
-        figures = {"name": setup.name, "seed": setup.seed}
+        figures = {"name": setup.name, "seed": setup.seed, "run_id": tracker.run_id}
         outcome = pipeline.assess({"policy": policy}, reference)
-        metrics = write_metrics(folder, {**figures, **outcome.metrics, "run_id": tracker.run_id})
+        metrics = write_metrics(folder, {**figures, **outcome.metrics}, judged=True)
         if config["report"]:
             write_run_report(folder, outcome, metrics, dataset, {}, settings)
         tracker.log_metrics(metrics, {})
         tracker.log_files(folder, _FILES)
     prune(cache_limit())
-    return metrics, folder
+    return Result(folder, metrics, policy, None, dataset, tracker.run_id, setup.plant)
 
 
-def _with_origin(stored: StoredPolicy, overrides: Sequence[str]) -> list[str]:
-    """Overrides on top of the plant that the policy was designed for."""
+def origin_case(source: str | None, overrides: Sequence[str]) -> list[str]:
+    """What goes before the overrides: the plant that the stored policy was designed for."""
     keys = [each.partition("=")[0].lstrip("+~") for each in overrides]
-    for key, fixed in itertools.product(keys, _SET_BY_DESIGN):
-        if key.partition(".")[0] == fixed:
+    for key in keys:
+        if key.partition(".")[0] in _SET_BY_DESIGN:
             raise DCVError(f"{key} is part of the saved policy. To change it, design a new one.")
+    stored = open_policy(source).origin if source else {}
     if "case" in keys:
-        return list(overrides)
-    origin = {key: stored.origin.get(key) for key in ("name", "sensors", "ranges")}
-    origin |= {key: value for key, value in stored.origin.items() if key == "safety"}
+        return []
+    origin = {k: v for k, v in stored.items() if k in ("name", "sensors", "ranges", "safety")}
     if "plant" not in keys:
-        origin["plant"] = stored.origin.get("plant")
-        kind = (origin["plant"] or {"name": "file"})["name"]
+        origin["plant"] = stored.get("plant")
         # Opening a policy must not run a file just because the policy names it.
-        if kind in ("file", "signals"):
+        if not origin["plant"] or origin["plant"]["name"] in ("file", "signals"):
             raise DCVError(
                 "The policy does not hold its plant's equations. Name them after the policy, as a "
-                "file (my_plant.py) or as case=NAME."
+                "file (my_plant.py), as case=NAME or, in Python, as a Plant."
             )
-    return [stored_case(origin), *overrides]
+    return [stored_case(origin)]
 
 
 def _check_ports(policy: Ports, plant: Ports) -> None:
