@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 HEARTBEAT_SECONDS = 15.0
 _BARS: list[weakref.ref[Any]] = []
