@@ -16,7 +16,8 @@ from .data.recording import Recording, Samples
 from .execution.cache import cache_folder
 from .execution.compiler import compiled, shared_library
 from .execution.progress import progress
-from .learning.dcv_model import DCVModel, TrainingTask
+from .learning.dcv_model import DCVModel, TrainingTask, TuningTask
+from .learning.soap import Soap
 from .plant.calls import call
 from .plant.kinks import epigraph
 from .plant.plant import Plant
@@ -100,6 +101,7 @@ __all__ = [
     "Scenario",
     "Search",
     "Simulation",
+    "Soap",
     "Soft",
     "Solution",
     "SolveCounts",
@@ -110,6 +112,7 @@ __all__ = [
     "Symbols",
     "TrainingTask",
     "Trajectory",
+    "TuningTask",
     "Window",
     "cache_folder",
     "call",

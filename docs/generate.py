@@ -59,7 +59,8 @@ TOPICS = {
         "solve_from remainder random_stream"
     ),
     "Writing a DCVModel": (
-        "DCVModel TrainingTask Samples Features DCV Description NetworkDCV BranchDCV Network"
+        "DCVModel TrainingTask TuningTask Soap "
+        "Samples Features DCV Description NetworkDCV BranchDCV Network"
     ),
     "Writing an OnlineSolver": "OnlineSolver RootProblem Root Search",
     "Type annotations": "Symbols Array Indices Mask Expression Activation Sampling Kind",

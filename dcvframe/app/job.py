@@ -45,7 +45,7 @@ def execute(
     with tracked(setup.tracking, config["name"], name, parent) as tracker, claimed(folder):
         settings = write_config(folder, config)
         tracker.log_config(config)
-        pipeline = Pipeline(setup, folder)
+        pipeline = Pipeline(setup, folder, tracker)
         dataset = pipeline.dataset()
         held_out: list[Dataset] = []
         if not setup.plant.modelled:

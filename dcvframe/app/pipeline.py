@@ -24,6 +24,7 @@ from ..plant.scenarios import Scenario, draw_scenarios
 from ..policy.policy import Policy
 from ..solving.multistart import find_optima
 from .settings import Setup
+from .tracking import Tracker
 
 _FOR_A_NETWORK = 0.08  # of a budget
 _FEWEST, _PRICING = 8, 3  # test scenarios, and the solves that price each one's end states
@@ -32,8 +33,8 @@ _FEWEST, _PRICING = 8, 3  # test scenarios, and the solves that price each one's
 class Pipeline:
     """The stages of the run in `folder`. Each is timed, logged and announced to the plugins."""
 
-    def __init__(self, setup: Setup, folder: Path) -> None:
-        self.setup, self.folder = setup, folder
+    def __init__(self, setup: Setup, folder: Path, tracker: Tracker | None = None) -> None:
+        self.setup, self.folder, self._tracker = setup, folder, tracker or Tracker()
         self._framing = setup.framing
         self._known = self._framing.known
         self.budget = Budget(setup.budget)
@@ -97,7 +98,7 @@ class Pipeline:
                 for dataset in design.datasets:
                     policies["baseline"] = trainer.fit(dataset, policies.get("baseline"))
                 if design.tuner and design.tuner.takes(policies["baseline"]):
-                    tuned = design.tuner.tuned
+                    tuned = functools.partial(design.tuner.tuned, trainer=trainer)
                     policies["baseline"] = functools.reduce(
                         tuned, design.stages, policies["baseline"]
                     )
@@ -179,5 +180,12 @@ class Pipeline:
         setup = self.setup
         parts = setup.online_solver, around, setup.seed, setup.workers
         seconds = _FOR_A_NETWORK * self.budget.seconds
-        self._trainers[role] = Trainer(self._known, model, forecast, *parts, seconds)
+        self._trainers[role] = Trainer(
+            self._known,
+            model,
+            forecast,
+            *parts,
+            seconds,
+            publish=lambda: self._tracker.log_curves(self.curves),
+        )
         return self._trainers[role]

@@ -44,6 +44,7 @@ class Tracker:
 
     def __init__(self, client: Any = None, run_id: str | None = None) -> None:
         self._client, self.run_id = client, run_id
+        self._sent: dict[str, int] = {}  # how many points of each curve
 
     def log_config(self, config: Mapping[str, Any]) -> None:
         def log(client: Any) -> None:
@@ -57,9 +58,11 @@ class Tracker:
     def log_metrics(
         self, metrics: Mapping[str, Any], curves: Mapping[str, Sequence[tuple[int, float]]]
     ) -> None:
-        """The numbers among `metrics`, and the curves by step."""
+        """The numbers among `metrics`, and the points of the curves that are new."""
         numbers = {k: v for k, v in _flat(metrics).items() if type(v) in (int, float)}
-        series = {**curves, **{key: [(0, value)] for key, value in numbers.items()}}
+        series = {name: points[self._sent.get(name, 0) :] for name, points in curves.items()}
+        series |= {key: [(0, value)] for key, value in numbers.items()}
+        self._sent |= {name: len(points) for name, points in curves.items()}
 
         def log(client: Any) -> None:
             from mlflow.entities import Metric
@@ -69,6 +72,10 @@ class Tracker:
             client.log_batch(self.run_id, metrics=points)
 
         self._call(log)
+
+    def log_curves(self, curves: Mapping[str, Sequence[tuple[int, float]]]) -> None:
+        """Call it as the curves grow: each point is sent once."""
+        self.log_metrics({}, curves)
 
     def log_files(self, folder: Path, names: Sequence[str]) -> None:
         def log(client: Any) -> None:

@@ -10,12 +10,16 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..data.recording import Samples
+from ..execution.progress import progress
 from ..plant.plant import Plant
 from ..policy.branches import BranchDCV
 from ..policy.dcv import DCV, Description
 from ..policy.network import NetworkDCV
 from ..signals.features import Features
 from ..signals.window import Window
+from .soap import Soap
+
+_WARM_UP = 20  # iterations
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,39 @@ class TrainingTask:
     seconds: float = math.inf
 
 
+@dataclass(frozen=True, kw_only=True)
+class TuningTask:
+    """The closed-loop cost, with penalties for constraints, as a function of a DCV's weights.
+
+    Attributes:
+        weights: The matrices to start from, by name. What they mean is up to the DCV.
+        iterations: How many steps to take.
+        step_size: How far one step may move each weight without much harm.
+        gradient: For weights and the number of an iteration, gives the mean cost on that
+            iteration's batch of scenarios, and its gradient. The seed fixes each batch, and runs
+            that diverge are left out.
+        held_out_cost: The mean cost of weights on scenarios that are in no batch. The result
+            is dropped unless it has lowered this.
+        log: Records named values of a curve at a step.
+        checkpoint: Keeps a picklable value under a name, in case the run is interrupted.
+        resumed: What an earlier attempt at this same task kept last under each name.
+    """
+
+    weights: Mapping[str, Array]
+    iterations: int
+    step_size: float
+    gradient: Callable[[Mapping[str, Array], int], tuple[float, Mapping[str, Array]]]
+    held_out_cost: Callable[[Mapping[str, Array]], float]
+    log: Callable[[int, Mapping[str, float]], None]
+    checkpoint: Callable[[str, Any], None]
+    resumed: Mapping[str, Any]
+
+    def schedule(self, iteration: int) -> float:
+        """The share of `step_size` to use: a linear warm-up, and then a cosine down to zero."""
+        warm_up = min(1, (iteration + 1) / _WARM_UP)
+        return warm_up * math.cos(math.pi / 2 * iteration / self.iterations) ** 2
+
+
 class DCVModel(ABC):
     """Fits a DCV to samples.
 
@@ -66,6 +103,15 @@ class DCVModel(ABC):
     @abstractmethod
     def fit(self, task: TrainingTask) -> DCV:
         """A DCV that is zero at the optimal inputs."""
+
+    def tune(self, task: TuningTask) -> Mapping[str, Array]:
+        """Weights with a lower closed-loop cost. Override it to descend in a way of your own."""
+        weights, soap = task.weights, Soap()
+        for iteration in progress("Tuning in closed loop", task.iterations, range(task.iterations)):
+            cost, gradient = task.gradient(weights, iteration)
+            weights = soap.step(weights, gradient, task.step_size * task.schedule(iteration))
+            task.log(iteration, {"tuning_training_cost": cost})
+        return weights
 
     def check(self, plant: Plant, window: Window) -> None:  # noqa: B027 (optional on purpose)
         """Raise `DCVError` if the model cannot work with these; called before any solving."""

@@ -127,10 +127,16 @@ class Refinement:
 
     def _tuner(self, of: Round) -> Tuner | None:
         """None if tuning is not wanted, or does not apply to such a policy."""
-        known, seed, workers = self.trainer.plant, self.trainer.seed, self.trainer.workers
-        data = of.policy.law.features, of.dataset.samples, of.validation.typical_cost
-        limits = bool(of.dataset.counts.infeasible), self.trainer.around.back_off
-        tuner = Tuner(known, *data, seed, workers, *limits)
+        tuner = Tuner(
+            plant=self.trainer.plant,
+            features=of.policy.law.features,
+            samples=of.dataset.samples,
+            cost=of.validation.typical_cost,
+            seed=self.trainer.seed,
+            workers=self.trainer.workers,
+            infeasible=bool(of.dataset.counts.infeasible),
+            back_off=self.trainer.around.back_off,
+        )
         wanted = self.settings.tuning and self._is_refined(of.dataset) and tuner.cost > 0
         return tuner if wanted and tuner.takes(of.policy) else None
 
@@ -156,7 +162,8 @@ class Refinement:
             ):
                 break
             loss = min(self._rank(best.validation, mpc)[1], _MOST_LOSS) / 100
-            policy = tuner.tuned(best.policy, stage := Stage(length, loss * tuner.cost))
+            stage = Stage(iterations=length, loss=loss * tuner.cost)
+            policy = tuner.tuned(best.policy, stage, self.trainer)
             tested = self._tested(policy, best.validation.reference, [best.validation])
             before, after = (self._rank(each, mpc) for each in tested)
             if after < before:

@@ -4,16 +4,46 @@ On a plant with many states it needs a fraction of Adam's steps, since neighbour
 together and Adam scales each weight alone.
 """
 
+import math
+from collections.abc import Mapping
+
 import numpy as np
 
 from ..base.arrays import Array
 
 _MOMENTUM, _FORGETTING = 0.9, 0.97
 _STEPS_FOR_A_BASIS = 10
+_CLIPPING, _NORMS_AVERAGED = 3, 10
 
 
 class Soap:
-    """For one matrix of parameters."""
+    """The optimiser SOAP for named matrices. It can be pickled between steps.
+
+    A gradient is clipped to three times the recent mean norm, and skipped if it is not finite.
+    """
+
+    def __init__(self) -> None:
+        self._moments: dict[str, _Moments] = {}
+        self._mean_norm, self._steps = 0.0, 0
+
+    def step(
+        self, weights: Mapping[str, Array], gradient: Mapping[str, Array], step_size: float
+    ) -> dict[str, Array]:
+        """The new weights, each of which has moved by about `step_size` or less."""
+        self._steps += 1
+        norm, moved = math.sqrt(sum(np.sum(each**2) for each in gradient.values())), dict(weights)
+        if 0 < norm < math.inf:
+            clipped = min(norm, _CLIPPING * self._mean_norm or norm)
+            self._mean_norm += (clipped - self._mean_norm) / min(_NORMS_AVERAGED, self._steps)
+            self._moments = self._moments or {k: _Moments(*v.shape) for k, v in weights.items()}
+            for name, moments in self._moments.items():
+                direction = moments.direction(clipped / norm * gradient[name])
+                moved[name] = weights[name] - step_size * direction
+        return moved
+
+
+class _Moments:
+    """The running moments of the gradient of one matrix."""
 
     def __init__(self, rows: int, columns: int) -> None:
         self._mean, self._squares = np.zeros((2, rows, columns))
@@ -30,7 +60,7 @@ class Soap:
         self._mean += (1 - _MOMENTUM) * (gradient - self._mean)
         turned, mean = (self._left.T @ each @ self._right for each in (gradient, self._mean))
         self._squares += (1 - _FORGETTING) * (turned**2 - self._squares)
-        spread = np.sqrt(self._squares / (1 - _FORGETTING**self._steps))
+        scale = np.sqrt(self._squares / (1 - _FORGETTING**self._steps))
         return np.asarray(
-            self._left @ (mean / (spread + 1e-9 * spread.max() + 1e-300)) @ self._right.T
+            self._left @ (mean / (scale + 1e-9 * scale.max() + 1e-300)) @ self._right.T
         )

@@ -1,9 +1,11 @@
 """Fitting a model to a dataset, and making a policy of the result."""
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -37,6 +39,7 @@ _TUNING_SCENARIOS, _CHOOSING_SCENARIOS = 8, 64
 _SHORTER_FORECASTS = (4, 12)
 _NO_VIOLATION = 1e-6
 _MANY_VARIABLES = 10
+_PUBLISHING_SECONDS = 2
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Trainer:
     """One model with all that its policies share. `curves` collects what the model logs.
 
     `plant` is the one whose optima the dataset holds. One network may take `seconds`.
+    `publish` is called every few seconds while the curves grow, and when a fit ends.
     """
 
     plant: Plant
@@ -54,7 +58,27 @@ class Trainer:
     seed: int
     workers: Workers
     seconds: float = math.inf
+    publish: Callable[[], None] = lambda: None
     curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
+
+    @contextlib.contextmanager
+    def logging(self) -> Iterator[Callable[[int, Mapping[str, float]], None]]:
+        """Gives a task's `log`, whose steps continue the curves of earlier tasks."""
+        first = {name: points[-1][0] + 1 for name, points in self.curves.items()}
+        published = time.monotonic()
+
+        def log(step: int, values: Mapping[str, float]) -> None:
+            nonlocal published
+            for name, value in values.items():
+                self.curves.setdefault(name, []).append((first.get(name, 0) + step, value))
+            if time.monotonic() - published > _PUBLISHING_SECONDS:
+                self.publish()
+                published = time.monotonic()
+
+        try:
+            yield log
+        finally:
+            self.publish()
 
     def fit(self, dataset: Dataset, previous: Policy | None = None) -> Policy:
         """Train on the dataset, going on from `previous` if that is given."""
@@ -67,7 +91,6 @@ class Trainer:
         else:
             data = samples.u, samples.windows
             features = Features.fit(self.plant, dataset.window, *data, self.forecast_steps)
-        logged = {name: points[-1][0] + 1 for name, points in self.curves.items()}
 
         designed = functools.cache(lambda: design_rollout(self.plant, features, samples))
 
@@ -75,10 +98,6 @@ class Trainer:
             rollout = designed() if isinstance(dcv, BranchDCV) else None
             parts = features, dcv, self.solver, around.safety, rollout, around.observer
             return Policy(Law(around.ports, *parts, around.switching))
-
-        def log(step: int, values: Mapping[str, float]) -> None:
-            for name, value in values.items():
-                self.curves.setdefault(name, []).append((logged.get(name, 0) + step, value))
 
         estimated = self.around.observer and self.around.observer.feeds
         bare = Surroundings(dataset.ports, switching=self.around.switching)
@@ -107,22 +126,21 @@ class Trainer:
             self.seconds,
         )
         name = digest((settings, samples.digest, earlier and earlier.describe()))
-        with open_journal(self.workers.cache, name) as journal:
-            rng = random_stream(self.seed, "model")
-            kept = journal.write, dict(journal.entries)
+        with open_journal(self.workers.cache, name) as journal, self.logging() as log:
             task = TrainingTask(
-                samples,
-                features,
-                rng,
-                log,
-                closed_loop_cost,
-                earlier,
-                *kept,
-                single,
-                many,
-                relaxed,
-                reach if self.plant.move_limits else None,
-                self.seconds,
+                samples=samples,
+                features=features,
+                rng=random_stream(self.seed, "model"),
+                log=log,
+                closed_loop_cost=closed_loop_cost,
+                previous=earlier,
+                checkpoint=journal.write,
+                resumed=dict(journal.entries),
+                single_branch=single,
+                many_modes=many,
+                relaxed=relaxed,
+                reach=reach if self.plant.move_limits else None,
+                seconds=self.seconds,
             )
             dcv = self.model.fit(task)
         parts: dict[str, Any] = {}

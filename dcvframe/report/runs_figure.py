@@ -215,14 +215,18 @@ def losses(outcome: Outcome) -> Figure:
 
 
 def training(curves: Curves) -> Figure:
-    """All that the models logged."""
-    figure, [axes] = panels(1, 1, 2.8)
-    for name, points in curves.items():
-        axes.plot(*np.transpose(points), "--" if "validation" in name else "-", label=name)
-    if all(value > 0 for points in curves.values() for _, value in points):
-        log_scale(axes)
-    axes.set(xlabel="epoch")
-    figure.legend(loc="outside right upper")
+    """All that the models logged, with the closed-loop costs of tuning in a panel of their own."""
+    tuning = {name: points for name, points in curves.items() if ".tuning_" in name}
+    fitting = {name: points for name, points in curves.items() if name not in tuning}
+    groups = [each for each in (fitting, tuning) if each]
+    figure, every = panels(len(groups), 1, 2.8)
+    for axes, group in zip(every, groups, strict=True):
+        for name, points in group.items():
+            axes.plot(*np.transpose(points), "--" if "validation" in name else "-", label=name)
+        if group is fitting and all(value > 0 for each in group.values() for _, value in each):
+            log_scale(axes)
+        axes.set(xlabel="epoch")
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 

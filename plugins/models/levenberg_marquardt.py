@@ -12,41 +12,32 @@ _MAX_DAMPING = 1e6
 _MIN_DAMPING = 1e-14
 _CORRECTIONS = 3
 _WORTH_CORRECTING = 0.99
-_PLATEAU, _WORTH_GOING_ON = 10, 0.95  # steps, and the share of the loss that they leave
 
 
 class LevenbergMarquardt(torch.optim.Optimizer):
-    """Each step is a damped Gauss-Newton step on all of the objective's rows.
+    """Each step is a damped Gauss-Newton step on all of an objective's rows.
 
-    `stalled` turns true when no step, however short, lowers the loss.
+    The parameters stay as they are when no step, however short, lowers the loss.
     """
 
-    def __init__(self, parameters: Tensor, objective: Objective) -> None:
+    def __init__(self, parameters: Tensor) -> None:
         super().__init__([parameters], {"damping": 1e-2})
-        self._parameters, self._objective = parameters, objective
-        self.stalled = False
-        self._losses: list[float] = []
+        self._parameters = parameters
 
-    @property
-    def flat(self) -> bool:
-        """Whether the last steps together have gained little."""
-        last = self._losses[-_PLATEAU - 1 :]
-        return len(last) > _PLATEAU and last[-1] > _WORTH_GOING_ON * last[0]
-
-    def step(self, closure: Any = None) -> Any:
+    def step(self, closure: Any = None, *, objective: Objective) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
         with torch.no_grad():
-            self._step()
+            self._step(objective)
 
-    def _step(self) -> None:
-        parameters, group, n = self._parameters.detach(), self.param_groups[0], len(self._objective)
+    def _step(self, objective: Objective) -> None:
+        parameters, group, n = self._parameters.detach(), self.param_groups[0], len(objective)
         curvature = parameters.new_zeros(len(parameters), len(parameters))
-        for jacobian in self._objective.jacobians(parameters):
+        for jacobian in objective.jacobians(parameters):
             # NumPy sees that this product is symmetric, and is over twice as fast at it as torch.
             rows = jacobian.numpy()
             curvature.add_(torch.from_numpy(rows.T @ rows), alpha=1 / n)
-        residuals, pull_back, *_ = torch.func.vjp(self._objective.residuals, parameters)
+        residuals, pull_back, *_ = torch.func.vjp(objective.residuals, parameters)
         identity = torch.eye(len(parameters), dtype=parameters.dtype)
         while (damping := group["damping"]) < _MAX_DAMPING:
             factor, failed = torch.linalg.cholesky_ex(curvature + damping * identity)
@@ -58,28 +49,28 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                 return move - torch.cholesky_solve(gradient[:, None], factor)[:, 0]
 
             if not failed:
-                move, loss = self._corrected(improved(0 * parameters, residuals), improved)
+                move, loss = self._corrected(
+                    objective, improved(0 * parameters, residuals), improved
+                )
                 if loss < float(residuals.square().sum()):
                     parameters.add_(move)
-                    self._losses.append(loss)
                     group["damping"] = max(damping / 3, _MIN_DAMPING)
                     return
             group["damping"] *= 3
-        self.stalled = True
 
     def _corrected(
-        self, move: Tensor, improved: Callable[[Tensor, Tensor], Tensor]
+        self, objective: Objective, move: Tensor, improved: Callable[[Tensor, Tensor], Tensor]
     ) -> tuple[Tensor, float]:
         """The move, solved again with the residuals that it really leaves, and its loss.
 
         This bends it along the loss's curved valleys, and needs no new Jacobian.
         """
         parameters = self._parameters.detach()
-        errors = self._objective.residuals(parameters + move)
+        errors = objective.residuals(parameters + move)
         loss = float(errors.square().sum())
         for _ in range(_CORRECTIONS):
             trial, before = improved(move, errors), loss
-            errors = self._objective.residuals(parameters + trial)
+            errors = objective.residuals(parameters + trial)
             if (after := float(errors.square().sum())) < before:
                 move, loss = trial, after
             if not after < _WORTH_CORRECTING * before:

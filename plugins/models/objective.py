@@ -15,27 +15,32 @@ _SMOOTH_BELOW = 1e-3
 _ROUND_BELOW, _BRANCH_WIDTH = 0.01, 0.1  # in scaled inputs
 
 
-class Objective:
-    """Residuals whose mean square is the loss on the chosen `part` of the rows."""
+class Objective(torch.utils.data.Dataset["Objective"]):
+    """Residuals whose mean square is the loss on some rows. Indexing it gives a batch of them."""
 
-    def __init__(
-        self, network: Perceptron, rows: Rows, part: Mask, dtype: torch.dtype = torch.float64
-    ) -> None:
-        self._network = network
-        self._local, self._heads = rows.slopes is not None, rows.heads
-        columns = [rows.z, rows.target, rows.side, rows.weight]
-        columns += [] if rows.slopes is None else [rows.slopes]
-        self._columns = [torch.from_numpy(column[part]).to(dtype) for column in columns]
+    def __init__(self, network: Perceptron, columns: list[Tensor], heads: int) -> None:
+        self._network, self._columns, self._heads = network, columns, heads
+        self._local = len(columns) > 4  # the fifth is dz/du
+
+    @staticmethod
+    def of(network: Perceptron, rows: Rows, part: Mask, dtype: torch.dtype) -> "Objective":
+        """The loss on the chosen `part` of the rows."""
+        columns = rows.z, rows.target, rows.side, rows.weight, rows.slopes
+        tensors = [torch.from_numpy(each[part]).to(dtype) for each in columns if each is not None]
+        return Objective(network, tensors, rows.heads)
 
     def __len__(self) -> int:
         return len(self._columns[0])
 
-    def residuals(self, parameters: Tensor, batch: Tensor | slice = slice(None)) -> Tensor:
+    def __getitem__(self, batch: Tensor) -> "Objective":
+        columns = [each.index_select(0, batch) for each in self._columns]
+        return Objective(self._network, columns, self._heads)
+
+    def residuals(self, parameters: Tensor) -> Tensor:
         """Shape (n, n_out)."""
-        columns = [column[batch] for column in self._columns]
         if self._local:
-            return self._local_residuals(parameters, *columns)
-        z, target, side, weight = columns
+            return self._local_residuals(parameters, *self._columns)
+        z, target, side, weight = self._columns
         if self._heads:
             return self._head_residuals(self._network.output(parameters, z), target, side)
         error = self._network.output(parameters, z) - target

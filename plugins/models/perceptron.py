@@ -102,6 +102,14 @@ class Perceptron:
         """The output, and what each layer takes in."""
         activate, seen = _ACTIVATIONS[self.activation][0], [z]
         for layer in layers[:-1]:
-            seen.append(activate(seen[-1] @ layer[:, :-1].T + layer[:, -1]))
-        direct = z @ torch.from_numpy(self.shortcut).to(z).T
-        return seen[-1] @ layers[-1][:, :-1].T + layers[-1][:, -1] + direct, seen
+            seen.append(activate(_affine(layer, seen[-1])))
+        output = _affine(layers[-1], seen[-1])
+        if self.shortcut.any():
+            output = output + z @ torch.from_numpy(self.shortcut).to(z).T
+        return output, seen
+
+
+def _affine(layer: Tensor, x: Tensor) -> Tensor:
+    """One split has a quicker derivative than two slices."""
+    weight, bias = layer.split_with_sizes([layer.shape[1] - 1, 1], dim=1)
+    return torch.nn.functional.linear(x, weight, bias.squeeze(1))

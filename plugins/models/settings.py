@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from dcvframe import Activation, DCVError, DCVModel, Plant, TrainingTask, Window
+from dcvframe import Activation, Array, DCVError, DCVModel, Plant, TrainingTask, TuningTask, Window
 
 # Levenberg-Marquardt's matrix has this many squared.
 MAX_PARAMETERS = {"lm": 10_000, "adam": 1_000_000}
@@ -57,6 +57,11 @@ class NetworkSettings(DCVModel):
         epochs = max(1, round(steps / math.ceil(kept / _BATCH)))
         rate = self.learning_rate / (2 + 2 * again)
         return replace(self, **larger, batch_size=_BATCH, epochs=epochs, learning_rate=rate)
+
+    def tune(self, task: TuningTask) -> dict[str, Array]:
+        from .descent import descend  # a policy that is only being run must do without torch
+
+        return descend(task)
 
     def check(self, plant: Plant, window: Window) -> None:
         if (count := self._parameters(window)) > (limit := MAX_PARAMETERS[self.optimizer]):

@@ -1,46 +1,30 @@
-"""Fitting a network with PyTorch Lightning."""
+"""Fitting a network to rows of data with PyTorch Lightning."""
 
-import contextlib
-import copy
 import functools
-import logging
 import math
-import signal
-import time
-import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
+from datetime import timedelta
 from typing import Any
 
 import joblib
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
-from threadpoolctl import threadpool_limits
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, Timer
+from torch import Tensor
 
-from dcvframe import Array, Network, TrainingTask, progress
+from dcvframe import Array, Network, TrainingTask
 
+from .fitting import FOLDER, Batches, fit, loader, log_points, report
 from .levenberg_marquardt import LevenbergMarquardt
 from .objective import Objective
 from .perceptron import Perceptron
 from .rows import Rows
 from .settings import NetworkSettings
 
-_CURVE_POINTS = 250
-_CHECKPOINT_SECONDS = 2
 _SINGLE_PRECISION_FROM = 2000  # parameters; it is then quicker, and Adam's own noise is far larger
-
-
-@dataclass
-class _Progress:
-    """What a checkpoint holds. The optimizer starts afresh from it."""
-
-    weights: Array
-    best: Array
-    least_error: float = np.inf
-    epochs: int = 0
-    curve: list[tuple[int, dict[str, float]]] = field(default_factory=list)
+_PLATEAU_EPOCHS, _PLATEAU_RATIO = 10, 0.95
+_LATE, _EARLY_EPOCHS = 0.9, 5  # before this share of Adam's epochs, one in so many is validated
 
 
 def train(
@@ -63,156 +47,157 @@ def train(
         pairs = zip(start.biases, hidden, strict=False)
         hidden = tuple(min(len(bias) + width // 4, 2 * width) for bias, width in pairs)
     network, [rng] = Perceptron(hidden, settings.activation, shortcut), task.rng.spawn(1)
-    first = (network.grown(start, rng) if start else network.initial(rng)).numpy()
+    first = network.grown(start, rng) if start else network.initial(rng)
     shared = [getattr(settings, each.name) for each in fields(NetworkSettings)]
-    kept = _kept(joblib.hash((shared, rows, shortcut, first, task.seconds, patient)))
-    state = copy.deepcopy(task.resumed.get(label) or kept.get("done")) or _Progress(first, first)
-    if remaining := settings.epochs - state.epochs:
-        with _quiet_lightning(), _one_thread(), progress(f"Training {label}", remaining) as bar:
-            module = _Regression(settings, network, rows, state, rng, task.seconds)
-            module.after_epoch, module.patient = _reporter(task, label, state, bar), patient
-            trainer = pl.Trainer(
-                accelerator="cpu",
-                devices=1,
-                max_epochs=remaining,
-                barebones=True,
-                # One process trains one network, also inside a cluster job with several tasks.
-                plugins=[LightningEnvironment()],
-            )
-            _fit(trainer, module)
-    kept["done"] = replace(state, epochs=settings.epochs)
-    if label not in task.resumed or remaining:
-        task.checkpoint(label, kept["done"])
-    for epoch, losses in state.curve:
-        task.log(epoch, {f"{label}_{name}_loss": value for name, value in losses.items()})
-    return network.export(torch.from_numpy(state.best))
+    kept = _kept(joblib.hash((shared, rows, shortcut, first.numpy(), task.seconds, patient)))
+    result = f"{label} result"
+    if finished := task.resumed.get(result) or kept.get("result"):
+        log_points(task.log, label, finished[1])
+    else:
+        kind = _ByLevenbergMarquardt if settings.optimizer == "lm" else _ByAdam
+        module = kind(settings, network, rows, first, rng, seconds=task.seconds, patient=patient)
+        record = fit(module, task, label, epochs=settings.epochs)
+        best = record.load_checkpoint(module.best.best_model_path)["state_dict"]["weights"]
+        finished = best.numpy().astype(float), record.points
+    kept["result"] = finished
+    if result not in task.resumed:
+        task.checkpoint(result, finished)
+    return network.export(torch.from_numpy(finished[0]))
 
 
 @functools.lru_cache(maxsize=8)
-def _kept(problem: str) -> dict[str, _Progress]:
+def _kept(problem: str) -> dict[str, Any]:
     """Where the law has one branch, the baseline is the same regression as the policy's."""
     return {}
 
 
-def _fit(trainer: pl.Trainer, module: "_Regression") -> None:
-    """Lightning would swallow SIGTERM, and turn Ctrl-C into an exit with SIGINT ignored."""
-    handlers = {each: signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        trainer.fit(module, train_dataloaders=range(1))
-    except SystemExit as error:
-        raise KeyboardInterrupt from error
-    finally:
-        for number, handler in handlers.items():
-            if handler is not None and signal.getsignal(number) != handler:
-                signal.signal(number, handler)
-
-
-def _reporter(task: TrainingTask, label: str, state: _Progress, bar: Any) -> Callable[[], None]:
-    saved = time.monotonic()
-
-    def report() -> None:
-        nonlocal saved
-        bar.update()
-        if time.monotonic() - saved > _CHECKPOINT_SECONDS:
-            task.checkpoint(label, state)
-            saved = time.monotonic()
-
-    return report
-
-
 class _Regression(pl.LightningModule):
-    after_epoch: Callable[[], None]
-    patient: bool
+    """Least squares on the training rows. It is validated on these and on the held-out ones."""
 
     def __init__(
         self,
         settings: NetworkSettings,
         network: Perceptron,
         rows: Rows,
-        state: _Progress,
+        weights: Tensor,
         rng: np.random.Generator,
+        *,
         seconds: float,
+        patient: bool,
     ) -> None:
         super().__init__()
-        self._started, self._seconds = time.monotonic(), seconds
-        self._settings, self._state, self._rng = settings, state, rng
-        single = settings.optimizer == "adam" and len(state.weights) > _SINGLE_PRECISION_FROM
-        dtype = torch.float32 if single else torch.float64
-        self._training = Objective(network, rows, ~rows.validation, dtype)
-        self._validation = Objective(network, rows, rows.validation, dtype) or self._training
-        self.weights = torch.nn.Parameter(torch.tensor(state.weights, dtype=dtype))
+        # Levenberg-Marquardt needs more than a gradient, and Adam's small steps are quicker so.
         self.automatic_optimization = False
+        self._settings, self._rng, self._seconds, self._patient = settings, rng, seconds, patient
+        single = settings.optimizer == "adam" and len(weights) > _SINGLE_PRECISION_FROM
+        dtype = torch.float32 if single else torch.float64
+        self._training = Objective.of(network, rows, ~rows.validation, dtype)
+        self._validation = Objective.of(network, rows, rows.validation, dtype) or self._training
+        self.weights = torch.nn.Parameter(weights.to(dtype))
+        self._timer = Timer(timedelta(seconds=seconds) if seconds < math.inf else None, "epoch")
+        self.best = ModelCheckpoint(
+            dirpath=FOLDER,
+            filename="best",
+            monitor="error",
+            save_weights_only=True,
+            save_on_train_epoch_end=False,
+            enable_version_counter=False,
+        )
 
-    def _late(self) -> float:
-        """The share of its time that has gone."""
-        return min(1, (time.monotonic() - self._started) / self._seconds)
+    def configure_callbacks(self) -> list[pl.Callback]:
+        epochs, enough = self._settings.epochs, self._settings.tolerance**2
+        accurate = EarlyStopping(
+            "loss", patience=epochs, stopping_threshold=enough, check_on_train_epoch_end=False
+        )
+        return [self._timer, accurate, self.best]
 
-    def configure_optimizers(self) -> Any:
-        if self._settings.optimizer == "lm":
-            return LevenbergMarquardt(self.weights, self._training)
-        return torch.optim.Adam([self.weights], lr=self._settings.learning_rate)
+    def val_dataloader(self) -> Any:
+        return loader([(self._training, self._validation)])
 
-    def training_step(self, _: Any) -> None:
-        """A whole epoch, since Lightning's own work for a step is as much as a small batch's."""
-        optimizer, settings = self.trainer.optimizers[0], self._settings
-        if isinstance(optimizer, LevenbergMarquardt):
-            optimizer.step()
-            self.trainer.should_stop = optimizer.stalled or (optimizer.flat and not self.patient)
-            return
-        share = (
-            1 + math.cos(math.pi * max(self._state.epochs / settings.epochs, self._late()))
-        ) / 2
-        optimizer.param_groups[0]["lr"] = share * settings.learning_rate
-        order = torch.from_numpy(self._rng.permutation(len(self._training)))
-        for batch in torch.split(order, settings.batch_size):
-            optimizer.zero_grad()
-            torch.autograd.backward(self._training.residuals(self.weights, batch).square().mean())
-            optimizer.step()
-
-    def on_train_epoch_end(self) -> None:
-        weights, state = self.weights.detach(), self._state
-        residuals = {
-            "training": self._training.residuals(weights),
-            "validation": self._validation.residuals(weights),
-        }
-        losses = {name: float(each.square().mean()) for name, each in residuals.items()}
-        good_enough = max(losses.values()) < self._settings.tolerance**2
+    def validation_step(self, batch: tuple[Objective, Objective]) -> None:
+        residuals = [each.residuals(self.weights) for each in batch]
+        training, validation = (each.square().mean() for each in residuals)
+        losses = {"training_loss": training, "validation_loss": validation}
         # Not the mean square, which one held-out outlier would decide. The training rows count
         # too, since they alone show whether a jump has been learned yet.
-        error = max(float(each.abs().mean()) for each in residuals.values())
-        state.weights = weights.numpy().astype(float)
-        if good_enough or error < state.least_error:
-            state.best, state.least_error = state.weights, error
-        self.trainer.should_stop |= good_enough or self._late() == 1
-        if state.epochs % max(1, self._settings.epochs // _CURVE_POINTS) == 0:
-            state.curve.append((state.epochs, losses))
-        state.epochs += 1
-        self.after_epoch()
+        error = torch.maximum(*(each.abs().mean() for each in residuals))
+        report(self.trainer, losses, loss=torch.maximum(training, validation), error=error)
 
 
-@contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    """These matrices are too small to gain from threads, and parallel runs would fight."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1, "blas"):
-            yield
-    finally:
-        torch.set_num_threads(threads)
+class _ByAdam(_Regression):
+    """The learning rate falls along a cosine, to zero at the last epoch or at the time limit."""
+
+    def configure_optimizers(self) -> Any:
+        def cosine(epoch: int) -> float:
+            done = max(epoch / self._settings.epochs, self._timer.time_elapsed() / self._seconds)
+            return (1 + math.cos(math.pi * min(done, 1))) / 2
+
+        adam = torch.optim.Adam([self.weights], lr=self._settings.learning_rate, fused=True)
+        return [adam], [torch.optim.lr_scheduler.LambdaLR(adam, cosine)]
+
+    def train_dataloader(self) -> Any:
+        count, size = len(self._training), self._settings.batch_size
+
+        def shuffled() -> tuple[Tensor, ...]:
+            return torch.split(torch.from_numpy(self._rng.permutation(count)), size)
+
+        return loader(self._training, Batches(math.ceil(count / size), shuffled))
+
+    def on_train_epoch_start(self) -> None:
+        """Validating costs a third of an epoch, and the best epoch is seldom an early one."""
+        late = self.current_epoch >= _LATE * self._settings.epochs - 1 or self._seconds < math.inf
+        self.trainer.check_val_every_n_epoch = (
+            _EARLY_EPOCHS if self.current_epoch and not late else 1
+        )
+
+    def training_step(self, batch: Objective) -> None:
+        optimizer: Any = self.optimizers()
+        self.weights.grad = None
+        torch.autograd.backward(batch.residuals(self.weights).square().mean())
+        optimizer.step()
+
+    def on_train_epoch_end(self) -> None:
+        schedule: Any = self.lr_schedulers()
+        schedule.step()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["shuffling"] = self._rng.bit_generator.state
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._rng.bit_generator.state = checkpoint["shuffling"]
 
 
-@contextlib.contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Lightning announces hardware and gives tips that do not apply to these small networks."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+class _ByLevenbergMarquardt(_Regression):
+    """Each step takes all the training rows, and training ends at one that gains nothing."""
+
+    def configure_optimizers(self) -> Any:
+        return LevenbergMarquardt(self.weights)
+
+    def configure_callbacks(self) -> list[pl.Callback]:
+        stalled, plateau = EarlyStopping("training_loss", patience=1), _Plateau()
+        return [stalled, *([] if self._patient else [plateau]), *super().configure_callbacks()]
+
+    def train_dataloader(self) -> Any:
+        return loader([self._training])
+
+    def training_step(self, batch: Objective) -> None:
+        optimizer: Any = self.optimizers()
+        optimizer.step(objective=batch)
+
+
+@dataclass(eq=False)
+class _Plateau(pl.Callback):
+    """Stops training once the last epochs together have gained little."""
+
+    losses: list[float] = field(default_factory=list)
+
+    def on_validation_end(self, trainer: pl.Trainer, _: pl.LightningModule) -> None:
+        last = [*self.losses, float(trainer.callback_metrics["training_loss"])]
+        trainer.should_stop |= len(last) > _PLATEAU_EPOCHS and last[-1] > _PLATEAU_RATIO * last[0]
+        self.losses = last[-_PLATEAU_EPOCHS:]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"losses": self.losses}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.losses = state_dict["losses"]

@@ -49,7 +49,7 @@ def dcvframe_stage_started(stage):
         from dcvframe_plugins.models.levenberg_marquardt import LevenbergMarquardt as Optimizer
 
         step = Optimizer._step
-        Optimizer._step = lambda self: (count("epochs"), step(self))
+        Optimizer._step = lambda *arguments: (count("epochs"), step(*arguments))
 """
 
 

@@ -7,6 +7,8 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe.app.mlflow_access import tracking_uri
+from dcvframe.learning import trainer
+from dcvframe_plugins.models.levenberg_marquardt import LevenbergMarquardt
 from support import QUICK, integrator_plant, linear_quadratic, mlflow_client, riccati
 
 TRACKED = QUICK[:-1]
@@ -68,6 +70,25 @@ def test_mlflow_holds_the_config_curves_metrics_and_files(tmp_path):
     copy = Path(mlflow.download_artifacts(result.run_id, ""))
     assert (copy / "figures/h_map.png").read_bytes().startswith(b"\x89PNG")
     assert dcv.load_policy(copy / "policy").step([0.5]).u == result.policy.step([0.5]).u
+
+
+def test_the_curves_reach_mlflow_while_a_network_is_being_trained(tmp_path, monkeypatch):
+    seen, step = [], LevenbergMarquardt._step
+
+    def look_and_step(*arguments):
+        [run] = mlflow_client(tmp_path).search_runs(["1"])
+        seen.append(history(run.info.run_id))
+        step(*arguments)
+
+    def history(run_id):
+        points = mlflow_client(tmp_path).get_metric_history(run_id, "policy.h_training_loss")
+        return [each.step for each in points]
+
+    monkeypatch.setattr(LevenbergMarquardt, "_step", look_and_step)
+    monkeypatch.setattr(trainer, "_PUBLISHING_SECONDS", -1)
+    brief = "model.epochs=3", "model.tolerance=0", "refinement.rounds=0", "baseline=none"
+    result = dcv.run(integrator_plant(), [*TRACKED, *brief, "cache=false"])
+    assert [*seen, history(result.run_id)] == [[], [0], [0, 1], [0, 1, 2]]
 
 
 def test_a_failed_run_is_marked_with_its_error(tmp_path):
