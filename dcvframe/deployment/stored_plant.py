@@ -29,7 +29,8 @@ def describe_plant(plant: Plant) -> dict[str, Any]:
             return {"tape": to_tape(column), "name": value.name(), "shape": value.size_out(0)}
         if dataclasses.is_dataclass(value):
             fields = {n: described(v) for n, v in vars(value).items() if n not in _LEFT_OUT}
-            return {"kind": type(value).__name__, "fields": fields}
+            kind = variables.State if isinstance(value, variables.State) else type(value)
+            return {"kind": kind.__name__, "fields": fields}
         if isinstance(value, tuple | list):
             return list(map(described, value))
         return value.item() if hasattr(value, "item") else value

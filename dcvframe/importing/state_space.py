@@ -23,6 +23,7 @@ def linear_model(
     output: str,
 ) -> dict[str, Any]:
     """The equations, the outputs as algebraic states, and the default measurements."""
+    states = checks.declared_states(states)
     checks.check_declarations(states, inputs, disturbances, ())
     checks.check_horizon(horizon, has_stop=getattr(horizon, "kind", "") == "free", discrete=False)
     given, dt = _parts(system)
@@ -73,13 +74,10 @@ def _checked(given: Sequence[Any], n_x: int, n_u: int) -> list[Array]:
     except (TypeError, ValueError) as error:
         raise DCVError("A, B, C and D must be arrays of real numbers.") from error
     a, b, c = np.atleast_2d(a), b.reshape(-1, 1) if b.ndim < 2 else b, np.atleast_2d(c)
-    d = (
-        np.zeros((len(c), n_u))
-        if not d.any()
-        else d.reshape(len(c), -1)
-        if d.size == len(c) * n_u
-        else d
-    )
+    if not d.any():
+        d = np.zeros((len(c), n_u))
+    elif d.size == len(c) * n_u:
+        d = d.reshape(len(c), n_u)
     shapes = (n_x, n_x), (n_x, n_u), (len(c), n_x), (len(c), n_u)
     for name, matrix, shape in zip("ABCD", (a, b, c, d), shapes, strict=True):
         if matrix.shape != shape:

@@ -12,6 +12,7 @@ import casadi as ca
 from ..base import limits
 from ..base.errors import DCVError, unknown
 from .variables import (
+    AddedState,
     Algebraic,
     Distribution,
     Disturbance,
@@ -22,8 +23,21 @@ from .variables import (
     Process,
     State,
     Steps,
+    is_uncertain,
     quantile,
 )
+
+
+def declared_states(states: Sequence[State]) -> tuple[State, ...]:
+    """Leaves out the states that another plant has added, and refuses one that was changed."""
+    for each in (each for each in states if isinstance(each, AddedState)):
+        starts_elsewhere = is_uncertain(each.initial) or (each.name == "t" and each.initial)
+        if starts_elsewhere or each.bounds != State.bounds:
+            raise DCVError(
+                f"'{each.name}' is a state that a plant adds by itself, so its start and bounds "
+                "cannot be changed. Leave it as it is; set those of an input on the Input."
+            )
+    return tuple(each for each in states if not isinstance(each, AddedState))
 
 
 def check_declarations(
@@ -116,12 +130,8 @@ def check_measurements(measurements: Sequence[Measurement]) -> None:
     check_kind(Measurement, measurements)
     _check_unique([measurement.name for measurement in measurements])
     for measurement in measurements:
-        if not (isinstance(measurement.noise, int | float) and 0 <= measurement.noise < math.inf):
-            raise DCVError(
-                f"measurement '{measurement.name}' has noise {measurement.noise}; "
-                "give a standard deviation of 0 or more."
-            )
         what = f"measurement '{measurement.name}'"
+        _check_deviation(f"{what} has noise", measurement.noise)
         _check_distribution(f"`bias` of {what}", measurement.bias)
         _check_steps(f"`every` of {what}", measurement.every, 1, limits.HORIZON_STEPS)
         _check_steps(f"`delay` of {what}", measurement.delay, 0, limits.WINDOW)
@@ -211,9 +221,8 @@ def _check_bounds(what: str, bounds: tuple[float, float]) -> None:
 
 def _check_disturbance(disturbance: Disturbance) -> None:
     what, values = f"disturbance '{disturbance.name}'", disturbance.values
-    _check_distribution(
-        f"`values` of {what}", values.values if isinstance(values, Process) else values
-    )
+    distribution = values.values if isinstance(values, Process) else values
+    _check_distribution(f"`values` of {what}", distribution)
     _check_steps(f"`preview` of {what}", disturbance.preview, 0, limits.WINDOW)
     if disturbance.preview and not (isinstance(values, Process) or disturbance.varying):
         raise DCVError(
@@ -222,15 +231,18 @@ def _check_disturbance(disturbance: Disturbance) -> None:
         )
     if isinstance(values, Process) and disturbance.varying:
         raise DCVError(f"{what} has both {type(values).__name__} and varying=True; keep one.")
-    if isinstance(values, Drift) and not (
-        isinstance(values.std, int | float) and 0 <= values.std < math.inf
-    ):
-        raise DCVError(f"{what} has std {values.std}; give a standard deviation of 0 or more.")
+    if isinstance(values, Drift):
+        _check_deviation(f"{what} has std", values.std)
     if isinstance(values, Steps):
         is_range = isinstance(values.every, tuple) and len(values.every) == 2
         fewest, most = cast(Any, values.every if is_range else [values.every] * 2)
         _check_steps(f"`every` of {what}", fewest, 1, limits.HORIZON_STEPS)
         _check_steps(f"the upper end of `every` of {what}", most, fewest, limits.HORIZON_STEPS)
+
+
+def _check_deviation(what: str, value: float) -> None:
+    if not (_is_finite(value) and value >= 0):
+        raise DCVError(f"{what} {value}; give a standard deviation of 0 or more.")
 
 
 def _check_steps(what: str, count: object, least: int, most: int) -> None:

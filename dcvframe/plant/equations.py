@@ -1,5 +1,6 @@
 """A user's functions, traced into CasADi functions of the declared variables."""
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
@@ -11,11 +12,11 @@ from ..base.errors import DCVError
 from . import checks
 from .algebraic import solution
 from .switches import has_switch, with_firm_thresholds
-from .symbols import Expression, Relation, Symbols, by_name, column, relations
+from .symbols import Expression, Formula, Relation, Symbols, by_name, column, relations
 from .tables import with_tables_written_out
 from .tracing import trace
 from .variables import Algebraic, Disturbance, Input, Measurement, Soft, SoftAtInstants, State
-from .vectors import entries
+from .vectors import entries, vector_sizes
 
 Scalar: TypeAlias = Callable[[Symbols], Expression]
 Named: TypeAlias = Callable[[Symbols], Any]
@@ -59,22 +60,30 @@ class Tracer:
         disturbances: Sequence[Disturbance],
         algebraics: Sequence[Algebraic],
     ) -> None:
+        """The declarations have no vectors left, only their entries."""
         self._states, self._disturbances, self._algebraics = states, disturbances, algebraics
         groups: Any = states, inputs, disturbances, algebraics
-        x, u, d, z = columns = [ca.SX.sym("v", sum(_sizes(each).values())) for each in groups]
-        self._arguments = [x, u, d, ca.SX.sym("t"), z]
-        named = [_named(*pair) for pair in zip(groups, columns, strict=True)]
-        every = {"t": self._arguments[3]} | {n: e for each in named for n, e in each.items()}
+        x, u, d, z = columns = [ca.SX.sym("v", len(each)) for each in groups]
+        self._arguments = [x, u, d, time := ca.SX.sym("t"), z]
+        self._units = {each.name: each.unit for group in groups for each in group}
+        scalars = dict(zip(self._units, ca.vertsplit(ca.vertcat(*columns)), strict=True))
+        self._names = {each.element_hash(): name for name, each in [("t", time), *scalars.items()]}
+        every = {"t": time}
+        for group, symbols in zip(groups, columns, strict=True):
+            first = 0
+            for name, size in vector_sizes([each.name for each in group]).items():
+                every[name] = symbols[first : first + size]
+                self._units.setdefault(name, group[first].unit)
+                first += size
+        every |= scalars
         refused = {
             name: f"the input '{name}' cannot be used here: `stop` and the terminal functions see "
             "only states and disturbances. Add a state that follows it."
-            for name in named[1]
+            for name, each in every.items()
+            if ca.depends_on(each, u)
         }
         self._v = Symbols(every)
         self._at_the_end = Symbols({n: e for n, e in every.items() if n not in refused}, refused)
-        self._units = {
-            each.name: each.unit for group in groups for each in (*group, *entries(group))
-        }
         self._found: dict[str, Expression] = {}
 
     def model(self, ode: Named | None, next_state: Named | None, residuals: Named | None) -> None:
@@ -87,20 +96,17 @@ class Tracer:
                 '`algebraics` and `residuals` go together; give both, as in [Algebraic("z")] and '
                 'lambda v: {"z": v.z**3 + v.z - v.x}, or neither.'
             )
-        self._found["dynamics"] = by_name(
-            what, trace(what, dynamics, self._v), _sizes(self._states)
-        )
+        self._found["dynamics"] = self._by_name(what, dynamics, self._states)
         self._found["residuals"] = ca.SX(0, 1)
         if residuals:
-            values = trace("residuals", residuals, self._v)
-            self._found["residuals"] = by_name("residuals", values, _sizes(self._algebraics))
+            self._found["residuals"] = self._by_name("residuals", residuals, self._algebraics)
             for row in ca.vertsplit(self._found["residuals"]):
                 if row.op() in (ca.OP_EQ, ca.OP_LE, ca.OP_LT):
                     raise DCVError("a residual is a comparison; write `a - b` for `a == b`.")
 
     def path(self, running_cost: Scalar, step_cost: Scalar, constraints: Named) -> None:
         self._path, self._soft = _constraints("constraint", constraints, self._v)
-        for place, each in enumerate(entries(self._algebraics)):
+        for place, each in enumerate(self._algebraics):
             value, (low, high) = self._arguments[4][place], each.bounds
             for limit in (low <= value, value <= high):
                 self._path += relations("bounds", f"{each.name} bounds", limit, equalities=False)
@@ -126,25 +132,25 @@ class Tracer:
         }
 
     def sensors(self, measurements: Sequence[Measurement] | None) -> tuple[Measurement, ...]:
-        """One for each entry. Without the user's functions, a plant can be sent to a worker."""
+        """One for each entry, with a `Formula` in place of the user's function."""
         if measurements is None:
-            read: list[Any] = [
-                *self._states,
-                *(each for each in self._disturbances if each.measured),
+            told = (each for each in self._disturbances if each.measured)
+            measurements = [
+                Measurement(each.name) for group in (self._states, told) for each in group
             ]
-            measurements = [Measurement(each.name, size=each.size) for each in read]
         checks.check_kind(Measurement, measurements)
         rows, found = [], []
         for sensor in measurements:
             what = f"measurement '{sensor.name}'"
-            value = trace(what, sensor.value or _reader(sensor.name), self._v)
+            value = trace(what, sensor.value or operator.itemgetter(sensor.name), self._v)
             rows.append(column(what, value, sensor.size))
             size = rows[-1].shape[0] if rows[-1].shape[0] > 1 else sensor.size
             for each in entries([replace(sensor, value=None, size=size)]):
                 found.append(replace(each, unit=each.unit or self._units.get(each.name, "")))
         checks.check_measurements(found)
         self._found["measurements"] = ca.vertcat(*rows)
-        return tuple(found)
+        self._function("measurements", self._found["measurements"])  # refuses unknown symbols
+        return tuple(map(self._with_formula, found, ca.vertsplit(self._found["measurements"])))
 
     def equations(self, dt: float) -> Equations:
         written = {name: self._function(name, each) for name, each in self._found.items()}
@@ -156,7 +162,7 @@ class Tracer:
             for name, each in written.items()
         }
         z, residuals = self._arguments[4], functions.pop("residuals")(*self._arguments)
-        solved = solution(entries(self._algebraics), z, residuals) if self._algebraics else z
+        solved = solution(self._algebraics, z, residuals) if self._algebraics else z
         functions["algebraic"] = ca.Function("algebraic", self._arguments[:4], [solved])
         return Equations(
             functions,
@@ -171,6 +177,19 @@ class Tracer:
             terminal_is_equality=tuple(each.is_equality for each in self._terminal),
         )
 
+    def _by_name(self, what: str, function: Named, variables: Sequence[Any]) -> Expression:
+        """A vector's expressions may come under its own name, or under those of its entries."""
+        values, names = trace(what, function, self._v), [each.name for each in variables]
+        keys = values if isinstance(values, Mapping) else ()
+        return by_name(what, values, vector_sizes(names, apart=keys))
+
+    def _with_formula(self, sensor: Measurement, value: Expression) -> Measurement:
+        symbols = {self._names[each.element_hash()]: each for each in ca.symvar(value)}
+        if value.is_symbolic() and sensor.name in symbols:
+            return sensor
+        function = ca.Function("value", list(symbols.values()), [value])
+        return replace(sensor, value=Formula(tuple(symbols), function.serialize()))
+
     def _function(self, name: str, value: Expression) -> ca.Function:
         function = ca.Function(name, self._arguments, [value], {"allow_free": True})
         if function.has_free():
@@ -180,22 +199,6 @@ class Tracer:
             )
         checks.check_no_callback(function)
         return function
-
-
-def _sizes(declarations: Sequence[Any]) -> dict[str, int]:
-    return {each.name: each.size or 1 for each in declarations}
-
-
-def _named(declarations: Sequence[Any], symbols: Expression) -> dict[str, Expression]:
-    """Each entry, and each whole vector."""
-    sizes = _sizes(declarations)
-    whole = ca.vertsplit(symbols, np.cumsum([0, *sizes.values()]).tolist()) if sizes else []
-    parts = {each.name: symbols[row] for row, each in enumerate(entries(declarations))}
-    return parts | dict(zip(sizes, whole, strict=True))
-
-
-def _reader(name: str) -> Scalar:
-    return lambda v: v[name]
 
 
 def _scalar(what: str, function: Scalar, v: Symbols) -> Expression:

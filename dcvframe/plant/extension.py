@@ -8,7 +8,7 @@ import numpy as np
 
 from .equations import Equations
 from .symbols import Expression
-from .variables import Horizon, Input, State, resting_value
+from .variables import AddedState, Horizon, Input, State, resting_value
 
 Kept: TypeAlias = Literal["time", "started"] | int
 """What an added state holds: the time, 1 after the first step, or a past value of that input."""
@@ -31,14 +31,14 @@ class Extension:
 
         added: list[tuple[Kept, State]] = []
         if ca.depends_on(ca.vertcat(*uses.values()), own[3]):
-            added.append(("time", State("t", initial=0, unit=horizon.unit)))
+            added.append(("time", AddedState("t", initial=0, unit=horizon.unit)))
         if any(_has_moves(each) and each.initial is None for each in inputs):
-            added.append(("started", State("(started)", initial=0)))
+            added.append(("started", AddedState("(started)", initial=0)))
         for place, each in enumerate(inputs):
             depth = each.delay + ca.depends_on(at_instants, self._u[place])
             for lag in range(1, max(depth, _has_moves(each)) + 1):
                 name = f"{each.name} ({lag} step{'s' * (lag > 1)} ago)"
-                added.append((place, State(name, initial=resting_value(each), unit=each.unit)))
+                added.append((place, AddedState(name, initial=resting_value(each), unit=each.unit)))
         self._kept, self._states = tuple(k for k, _ in added), (*states, *(s for _, s in added))
         self._x = ca.SX.sym("v", len(self._states))
 

@@ -42,6 +42,7 @@ class Plant(Dynamics):
 
     A plant holds each entry of a vector as a variable of its own. After the declared states come
     any for the time and for past inputs, and the algebraic ones are solved within the equations.
+    Its declarations can be given to another plant, as in `states=other.states`.
 
     Solvers use the resulting CasADi functions of the columns x, u and d: `dynamics(x, u, d)`,
     `running_cost(x, u, d)`, `terminal_cost(x, d)`, `measure(x, d)`, and three that are at most
@@ -86,16 +87,16 @@ class Plant(Dynamics):
     ) -> None:
         self.name, self.horizon = str(name), horizon
         self.discrete, self.modelled = next_state is not None, True
-        declared = tuple(states), tuple(inputs), tuple(disturbances), tuple(algebraics)
         with _about(name):
-            checks.check_declarations(*declared)
+            given = tuple(inputs), tuple(disturbances), tuple(algebraics)
+            states = checks.declared_states(states)
+            checks.check_declarations(states, *given)
             checks.check_horizon(horizon, has_stop=stop is not None, discrete=self.discrete)
-            plain = entries(declared[0])
-            self.inputs = tuple(map(_bounded, entries(declared[1])))
-            self.disturbances = with_profiles(entries(declared[2]), horizon)
-            self.algebraics = entries(declared[3])
+            plain, self.inputs = entries(states), tuple(map(_bounded, entries(given[0])))
+            self.disturbances = with_profiles(entries(given[1]), horizon)
+            self.algebraics = entries(given[2])
             checks.check_variables(plain, self.inputs, self.disturbances, self.algebraics)
-            tracer = Tracer(*declared)
+            tracer = Tracer(plain, self.inputs, self.disturbances, self.algebraics)
             tracer.model(ode, next_state, residuals)
             tracer.path(running_cost, step_cost, constraints)
             tracer.end(terminal_cost, terminal_constraints, stop)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
@@ -33,6 +34,17 @@ class Symbols:
         if name.startswith("__"):
             raise AttributeError(name)
         return self[name]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A traced function of the variables `names`. Unlike a lambda, it can be pickled."""
+
+    names: tuple[str, ...]
+    serialized: str = field(repr=False)
+
+    def __call__(self, v: Symbols) -> Expression:
+        return ca.Function.deserialize(self.serialized).call([v[name] for name in self.names])[0]
 
 
 def column(what: str, value: Any, size: int | None = None) -> Expression:

@@ -137,6 +137,10 @@ class State(_Declaration):
     size: int | None = None
 
 
+class AddedState(State):
+    """A state that a plant adds for the time or a past input. Another plant adds its own."""
+
+
 @dataclass(frozen=True)
 class Algebraic(_Declaration):
     """A variable that the plant's `residuals` determine at every moment, sought from `guess`.

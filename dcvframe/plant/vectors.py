@@ -1,29 +1,53 @@
 """Declarations with a `size`, taken apart into one declaration for each entry."""
 
+import itertools
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..base.errors import DCVError
-from .variables import Drift, Input, Normal, Profiles, Steps
+from .variables import (
+    Algebraic,
+    Disturbance,
+    Drift,
+    Input,
+    Measurement,
+    Normal,
+    Profiles,
+    State,
+    Steps,
+)
 
-_Declared = TypeVar("_Declared")
+_Declared = TypeVar("_Declared", State, Input, Disturbance, Algebraic, Measurement)
 _RANGES = ("initial", "bounds", "values", "bias", "every")
 _ENTRY = re.compile(r"(.*)\[(\d+)\]", re.DOTALL)
 
 
 def entries(declarations: Iterable[_Declared]) -> tuple[_Declared, ...]:
     """Named x[0], x[1] and so on. A declaration with no size stays as it is."""
-    found: list[Any] = []
-    for each in map(_untyped, declarations):
+    found = []
+    for each in declarations:
         for place in range(each.size or 0):
-            own = _entry(each, each.name, place, each.size)
+            own = _entry(each, each.name, place, each.size or 0)
             found.append(replace(own, name=f"{each.name}[{place}]", size=None))
         found += [each] * (each.size is None)
     return tuple(found)
+
+
+def vector_sizes(names: Sequence[str], apart: Container[str] = ()) -> dict[str, int]:
+    """Joins x[0], x[1] and so on into the vector x, unless one of them is to stay `apart`."""
+    vectors = {name: (vector_of(name) or ("",))[0] for name in names}
+    counts, sizes = Counter(vectors.values()), dict[str, int]()
+    for vector, run in itertools.groupby(names, vectors.__getitem__):
+        own = list(run)
+        whole = own == [f"{vector}[{place}]" for place in range(counts[vector])]
+        joined = whole and vector not in vectors and not any(name in apart for name in own)
+        sizes |= {vector: len(own)} if joined else dict.fromkeys(own, 1)
+    return sizes
 
 
 def preview_names(name: str, steps: int) -> list[str]:
@@ -41,10 +65,6 @@ def meant(name: str, names: Iterable[str]) -> list[str]:
     known = list(names)
     own = [each for each in known if (vector_of(each) or ("",))[0] == name]
     return own if own and name not in known else [name]
-
-
-def _untyped(declaration: object) -> Any:
-    return declaration
 
 
 def _entry(whole: Any, name: str, place: int, size: int) -> Any:
