@@ -1,8 +1,9 @@
 """Designing and testing a policy. The commands call these functions too."""
 
 import copy
+import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -15,9 +16,7 @@ from .job import execute
 from .loading import load_policy
 from .result import Result
 from .retest import origin_case, retest
-from .settings import build_plant, build_setup
-
-_CONFIG_ALONE = "`config` holds every setting; pass it with nothing but a Plant and a folder."
+from .settings import Setup, build_plant, build_setup
 
 
 def design(
@@ -32,7 +31,8 @@ def design(
     Args:
         plant: A `Plant`, the name of a case, or a Python file that defines a plant.
         folder: Where to write; by default `outputs/NAME/TIME`.
-        config: Every setting at once, as Hydra composes them and as `config.yaml` holds them.
+        config: Every setting at once, as Hydra composes them and as a run's `config.yaml` holds
+            them. It needs a `Plant` and a `folder`, and takes no other settings.
         settings: Those to change, such as `seed=1, budget=5`. A section takes a mapping, as in
             `evaluation={"scenarios": 200}`. A group takes its choice, as in `model="linear"`, or
             a mapping with any choice as `"name"`. `plant_settings` go to a case's or file's plant.
@@ -40,12 +40,7 @@ def design(
     Raises:
         DCVError: For a mistake in the plant or the settings.
     """
-    if config is None:
-        config, usual = compose(*split_settings(plant, settings))
-        plant, folder = plant if isinstance(plant, Plant) else build_plant(config), folder or usual
-    elif settings or not (folder and isinstance(plant, Plant)):
-        raise DCVError(_CONFIG_ALONE)
-    return execute(build_setup(config, plant), Path(folder).expanduser())[0]
+    return execute(*_prepared(plant, folder, config, settings))[0]
 
 
 def evaluate(
@@ -68,15 +63,10 @@ def evaluate(
     if not isinstance(policy, Policy | str | os.PathLike):
         raise DCVError(f"Pass a dcvframe.Policy or its folder, not {policy!r}.")
     source = None if isinstance(policy, Policy) else str(policy)
-    if config is None:
-        choices, values = split_settings(plant, settings)
-        chosen = [*choices, *settings, *["plant"] * isinstance(plant, Plant)]
-        config, usual = compose([*origin_case(source, chosen), *choices], values)
-        plant, folder = plant if isinstance(plant, Plant) else build_plant(config), folder or usual
-    elif settings or not (folder and isinstance(plant, Plant)):
-        raise DCVError(_CONFIG_ALONE)
+    origin = functools.partial(origin_case, source)
+    setup, place = _prepared(plant, folder, config, settings, origin)
     own = copy.copy(policy) if isinstance(policy, Policy) else load_policy(policy)
-    return retest(build_setup(config, plant), own, source, Path(folder).expanduser())
+    return retest(setup, own, source, place)
 
 
 def run(case: str | Plant, overrides: Sequence[str] = ()) -> Result:
@@ -92,3 +82,22 @@ def run(case: str | Plant, overrides: Sequence[str] = ()) -> Result:
     if isinstance(case, Plant):
         return design(case, folder=folder, config=config | {"plant": None})
     return design(build_plant(config), folder=folder, config=config)
+
+
+def _prepared(
+    plant: Plant | Location | None,
+    folder: Location | None,
+    config: Mapping[str, Any] | None,
+    settings: Mapping[str, Any],
+    origin: Callable[[list[str]], list[str]] = lambda chosen: [],
+) -> tuple[Setup, Path]:
+    """The checked settings and the folder. `origin` gives the overrides that go before the rest."""
+    built = plant if isinstance(plant, Plant) else None
+    if config is None:
+        choices, values = split_settings(plant, settings)
+        first = origin([*choices, *settings, *["plant"] * bool(built)])
+        config, usual = compose([*first, *choices], values)
+        folder = folder or usual
+    elif settings or not (folder and built):
+        raise DCVError("`config` holds every setting; pass it with only a Plant and a folder.")
+    return build_setup(config, built), Path(folder).expanduser()

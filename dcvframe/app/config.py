@@ -50,13 +50,6 @@ def compose(
         return plain(own), folder
 
 
-def sweep_folder(overrides: Sequence[str]) -> Path:
-    """Where Hydra would put a sweep with these overrides."""
-    with _own_hydra(), explained():
-        config = hydra.compose("config", list(overrides), return_hydra_config=True)
-        return Path(config.hydra.sweep.dir)
-
-
 def with_plant_file(arguments: Sequence[str]) -> list[str]:
     """The arguments, with the overrides that a bare `my_plant.py` among them means."""
     files = [a for a in arguments if a.endswith(".py") and ("=" not in a or Path(a).is_file())]

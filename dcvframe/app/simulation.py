@@ -13,7 +13,7 @@ from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
 from ..plant.trajectory import readings
 from ..policy.policy import Policy
-from ..report.plotting import house_style, thin_ticks
+from ..report.plotting import house_style
 from ..report.runs_figure import one_run
 
 if TYPE_CHECKING:
@@ -72,9 +72,8 @@ class Simulation:
 
         A notebook shows it as a cell's last value. Elsewhere, use its `savefig`.
         """
-        path = self._run.trajectory
         with house_style():
-            return thin_ticks(one_run(self._plant, self._scenario, path, self._title))
+            return one_run(self._plant, self._scenario, self._run.trajectory, self._title)
 
     @property
     def _title(self) -> str:

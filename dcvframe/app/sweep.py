@@ -14,7 +14,7 @@ import yaml
 
 from ..evaluation.performance import BROKEN
 from ..report.tables import Table, gap, violation
-from .config import quoted, sweep_folder
+from .config import compose, quoted
 from .settings import Setup
 from .tracking import SWEEP_TAG, Tracker, tracked
 
@@ -51,7 +51,8 @@ def sweeping(
     `corners` are setups of some of its jobs, and `first` the overrides of one. MLflow nests runs
     only within an experiment, so each case gets a parent.
     """
-    token, folder = uuid.uuid4().hex, sweep_folder(first).resolve()
+    token = uuid.uuid4().hex
+    folder = compose([*first, "hydra.run.dir=${hydra.sweep.dir}"])[1].resolve()
     name = " ".join(["sweep", *(each for each in overrides if each not in first)])
     with contextlib.ExitStack() as stack:
         parents = {

@@ -60,6 +60,8 @@ def one_run(plant: Plant, scenario: Scenario, run: Trajectory, title: str) -> Fi
     guides, moving = Guides(plant), np.flatnonzero(np.ptp(scenario.d, axis=0)).tolist()
     figure, axes = panels(len(_plotted(plant)) + len(_further(plant, guides, moving)), 1, 1.4)
     _draw_scenario(axes, plant, guides, moving, scenario, {"policy": run})
+    for each in axes:  # so that the ticks stay the same when a user saves it in another style
+        each.tick_params(labelsize=each.yaxis.label.get_fontsize())
     axes[0].set_title(title)
     legend(figure)
     return figure

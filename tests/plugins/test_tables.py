@@ -171,7 +171,11 @@ def test_a_table_without_a_plant_gives_held_out_errors_and_says_so(expert):
     )
     assert result.metrics["policy"]["input_error_percent"] < 0.1
     assert result.metrics["test"]["samples"] + result.metrics["dataset"]["samples"] == 18 * 12
-    assert "No closed loop was run" in (result.folder / "report.html").read_text()
+    assert "No closed loop was run" in result.report.read_text()
+    assert result.verdict == "NOT TESTED"
+    assert "NOT TESTED. No closed loop" in result._repr_html_()
+    with pytest.raises(dcv.DCVError, match="no equations"):
+        result.simulate()
     assert dcv.load_policy(result.folder / "policy").step([0.5]).u == pytest.approx(
         [-0.44], abs=0.005
     )
