@@ -13,7 +13,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.callbacks import Checkpoint, LambdaCallback
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins import CheckpointIO
 from pytorch_lightning.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
@@ -73,13 +73,17 @@ def fit(
     record: Record = copy.deepcopy(task.resumed.get(label, Record()))
     log_points(task.log, label, record.points)
     curves = _Curves(task.log, label, record.points, every=max(1, epochs // _CURVE_POINTS))
-    with _quiet_lightning(), _one_thread(), _own_signals():
+    bar = progress(f"Epochs of {label}", epochs)
+    counter = LambdaCallback(
+        on_train_epoch_end=lambda t, _: bar.update(t.current_epoch + 1 - bar.n)
+    )
+    with bar, _quiet_lightning(), _one_thread(), _own_signals():
         trainer = pl.Trainer(
             accelerator="cpu",
             devices=1,
             max_epochs=epochs,
             logger=curves,
-            callbacks=[_ProgressBar(label), _Resumption(lambda: task.checkpoint(label, record))],
+            callbacks=[counter, _Resumption(lambda: task.checkpoint(label, record))],
             # One process trains one network, also inside a cluster job with several tasks.
             plugins=[record, LightningEnvironment()],
             enable_progress_bar=False,
@@ -137,21 +141,6 @@ class _Resumption(Checkpoint):
             trainer.save_checkpoint(_LAST, weights_only=False)
             self._keep()
             self._saved = time.monotonic()
-
-
-class _ProgressBar(pl.Callback):
-    def __init__(self, label: str) -> None:
-        self._label = label
-
-    def on_train_start(self, trainer: pl.Trainer, _: pl.LightningModule) -> None:
-        remaining = (trainer.max_epochs or 0) - trainer.current_epoch
-        self._bar = progress(f"Epochs of {self._label}", remaining)
-
-    def on_train_epoch_end(self, *_: Any) -> None:
-        self._bar.update()
-
-    def on_train_end(self, *_: Any) -> None:
-        self._bar.close()
 
 
 @contextlib.contextmanager

@@ -23,6 +23,7 @@ from .rows import Rows
 from .settings import NetworkSettings
 
 _SINGLE_PRECISION_FROM = 2000  # parameters; it is then quicker, and Adam's own noise is far larger
+_FOREVER = 1e9  # seconds, since a timedelta cannot be infinite
 _PLATEAU_EPOCHS, _PLATEAU_RATIO = 10, 0.95
 _LATE, _EARLY_EPOCHS = 0.9, 5  # before this share of Adam's epochs, one in so many is validated
 
@@ -94,7 +95,7 @@ class _Regression(pl.LightningModule):
         self._training = Objective.of(network, rows, ~rows.validation, dtype)
         self._validation = Objective.of(network, rows, rows.validation, dtype) or self._training
         self.weights = torch.nn.Parameter(weights.to(dtype))
-        self._timer = Timer(timedelta(seconds=seconds) if seconds < math.inf else None, "epoch")
+        self._timer = Timer(timedelta(seconds=min(seconds, _FOREVER)), "epoch")
         self.best = ModelCheckpoint(
             dirpath=FOLDER,
             filename="best",
