@@ -122,5 +122,5 @@ def _mpc(row):
     with tempfile.TemporaryDirectory() as folder:
         overrides = [*row.overrides, *settings, f"hydra.run.dir='{folder}'"]
         metrics = dcv.run(row.case, overrides).metrics
-    figures = {name: metrics["mpc"][name] for name in ("gap_percent", "mean_cost")}
-    return figures | {"scenarios": metrics["test"]["solved"], "settings": settings}
+    gap, count = metrics["mpc"]["gap_percent"], metrics["test"]["solved"]
+    return {"gap_percent": gap, "scenarios": count, "settings": settings}

@@ -68,7 +68,8 @@ def figures(row, tested, notes, failed_solves):
         mpc = notes["mpc"]
         few = Performance(tested.reference.first(mpc["scenarios"]), tested.runs[: mpc["scenarios"]])
         found["above_mpc"] = 100 * few.gap - mpc["gap_percent"]
-        found["times_mpc"] = few.costs.mean() / mpc["mean_cost"]
+        mpc_cost = few.optimal_costs.mean() + mpc["gap_percent"] / 100 * few.typical_cost
+        found["times_mpc"] = few.costs.mean() / mpc_cost
     return {name: each if math.isfinite(each) else None for name, each in found.items()}
 
 
