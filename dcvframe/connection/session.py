@@ -80,13 +80,8 @@ class Session:
             self._supervisor.interrupt()
             order = Order(order.decision, obstacle=obstacle)
         idle = "In manual." if self._writes else "Watching. Nothing is written without --write."
-        self._say(
-            f"Not in control: {obstacle}."
-            if obstacle
-            else "In control."
-            if order.controls
-            else idle
-        )
+        state = "In control." if order.controls else idle
+        self._say(f"Not in control: {obstacle}." if obstacle else state)
         return log.add(step, reading, order)
 
     async def _opened(self) -> Link:

@@ -108,11 +108,8 @@ class Supervisor:
         )
 
     def _why_no_step(self, reading: Reading) -> str:
-        ports = self._policy.ports
-        for signal in (
-            s for s, u in zip(ports.inputs, reading.applied, strict=True) if np.isnan(u)
-        ):
-            return f"the applied value of '{signal.name}' is bad"
+        for index in np.flatnonzero(np.isnan(reading.applied)):
+            return f"the applied value of '{self._policy.ports.inputs[index].name}' is bad"
         return self._lost_reading(0) if not (self._policy.law.estimator and self._last) else ""
 
     def _why_no_control(self, reading: Reading, applied: Array) -> str:

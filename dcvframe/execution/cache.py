@@ -15,10 +15,9 @@ COMPLETE = ".complete"
 
 def cache_root() -> Path:
     """`DCVFRAME_CACHE`, or else the user's cache folder."""
-    chosen = os.environ.get("DCVFRAME_CACHE")
-    return (
-        Path(chosen).expanduser().resolve() if chosen else platformdirs.user_cache_path("dcvframe")
-    )
+    if chosen := os.environ.get("DCVFRAME_CACHE"):
+        return Path(chosen).expanduser().resolve()
+    return platformdirs.user_cache_path("dcvframe")
 
 
 def cache_folder(name: str, build: Callable[[Path], None] | None = None) -> Path:

@@ -55,12 +55,9 @@ def logged(stage: str, file: Path) -> Iterator[Callable[[str], None]]:
 
     def beat() -> None:
         while not ended.wait(HEARTBEAT_SECONDS):
-            bars = [
-                bar for bar in (each() for each in _BARS) if bar is not None and not bar.disable
-            ]
-            log(
-                _state(bars[-1]) if bars else f"at work for {_duration(time.monotonic() - started)}"
-            )
+            bars = [bar for each in _BARS if (bar := each()) is not None and not bar.disable]
+            elapsed = _duration(time.monotonic() - started)
+            log(_state(bars[-1]) if bars else f"at work for {elapsed}")
 
     log("started")
     threading.Thread(target=beat, daemon=True).start()

@@ -38,11 +38,8 @@ def move_weights(mpc: Any) -> Array:
     if not mpc.flags["rterm_fun"]:
         return np.asarray(mpc.rterm_factor.cat.full().ravel() / scaling**2)
     arguments = [ca.SX.sym("v", mpc.rterm_fun.sparsity_in(i)) for i in range(mpc.rterm_fun.n_in())]
-    value, every, move = (
-        mpc.rterm_fun(*arguments),
-        ca.veccat(*arguments),
-        arguments[1] - arguments[2],
-    )
+    value, every = mpc.rterm_fun(*arguments), ca.veccat(*arguments)
+    move = arguments[1] - arguments[2]
     weights = ca.evalf(ca.substitute(ca.diag(ca.hessian(value, arguments[1])[0]) / 2, every, 0))
     rest = ca.Function("rest", [every], [value - ca.dot(weights, move**2), value])
     apart, size = rest(np.random.default_rng(0).normal(size=(every.shape[0], 8)))

@@ -116,10 +116,8 @@ class DoMPCProblem:
 
     def _inputs(self) -> list[Input]:
         found, weights = [], move_weights(self._mpc)
-        for (name, own, now), rows in zip(
-            self._declared("u"), self._places("u").values(), strict=True
-        ):
-            low, high = own["bounds"]
+        for name, own, now in self._declared("u"):
+            (low, high), rows = own["bounds"], self._places("u")[name]
             if not np.isfinite([low, high]).all():
                 raise DCVError(
                     f"the input '{name}' needs both bounds; set mpc.bounds['lower', '_u', '{name}']"

@@ -34,22 +34,15 @@ def linear_model(
         raise DCVError(f"the system has dt={dt:g} and the horizon dt={horizon.dt:g}; use one.")
     a, b, c, d = (ca.sparsify(ca.DM(each)) for each in matrices)
 
-    def stacked(v: Symbols) -> list[Expression]:
-        return [ca.vertcat(*(v[each.name] for each in group)) for group in groups]
-
-    def motion(v: Symbols) -> Expression:
-        x, u = stacked(v)
-        return a @ x + b @ u
-
-    def residuals(v: Symbols) -> Expression:
-        x, u = stacked(v)
-        return v[output] - c @ x - d @ u
+    def product(v: Symbols, of_states: ca.DM, of_inputs: ca.DM) -> Expression:
+        x, u = (ca.vertcat(*(v[each.name] for each in group)) for group in groups)
+        return of_states @ x + of_inputs @ u
 
     told = [Measurement(each.name, size=each.size) for each in disturbances if each.measured]
     return {
-        "next_state" if dt else "ode": motion,
+        "next_state" if dt else "ode": lambda v: product(v, a, b),
         "algebraics": [Algebraic(output, size=c.shape[0] if c.shape[0] > 1 else None)],
-        "residuals": residuals,
+        "residuals": lambda v: v[output] - product(v, c, d),
         "measurements": [Measurement(output), *told],
     }
 

@@ -86,16 +86,13 @@ def _jumps(plant: Plant) -> dict[str, str]:
     for column, variable in enumerate(plant.inputs):
         both = ca.densify(ca.vertcat(effects, ca.jacobian(effects, u[column])))
         function, lines = ca.Function("line", [x, u, d], [both]), []
-        grid, spacing = np.linspace(
-            working[0, column], working[1, column], _INPUT_POINTS, retstep=True
-        )
+        low, high = working[:, column]
+        grid, spacing = np.linspace(low, high, _INPUT_POINTS, retstep=True)
         for scenario, others in zip(scenarios, np.linspace(working[0], working[1], 4), strict=True):
             inputs = np.where(np.arange(len(others)) == column, grid[:, None], others)
             start, held = (np.tile(each, (len(grid), 1)) for each in (scenario.x0, scenario.d[0]))
-            lines.append(
-                np.nan_to_num(call_rows(function, start, inputs, held), posinf=0, neginf=0)
-            )
-        values, slopes = np.split(np.array(lines), 2, axis=2)
+            lines.append(call_rows(function, start, inputs, held))
+        values, slopes = np.split(np.nan_to_num(lines, posinf=0, neginf=0), 2, axis=2)
         steepest = np.maximum(np.abs(slopes[:, 1:]), np.abs(slopes[:, :-1]))
         smooth = 10 * spacing * steepest + 1e-3 * np.ptp(values, axis=1, keepdims=True)
         jumps = (np.abs(np.diff(values, axis=1)) > smooth).any(axis=(0, 1))

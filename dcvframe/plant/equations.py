@@ -134,10 +134,8 @@ class Tracer:
     def sensors(self, measurements: Sequence[Measurement] | None) -> tuple[Measurement, ...]:
         """One for each entry, with a `Formula` in place of the user's function."""
         if measurements is None:
-            told = (each for each in self._disturbances if each.measured)
-            measurements = [
-                Measurement(each.name) for group in (self._states, told) for each in group
-            ]
+            measurements = [Measurement(each.name) for each in self._states]
+            measurements += [Measurement(each.name) for each in self._disturbances if each.measured]
         checks.check_kind(Measurement, measurements)
         rows, found = [], []
         for sensor in measurements:

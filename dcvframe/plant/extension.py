@@ -24,7 +24,7 @@ class Extension:
         self, written: Equations, states: Sequence[State], inputs: Sequence[Input], horizon: Horizon
     ) -> None:
         self._written, self._inputs, self._dt = written, inputs, horizon.dt
-        own = written.functions["dynamics"].sx_in()[:4]
+        self._own = own = written.functions["dynamics"].sx_in()[:4]
         self._u, self._d, self._n_x = own[1], own[2], len(states)
         uses = {name: self._of(name, *own) for name in written.functions}
         at_instants = ca.vertcat(*(uses[name] for name in _AT_INSTANTS))
@@ -64,7 +64,8 @@ class Extension:
 
         def placed(name: str) -> Expression:
             """What involves no input is taken at the end of the interval."""
-            pairs = zip(ca.vertsplit(during(name, u)), self._involve_inputs(name), strict=False)
+            with_inputs = ca.which_depends(self._of(name, *self._own), u, 1, True)
+            pairs = zip(ca.vertsplit(during(name, u)), with_inputs, strict=False)
             rows = (row if at_start else ca.substitute(row, x, x_next) for row, at_start in pairs)
             return ca.vertcat(ca.SX(0, 1), *rows)
 
@@ -105,10 +106,6 @@ class Extension:
         functions = self._written.functions
         z = functions["algebraic"](x, u if acting is None else acting, d, time)
         return z if name == "algebraic" else functions[name](x, u, d, time, z)
-
-    def _involve_inputs(self, name: str) -> list[bool]:
-        own = self._written.functions["dynamics"].sx_in()[:4]
-        return list(ca.which_depends(self._of(name, *own), own[1], 1, True))
 
     def _part(self, kind: Kept, lag: int = 1) -> Expression:
         """That added state, or 0 if there is none."""

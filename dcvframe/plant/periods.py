@@ -63,20 +63,18 @@ def _cycles(plant: Plant, row: int) -> list[float]:
     return sorted(each for each in found if 0 < each < math.inf)
 
 
+def _probes(plant: Plant) -> tuple[Array, Array]:
+    scenarios = draw_scenarios(plant, _PROBES, "random", 0, "periods")
+    return np.array([each.x0 for each in scenarios]), np.array([each.d[0] for each in scenarios])
+
+
 def _is_unchanged(plant: Plant, row: int, shift: float) -> bool:
     x, u, d = plant.dynamics.sx_in()
     moves = plant.dynamics(x, u, d) - (x if plant.discrete else 0)
     parts = [moves, plant.running_cost(x, u, d), plant.step_cost(x, u, d), plant.path(x, u, d, x)]
     parts += [each(x, d) for each in (plant.terminal_cost, plant.terminal, plant.stop)]
     problem = ca.Function("problem", [x, u, d], [ca.densify(ca.vertcat(*parts))])
-    scenarios, rng = (
-        draw_scenarios(plant, _PROBES, "random", 0, "periods"),
-        random_stream(0, "periods"),
-    )
-    states, disturbances = (
-        np.array([s.x0 for s in scenarios]),
-        np.array([s.d[0] for s in scenarios]),
-    )
+    (states, disturbances), rng = _probes(plant), random_stream(0, "periods")
     states += 0.1 * rng.random(states.shape)  # a state that starts at rest would hide its terms
     states[:, row] += shift * rng.random(_PROBES)
     inputs = rng.uniform(plant.input_bounds[0], plant.input_bounds[1], (_PROBES, u.shape[0]))
@@ -90,8 +88,7 @@ def _is_unchanged(plant: Plant, row: int, shift: float) -> bool:
 
 def measurement_periods(plant: Plant) -> Array:
     """What each measurement gains in one period of a state that it follows; 0 for the others."""
-    scenarios, found = draw_scenarios(plant, _PROBES, "random", 0, "periods"), []
-    x, d = np.array([s.x0 for s in scenarios]), np.array([s.d[0] for s in scenarios])
+    (x, d), found = _probes(plant), []
     for shift in np.diag(periods(plant)):
         gains = np.abs(call_rows(plant.measure, x + shift, d) - call_rows(plant.measure, x, d))
         steady = np.ptp(gains, axis=0) < 1e-9 * gains[0]

@@ -38,7 +38,12 @@ class Scales:
 def scales(plant: Plant) -> Scales:
     """Medians over a few runs with constant inputs, short so that no instability takes over."""
     integrator = Integrator(plant, np.ones(len(plant.states)), 1.0, 1e-8)
-    probe, working = functools.partial(_probe, plant, integrator), plant.input_bounds
+    working, steps = plant.input_bounds, max(1, plant.horizon.steps // 10)
+
+    def probe(inputs: Array) -> Array:
+        """The sizes of the states and then of the cost, for inputs spread over the given range."""
+        return np.asarray(np.median(_runs(plant, integrator, inputs, steps, np.inf), axis=0))
+
     least = np.tile(np.clip(0, *working), (2, 1))
     sizes, idle = probe(working), probe(least)[-1]
     if idle > 0 and sizes[-1] > _ABSURD * idle:
@@ -52,12 +57,6 @@ def scales(plant: Plant) -> Scales:
         sizes = _with_late_risers(plant, integrator, working, sizes)
     sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
     return Scales(sizes[:-1], float(sizes[-1]), working)
-
-
-def _probe(plant: Plant, integrator: Integrator, inputs: Array) -> Array:
-    """The sizes of the states and then of the cost, for inputs spread over the given range."""
-    steps = max(1, plant.horizon.steps // 10)
-    return np.asarray(np.median(_runs(plant, integrator, inputs, steps, np.inf), axis=0))
 
 
 def _with_late_risers(plant: Plant, integrator: Integrator, inputs: Array, sizes: Array) -> Array:

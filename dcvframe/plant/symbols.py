@@ -72,15 +72,12 @@ def by_name(what: str, values: Any, sizes: Mapping[str, int]) -> Expression:
     """A dict with an expression for each name, or else all of them in order, as a column."""
     if isinstance(values, ca.SX | np.ndarray | list | tuple):
         return column(what, values, sum(sizes.values()))
-    if not isinstance(values, Mapping) or set(values) != set(sizes):
-        found = list(values) if isinstance(values, Mapping) else f"a {type(values).__name__}"
-        missing = [
-            f" '{n}' is missing." for n in sizes if isinstance(values, Mapping) and n not in values
-        ]
-        raise DCVError(
-            f"{what} must return a dict with the keys {list(sizes)}, not {found}."
-            + "".join(missing[:1])
-        )
+    wanted = f"{what} must return a dict with the keys {list(sizes)}"
+    if not isinstance(values, Mapping):
+        raise DCVError(f"{wanted}, not a {type(values).__name__}.")
+    if set(values) != set(sizes):
+        missing = next((f" '{name}' is missing." for name in sizes if name not in values), "")
+        raise DCVError(f"{wanted}, not {list(values)}.{missing}")
     return ca.vertcat(*(column(f"{what} of '{n}'", values[n], size) for n, size in sizes.items()))
 
 

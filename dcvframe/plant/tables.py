@@ -24,9 +24,8 @@ def with_tables_written_out(function: ca.Function) -> ca.Function:
         return function
 
     def written_out(called: ca.Function, point: Expression) -> Expression | None:
-        plain = (
-            _plain(called.serialize({"debug": True})) if called.class_name() in _DEGREES else None
-        )
+        is_table = called.class_name() in _DEGREES
+        plain = _plain(called.serialize({"debug": True})) if is_table else None
         return plain(point) if plain else None
 
     arguments = function.sx_in()

@@ -61,21 +61,18 @@ def _within(disturbance: Disturbance, values: Distribution) -> Disturbance:
     old = disturbance.values
     if isinstance(old, Profiles):
         raise DCVError(f"ranges: '{disturbance.name}' follows profiles; give it others instead.")
-    return replace(
-        disturbance, values=replace(old, values=values) if isinstance(old, Process) else values
-    )
+    new = replace(old, values=values) if isinstance(old, Process) else values
+    return replace(disturbance, values=new)
 
 
 def with_rates(plant: Plant, rates: Mapping[str, float]) -> Plant:
     """As if the named inputs had been declared with these rates, where they are lower."""
     rates = _by_entry(rates, [each.name for each in plant.inputs])
     _check_names(plant, "input", rates, [each.name for each in plant.inputs])
-    inputs = [
-        replace(each, rate=min(rates[each.name], each.rate or np.inf))
-        if each.name in rates
-        else each
-        for each in plant.inputs
-    ]
+    inputs = list(plant.inputs)
+    for place, each in enumerate(inputs):
+        if each.name in rates:
+            inputs[place] = replace(each, rate=min(rates[each.name], each.rate or np.inf))
     checks.check_variables(plant.states, inputs, plant.disturbances)
     extension = Extension(plant._written, plant.states[: plant.declared], inputs, plant.horizon)
     return changed(plant, inputs=tuple(inputs), **extension.attributes())
@@ -118,12 +115,10 @@ def with_back_off(plant: Plant, amounts: Mapping[int, float]) -> Plant:
     states = (replace(s, bounds=pair) for s, pair in zip(plant.states, moved.T, strict=True))
 
     def raised(function: ca.Function, amounts: Array) -> ca.Function:
+        if not amounts.any():
+            return function
         own = function.sx_in()
-        return (
-            ca.Function(function.name(), own, [function(*own) + amounts])
-            if amounts.any()
-            else function
-        )
+        return ca.Function(function.name(), own, [function(*own) + amounts])
 
     limits = {"path": raised(plant.path, path), "terminal": raised(plant.terminal, terminal)}
     return changed(plant, states=tuple(states), **limits)

@@ -65,9 +65,8 @@ class SolveCounts:
 def counted(outcomes: Sequence[Optima]) -> SolveCounts:
     statuses = Counter(outcome.status.value for outcome in outcomes)
     multimodal = sum(outcome.multimodal for outcome in outcomes)
-    return SolveCounts(
-        **statuses, multimodal=multimodal, improved=sum(o.improved for o in outcomes)
-    )
+    improved = sum(outcome.improved for outcome in outcomes)
+    return SolveCounts(**statuses, multimodal=multimodal, improved=improved)
 
 
 def _obstacles(plant: Plant, scenario: Scenario) -> str:

@@ -42,9 +42,8 @@ def search_globally(
     no scenario has shown two modes, there is nothing to do.
     """
     found, solved = list(found), [index for index, each in enumerate(found) if each.modes]
-    if plant.horizon.steps == 1 or not (
-        known or searched or any(each.multimodal for each in found)
-    ):
+    has_modes = known or searched or any(each.multimodal for each in found)
+    if plant.horizon.steps == 1 or not has_modes:
         return found
     new = np.array([*(index >= searched for index in solved), *[False] * len(known)])
     for _ in range(_PASSES):
@@ -55,9 +54,8 @@ def search_globally(
             rows = range(first, min(first + _CHUNK, len(own)))
             tails = {row: each for row in rows if (each := pool.shortcuts(row, new))}
             jobs: list[_Job] = [(own[r][0], each, [], own[r][1]) for r, each in tails.items()]
-            for row, better in zip(
-                tails, workers.solve(attempt, jobs, "Global search", LOST), strict=True
-            ):
+            results = workers.solve(attempt, jobs, "Global search", LOST)
+            for row, better in zip(tails, results, strict=True):
                 if better.modes:
                     before, after = found[solved[row]], better.modes[0]
                     gains[row] = own[row][1].cost - after.trajectory.cost
@@ -134,12 +132,10 @@ def _attempt(plant: Plant, solver: OCPSolver, spread: Array, starts: int, job: _
             chosen.append(run)
     nearby = [*chosen[bool(best) :][:_POLISHED], *guesses]
     optima = multistart(plant, solver, scenario, (), nearby, all_modes=False) if nearby else LOST
+    if best is None and not optima.modes:
+        return find_optima(plant, solver, scenario, range(starts), all_modes=False)
     if best is None:
-        return (
-            optima
-            if optima.modes
-            else find_optima(plant, solver, scenario, range(starts), all_modes=False)
-        )
+        return optima
     wins = optima.modes and optima.modes[0].trajectory.cost < best.cost - _SMALL_GAIN * best.size
     return optima if wins else LOST
 

@@ -131,9 +131,8 @@ def multistart(
         else:
             _merge(plant, accurate, solution.trajectory, found_by)
     if accurate:
-        return Optima(
-            SolveStatus.SOLVED, _ranked(plant, accurate), dearer=left_out, failed=frozenset(failed)
-        )
+        modes = _ranked(plant, accurate)
+        return Optima(SolveStatus.SOLVED, modes, dearer=left_out, failed=frozenset(failed))
     return _without_solution(unsolved, feasible=feasible or bool(rough))
 
 

@@ -45,6 +45,5 @@ def _predicted(path: Mapping[float, Trajectory], width: float) -> Trajectory:
     if wider == narrower or before.steps != last.steps:
         return last
     share = (narrower - width) / (wider - narrower)
-    return replace(
-        last, x=last.x + share * (last.x - before.x), u=last.u + share * (last.u - before.u)
-    )
+    x, u = last.x + share * (last.x - before.x), last.u + share * (last.u - before.u)
+    return replace(last, x=x, u=u)

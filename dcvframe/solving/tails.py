@@ -51,10 +51,8 @@ class Pool:
         self._to_go = np.cumsum(costs[:, ::-1], axis=1)[:, ::-1]
         left = np.array([[s.steps] for s, _ in solved]) - steps
         points = self._points(x, d, left)
-        self._sizes = np.ptp(points, axis=(0, 1)) / 2
-        self._sizes[np.flatnonzero(periods(plant))] = periods(plant)[periods(plant) > 0] / (
-            2 * np.pi
-        )
+        self._sizes, circular = np.ptp(points, axis=(0, 1)) / 2, np.flatnonzero(periods(plant))
+        self._sizes[circular] = periods(plant)[circular] / (2 * np.pi)
         self._sizes[self._sizes == 0] = 1
         self.spread = self._sizes[: len(plant.states)]
         self._paths = Tails(x, u, _gains(plant, x, u, d, self.spread))
@@ -123,12 +121,12 @@ def followed(plant: Plant, scenario: Scenario, tails: Tails) -> list[tuple[Traje
         u[going, step], held = wanted.clip(*plant.input_bounds), np.tile(d, (len(going), 1))
         after = stepper.advance_each(x[going, step], u[going, step], held, np.full(len(going), dt))
         x[going, step + 1], costs[going, step] = after[:, :-1], after[:, -1]
-        sound = np.isfinite(after).all(axis=1)
+        finite = np.isfinite(after).all(axis=1)
         done = np.full(len(going), step + 1 == scenario.steps)
         if plant.horizon.kind == "free":
             done = call_rows(plant.stop, after[:, :-1], held)[:, 0] <= 0
-        ends[going[sound & done]] = step + 1
-        if not len(going := going[sound & ~done]):
+        ends[going[finite & done]] = step + 1
+        if not len(going := going[finite & ~done]):
             break
     runs = []
     for row in np.flatnonzero(ends):
@@ -144,24 +142,20 @@ def _gains(plant: Plant, x: Array, u: Array, d: Array, sizes: Array) -> Array:
     n_x, reach = x.shape[2], np.ptp(scales(plant).u, axis=0) / 2
     units = np.append(sizes, reach)
     points = np.concatenate([x, u, d], axis=2)
-    # Where a path rests, the slopes of the step before serve.
-    moved = (
-        np.abs(np.diff(points[..., : len(units)], axis=1, prepend=np.inf)) > _NUDGE * units
-    ).any(axis=2)
-    (state, inputs, held), lengths = (
-        np.split(points[moved], [n_x, len(units)], axis=1),
-        np.full(moved.sum(), plant.horizon.dt),
-    )
+    # Where a path rests, the Jacobian of the step before serves.
+    changes = np.abs(np.diff(points[..., : len(units)], axis=1, prepend=np.inf))
+    moved = (changes > _NUDGE * units).any(axis=2)
+    state, inputs, held = np.split(points[moved], [n_x, len(units)], axis=1)
+    lengths = np.full(moved.sum(), plant.horizon.dt)
     base, *nudged = (
         integrator(plant, _ROUGH).advance_each(
             state + each[:n_x], inputs + each[n_x:], held, lengths
         )[:, :n_x]
         for each in (0 * units, *np.diag(_NUDGE * units))
     )
-    slopes = np.nan_to_num((np.stack(nudged, axis=2) - base[..., None]) / (_NUDGE * sizes[:, None]))
-    a, b = np.split(
-        slopes.clip(-1e3, 1e3)[np.cumsum(moved).reshape(moved.shape) - 1], [n_x], axis=3
-    )
+    differences = (np.stack(nudged, axis=2) - base[..., None]) / (_NUDGE * sizes[:, None])
+    jacobians = np.nan_to_num(differences).clip(-1e3, 1e3)
+    a, b = np.split(jacobians[np.cumsum(moved).reshape(moved.shape) - 1], [n_x], axis=3)
     gains, value = np.empty((*u.shape, n_x)), np.tile(np.eye(n_x), (len(x), 1, 1))
     # The last step comes first and often, so that its gain is one that can be held.
     for step in [x.shape[1] - 1] * 30 + list(range(x.shape[1]))[::-1]:

@@ -4,7 +4,6 @@ import functools
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory
 from ..signals.scaling import Scaling
-from .counts import SolveCounts
+from .counts import SolveCounts, counted
 from .global_search import search_globally, solve_the_rest
 from .guesses import early_infeasibility
 from .multistart import LOST, Optima, is_large, multistart, same_mode
@@ -50,17 +49,16 @@ def solve_scenarios(
     Unless it is `patient`, it raises `DCVError` early if every one of the first solves fails.
     """
     found: list[Optima] = []
-    while len(found) < min(len(scenarios), _MOST_FROM_ALL_STARTS) and _solved(found) < pilot // 2:
+    most = min(len(scenarios), _MOST_FROM_ALL_STARTS)
+    while len(found) < most and counted(found).solved < pilot // 2:
         block = scenarios[len(found) : len(found) + pilot]
-        settings: Any = {
-            "starts": starts,
-            "all_modes": all_modes,
-            "patient": patient or bool(found),
-        }
-        found += solve_thoroughly(plant, solver, block, workers, **settings)
+        found += solve_thoroughly(
+            plant, solver, block, workers, starts=starts, all_modes=all_modes, patient=patient
+        )
+        patient = True  # only the first block may end the run early
     SolveCounts.of(plant, scenarios, found)  # raises now if nothing can be solved
     found = search_globally(plant, solver, scenarios, found, workers)
-    if many_modes or SolveCounts.of(plant, scenarios, found).many_modes:
+    if many_modes or counted(found).many_modes:
         return solve_the_rest(plant, solver, [*scenarios, *reserve()], found, workers, starts)
     if len(found) == len(scenarios):
         return found
@@ -77,7 +75,7 @@ def solve_scenarios(
         with part_of(len(scenarios), done=len(found)):
             found += workers.solve(solve, jobs(found, batch), "Solving", LOST)
     found = search_globally(plant, solver, scenarios, found, workers)
-    if SolveCounts.of(plant, scenarios, found).many_modes:
+    if counted(found).many_modes:
         return solve_the_rest(plant, solver, [*scenarios, *reserve()], found, workers, starts)
     return found
 
@@ -114,10 +112,6 @@ def solve_thoroughly(
         if enough and not patient and all(each.status is SolveStatus.FAILED for each in found):
             SolveCounts.of(plant, scenarios, found)  # raises, with the cause
     return found
-
-
-def _solved(found: Sequence[Optima]) -> int:
-    return sum(bool(optima.modes) for optima in found)
 
 
 def _solve(
