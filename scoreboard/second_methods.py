@@ -12,6 +12,8 @@ from .internals import setup_of, worst_violation
 from .rows import TOLERANCE
 
 _OTHER_STARTS = (4, 5)  # the optima come from the starts 0 to 3
+_LARGE = 1500  # states times steps, above which IPOPT takes minutes from such a start
+_MANY_STATES = 50  # above which it does so even from the optimum
 _PIECE = 5  # steps
 
 
@@ -21,25 +23,28 @@ def second_solver(row, plant):
     Returns its name, and a function of a scenario and its optimum that gives the best trajectory
     which it finds, or None. A plant with a free final time has no such solver.
     """
+    if len(plant.states) > _MANY_STATES and not plant.constrained:
+        return "L-BFGS-B", functools.partial(by_single_shooting, plant, "L-BFGS-B")
     try:
         setup_of(row, "ocp_solver=riccati")
     except dcv.DCVError:  # then the default is collocation
         if plant.horizon.kind == "free":
             return None
-        return "SLSQP", functools.partial(by_single_shooting, plant)
+        return "SLSQP", functools.partial(by_single_shooting, plant, "SLSQP")
     ipopt = setup_of(row, "ocp_solver=ipopt").ocp_solver
     return "IPOPT", functools.partial(by_collocation, plant, ipopt)
 
 
 def by_collocation(plant, ipopt, scenario, optimum):
-    """Solve from the optimum, if there is one, and from two other starts."""
+    """Solve from the optimum, if there is one, and from two other starts unless it is large."""
     nearby = [optimum] if optimum else []
-    found = dcv.find_optima(plant, ipopt, scenario, _OTHER_STARTS, nearby, all_modes=False)
+    starts = () if optimum and len(plant.states) * plant.horizon.steps > _LARGE else _OTHER_STARTS
+    found = dcv.find_optima(plant, ipopt, scenario, starts, nearby, all_modes=False)
     return found.modes[0].trajectory if found.modes else None
 
 
-def by_single_shooting(plant, scenario, optimum):
-    """Solve with SciPy's SLSQP from the optimum, if there is one, and from a constant input."""
+def by_single_shooting(plant, method, scenario, optimum):
+    """Solve with SciPy's `method` from the optimum, if there is one, and from a constant input."""
     (low, high), sizes = plant.input_bounds, dcv.scales(plant)
     x, u, d = plant.dynamics.sx_in()
     step = ca.Function("step", [x, u, d], [*plant.step(x, u, d, substeps=16)])
@@ -64,18 +69,16 @@ def by_single_shooting(plant, scenario, optimum):
     problem = {
         "jac": numeric(ca.gradient(cost, w)),
         "bounds": [(0, 1)] * w.numel(),
-        "constraints": {
-            "type": "ineq",
-            "fun": numeric(margin),
-            "jac": numeric(ca.jacobian(margin, w)),
-        },
         "options": {"maxiter": 300, "ftol": 1e-12},
     }
+    if method == "SLSQP":
+        jacobian = numeric(ca.jacobian(margin, w))
+        problem["constraints"] = {"type": "ineq", "fun": numeric(margin), "jac": jacobian}
     starts = [np.full(w.numel(), 0.3)]
     starts += [((optimum.u - low) / (high - low)).ravel()] if optimum else []
     runs = []
     for start in starts:
-        found = minimize(numeric(cost), start, method="SLSQP", **problem).x
+        found = minimize(numeric(cost), start, method=method, **problem).x
         u = low + (high - low) * found.reshape(-1, len(low))
         run, finished = dcv.simulate(plant, scenario, lambda step, x, u=u: u[step])
         if finished and worst_violation(plant, scenario, run) <= TOLERANCE:
