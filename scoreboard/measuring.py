@@ -1,5 +1,6 @@
 """One row: its design, timed, and its closed-loop runs against the stored optima."""
 
+import functools
 import json
 import math
 import os
@@ -38,15 +39,14 @@ def measure(row, optima_file, folder):
     A design that passes its time limit ends the process with SIGPROF, even within a solver.
     """
     setup = setup_of(row)
+    stored = functools.partial(optima.load, optima_file, setup.plant, setup.ocp_solver, row.seed)
     try:
-        reference = optima.load(optima_file, setup.plant, setup.ocp_solver, row.seed)
+        if row.required:  # any other is designed without optima too, to see whether that ends
+            stored()
+        seconds = _timed_design(row, folder)
+        reference = stored()
     except optima.StaleError as error:
         return {"problem": str(error)}
-    started = _core_seconds()
-    signal.setitimer(signal.ITIMER_PROF, 60 * row.minutes)
-    _design(row, folder)
-    signal.setitimer(signal.ITIMER_PROF, 0)
-    seconds = _core_seconds() - started
     tested = evaluate_accurately(dcv.load_policy(folder / "policy"), reference)
     failed = dcv.load_dataset(folder / "dataset").counts.failed
     return {"seconds": round(seconds, 1), **figures(row, tested, optima.notes(optima_file), failed)}
@@ -92,6 +92,14 @@ def with_optima(reference, better):
     """Give the reference with these optimal trajectories, by the scenarios' indices."""
     best = tuple(better.get(index, each) for index, each in enumerate(reference.best))
     return replace(reference, best=best)
+
+
+def _timed_design(row, folder):
+    started = _core_seconds()
+    signal.setitimer(signal.ITIMER_PROF, 60 * row.minutes)
+    _design(row, folder)
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    return _core_seconds() - started
 
 
 def _design(row, folder):
