@@ -61,6 +61,21 @@ def steps():
     table(["From plant to policy", "Cores", "Seconds", "Gap, %", "do-mpc ÷ this"], rows)
 
 
+def closed_loop():
+    found = {case: measure("closed_loop", case, cores=2) for case in ("load_step", "cstr")}
+    rows = {
+        "Step of the compiled loop, µs": lambda each: each["loop"],
+        "Step of the exported C, µs": lambda each: each["c"],
+        "Step of the plant alone, µs": lambda each: each["plant"],
+        "Loop ÷ (C + plant)": lambda each: each["loop"] / (each["c"] + each["plant"]),
+        "Accurate simulation ÷ loop": lambda each: each["accurate"] / each["loop"],
+        "Step with the gradient ÷ loop": lambda each: each["gradient"] / each["loop"],
+        "Two threads ÷ two separate processes, in runs a second": lambda each: each["two_cores"],
+        "Peak memory at 204,800 runs ÷ at 4,096": lambda each: each["many"] / each["few"],
+    }
+    table(["", *(f"`{e}`" for e in found)], [[n, *map(f, found.values())] for n, f in rows.items()])
+
+
 def jumps():
     table(["Step of `pendulum`", "Median, µs", "Worst, µs", "Gap, %"], measure("jumps"))
 
@@ -148,7 +163,7 @@ def growth():
 
 if __name__ == "__main__":
     print(f"{platform.platform()}, Python {platform.python_version()}\n")
-    every = steps, jumps, column_step, chips, solves, column, workers, growth, sizes
+    every = steps, closed_loop, jumps, column_step, chips, solves, column, workers, growth, sizes
     parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -12,7 +12,7 @@ from design import pipeline
 
 import dcvframe as dcv
 from dcvframe.deployment.c_files import policy_files
-from dcvframe.evaluation.performance import run_all
+from dcvframe.loop.runs import run_all
 from dcvframe.policy.policy import changed
 
 RUNS, REPEATS = 16, 10

@@ -40,10 +40,14 @@ from .plant.variables import (
     Steps,
 )
 from .policy.branches import BranchDCV
-from .policy.dcv import DCV, Description
-from .policy.network import Activation, Network, NetworkDCV
-from .policy.online_solver import OnlineSolver, Root, RootProblem, Search, Status
+from .policy.dcv import DCV, Arithmetic, Description
+from .policy.network import Activation, Network
+from .policy.network_dcv import NetworkDCV
+from .policy.online_solver import OnlineSolver
 from .policy.policy import Decision, Policy
+from .policy.roots import Root, RootProblem
+from .policy.search import Search
+from .policy.status import Status
 from .signals.features import Features
 from .signals.window import Window
 from .solving.accuracy import solve_from
@@ -61,6 +65,7 @@ __all__ = [
     "DCV",
     "Activation",
     "Algebraic",
+    "Arithmetic",
     "Array",
     "BranchDCV",
     "Component",

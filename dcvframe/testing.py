@@ -22,7 +22,10 @@ from .plant.plant import Plant
 from .plant.scenarios import draw_scenarios, nominal_scenario
 from .plant.variables import Horizon, Input, State
 from .policy.dcv import Description
-from .policy.online_solver import OnlineSolver, RootProblem, Status
+from .policy.online_solver import OnlineSolver
+from .policy.policy import changed
+from .policy.roots import RootProblem
+from .policy.status import Status
 from .signals.window import Window
 from .solving.multistart import find_optima
 from .solving.ocp_solver import OCPSolver, SolveStatus
@@ -81,7 +84,7 @@ def check_dataset_builder(builder: DatasetBuilder, plant: Plant | None = None) -
 
 
 def check_model(model: DCVModel, window_length: int = 1) -> None:
-    """Its DCV steers to the optimum, has the derivative that it states, and survives storing."""
+    """Its DCV steers to the optimum, states its true derivative and arithmetic, and is storable."""
     plant = _regulator()
     window = Window.of(plant, window_length)
     model.check(plant, window)
@@ -100,6 +103,14 @@ def check_model(model: DCVModel, window_length: int = 1) -> None:
     changes = [dcv.evaluate(z + dz)[0] - dcv.evaluate(z - dz)[0] for dz in 1e-6 * np.eye(size)]
     estimated = np.stack(changes, 2) / 2e-6
     _expect(np.allclose(estimated, slopes, atol=1e-4), "The derivative is not h's.")
+    if arithmetic := dcv.arithmetic(policy.law.features):
+        same = changed(policy, dcv=arithmetic.with_weights(arithmetic.weights))
+        _expect(np.allclose(same.law.dcv.evaluate(z)[0], h), "`with_weights` changes the DCV.")
+        decision, features = same.step([0.3]), policy.law.features
+        root = features.input_scaling.scale(decision.u)[None]
+        there = dcv.evaluate(features(root, window.first(np.array([0.3])))[0])[0]
+        is_root = decision.status is not Status.ROOT or np.abs(there).max() < 1e-6
+        _expect(is_root, f"The `arithmetic` gives an input at which h is {there}, not 0.")
     described = dcv.describe()
     copy = model.restore(Description(json.loads(json.dumps(described.settings)), described.arrays))
     _expect(np.array_equal(copy.evaluate(z)[0], h), "The restored DCV gives another h.")

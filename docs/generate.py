@@ -15,7 +15,7 @@ from dcvframe import testing
 from dcvframe.app.config import compose
 from dcvframe.app.settings import RunSettings
 from dcvframe.base.registry import Registry
-from dcvframe.learning.filter_design import SafetySettings
+from dcvframe.safety.filter_design import SafetySettings
 
 DOCS = Path(__file__).parent
 CONF = DOCS.parent / "conf"
@@ -60,7 +60,7 @@ TOPICS = {
     ),
     "Writing a DCVModel": (
         "DCVModel TrainingTask TuningTask Soap "
-        "Samples Features DCV Description NetworkDCV BranchDCV Network"
+        "Samples Features DCV Arithmetic Description NetworkDCV BranchDCV Network"
     ),
     "Writing an OnlineSolver": "OnlineSolver RootProblem Root Search",
     "Type annotations": "Symbols Array Indices Mask Expression Activation Sampling Kind",

@@ -43,8 +43,8 @@ _COMPONENTS: dict[Kind, list[tuple[str, str, str]]] = {
         ("linear", "models.linear:Linear", "baseline: c = E y, held at zero by PI control"),
     ],
     "online_solver": [
-        ("grid", "online_solvers.grid:Grid", "global search, then polish"),
-        ("newton", "online_solvers.newton:Newton", "safeguarded Newton from the last input"),
+        ("grid", "online_solvers.searches:Grid", "global search, then polish"),
+        ("newton", "online_solvers.searches:Newton", "safeguarded Newton from the last input"),
     ],
     "reader": [("table", "datasets.tables.profiles:read_profiles", "the files of Profiles")],
     "command": [

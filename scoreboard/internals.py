@@ -29,7 +29,7 @@ def setup_of(row, *overrides):
 
 def evaluate_accurately(policy, reference):
     """Run the policy on every scenario with the accurate integrator, and price its end states."""
-    return evaluate(policy, reference, Workers())
+    return evaluate(policy, reference, Workers(), accurate=True)
 
 
 def posed(plant, scenario, optimum):

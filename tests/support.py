@@ -20,8 +20,8 @@ import scipy.linalg
 import dcvframe as dcv
 from dcvframe.app.config import compose
 from dcvframe.app.settings import build_setup
+from dcvframe.estimation.estimator_choice import EstimatorSettings
 from dcvframe.execution.workers import Workers
-from dcvframe.learning.estimator_choice import EstimatorSettings
 from dcvframe.learning.framing import Framing
 from dcvframe.plant.scenarios import nominal_scenario
 from dcvframe.policy.law import Law

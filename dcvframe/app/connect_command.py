@@ -14,7 +14,7 @@ from ..base.errors import DCVError
 from ..connection.log import Log
 from ..connection.tags import read_tags
 from ..deployment.export import write_files
-from ..evaluation.closed_loop import Run
+from ..loop.accurate import Run
 from ..plant.variables import in_seconds
 from ..policy.policy import Policy
 from ..policy.storage import read_policy

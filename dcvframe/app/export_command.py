@@ -7,10 +7,10 @@ from ..base.registry import Registry
 from ..deployment.export import CExport, export, tested_c, write_files
 from ..deployment.trial import read_trial
 from ..evaluation.reference import Reference
-from ..policy.guard import Guard
 from ..policy.law import Law
 from ..policy.storage import read_policy
 from ..report.tables import Table, number, violation
+from ..safety.guard import Guard
 from .config import compose
 from .loading import policy_folder
 

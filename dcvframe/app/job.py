@@ -7,10 +7,10 @@ from typing import Any
 from ..base.arrays import Array
 from ..data.dataset import Dataset, save_dataset
 from ..deployment.trial import write_trial
-from ..evaluation.closed_loop import run_closed_loop
 from ..evaluation.imitation import Imitation, imitation_metrics, split
 from ..evaluation.outcome import Outcome
 from ..execution.pruning import cache_limit, prune
+from ..loop.accurate import run_closed_loop
 from ..plant.scenarios import Scenario, draw_scenarios
 from ..plant.trajectory import readings
 from ..policy.policy import Policy

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..base.errors import DCVError
-from ..policy.policy import Policy, Runtime
+from ..policy.policy import Policy, Runtime, memory_of
 from ..policy.storage import POLICY, StoredPolicy, read_policy
 from .mlflow_access import calling_mlflow, database_file, tracking_uri
 
@@ -23,7 +23,9 @@ def load_policy(source: str | os.PathLike[str], runtime: Runtime = "auto") -> Po
     Raises:
         DCVError: If the policy is missing, damaged or from a newer release.
     """
-    return Policy(open_policy(source).law, runtime)
+    policy = Policy(open_policy(source).law, runtime)
+    memory_of(policy)  # which compiles it now, and not in its first step
+    return policy
 
 
 def open_policy(source: str | os.PathLike[str]) -> StoredPolicy:

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from ..deployment.export import write_files
 from ..deployment.python_package import package_files
-from ..policy.c_model import why_not_compilable
 from ..policy.law import Law
 
 
@@ -17,7 +16,7 @@ def save_model(law: Law, policy: Path, scratch: Path) -> Path:
 
     package, source, code = "dcvframe", "self._folder", []
     requirements = [f"dcvframe>={importlib.metadata.version('dcvframe')}"]
-    if not why_not_compilable(law):
+    if law.tape:
         # Named by its content, since one process may load many.
         files, built = package_files(law, "dcv_policy"), scratch / "dcv_policy"
         package, source = f"dcv_policy_{hashlib.sha256(repr(files).encode()).hexdigest()[:16]}", ""

@@ -13,13 +13,12 @@ from ..base.errors import DCVError
 from ..base.registry import Kind, Registry
 from ..base.validation import construct
 from ..data.dataset_builder import DatasetBuilder
+from ..estimation.estimator_choice import EstimatorSettings
 from ..evaluation.settings import EvaluationSettings
 from ..execution.cache import cache_root
 from ..execution.pruning import cache_limit
 from ..execution.workers import Workers
 from ..learning.dcv_model import DCVModel
-from ..learning.estimator_choice import EstimatorSettings
-from ..learning.filter_design import SafetySettings, scaled_rates
 from ..learning.framing import Framing
 from ..learning.refinement import RefinementSettings
 from ..plant.checks import check_previews
@@ -27,6 +26,7 @@ from ..plant.diagnosis import diagnose
 from ..plant.plant import Plant
 from ..plant.variants import with_ranges, with_rates, with_sensors
 from ..policy.online_solver import OnlineSolver
+from ..safety.filter_design import SafetySettings, scaled_rates
 from ..signals.estimator import hidden_state
 from ..signals.window import Window
 from ..solving.ocp_solver import OCPSolver, WithFallback

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
-from ..evaluation.performance import run_all
 from ..execution.workers import Workers
+from ..loop.runs import run_all
 from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario

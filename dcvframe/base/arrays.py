@@ -1,5 +1,6 @@
-"""The array types used throughout."""
+"""The array types used throughout, and two ways to make one."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -18,3 +19,13 @@ def record(members: Mapping[str, Any]) -> Record:
         n: v if np.asarray(v).dtype.names else np.asarray(v, float) for n, v in members.items()
     }
     return np.array(tuple(parts.values()), [(n, v.dtype, v.shape) for n, v in parts.items()])
+
+
+@functools.cache
+def spread_points(count: int, dimensions: int) -> Array:
+    """Points spread evenly between -1 and 1, by multiples of a generalised golden ratio."""
+    ratio = 2.0
+    for _ in range(60):
+        ratio = (1 + ratio) ** (1 / (dimensions + 1))
+    steps = ratio ** -np.arange(1.0, dimensions + 1)
+    return np.asarray(2 * ((0.5 + np.outer(np.arange(count), steps)) % 1) - 1)

@@ -14,12 +14,12 @@ from asyncua import ua
 from asyncua.sync import Server
 
 from ..base.arrays import Array
-from ..evaluation.closed_loop import Run, run_closed_loop
+from ..loop.accurate import Run, run_closed_loop
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
 from ..policy.arguments import Previews
-from ..policy.online_solver import Status
 from ..policy.policy import Decision
+from ..policy.status import Status
 from ..signals.ports import Ports
 from ..signals.window import Window
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..policy.online_solver import Status
 from ..policy.policy import Decision, Policy, eased
+from ..policy.status import Status
 
 _ROUNDING = 1e-6  # of an input's size, as a node in single precision leaves it
 

@@ -1,6 +1,6 @@
-"""A policy as C99: the runtime's own source, with the policy's numbers as a constant."""
+"""A policy as C99: the code of its tape, behind the functions of its header."""
 
-import re
+import dataclasses
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -9,35 +9,52 @@ import jinja2
 import numpy as np
 
 from ..base.arrays import Array
-from ..evaluation.closed_loop import Controller
-from ..policy.c_model import model_data, sizes
-from ..policy.c_single import EXACT, Build
-from ..policy.c_source import c_number, c_struct, runtime_source
-from ..policy.c_work import work_names, work_types
+from ..base.errors import DCVError
+from ..codegen.c_code import CCode, c_number, c_struct
+from ..loop.accurate import Controller
 from ..policy.law import Law
-from ..policy.online_solver import Status
 from ..policy.policy import Policy
+from ..policy.status import Status
 from ..policy.storage import StoredPolicy
+from ..tape.tape import Tape
 from .footprint import CORTEX_M4
 
 _Run = tuple[Sequence[Array], Sequence[Array]]
 _MOST_NUMBERS = 200_000  # of the runs that are replayed under QEMU
 
 
+@dataclasses.dataclass(frozen=True)
+class Build:
+    """A `lean` one looks for roots from a few points, and forecasts fewer steps."""
+
+    single: bool = False
+    lean: bool = False
+
+
+EXACT = Build()
+
+
+def tape_of(law: Law) -> Tape:
+    if not law.tape:
+        raise DCVError(f"The policy cannot be exported. {law.why_not_compilable}")
+    return law.tape
+
+
 def policy_files(law: Law, prefix: str, build: Build = EXACT) -> dict[str, str]:
     """The header and the source, by file name."""
-    n, own = sizes(law, build), f"{prefix}_"
-    state = c_struct(f"{own}state", law.blank_memory(), f"{own}work work")
-    types = re.sub(r"\bdouble\b", f"{own}real", f"{work_types(n, own)}\n{state}")
-    aliases = "".join(f"typedef {own}{name} {name};\n" for name in work_names(n))
-    runtime = runtime_source(law, f"typedef {own}state memory;\n{aliases}", build)
-    names: Any = {"ports": law.ports, "estimates": law.estimator.names if law.estimator else ()}
+    tape = tape_of(dataclasses.replace(law, lean=True) if build.lean and law.can_be_lean else law)
+    code, real, step = (
+        CCode(tape, ["step"], single=build.single),
+        f"{prefix}_real",
+        tape.entries["step"],
+    )
+    types = c_struct(f"{prefix}_state", tape.memory, real, f"{real} work[{code.work[step] + 1}]")
+    names: Any = {"ports": law.ports, "estimates": law.estimated}
     names["previews"] = [each.name for each in law.ports.readings[len(law.ports.measurements) :]]
     header = render("policy.h", prefix, build, **names, types=types, statuses=Status)
-    source = render(
-        "policy.c", prefix, build, **names, runtime=runtime, data=model_data(law, build)
-    )
-    return {f"{prefix}.h": header, f"{prefix}.c": source}
+    own: Any = {"runtime": code.source(), "step": tape.routines[step].name}
+    own |= {"constants": np.append(tape.constants, 0), "padding": tape.memory["last_input"]}
+    return {f"{prefix}.h": header, f"{prefix}.c": render("policy.c", prefix, build, **names, **own)}
 
 
 def example_files(
@@ -82,7 +99,7 @@ def render(name: str, prefix: str, build: Build = EXACT, **values: Any) -> str:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["string"] = _string
-    environment.filters["numbers"] = lambda value: build.code(_initialiser(value))
+    environment.filters["numbers"] = lambda value, real=f"{prefix}_real": _initialiser(value, real)
     return environment.get_template(f"{name}.in").render(
         p=prefix, P=prefix.upper(), single=build.single, **values
     )
@@ -95,15 +112,10 @@ def _string(text: str) -> str:
     return f'"{"".join(plain)}"'
 
 
-def _initialiser(value: Any) -> str:
-    if names := np.asarray(value).dtype.names:
-        members = [f".{name} = {_initialiser(value[name])}" for name in names]
-    elif np.ndim(value) > 1:
-        members = [_initialiser(row) for row in value]
-    elif np.ndim(value) == 1:
-        return (
-            "{" + textwrap.fill(", ".join(map(c_number, value)), 88, break_on_hyphens=False) + "}"
-        )
-    else:
-        return c_number(float(value))
+def _initialiser(value: Any, real: str) -> str:
+    if np.ndim(value) == 0:
+        return c_number(float(value), real)
+    members = [_initialiser(each, real) for each in value]
+    if np.ndim(value) == 1:
+        return "{" + textwrap.fill(", ".join(members), 96, break_on_hyphens=False) + "}"
     return "{\n" + textwrap.indent(",\n".join(members), "    ") + "\n}"

@@ -10,11 +10,9 @@ from ..evaluation.performance import evaluate
 from ..evaluation.reference import Reference
 from ..execution.compiler import NoCompilerError
 from ..execution.workers import Workers
-from ..policy.c_model import can_be_lean, why_not_compilable
-from ..policy.c_single import Build
 from ..policy.policy import Policy
 from ..policy.storage import StoredPolicy
-from .c_files import example_files, policy_files
+from .c_files import Build, example_files, policy_files, tape_of
 from .comparison import Comparison, in_a_replay, in_closed_loop
 from .exported_c import ExportedC
 from .fmu import fmu_file
@@ -53,7 +51,7 @@ def tested_c(
     check_exportable(stored, prefix)
     law, policy = stored.law, Policy(stored.law)
     python = trial and evaluate(policy, trial, Workers())
-    for build in [Build(single, lean=True)] * (single and can_be_lean(law)) + [Build(single)]:
+    for build in [Build(single, lean=True)] * (single and law.can_be_lean) + [Build(single)]:
         files = policy_files(law, prefix, build)
         try:
             c = ExportedC(law, files, prefix, single=single)
@@ -81,8 +79,7 @@ def check_exportable(stored: StoredPolicy, prefix: str) -> None:
             f"The prefix '{prefix}' is not valid. Use up to 40 ASCII letters, digits and _, "
             "starting with a letter, and neither main nor fmu."
         )
-    if reason := why_not_compilable(stored.law):
-        raise DCVError(f"The policy cannot be exported. {reason}")
+    tape_of(stored.law)
 
 
 def write_files(files: Mapping[str, str | bytes], folder: Path, *, overwrite: bool) -> list[Path]:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
+from ..codegen.library import FLAGS
 from ..execution.compiler import shared_library
 from ..policy.arguments import PreviewReader, Previews
-from ..policy.c_library import FLAGS
 from ..policy.law import Law
-from ..policy.online_solver import Status
-from ..policy.policy import Decision, Policy
+from ..policy.policy import Decision
+from ..policy.status import Status
 
 _SIZE = "\nsize_t state_size(void) { return sizeof(%s_state); }\n"
 
@@ -35,7 +35,7 @@ class ExportedC:
         self._call = {n: library[f"{prefix}_{n}"] for n in ("reset", "step_ahead", "applied")}
         self._state = np.zeros(self.state_bytes // 8 + 1)
         self._real = np.dtype("f" if single else "d")
-        self._law, self.window = law, Policy(law, "numpy").window
+        self._law, self.window = law, law.sensor_window
         self.readings: list[list[Array]] = []
         self.inputs: list[list[Array]] = []
 

@@ -46,5 +46,5 @@ def footprint(files: Mapping[str, str], prefix: str) -> Footprint | None:
             code, data = map(int, sizes.stdout.splitlines()[-1].split()[:2])
         except (OSError, ValueError, subprocess.CalledProcessError):
             return None
-    turns = bool(re.search(r"= (sin|cos|tan)f?\(r\[|#define N_CIRCLE [1-9]", files[source]))
+    turns = bool(re.search(r"MATH\((sin|cos|tan)\)", files[source]))
     return Footprint(target, code + data, sum(map(int, frames)) + _FOR_LIBM[turns])

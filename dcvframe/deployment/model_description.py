@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from ..policy.online_solver import Status
+from ..policy.status import Status
 from ..signals.ports import Ports
 
 # An importer sees the outputs one of its steps late, so it is asked for this many in an interval.

@@ -9,7 +9,7 @@ import casadi as ca
 from ..plant import variables
 from ..plant.equations import Equations
 from ..plant.plant import Plant, fingerprint_of
-from ..signals.tape import from_tape, to_tape
+from ..tape.equations import from_tape, to_tape
 
 _KINDS: dict[str, Any] = {
     name: getattr(variables, name)

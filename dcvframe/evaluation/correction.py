@@ -6,15 +6,16 @@ from dataclasses import replace
 
 from ..base.limits import ACCURACY
 from ..execution.workers import Workers
+from ..loop.accurate import Controller
+from ..loop.runs import run_all
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory
 from ..solving.multistart import Mode, Optima
 from ..solving.ocp_solver import OCPSolver, SolveStatus
-from .closed_loop import Controller
 from .end_state import doubled, lengthened, solve_near
-from .performance import Performance, run_all
+from .performance import Performance
 from .reference import Reference
 
 

@@ -10,8 +10,8 @@ from ..plant.scales import scales
 from ..plant.scenarios import Scenario, nominal_scenario, remainder
 from ..plant.trajectory import Trajectory
 from ..policy.arguments import Previews
-from ..policy.online_solver import Status
 from ..policy.policy import Decision, Policy, overruled
+from ..policy.status import Status
 from ..signals.previews import foreseen
 from ..solving.accuracy import solve_from
 from ..solving.multistart import find_optima

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..base.arrays import Array, Mask
-from ..signals.observer import Observer
-from ..signals.step_model import value_and_slopes
-from .closed_loop import Run
+from ..estimation.observer import Observer
+from ..loop.accurate import Run
+from ..tape.tracing import linearised
 
 _RUNS = 3
 _RANK, _PART = 1e-7, 1e-3
@@ -32,7 +32,7 @@ def _hidden(observer: Observer, run: Run) -> Mask:
     z, rows = observer.start.copy(), []
     for estimate, u in zip(run.estimates, run.trajectory.u, strict=False):
         z[: len(estimate)] = estimate
-        rows.append(value_and_slopes(observer.sloped_sense, z)[1] @ effect)
+        rows.append(linearised(observer.sense, z)[1] @ effect)
         effect = observer.model.linearised(z, u)[1][:, :n] @ effect
         if np.abs(effect / observer.sizes[:, None]).max(initial=0) > 1e3:  # it would drown the rest
             break

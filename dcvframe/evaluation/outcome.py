@@ -9,15 +9,15 @@ import numpy as np
 from ..base.errors import DCVError
 from ..execution.budget import Budget
 from ..execution.workers import Workers
+from ..loop.accurate import Controller, WithoutPreview, run_closed_loop
 from ..plant.diagnosis import inputs_with_jumps
 from ..plant.plant import Plant
 from ..policy.policy import Policy, changed
 from ..signals.estimator import is_fully_measured
-from .closed_loop import Controller, WithoutPreview
 from .confidence import confidence_bound
 from .correction import with_better_optima, with_missed_scenarios
 from .indices import indices
-from .loop import loop_figures
+from .margins import loop_figures
 from .mpc import MPC, affordable_runs
 from .observability import unrevealed
 from .performance import Performance, evaluate, input_travel, worst_soft
@@ -27,6 +27,7 @@ from .stress import stress
 
 _STRESS_SOLVES = 160
 _SLIVER = 0.01
+_CHECKED = 2  # runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,10 @@ def assess(
         mpc = MPC(known, reference.solver, policy, settings.starts)
     if mpc and count == len(reference.scenarios):
         controllers["mpc"] = mpc
-    tested = [evaluate(each, reference, workers) for each in controllers.values()]
+    tested, errors = zip(
+        *(_checked(each, evaluate(each, reference, workers)) for each in controllers.values()),
+        strict=True,
+    )
     performances = dict(
         zip(controllers, with_better_optima(tested, tolerance, workers), strict=True)
     )
@@ -120,6 +124,7 @@ def assess(
             "corrected": reference.corrected,
             "last_gain_percent": None if gain is None else 100 * gain,
             "unpriced": sum(reference.unpriced),
+            "simulation_error_percent": 100 * errors[0],
         },
         "inputs": {"too_wide": _too_wide(reference), "with_jumps": inputs_with_jumps(plant)},
         "confidence": confidence_bound(main, settings),
@@ -137,6 +142,18 @@ def assess(
         }
         metrics["mpc"] = evaluate(mpc, few, workers).metrics() | beside
     return Outcome(policies, performances, metrics, known)
+
+
+def _checked(controller: Controller, found: Performance) -> tuple[Performance, float]:
+    """With its first runs timed in the accurate simulation, and the largest share of their cost
+    by which that differs."""
+    runs, error = list(found.runs), 0.0
+    for index, (scenario, run) in enumerate(zip(found.reference.scenarios[:_CHECKED], runs)):  # noqa: B905
+        if np.isnan(run.step_seconds):
+            again = run_closed_loop(found.plant, controller, scenario)
+            runs[index], own = replace(run, step_seconds=again.step_seconds), run.trajectory
+            error = max(error, abs(again.trajectory.cost - own.cost) / (own.size or 1))
+    return replace(found, runs=tuple(runs)), error
 
 
 def _too_wide(reference: Reference) -> dict[str, list[float]]:

@@ -1,9 +1,8 @@
 """How a policy did against the optimum."""
 
 import functools
-import itertools
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,20 +10,20 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..execution.workers import Workers
+from ..loop.accurate import Controller, Run, run_closed_loop
+from ..loop.runs import run_all
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory, soft_violations
-from ..policy.online_solver import Status
+from ..policy.status import Status
 from ..solving.ocp_solver import OCPSolver
-from .closed_loop import Controller, Run, run_closed_loop
 from .end_state import continued, doubled, is_settled
 from .reference import Reference
 
 # A scenario that starts at the optimum costs nearly nothing, and any loss is huge beside that.
 _LEAST_SHARE_OF_MEAN = 0.01
 BROKEN = 1e6  # a score above every gap, in percent
-_RUNS_IN_A_TASK = 8  # one alone is hardly more work than sending it
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +117,7 @@ class Performance:
         by_run = {name: [run.violations.get(name, 0.0) for run in self.runs] for name in names}
         violations = {name: max(amounts) for name, amounts in by_run.items()}
         paths = [run.trajectory for run in self.runs]
+        timed = [run.step_seconds for run in self.runs if run.step_seconds >= 0]
         return {
             "gap_percent": 100 * self.gap,
             "worst_gap_percent": 100 * float(self.gaps.max()),
@@ -131,7 +131,7 @@ class Performance:
             "steps": {status.name.lower(): statuses[status] for status in Status},
             "input_travel": input_travel(self.plant, paths),
             "clipped_steps": sum(run.clipped for run in self.runs),
-            "step_microseconds": 1e6 * float(np.median([run.step_seconds for run in self.runs])),
+            "step_microseconds": 1e6 * float(np.median(timed or [np.nan])),
         }
 
 
@@ -155,49 +155,38 @@ def input_travel(plant: Plant, runs: Sequence[Trajectory]) -> dict[str, float]:
 
 
 def evaluate(
-    policy: Controller, reference: Reference, workers: Workers, offset: float = 0
+    policy: Controller,
+    reference: Reference,
+    workers: Workers,
+    offset: float = 0,
+    *,
+    accurate: bool = False,
 ) -> Performance:
     """Run the policy on every scenario of the reference, and price where it ends."""
-    bests = (
-        None if no else best for best, no in zip(reference.best, reference.unpriced, strict=True)
-    )
-    run = functools.partial(_priced_run, reference.plant, reference.solver, policy, offset)
-    jobs = list(zip(reference.scenarios, bests, strict=True))
-    return Performance(reference, _in_groups(run, jobs, workers))
+    plant, scenarios = reference.plant, reference.scenarios
+    runs = list(run_all(plant, policy, scenarios, workers, offset, accurate=accurate))
+    jobs = {
+        index: (scenario, run, reference.best[index])
+        for index, (scenario, run) in enumerate(zip(scenarios, runs, strict=True))
+        if plant.horizon.kind == "infinite" and run.finished and not reference.unpriced[index]
+        if not (reference.best[index].steps == scenario.steps and is_settled(run.trajectory))
+    }
+    price = functools.partial(_priced, plant, reference.solver, policy, offset)
+    priced = workers.map(price, list(jobs.values()), "Pricing the end states") if jobs else []
+    for index, run in zip(jobs, priced, strict=True):
+        runs[index] = run
+    return Performance(reference, tuple(runs))
 
 
-def run_all(
-    plant: Plant, policy: Controller, scenarios: Sequence[Scenario], workers: Workers
-) -> tuple[Run, ...]:
-    """One closed-loop run for each scenario."""
-    return _in_groups(functools.partial(run_closed_loop, plant, policy), scenarios, workers)
-
-
-def _in_groups(run: Callable[[Any], Run], jobs: Sequence[Any], workers: Workers) -> tuple[Run, ...]:
-    size = max(1, min(_RUNS_IN_A_TASK, len(jobs) // _RUNS_IN_A_TASK))
-    groups = [jobs[i : i + size] for i in range(0, len(jobs), size)]
-    done = workers.map(functools.partial(_run_each, run), groups, "Simulating the closed loop")
-    return tuple(itertools.chain(*done))
-
-
-def _run_each(run: Callable[[Any], Run], jobs: Sequence[Any]) -> list[Run]:
-    return list(map(run, jobs))
-
-
-def _priced_run(
+def _priced(
     plant: Plant,
     solver: OCPSolver,
     policy: Controller,
     offset: float,
-    job: tuple[Scenario, Trajectory | None],
+    job: tuple[Scenario, Run, Trajectory],
 ) -> Run:
     """Where no inputs keep the constraints from its end, the policy goes on until some do."""
-    (scenario, best), n = job, job[0].steps
-    run = run_closed_loop(plant, policy, scenario, offset)
-    if plant.horizon.kind != "infinite" or best is None or not run.finished:
-        return run
-    if best.steps == n and is_settled(run.trajectory):
-        return run
+    (scenario, run, best), n = job, job[0].steps
     longer, long = run, doubled(plant, scenario)
     for steps in sorted({min(n + more, 2 * n) for more in (0, 1, 3, 9, n // 2, n)}):
         if steps > n:

@@ -14,7 +14,7 @@ from ..execution.progress import progress
 from ..plant.plant import Plant
 from ..policy.branches import BranchDCV
 from ..policy.dcv import DCV, Description
-from ..policy.network import NetworkDCV
+from ..policy.network_dcv import NetworkDCV
 from ..signals.features import Features
 from ..signals.window import Window
 from .soap import Soap

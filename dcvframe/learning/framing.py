@@ -7,27 +7,27 @@ import numpy as np
 
 from ..data.dataset_builder import TAIL
 from ..data.recording import Recording, Samples
+from ..estimation.estimator_choice import EstimatorSettings, why_no_observer
+from ..estimation.observer import Observer
+from ..estimation.observer_design import design_observer
+from ..estimation.probes import Probes
 from ..execution.workers import Workers
 from ..plant.plant import Plant
 from ..plant.scenarios import draw_scenarios
 from ..plant.variants import with_back_off, with_known_state
-from ..policy.guard import Guard
-from ..policy.safety_filter import SafetyFilter
 from ..policy.switching import Switching
+from ..safety.back_off import typical_back_off
+from ..safety.filter_design import SafetySettings, design_guard, guarded_rows, scaled_rates
+from ..safety.guard import Guard
+from ..safety.safety_filter import SafetyFilter
 from ..signals.estimator import hidden_state, is_fully_measured
-from ..signals.observer import Observer
 from ..signals.ports import Ports
 from ..signals.window import Window
 from ..solving.accuracy import solve_from
 from ..solving.global_search import best_of
 from ..solving.ocp_solver import OCPSolver
 from ..solving.warm_starts import solve_scenarios
-from .back_off import typical_back_off
-from .discretisation import is_storable
-from .estimator_choice import EstimatorSettings, why_no_observer
-from .filter_design import SafetySettings, design_guard, guarded_rows, scaled_rates
-from .observer_design import design_observer
-from .probes import Probes
+from ..tape.equations import is_storable
 
 _PILOT = 16
 _KEPT = (1, 1 / 4)  # shares of the back-off, of which the first that is feasible is taken

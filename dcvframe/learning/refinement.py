@@ -10,10 +10,11 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from ..data.dataset import Dataset
 from ..evaluation.correction import with_better_optima
 from ..evaluation.mpc import MPC, affordable_runs
-from ..evaluation.performance import BROKEN, Performance, evaluate, run_all
+from ..evaluation.performance import BROKEN, Performance, evaluate
 from ..evaluation.reference import Reference
 from ..evaluation.settings import EvaluationSettings
 from ..execution.budget import Budget
+from ..loop.runs import run_all
 from ..plant.plant import Plant
 from ..plant.scenarios import draw_scenarios, random_stream
 from ..policy.policy import Policy
@@ -129,7 +130,7 @@ class Refinement:
         """None if tuning is not wanted, or does not apply to such a policy."""
         tuner = Tuner(
             plant=self.trainer.plant,
-            features=of.policy.law.features,
+            law=of.policy.law,
             samples=of.dataset.samples,
             cost=of.validation.typical_cost,
             seed=self.trainer.seed,

@@ -4,20 +4,21 @@ import casadi as ca
 import numpy as np
 
 from ..data.recording import Samples
+from ..plant.discretisation import discretised
 from ..plant.plant import Plant
 from ..plant.step import symbols
 from ..plant.symbols import Expression
 from ..policy.rollout import Rollout
+from ..safety.constraint_rows import constraint_rows, terminal_rows
 from ..signals.estimator import hidden_state
 from ..signals.features import Features
-from .constraint_rows import constraint_rows, terminal_rows
-from .discretisation import discretised, is_storable
+from ..tape.equations import is_storable
 
 _STEPS = 32  # with 10, the cost-to-go's errors decide too many choices
 _ACCURATE = 3e-4  # of the states' sizes
 _PROBES = 256
-# A violation up to this share of a constraint's spread is free, since the filter removes it. One
-# of the whole spread costs this many ranges of the cost-to-go.
+# A violation up to this share of a constraint's scale is free, since the filter removes it. One
+# of the whole scale costs this many ranges of the cost-to-go.
 _FREE, _PENALTY = 0.01, 10.0
 
 
@@ -30,13 +31,13 @@ def design_rollout(plant: Plant, features: Features, samples: Samples) -> Rollou
     steps = discretised(plant, points, probes.u, _ACCURATE)
     low, high = ca.horzsplit(plant.reach(x))
     acting = ca.fmin(ca.fmax(u, low), high) if plant.move_limits else u
-    x_next, cost = plant.step(x, acting, d, substeps=steps.substeps, stiff=steps.stiff)
+    x_next, cost = steps.step(x, acting, d)
     z_next, weight = ca.vertcat(x_next, d), _PENALTY * np.ptp(samples.cost_to_go)
     stops: Expression = 0
     if plant.horizon.kind == "free":
         before, after = plant.stop(x, d), plant.stop(x_next, d)
         stops = after <= 0
-        cost *= ca.if_else(stops, ca.fmax(before, 0) / ca.fmax(before - after, 1e-300), 1)
+        cost *= ca.if_else(stops, ca.fmax(before, 0) / ca.fmax(before - after, 1e-30), 1)
     if plant.constrained:
         rows = constraint_rows(plant, points, probes.u, np.zeros(z.shape[0])).function
         cost += weight * ca.sum1(ca.fmax(rows(z, acting, z_next) - _FREE, 0))

@@ -14,26 +14,25 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..data.dataset import Dataset
-from ..evaluation.performance import run_all
 from ..execution.digest import digest
 from ..execution.journal import open_journal
 from ..execution.workers import Workers
+from ..loop.runs import run_all
 from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario, random_stream
 from ..plant.step import symbols
-from ..policy.branches import BranchDCV
 from ..policy.dcv import DCV
 from ..policy.law import Law
 from ..policy.online_solver import OnlineSolver
 from ..policy.policy import Policy, changed
+from ..safety.soft_limits import design_soft_limits
 from ..signals.estimator import hidden_state
 from ..signals.features import Features
 from ..signals.scaling import Scaling
 from .dcv_model import DCVModel, TrainingTask
 from .framing import Surroundings
 from .rollout_design import design_rollout
-from .soft_limits import design_touch_up
 
 _TUNING_SCENARIOS, _CHOOSING_SCENARIOS = 8, 64
 _SHORTER_FORECASTS = (4, 12)
@@ -95,7 +94,8 @@ class Trainer:
         designed = functools.cache(lambda: design_rollout(self.plant, features, samples))
 
         def policy(dcv: DCV, around: Surroundings) -> Policy:
-            rollout = designed() if isinstance(dcv, BranchDCV) else None
+            arithmetic = dcv.arithmetic(features)
+            rollout = designed() if arithmetic and arithmetic.cost_to_go else None
             parts = features, dcv, self.solver, around.safety, rollout, around.observer
             return Policy(Law(around.ports, *parts, around.switching))
 
@@ -156,8 +156,8 @@ class Trainer:
             lengths = _SHORTER_FORECASTS if relaxed else [rollout.steps // 2]
             shorter = (dataclasses.replace(rollout, steps=each) for each in lengths)
             best("rollout", [*[None] * relaxed, *shorter, rollout])
-        if dataset.scenarios and (touch_up := design_touch_up(self.plant, features, samples)):
-            best("touch_up", [None, touch_up])
+        if dataset.scenarios and (soft := design_soft_limits(self.plant, features, samples)):
+            best("soft_limits", [None, soft])
         return changed(policy(dcv, self.around), **parts)
 
     def _takes_one_branch(self, dataset: Dataset, *, first: bool) -> bool:

@@ -1,11 +1,11 @@
 """The last step of a design: descending the closed-loop cost, with penalties for constraints."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from itertools import accumulate
-from typing import Any
 
+import casadi as ca
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -14,28 +14,33 @@ from ..data.recording import Samples
 from ..execution.digest import digest
 from ..execution.journal import Journal, open_journal
 from ..execution.workers import Workers
+from ..loop.batch import ClosedLoop
+from ..loop.runs import compiled_loop
+from ..loop.step import Penalty
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario, draw_scenarios, random_stream
-from ..policy.dcv import DCV
-from ..policy.network import Network, NetworkDCV, direct_gain
+from ..plant.scenarios import draw_scenarios, random_stream
+from ..plant.step import symbols
+from ..policy.dcv import Weights
+from ..policy.finders import Explicit
+from ..policy.law import Law
 from ..policy.policy import Policy, changed
-from ..signals.features import Features
+from ..safety.constraint_rows import constraint_rows, terminal_rows
+from ..safety.safety_filter import SafetyFilter
+from ..signals.ports import Ports
 from .dcv_model import DCVModel, TuningTask
-from .discretisation import is_storable
-from .loop_gradients import Loop
 from .trainer import Trainer
 
 _ITERATIONS = (200, 600, 1800)  # in each stage
-_MOST_SECONDS, _FOR_AN_OPERATION, _FOR_AN_INTERVAL = 500, 4e-9, 4e-4  # on a typical core
+_MOST_SECONDS = 500  # on a typical core
 _BATCH, _HELD_OUT, _PROBES = 64, 256, 256
+_TOLERANCE = 1e-2  # of the integrator's estimate, which is far above its true error
 _MOST_NUMBERS = 2e7  # in the scenarios that a stage draws its batches from
 _STEP_SIZES = 1.6e-2 / 2.0 ** np.arange(12)
 _STEP_TO_PROBE = 16  # a step's size over that of the random change that tests it
 _DIVERGED = 5.0, 0.1  # violations, in scales of a constraint
+_ROOM, _MOST_ROOM = 12, 0.05  # times a filter's typical back-off, and in scales
 _SHORT = 60  # steps of a horizon
 _RESULT = 0  # its key in the journal, where the model's keys are names
-
-Weights = Mapping[str, Array]
 
 
 @dataclass(frozen=True)
@@ -48,14 +53,14 @@ class Stage:
 
 @dataclass(frozen=True, kw_only=True)
 class Tuner:
-    """For policies on the `plant` whose optima the `samples` hold; a typical one costs `cost`.
+    """For laws like `law`, on the `plant` whose optima the `samples` hold and typically `cost`.
 
     Where some scenarios are `infeasible`, a run that breaks a constraint by much is taken for one.
     The plant's limits hold the filter's `back_off`.
     """
 
     plant: Plant
-    features: Features
+    law: Law
     samples: Samples
     cost: float
     seed: int
@@ -65,29 +70,27 @@ class Tuner:
     _done: dict[str, Weights] = field(default_factory=dict)
 
     def takes(self, policy: Policy) -> bool:
-        """Whether its input is one network's output, from the present measurements alone."""
-        plant, law, window = self.plant, policy.law, self.features.window
-        present = window.past_inputs == 0 and not window.previews
-        prompt = all((each.every, each.delay) == (1, 0) for each in plant.measurements)
-        timed = plant.horizon.kind != "free" and plant.horizon.steps > 1
-        smooth = not (law.switching or plant.switches) and is_storable(plant.measure, plant.path)
-        return bool(direct_gain(law.dcv, law.features)) and present and prompt and timed and smooth
+        """Whether its DCV gives one input directly, and the loop with it compiles."""
+        law = policy.law
+        smooth = isinstance(law.finder, Explicit) and not (law.rollout or law.switching)
+        return bool(smooth and law.arithmetic and law.arithmetic.weights and self._loop_of(law))
 
     def lengths(self) -> Iterator[int]:
         """The iterations of ever longer stages, for as long as the plant's size allows."""
         for length, total in zip(_ITERATIONS, accumulate(_ITERATIONS), strict=True):
-            if self._loop.compiles and self.seconds(total) <= _MOST_SECONDS:
+            if self.seconds(total) <= _MOST_SECONDS:
                 yield length
 
     def seconds(self, iterations: int) -> float:
         """By a count of operations and no clock, so that a design depends only on its seed."""
-        interval = _BATCH * self._loop.operations * _FOR_AN_OPERATION + _FOR_AN_INTERVAL
-        return float(iterations * self.plant.horizon.steps * interval)
+        return iterations * _BATCH * self._seconds_for_a_run
 
     def tuned(self, policy: Policy, stage: Stage, trainer: Trainer) -> Policy:
         """The policy after the descent by the trainer's model, which adds to its curves."""
-        loop = _NetworkLoop(self._loop, policy.law.dcv, self.features)
-        start = dict(loop.weights), policy.law.dcv.describe().settings
+        arithmetic, loop = policy.law.arithmetic, self._loop_of(policy.law)
+        if not (arithmetic and loop):
+            return policy
+        start = dict(arithmetic.weights), policy.law.dcv.describe().settings
         problem = self.plant, self.samples.digest, self.cost, self.seed, self.infeasible
         # The baseline is often the same network, and then takes no more time.
         if (name := digest((problem, stage, start))) not in self._done:
@@ -100,18 +103,39 @@ class Tuner:
                     for point in journal.entries[_RESULT][1]:
                         log(*point)
                 else:
-                    journal.write(
-                        _RESULT, self._descended(loop, stage, trainer.model, journal, log)
-                    )
+                    tuned = self._descended(loop, start[0], stage, trainer.model, journal, log)
+                    journal.write(_RESULT, tuned)
                 self._done[name] = journal.entries[_RESULT][0]
-        return changed(policy, dcv=loop.with_weights(self._done[name]))
+        return changed(policy, dcv=arithmetic.with_weights(self._done[name]))
+
+    def _loop_of(self, law: Law) -> ClosedLoop | None:
+        """The law alone on the plant whose state it reads, with only its limits on moves."""
+        ports, window = Ports.of(self.plant), law.features.window
+        rates = law.safety and SafetyFilter(ports, window, law.safety.rates, None)
+        bare = Law(ports, law.features, law.dcv, law.solver, rates)
+        return compiled_loop(self.plant, bare, self.workers, _TOLERANCE, self._penalty)
 
     @functools.cached_property
-    def _loop(self) -> "_CostedLoop":
-        probes = self.samples[:: -(-len(self.samples) // _PROBES)]
-        z = self.features.estimate(probes.windows)
-        penalty, diverged = self._horizon_factor * self.cost, _DIVERGED[self.infeasible]
-        return _CostedLoop(self.plant, self.features, z, probes.u, penalty, diverged, self.back_off)
+    def _seconds_for_a_run(self) -> float:
+        loop = self._loop_of(self.law)
+        scenarios = draw_scenarios(self.plant, _BATCH, "random", self.seed, "tuning's work")
+        return loop.seconds_for_a_gradient(scenarios) / _BATCH if loop else np.inf
+
+    @functools.cached_property
+    def _penalty(self) -> Penalty:
+        """Where the limits hold a filter's narrow back-off they get more room, so that the filter
+        need not act each time that the estimate is less certain than usual."""
+        plant, probes = self.plant, self.samples[:: -(-len(self.samples) // _PROBES)]
+        z, (x, _, d) = self.law.features.estimate(probes.windows), symbols(plant)
+        rows = constraint_rows(plant, z, probes.u, np.zeros(z.shape[1]))
+        typical = np.array([self.back_off.get(each, 0) for each in rows.places]) / rows.sizes
+        room, own = np.clip(_MOST_ROOM, typical, _ROOM * typical) - typical, rows.function.sx_in()
+        return Penalty(
+            running=ca.Function("running", own, [ca.densify(rows.function(*own) + room)]),
+            final=ca.Function("final", [x, d], [ca.densify(terminal_rows(plant, z, x, d))]),
+            weight=self._horizon_factor * self.cost,
+            diverged=_DIVERGED[self.infeasible],
+        )
 
     @property
     def _horizon_factor(self) -> float:
@@ -120,23 +144,24 @@ class Tuner:
 
     def _descended(
         self,
-        loop: "_NetworkLoop",
+        loop: ClosedLoop,
+        start: Weights,
         stage: Stage,
         model: DCVModel,
         journal: Journal,
         log: Callable[[int, Mapping[str, float]], None],
     ) -> tuple[Weights, list[tuple[int, Mapping[str, float]]]]:
         """The model's weights if they do better on held-out scenarios, and what it logged."""
-        plant, start, purpose = self.plant, loop.weights, f"tuning for {stage.iterations}"
+        plant, purpose = self.plant, f"tuning for {stage.iterations}"
         numbers = plant.horizon.steps * (len(plant.disturbances) + len(plant.measurements))
         count = _HELD_OUT + max(_BATCH, min(8 * stage.iterations, int(_MOST_NUMBERS / numbers)))
         scenarios = draw_scenarios(plant, count, "random", self.seed, purpose)
         held_out, rng = scenarios[:_HELD_OUT], random_stream(self.seed, purpose)
-        finite = np.isfinite(before := loop.costs(start, held_out))
+        finite = np.isfinite(before := loop.objectives(start, held_out))
 
         def rise(weights: Weights) -> float:
             """A run that now diverges counts as costing twice as much."""
-            rises = np.fmin(loop.costs(weights, held_out)[finite] - before[finite], self.cost)
+            rises = np.fmin(loop.objectives(weights, held_out)[finite] - before[finite], self.cost)
             return float(rises.mean()) if finite.any() else np.inf
 
         # The step size is the largest whose random probe loses no more than there is to gain.
@@ -174,43 +199,3 @@ class Tuner:
 def _finite_mean(costs: Array) -> float:
     finite = costs[np.isfinite(costs)]
     return float(finite.mean()) if len(finite) else np.inf
-
-
-class _CostedLoop(Loop):
-    """Keeps the costs of its latest runs, which `gradient` computes but does not give."""
-
-    def _run(self, law: Network, x: Array, given: Array) -> Any:
-        self.latest_costs, *others = super()._run(law, x, given)
-        return self.latest_costs, *others
-
-
-class _NetworkLoop:
-    """The loop of a `NetworkDCV` by its weights: a matrix for each layer, with the bias last."""
-
-    def __init__(self, loop: _CostedLoop, dcv: DCV, features: Features) -> None:
-        assert isinstance(dcv, NetworkDCV)
-        self._loop, self._dcv, self._columns = loop, dcv, features.context_columns
-        self._gain, h = direct_gain(dcv, features), dcv.h
-        law = replace(h, weights=(h.weights[0][:, self._columns], *h.weights[1:]))
-        law = law.times(-1 / self._gain)
-        layers = enumerate(zip(law.weights, law.biases, strict=True))
-        self.weights: Weights = {f"layer{i}": np.column_stack(each) for i, each in layers}
-
-    def with_weights(self, weights: Weights) -> DCV:
-        found, h = self._law(weights).times(-self._gain), self._dcv.h
-        first = np.zeros_like(h.weights[0])
-        first[:, self._columns] = found.weights[0]
-        h = replace(h, weights=(first, *found.weights[1:]), biases=found.biases)
-        return replace(self._dcv, h=h)
-
-    def costs(self, weights: Weights, scenarios: Sequence[Scenario]) -> Array:
-        return self._loop.costs(self._law(weights), *self._loop.table(scenarios))
-
-    def gradient(self, weights: Weights, scenarios: Sequence[Scenario]) -> tuple[Array, Weights]:
-        layers = self._loop.gradient(self._law(weights), *self._loop.table(scenarios))
-        return self._loop.latest_costs, dict(zip(self.weights, layers, strict=True))
-
-    def _law(self, weights: Weights) -> Network:
-        layers = [weights[name] for name in self.weights]
-        matrices = tuple(each[:, :-1].copy() for each in layers)
-        return replace(self._dcv.h, weights=matrices, biases=tuple(each[:, -1] for each in layers))

@@ -7,14 +7,14 @@ import numpy as np
 
 from ..base.arrays import Array, Indices
 from ..data.recording import Samples
-from ..evaluation.closed_loop import Run
 from ..evaluation.performance import Performance
+from ..loop.accurate import Run
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory, readings
 from ..plant.variables import Process
-from ..policy.branches import BranchDCV
 from ..policy.law import Law
+from ..signals.features import window_features
 
 _WORST_SHARE = 0.5
 _STATES_IN_A_RUN, _STATES_WITH_MANY_MODES = 6, 2
@@ -137,9 +137,8 @@ def _surprises(known: Plant, law: Law, scenario: Scenario, run: Run) -> Array:
     """By how much each step raised the predicted total cost; without a prediction, its cost."""
     path = run.trajectory
     rises = path.costs.copy()
-    if isinstance(law.dcv, BranchDCV) and path.steps:
-        predicted = law.dcv.cost_to_go(
-            law.features(0 * path.u, _windows(known, law, scenario, run))[0]
-        )
+    if law.arithmetic and (cost_to_go := law.arithmetic.cost_to_go) and path.steps:
+        windows = _windows(known, law, scenario, run)
+        predicted = np.array([cost_to_go(window_features(law.features, each)) for each in windows])
         rises += np.diff(predicted, append=predicted[-1] if known.horizon.kind == "infinite" else 0)
     return np.nan_to_num(rises)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..evaluation.closed_loop import run_closed_loop
 from ..evaluation.reference import Reference
+from ..loop.accurate import run_closed_loop
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario, remainder
 from ..plant.trajectory import Trajectory

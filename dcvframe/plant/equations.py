@@ -59,9 +59,11 @@ class Tracer:
         inputs: Sequence[Input],
         disturbances: Sequence[Disturbance],
         algebraics: Sequence[Algebraic],
+        strays: set[str],
     ) -> None:
         """The declarations have no vectors left, only their entries."""
         self._states, self._disturbances, self._algebraics = states, disturbances, algebraics
+        self._strays = strays
         groups: Any = states, inputs, disturbances, algebraics
         x, u, d, z = columns = [ca.SX.sym("v", len(each)) for each in groups]
         self._arguments = [x, u, d, time := ca.SX.sym("t"), z]
@@ -71,7 +73,7 @@ class Tracer:
         every = {"t": time}
         for group, symbols in zip(groups, columns, strict=True):
             first = 0
-            for name, size in vector_sizes([each.name for each in group]).items():
+            for name, size in vector_sizes([each.name for each in group], strays).items():
                 every[name] = symbols[first : first + size]
                 self._units.setdefault(name, group[first].unit)
                 first += size
@@ -179,7 +181,7 @@ class Tracer:
         """A vector's expressions may come under its own name, or under those of its entries."""
         values, names = trace(what, function, self._v), [each.name for each in variables]
         keys = values if isinstance(values, Mapping) else ()
-        return by_name(what, values, vector_sizes(names, apart=keys))
+        return by_name(what, values, vector_sizes(names, self._strays, apart=keys))
 
     def _with_formula(self, sensor: Measurement, value: Expression) -> Measurement:
         symbols = {self._names[each.element_hash()]: each for each in ca.symvar(value)}

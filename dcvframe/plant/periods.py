@@ -45,7 +45,8 @@ def periods(plant: Plant) -> Array:
 
 def wrapped(differences: Array, periods: Array) -> Array:
     """The shortest way round, in each last-axis entry that has a period."""
-    return np.asarray(differences - periods * np.round(differences / (periods + (periods == 0))))
+    turns: Array = np.round(differences / (periods + (periods == 0)))
+    return differences - periods * turns
 
 
 def _cycles(plant: Plant, row: int) -> list[float]:

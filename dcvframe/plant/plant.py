@@ -22,7 +22,7 @@ from .profiles import with_profiles
 from .step import Dynamics, flow, whole_step
 from .symbols import Expression
 from .variables import Algebraic, Disturbance, Horizon, Input, Measurement, State
-from .vectors import entries, preview_names
+from .vectors import entries, preview_names, strays
 
 
 class Plant(Dynamics):
@@ -96,7 +96,8 @@ class Plant(Dynamics):
             self.disturbances = with_profiles(entries(given[1]), horizon)
             self.algebraics = entries(given[2])
             checks.check_variables(plain, self.inputs, self.disturbances, self.algebraics)
-            tracer = Tracer(plain, self.inputs, self.disturbances, self.algebraics)
+            apart = strays([*states, *itertools.chain(*given)])
+            tracer = Tracer(plain, self.inputs, self.disturbances, self.algebraics, apart)
             tracer.model(ode, next_state, residuals)
             tracer.path(running_cost, step_cost, constraints)
             tracer.end(terminal_cost, terminal_constraints, stop)

@@ -40,7 +40,7 @@ def symbols(plant: Dynamics) -> list[Expression]:
 
 
 @functools.lru_cache(maxsize=16)
-def _change(plant: Dynamics) -> ca.Function:
+def change_function(plant: Dynamics) -> ca.Function:
     """The rates of the states and of the cost or, in discrete time, their values a step later.
 
     An integrator overshoots where a tank runs empty, so a root below zero counts as zero.
@@ -48,7 +48,7 @@ def _change(plant: Dynamics) -> ca.Function:
     own = symbols(plant)
     rates = with_roots_from(plant.dynamics, own, -np.inf)
     cost = with_roots_from(plant.running_cost, own, -_OVERSHOOT)
-    return ca.Function("change", own, [ca.vertcat(rates, cost)])
+    return ca.Function("change", own, [ca.densify(ca.vertcat(rates, cost))])
 
 
 def flow(
@@ -88,15 +88,15 @@ def runge_kutta(
     plant: Dynamics, x: Expression, u: Expression, d: Expression, length: float, order: int
 ) -> Expression:
     """The states after one step of Euler's, Kutta's or the classic method, and then its cost."""
-    z, k1 = ca.vertcat(x, 0), _change(plant)(x, u, d)
+    z, k1 = ca.vertcat(x, 0), change_function(plant)(x, u, d)
     if plant.discrete or order == 1:
         return k1 if plant.discrete else z + length * k1
-    k2 = _change(plant)(x + length / 2 * k1[:-1], u, d)
+    k2 = change_function(plant)(x + length / 2 * k1[:-1], u, d)
     if order == 3:
-        k3 = _change(plant)(x + length * (2 * k2 - k1)[:-1], u, d)
+        k3 = change_function(plant)(x + length * (2 * k2 - k1)[:-1], u, d)
         return z + length / 6 * (k1 + 4 * k2 + k3)
-    k3 = _change(plant)(x + length / 2 * k2[:-1], u, d)
-    k4 = _change(plant)(x + length * k3[:-1], u, d)
+    k3 = change_function(plant)(x + length / 2 * k2[:-1], u, d)
+    k4 = change_function(plant)(x + length * k3[:-1], u, d)
     return z + length / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
 
@@ -105,14 +105,16 @@ def rosenbrock(
 ) -> Expression:
     """As `runge_kutta`, by RODAS3 (Sandu et al., 1997): of order 3, and stable however stiff."""
     own = symbols(plant)
-    jacobian = ca.Function("jacobian", own, [ca.jacobian(_change(plant)(*own), own[0])])(x, u, d)
+    jacobian = ca.Function("jacobian", own, [ca.jacobian(change_function(plant)(*own), own[0])])(
+        x, u, d
+    )
     size = jacobian.shape[0]
     matrix = 2 / length * ca.SX.eye(size) - ca.horzcat(jacobian, ca.SX(size, 1))
-    inverse, z, first = ca.inv(matrix), ca.vertcat(x, 0), _change(plant)(x, u, d)
+    inverse, z, first = ca.inv(matrix), ca.vertcat(x, 0), change_function(plant)(x, u, d)
     k1 = inverse @ first
     k2 = inverse @ (first + 4 * k1 / length)
-    k3 = inverse @ (_change(plant)(x + 2 * k1[:-1], u, d) + (k1 - k2) / length)
-    last = _change(plant)(x + (2 * k1 + k3)[:-1], u, d)
+    k3 = inverse @ (change_function(plant)(x + 2 * k1[:-1], u, d) + (k1 - k2) / length)
+    last = change_function(plant)(x + (2 * k1 + k3)[:-1], u, d)
     return z + 2 * k1 + k3 + inverse @ (last + (k1 - k2 - 8 / 3 * k3) / length)
 
 
@@ -133,7 +135,7 @@ class Integrator:
         x, u, d = symbols(plant)
         cost, length = ca.SX.sym("cost"), ca.SX.sym("length")
         z, p = ca.vertcat(x, cost), ca.vertcat(u, d, length)
-        change = _change(plant)(x * sizes, u, d) / self._sizes
+        change = change_function(plant)(x * sizes, u, d) / self._sizes
         flown = ca.SX.sym("flown", z.shape[0])
         sampled = whole_step(plant, x * sizes, u, d, flown[:-1] * sizes, flown[-1] * cost_size)
         whole = ca.vertcat(*sampled) / self._sizes if plant.sampled else flown
@@ -142,7 +144,7 @@ class Integrator:
             end, error = change, 0
         else:
             # Over unit time, so that the length can be a parameter.
-            large = {"never_inline": _change(plant).n_instructions() > _WORTH_A_CALL}
+            large = {"never_inline": change_function(plant).n_instructions() > _WORTH_A_CALL}
             # As written, since the error estimate would miss a step past a root's zero.
             written = ca.vertcat(
                 *(f(x * sizes, u, d) for f in (plant.dynamics, plant.running_cost))

@@ -1,7 +1,10 @@
 """A run of the plant, optimal or not."""
 
+import functools
 from dataclasses import dataclass
+from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array, Indices
@@ -90,30 +93,51 @@ def taken_at(plant: Plant, steps: Indices) -> Indices:
     return np.asarray((steps[:, None] - delay).clip(min=0) // every * every)
 
 
-def violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict[str, float]:
-    """The worst violation of each state bound and constraint, in its own unit; 0 if it is kept.
+@dataclass(frozen=True, eq=False)
+class LimitRows:
+    """The state bounds and constraints as `function(x, u, d, x_next)`, at most zero where kept.
 
-    One that has no value at some step is not known to be kept, and is infinite if nothing is worse.
+    The first `running` ones hold in each interval, and the others at the end of a run.
     """
-    x, d = trajectory.x, scenario.d[: trajectory.steps]
-    low, high = plant.state_bounds
-    outside = np.maximum(low - x[1:], x[1:] - high).T
-    series = [
-        (f"{state.name} bounds", row)
-        for state, row in zip(plant.states, outside, strict=True)
-        if np.isfinite(state.bounds).any()
+
+    names: tuple[str, ...]
+    function: ca.Function
+    running: int
+
+    def by_name(self, largest: Array, undefined: Any) -> dict[str, float]:
+        """A row that was `undefined` in some step is not known to be kept: if its `largest`
+        value is no violation, it counts as an infinite one."""
+        worst: dict[str, float] = {}
+        for name, amount, unknown in zip(self.names, largest.tolist(), undefined, strict=False):
+            worst[name] = max(amount or (np.inf if unknown else 0.0), worst.get(name, 0.0))
+        return worst
+
+
+@functools.lru_cache(maxsize=16)
+def limit_rows(plant: Plant) -> LimitRows:
+    x, u, d, x_next = arguments = plant.path.sx_in()
+    rows = [
+        (f"{state.name} bounds", side * (x_next[row] - bound))
+        for row, state in enumerate(plant.states)
+        for side, bound in zip((-1, 1), map(float, state.bounds), strict=True)
+        if np.isfinite(bound)
     ]
-    series += zip(
-        plant.path_names, call_rows(plant.path, x[:-1], trajectory.u, d, x[1:]).T, strict=True
-    )
-    end = plant.terminal(x[-1], d[-1]).full().ravel()
-    end = np.where(plant.terminal_is_equality, np.abs(end), end)[:, None]
-    series += zip((f"final {name}" for name in plant.terminal_names), end, strict=True)
-    worst: dict[str, float] = {}
-    for name, row in series:  # a constraint may be named like a bound
-        amount = float(np.nanmax(np.append(row, 0))) or (np.inf if np.isnan(row).any() else 0.0)
-        worst[name] = max(amount, worst.get(name, 0.0))
-    return worst
+    rows += zip(plant.path_names, ca.vertsplit(plant.path(x, u, d, x_next)), strict=True)
+    running, ends = len(rows), ca.vertsplit(plant.terminal(x_next, d))
+    for name, end, equal in zip(
+        plant.terminal_names, ends, plant.terminal_is_equality, strict=True
+    ):
+        rows.append((f"final {name}", ca.fabs(end) if equal else end))
+    values = ca.densify(ca.vertcat(ca.SX(0, 1), *(row for _, row in rows)))
+    return LimitRows(tuple(n for n, _ in rows), ca.Function("limits", arguments, [values]), running)
+
+
+def violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict[str, float]:
+    """The worst violation of each state bound and constraint, in its own unit; 0 if it is kept."""
+    x, d, limits = trajectory.x, scenario.d[: trajectory.steps], limit_rows(plant)
+    rows = call_rows(limits.function, x[:-1], trajectory.u, d, x[1:])
+    rows[:-1, limits.running :] = 0
+    return limits.by_name(np.nanmax(rows, axis=0, initial=0), np.isnan(rows).any(axis=0))
 
 
 def soft_violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict[str, float]:

@@ -38,9 +38,17 @@ def entries(declarations: Iterable[_Declared]) -> tuple[_Declared, ...]:
     return tuple(found)
 
 
-def vector_sizes(names: Sequence[str], apart: Container[str] = ()) -> dict[str, int]:
+def strays(declarations: Sequence[Any]) -> set[str]:
+    """The names that look like an entry of a vector beside them, but are declared apart from it."""
+    vectors = {each.name for each in declarations if each.size}
+    return {each.name for each in declarations if (vector_of(each.name) or ("",))[0] in vectors}
+
+
+def vector_sizes(
+    names: Sequence[str], strays: set[str], apart: Container[str] = ()
+) -> dict[str, int]:
     """Joins x[0], x[1] and so on into the vector x, unless one of them is to stay `apart`."""
-    vectors = {name: (vector_of(name) or ("",))[0] for name in names}
+    vectors = {name: "" if name in strays else (vector_of(name) or ("",))[0] for name in names}
     counts, sizes = Counter(vectors.values()), dict[str, int]()
     for vector, run in itertools.groupby(names, vectors.__getitem__):
         own = list(run)

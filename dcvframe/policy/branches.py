@@ -1,16 +1,16 @@
 """A DCV whose branches are known in closed form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
 from ..base.arrays import Array
-from .dcv import DCV, Description
-from .network import Network, NetworkDCV
-
-UNLIKELY = 7.0  # a branch whose gate is this far below the highest, in the logarithm, is no root
-SAME_BRANCH = 0.05  # in scaled inputs
+from ..signals.features import Features
+from .dcv import DCV, Arithmetic, Description, Weights
+from .finders import UNLIKELY, likely_heads
+from .network import Layers, Network
+from .network_dcv import NetworkDCV
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +34,8 @@ class BranchDCV(DCV):
 
     def branches(self, z: Array) -> Array:
         """The likely ones that differ, for one z; likeliest first, shape (n, n_u)."""
-        u, gates = (each[0] for each in self._split(self.heads.output(z[None])))
-        kept: list[Array] = []
-        for head in np.argsort(-gates, kind="stable"):
-            likely = not kept or gates[head] > gates.max() - UNLIKELY
-            inside = u[head].clip(-1, 1)
-            if likely and all(np.abs(inside - k.clip(-1, 1)).max() > SAME_BRANCH for k in kept):
-                kept.append(u[head])
-        return np.array(kept)
+        u, count = likely_heads(*(each[0] for each in self._split(self.heads.output(z[None]))))
+        return u[:count]
 
     def cost_to_go(self, z: Array) -> Array:
         """In the plant's unit of cost, shape (n,)."""
@@ -57,9 +51,25 @@ class BranchDCV(DCV):
         own = slopes[:, : -self.count].reshape(len(z), self.count, n_u, -1)[rows, nearest]
         return z[:, :n_u] - u[rows, nearest], np.eye(n_u, z.shape[1]) - own
 
+    def arithmetic(self, features: Features) -> Arithmetic:
+        heads, value = Layers(self.heads, features), Layers(self.value, features)
+        least, span = np.array([self.least_cost, self.cost_range])
+
+        def candidates(weights: Weights, seen: Array) -> tuple[Array, Array]:
+            u, gates = self._split(heads.output(weights, seen).copy()[None])
+            return u[0], gates[0]
+
+        return Arithmetic(
+            heads.weights,
+            lambda weights: replace(self, heads=heads.network(weights)),
+            candidates=candidates,
+            cost_to_go=lambda seen: least + span * value.output(value.weights, seen)[0] ** 2,
+            cost_range=span,
+        )
+
     @property
     def networks(self) -> NetworkDCV:
-        """The two networks in the form that is stored and compiled."""
+        """The two networks in the form that is stored."""
         return NetworkDCV(self.heads, positive_gain=True, cost=self.value)
 
     def describe(self) -> Description:

@@ -1,38 +1,48 @@
-"""A policy's parts, and one step of it in NumPy. The files in `c/` do the same."""
+"""A policy's parts, and one step of it: estimate, features, roots, choice, filter."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, Protocol, cast
 
-import casadi as ca
 import numpy as np
 
-from ..base.arrays import Array, Mask, Record, record
-from ..plant.calls import call
-from ..signals.features import Features
-from ..signals.observer import Observer
+from ..base.arrays import Array, Record, record
+from ..base.errors import DCVError
+from ..estimation.observer import Observer
+from ..safety.guard import Guard
+from ..safety.safety_filter import Request, SafetyFilter
+from ..signals.features import Features, estimate_at
 from ..signals.ports import Ports
 from ..signals.previews import completed, moved_on
-from .branches import BranchDCV
-from .dcv import DCV
-from .guard import Guard
-from .held_inputs import HeldInputs
-from .online_solver import OnlineSolver, Root, RootProblem, Search, Status
-from .rollout import Rollout
-from .safety_filter import SafetyFilter
+from ..signals.window import Window
+from ..tape.routines import routine
+from ..tape.tape import Tape
+from ..tape.tracing import blank_tape, equation, roundoff, traced
+from ..tape.values import NotTraceableError
+from .dcv import DCV, Arithmetic
+from .finders import Explicit, Finder, Searched, Solved, finder_for
+from .online_solver import OnlineSolver
+from .rollout import Forecaster, Rollout
+from .roots import Roots
+from .status import Status
 from .switching import Switching
 
-HYSTERESIS = 3e-3  # of the range of the cost-to-go
-NEWTON_STEPS = 2  # for each later input of the safety filter's plan
+_LEAN_STEPS = 16  # of a forecast
+
+
+class Projection(Protocol):
+    def apply(self, estimate: Array, u: Array) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Law:
     """All that does not change from step to step.
 
-    `touch_up` gives, from the estimate and a root, an input that keeps soft limits which the root
-    just misses.
+    Attributes:
+        soft_limits: Moves a root onto soft limits that it just misses.
+        lean: Whether it searches and forecasts less, for a small processor.
+        stored_tape: The step that a stored policy came with. A changed copy has none.
     """
 
     ports: Ports
@@ -43,14 +53,12 @@ class Law:
     rollout: Rollout | None = None
     observer: Observer | None = None
     switching: Switching | None = None
-    touch_up: ca.Function | None = None
+    soft_limits: Projection | None = None
+    lean: bool = False
+    stored_tape: Tape | None = dataclasses.field(default=None, init=False)
 
     @property
-    def anchored(self) -> Mask:
-        return np.array([each.name in self.ports.anchored for each in self.ports.inputs])
-
-    @property
-    def prediction(self) -> Guard | HeldInputs | None:
+    def prediction(self) -> Guard | None:
         return self.safety.prediction if self.safety else None
 
     @property
@@ -58,164 +66,205 @@ class Law:
         """The observer, if the DCV reads its estimate."""
         return self.observer if self.observer and self.observer.feeds else None
 
+    @property
+    def estimated(self) -> tuple[str, ...]:
+        """The names of the first entries of the memory's estimate, if the DCV reads it."""
+        return self.estimator.names if self.estimator else ()
+
+    @property
+    def sensor_window(self) -> Window:
+        """What the policy remembers of its readings, and how late it expects them."""
+        window, n_y = self.features.window, len(self.ports.readings)
+        delay = self.estimator.delay if self.estimator else window.delay
+        return dataclasses.replace(window, delay=delay, n_y=n_y)
+
+    @functools.cached_property
+    def finder(self) -> Finder:
+        return finder_for(self.features, self.dcv, self.solver, lean=self.lean)
+
+    @property
+    def arithmetic(self) -> Arithmetic | None:
+        """The DCV's, if the step uses it."""
+        return None if isinstance(self.finder, Solved) else self.finder.arithmetic
+
+    @property
+    def why_not_compilable(self) -> str:
+        """For a law that has no tape."""
+        return self.finder.reason if isinstance(self.finder, Solved) else ""
+
+    @property
+    def can_be_lean(self) -> bool:
+        lean = dataclasses.replace(self, lean=True).finder
+        long = bool(self.rollout and self.rollout.steps > _LEAN_STEPS)
+        return long or (isinstance(lean, Searched) and lean.lean)
+
+    @functools.cached_property
+    def tape(self) -> Tape | None:
+        """With the entries "step" for `decide` and "roots" for `candidates`."""
+        if self.stored_tape or not self.arithmetic:
+            return self.stored_tape
+        y, previews = np.zeros(len(self.ports.measurements)), np.zeros(self._n_previews)
+        tape = blank_tape(self.blank_memory(), self.arithmetic.weights)
+        try:
+            tape = traced(tape, "step", self.decide, y, y, previews, self.ports.radius)
+            return traced(tape, "roots", self.candidates, y, y, previews)
+        except NotTraceableError as error:
+            kind = type(self.dcv).__name__
+            raise DCVError(f"The `arithmetic` of {kind} cannot be traced: {error}.") from error
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The finder holds local functions, so it is made again."""
+        return {name: value for name, value in vars(self).items() if name != "finder"}
+
     def blank_memory(self) -> Record:
-        """What is kept from step to step. The C struct is generated from this."""
-        window, own = self.features.window, self.observer.blank_memory() if self.observer else {}
+        """What is kept from step to step."""
+        if self.stored_tape:
+            return self.stored_tape.memory.copy()
+        window, guarded = self.features.window, bool(self.prediction)
         # The flags are 1 once the window is filled, once `last_input` is real, and after filtering.
         numbers = dict.fromkeys(["started", "known", "residual", "filtered"], 0)
         past = {"window": np.zeros(window.size), "last_input": window.padding}
+        own = self.observer.blank_memory(guarded=guarded) if self.observer else {}
         dwell = self.switching.blank_memory() if self.switching else {}
         return record({**past, **numbers, **own, **dwell})
 
-    def blank_arguments(self) -> Record:
-        """The measurements, 1 for each that is lost, a scaled input to take for the root, and the
-        previews with one entry to spare. NaN stands for none."""
-        y, u = np.zeros(len(self.ports.measurements)), np.full(len(self.ports.inputs), np.nan)
-        previews = np.full(self.features.window.n_previewed + 1, np.nan)
-        return record({"y": y, "lost": y, "instead": u, "previews": previews})
+    @routine
+    def decide(self, memory: Record, y: Array, lost: Array, previews: Array, instead: Array) -> int:
+        """Leaves the input in the memory and gives the status, or -1 if a reading cannot be used.
 
-    def observe(self, memory: Record, y: Array, present: Mask) -> tuple[Array, Status]:
-        """Take the readings into the memory. Gives the inputs' scaled biases, and any warning.
-
-        Any previews follow the measurements in y.
+        `lost` is 1 for each reading to skip. `previews` has NaN for those that are not given, and
+        one entry to spare. `instead` is a scaled input to take for the root, or NaN.
         """
-        y, previews = np.split(y, [len(present)])
-        layout, warning = self.features.window, Status.ROOT
-        bias: Array = np.zeros(layout.n_u)
-        if self.observer and self.observer.update(memory, y, present):
-            warning = Status.READING_LOST
-        if self.estimator:
-            y, bias = self.view(memory["estimate"])
-            warning = warning or (Status.MODEL_MISMATCH if memory["alarm"] else Status.ROOT)
-        age = layout.age(memory["window"]) + memory["started"]
-        y = completed(layout, np.append(y[: layout.n_y - len(previews)], previews), age)
-        following = layout.following(memory["window"], memory["last_input"], y)
-        memory["window"] = following if memory["started"] else layout.first(y)
-        return bias, warning
-
-    def last_input(self, memory: Record) -> Array:
-        return self.features.input_scaling.scale(memory["last_input"]).clip(-1, 1)
-
-    def roots(self, window: Array, estimate: Array | None, guess: Array) -> list[Root]:
-        if isinstance(self.dcv, BranchDCV):
-            return [
-                Root(u.clip(-1, 1), Status.SATURATED if np.abs(u).max() > 1 else Status.ROOT, 0.0)
-                for u in self.dcv.branches(self.features(guess[None], window)[0][0])
-            ]
-        return self.solver.solve(root_problem(self.features, self.dcv, window, guess, estimate))
-
-    def decide(self, memory: Record, y: Array, present: Mask, instead: Array | None = None) -> int:
-        """Estimate, find the roots, choose, filter. The input is left in the memory."""
-        bias, warning = self.observe(memory, y, present)
-        window, known, last = memory["window"], bool(memory["known"]), self.last_input(memory)
-        estimate, guess = self.features.estimate(window)[0], (last + bias).clip(-1, 1)
-        root = self._choose(
-            self.roots(window, estimate, guess), window, estimate, guess, known=known
-        )
-        own = call(self.touch_up, estimate, root.u) if self.touch_up else root.u
-        wanted = without_bias(own if instead is None else instead, bias)
-        real, rates = known | self.anchored, self.safety.rates if self.safety else 2
-        box = np.where(real, [last - rates, last + rates], [[-1], [1]]).clip(-1, 1)
+        usable = np.where(lost, bool(self.estimator), np.isfinite(y))
+        if not usable.all() or (np.abs(previews) == np.inf).any():
+            return -1
+        roots, estimate, bias, warning = self._observe(memory, y, lost, previews)
+        last, best = self._last_input(memory), 0
+        forecast = self._forecaster(memory["window"], estimate)
+        if roots.found > 1 and forecast:
+            best = forecast.best(roots)
+        elif roots.found > 1:
+            guess = (last + bias).clip(-1, 1)
+            best = self.finder.best(roots, memory["window"], estimate, guess, memory["known"])
+        own = self.soft_limits.apply(estimate, roots.u[best]) if self.soft_limits else roots.u[best]
+        wanted = _without_bias(np.where(np.isnan(instead), own, instead), bias)
+        real = (memory["known"] != 0) | self._anchored
+        reach = np.where(real, self._rates(), 2.0)
+        box = (last + np.array([[-1.0], [1.0]]) * reach).clip(-1, 1)
         if self.switching:
             self.switching.count(memory, real)
-            ahead = self.rollout
-            cost = functools.partial(ahead.cost, self, window, estimate) if ahead else None
-            wanted = self.switching.chosen(memory, self.features.input_scaling, wanted, box, cost)
-        u, safe = self._filtered(memory, estimate, wanted, box)
-        raw = self.ports.unscale(u)
-        memory["last_input"] = self.switching.exactly(raw) if self.switching else raw
-        memory["started"] = memory["known"] = 1
-        memory["residual"], memory["filtered"] = root.residual, (u != wanted).any()
-        if not safe or root.status is Status.NO_ROOT:
+            allowed = self.switching.allowed(memory, self.features.input_scaling, box)
+            wanted = self.switching.chosen(memory, allowed, wanted, last, forecast)
+            u, safe = self._filter_values(memory, allowed, wanted, box)
+            memory["last_input"] = self.switching.exactly(self.ports.unscale(u))
+        else:
+            u, safe = self._filter(memory, Request(wanted, box, np.zeros(len(last))))
+            memory["last_input"] = self.ports.unscale(u)
+        memory["started"], memory["known"], memory["residual"] = 1, 1, roots.residual[best]
+        memory["filtered"] = (u != wanted).any()
+        if not safe or roots.status[best] == Status.NO_ROOT:
             return Status.NO_ROOT if safe else Status.NO_SAFE_INPUT
-        outside = Status.OUTSIDE_DATA * (not self.features.covers(window))
-        return max(root.status, Status.FILTERED * int(memory["filtered"]), outside, warning)
+        if warning or not self.features.covers(memory["window"]):
+            return max(warning, Status.OUTSIDE_DATA)
+        return Status.FILTERED if memory["filtered"] else int(roots.status[best])
 
-    def _filtered(
-        self, memory: Record, estimate: Array, wanted: Array, box: Array
-    ) -> tuple[Array, bool]:
-        """The filter moves continuous inputs. If that is not enough, other values are tried."""
-        if not self.safety:
-            return wanted, True
-        apply, scaling = (
-            functools.partial(self.safety.apply, memory, self.observer, estimate),
-            self.features.input_scaling,
-        )
-        if not self.switching:
-            return apply(wanted, box, 0 * wanted, self.expectation(memory["window"]))
-        unsafe = []
-        for each in self.switching.others(memory, scaling, wanted, box):
-            fixed, holds = (
-                np.where(self.switching.dwell, each, box),
-                self.switching.holds(memory, scaling, each),
-            )
-            u, safe = apply(each, fixed, holds, self.expectation(memory["window"]))
-            if safe:
-                return u, True
-            unsafe.append(u)
-        return unsafe[0], False
+    @routine
+    def candidates(self, memory: Record, y: Array, lost: Array, previews: Array) -> Array:
+        """The inputs that `decide` would choose from, in plant units; NaN in the other rows."""
+        roots, _, bias, _ = self._observe(memory, y, lost, previews)
+        inputs = np.full(roots.u.shape, np.nan)
+        for k in range(roots.found):
+            if roots.status[k] != Status.NO_ROOT:
+                inputs[k] = self.ports.unscale(_without_bias(roots.u[k], bias))
+        return inputs
 
-    def expectation(self, window: Array) -> Callable[[int, Array, Array], Array]:
-        """The policy's input in each later step of a plan, from z there and the input before.
-
-        It is the likeliest branch, or the root that a few of Newton's steps lead to.
-        """
-
-        def later(step: int, z: Array, last: Array) -> Array:
-            nonlocal window
-            y, bias = self.view(z)
-            y = moved_on(self.features.window, window, y)
-            window = self.features.window.following(window, self.ports.unscale(last), y)
-            u = (last + bias).clip(-1, 1)
-            if isinstance(self.dcv, BranchDCV):
-                return without_bias(self.roots(window, None, u)[0].u, bias)
-            h = root_problem(self.features, self.dcv, window, u).h
-            for _ in range(NEWTON_STEPS):
-                [value], [gain] = h(u[None])
-                if abs(np.linalg.det(gain)) > Search.FLAT ** len(u):
-                    u = (u - np.nan_to_num(np.linalg.solve(gain, value))).clip(-1, 1)
-            return without_bias(u, bias)
-
-        return later
+    @routine
+    def later_input(self, window: Array, z: Array, last: Array) -> Array:
+        """For the safety filter's plan: the likeliest input at z, with the window moved on."""
+        layout, (y, bias) = self.features.window, self.view(z)
+        window[:] = layout.following(window, self.ports.unscale(last), moved_on(layout, window, y))
+        return _without_bias(self.finder.likeliest(window, (last + bias).clip(-1, 1)), bias)
 
     def view(self, z: Array) -> tuple[Array, Array]:
         """What the DCV reads of an estimate, and the inputs' scaled biases."""
-        y, bias = np.split(call(cast(Observer, self.observer).view, z), [self.features.window.n_y])
-        return y, bias / self.features.input_scaling.radius
+        both, n_y = equation(cast(Observer, self.observer).view, z), self.features.window.n_y
+        return both[:n_y], both[n_y:] / self.features.input_scaling.radius
 
-    def _choose(
-        self, roots: list[Root], window: Array, estimate: Array, last: Array, *, known: bool
-    ) -> Root:
-        """The root of lowest cost or, for a DCV that knows no costs, the nearest to the last input.
+    @routine
+    def _observe(
+        self, memory: Record, y: Array, lost: Array, previews: Array
+    ) -> tuple[Roots, Array, Array, int]:
+        """Take the readings in. Gives the roots, the window's z, the biases and any warning."""
+        layout, window, warning = self.features.window, memory["window"], 0
+        if self.observer and self.observer.update(memory, y, lost == 0):
+            warning = Status.READING_LOST
+        elif self.estimator and memory["alarm"] > 0:
+            warning = Status.MODEL_MISMATCH
+        seen, bias = self.view(memory["estimate"]) if self.estimator else (y, np.zeros(layout.n_u))
+        measured, age = seen[: layout.n_y - layout.n_previewed], layout.age(window)
+        newest = completed(layout, measured, previews[:-1], age + memory["started"])
+        if memory["started"]:
+            window[:] = layout.following(window, memory["last_input"], newest)
+        else:
+            window[:] = layout.first(newest)
+        estimate, guess = estimate_at(self.features, window), self._last_input(memory) + bias
+        return self.finder.roots(window, estimate, guess.clip(-1, 1)), estimate, bias, warning
 
-        Hysteresis favours the nearest, so that branches of equal cost do not take turns.
-        """
-        if len(roots) == 1:
-            return roots[0]
-        u = np.array([root.u for root in roots])
-        if isinstance(self.dcv, BranchDCV):
-            return roots[self.rollout.best(self, window, estimate, u) if self.rollout else 0]
-        nearest = int(((u - last) ** 2).sum(axis=1).argmin())
-        z, slopes = self.features(u, window, estimate)
-        scores = self.dcv.score(z, self.dcv.evaluate(z)[1] @ slopes)
-        if scores is None:
-            return roots[nearest]
-        return roots[int(np.argmin(scores - HYSTERESIS * known * (np.arange(len(u)) == nearest)))]
+    @routine
+    def _filter_values(
+        self, memory: Record, allowed: Array, wanted: Array, box: Array
+    ) -> tuple[Array, bool]:
+        """The filter moves continuous inputs. If that is not enough, other values are tried for
+        one input: first the nearest for each, and so on."""
+        u, safe = self._filter_around(memory, wanted, box)
+        for distance in range(1, allowed.shape[1] * (not safe)):
+            for i in range(len(u)):
+                for k in range(allowed.shape[1] * bool(cast(Switching, self.switching).dwell[i])):
+                    low, high = min(allowed[i, k], wanted[i]), max(allowed[i, k], wanted[i])
+                    apart = ((allowed[i] > low) & (allowed[i] <= high)).sum()
+                    if apart == distance and high < np.inf:
+                        other = np.where(np.arange(len(u)) == i, allowed[i, k], wanted)
+                        found, is_safe = self._filter_around(memory, other, box)
+                        if is_safe:
+                            return found, True
+        return u, safe
+
+    def _filter_around(self, memory: Record, wanted: Array, box: Array) -> tuple[Array, bool]:
+        switching = cast(Switching, self.switching)
+        holds = switching.holds(memory, self.features.input_scaling, wanted)
+        return self._filter(memory, Request(wanted, np.where(switching.dwell, wanted, box), holds))
+
+    def _filter(self, memory: Record, request: Request) -> tuple[Array, bool]:
+        if not self.safety:
+            return request.wanted, True
+        return self.safety.apply(memory, self.observer, self, request)
+
+    def _forecaster(self, window: Array, estimate: Array) -> Forecaster | None:
+        if not (self.rollout and isinstance(self.finder, Explicit)):
+            return None
+        steps = min(self.rollout.steps, _LEAN_STEPS) if self.lean else self.rollout.steps
+        rollout = dataclasses.replace(self.rollout, steps=steps)
+        return Forecaster(rollout, self.finder, self.ports, window, estimate)
+
+    def _last_input(self, memory: Record) -> Array:
+        return self.features.input_scaling.scale(memory["last_input"]).clip(-1, 1)
+
+    def _rates(self) -> Any:
+        """With room for rounding, so that an input keeps its limit on moves."""
+        if not self.safety:
+            return 2.0
+        rates, scaling = self.safety.rates, self.features.input_scaling
+        return rates - roundoff() * (1.5 * (rates < 2) * (1 + abs(scaling.centre) / scaling.radius))
+
+    @property
+    def _anchored(self) -> Array:
+        return np.array([each.name in self.ports.anchored for each in self.ports.inputs])
+
+    @property
+    def _n_previews(self) -> int:
+        return self.features.window.n_previewed + 1
 
 
-def without_bias(u: Array, bias: Array) -> Array:
+def _without_bias(u: Array, bias: Array) -> Array:
     """The scaled input to set, for the plant to get u. One on its bound stays there."""
     return np.where(np.abs(u) >= 1, u, (u - bias).clip(-1, 1))
-
-
-def root_problem(
-    features: Features, dcv: DCV, window: Array, guess: Array, estimate: Array | None = None
-) -> RootProblem:
-    """h as a function of u alone. Its gain is the total derivative, through any forecast."""
-
-    def h(u: Array) -> tuple[Array, Array]:
-        z, slopes = features(u, window, estimate)
-        value, jacobian = dcv.evaluate(z)
-        return value, jacobian @ slopes
-
-    return RootProblem(h, guess, dcv.positive_gain)

@@ -1,14 +1,15 @@
 """Multilayer perceptrons in NumPy: how every built-in model runs and is stored."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.errors import DCVError
 from ..signals.features import Features
-from .dcv import DCV, Description
+from .dcv import Weights
 
 Activation: TypeAlias = Literal["tanh", "relu", "softplus"]
 
@@ -18,7 +19,6 @@ ACTIVATIONS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]
     "relu": (lambda x: np.maximum(x, 0), np.sign),
     "softplus": (lambda x: np.logaddexp(x, 0), lambda out: -np.expm1(-out)),
 }
-_ROLES = ("h", "cost", "held")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,73 +66,72 @@ class Network:
         return layers[-1] @ self.weights[-1].T + self.biases[-1] + z @ self.shortcut.T, layers
 
 
-@dataclass(frozen=True, eq=False)
-class NetworkDCV(DCV):
-    """A DCV made of networks of the features.
+class Layers:
+    """A network for one z at a time, with the window's share of its first layer set apart.
 
     Attributes:
-        h: The function whose roots are the inputs.
-        cost: The cost-to-go, scaled to lie between 0 and 1, for choosing among several roots.
-        held: The controlled variable, where `h` is a controller that holds it at zero.
-        trained_gain: The multiple of the identity that dh/du was trained to be, if any.
+        weights: Each layer's matrix, shape (inputs + 1, outputs), whose last row is the bias. The
+            first layer's rows for the input and the forecast are a matrix of their own.
     """
 
-    h: Network
-    positive_gain: bool
-    cost: Network | None = None
-    held: Network | None = None
-    trained_gain: float | None = None
-
-    def evaluate(self, z: Array) -> tuple[Array, Array]:
-        return self.h(z)
-
-    def score(self, z: Array, gain: Array) -> Array | None:
-        """The cost-to-go, plus the squared relative error of the gain.
-
-        A branch runs on for a while past its data, and drifts. Its gain drifts with it, and shows
-        this also where the costs of two branches are too close to tell.
-        """
-        if self.cost is None:
-            return None
-        score = self.cost(z)[0][:, 0]
-        if self.trained_gain:
-            score += ((gain / self.trained_gain - np.eye(gain.shape[1])) ** 2).sum(axis=(1, 2))
-        return score
-
-    def controlled_variable(self, z: Array) -> Array:
-        return (self.held or self.h)(z)[0]
-
-    def describe(self) -> Description:
-        networks, arrays = {}, {}
-        for role in _ROLES:
-            if network := getattr(self, role):
-                networks[role] = {"layers": len(network.weights), "activation": network.activation}
-                arrays[f"{role}.shortcut"] = network.shortcut
-                arrays |= {f"{role}.weight{i}": each for i, each in enumerate(network.weights)}
-                arrays |= {f"{role}.bias{i}": each for i, each in enumerate(network.biases)}
-        gains = {"positive_gain": self.positive_gain, "trained_gain": self.trained_gain}
-        return Description({**gains, "networks": networks}, arrays)
-
-    @staticmethod
-    def restore(description: Description) -> "NetworkDCV":
-        arrays = description.arrays
-        networks: dict[str, Any] = {
-            role: Network(
-                tuple(arrays[f"{role}.weight{i}"] for i in range(shape["layers"])),
-                tuple(arrays[f"{role}.bias{i}"] for i in range(shape["layers"])),
-                arrays[f"{role}.shortcut"],
-                shape["activation"],
+    def __init__(self, network: Network, features: Features) -> None:
+        if (count := network.shortcut.shape[1]) != features.size:
+            raise DCVError(
+                f"The model's network reads {count} features, but there are {features.size}. "
+                "Size it by `task.features.size`."
             )
-            for role, shape in description.settings["networks"].items()
-        }
-        gains = {key: description.settings[key] for key in ("positive_gain", "trained_gain")}
-        return NetworkDCV(**gains, **networks)
+        self._network, first = network, network.weights[0].T
+        n_u, end = features.window.n_u, features.window.n_u + features.window.size
+        forecast = np.arange(features.forecast.size if features.forecast else 0)
+        self._varying = np.append(np.arange(n_u), end + forecast)
+        self._seen = np.setdiff1d(np.arange(count), self._varying)
+        # An angle that is read only through its sine and cosine must stay so when it is tuned.
+        self._read = np.isin(self._seen, features.context_columns) | first[self._seen].any(axis=1)
+        matrices = [first[self._seen[self._read]], *(each.T for each in network.weights[1:])]
+        pairs = enumerate(zip(matrices, network.biases, strict=True))
+        self.weights = {f"layer{i}": np.ascontiguousarray(np.vstack(each)) for i, each in pairs}
+        self.reads_input = bool(first[self._varying].any())
+        if self.reads_input:
+            self.weights["varying"] = first[self._varying]
 
+    def network(self, weights: Weights) -> Network:
+        """The one that has these weights."""
+        layers = [weights[f"layer{i}"] for i in range(len(self._network.weights))]
+        first = np.zeros_like(self._network.weights[0].T)
+        first[self._seen[self._read]], first[self._varying] = (
+            layers[0][:-1],
+            weights.get("varying", 0),
+        )
+        matrices = first.T, *(each[:-1].T for each in layers[1:])
+        return replace(self._network, weights=matrices, biases=tuple(each[-1] for each in layers))
 
-def direct_gain(dcv: DCV, features: Features) -> float:
-    """τ if h = τ (u − π(window)), whose one root takes no search; otherwise 0."""
-    if not isinstance(dcv, NetworkDCV) or features.forecast or not dcv.positive_gain:
-        return 0.0
-    h, gain = dcv.h, float(dcv.h.shortcut[0, 0])
-    alone = not h.weights[0][:, : features.window.n_u].any()
-    return max(gain, 0) * bool(alone and (h.shortcut == gain * np.eye(*h.shortcut.shape)).all())
+    def output(self, weights: Weights, seen: Array, varying: Array | None = None) -> Array:
+        no_tangents = np.zeros((0, len(self._varying)))
+        return self.finish(weights, self.prepare(weights, seen), varying, no_tangents)[0]
+
+    def prepare(self, weights: Weights, seen: Array) -> Array:
+        """The window's share of the first layer, and then any that it has of the shortcut."""
+        read = seen if self._read.all() else seen[np.flatnonzero(self._read)]
+        first, shortcut = weights["layer0"], self._network.shortcut.T[self._seen]
+        shares = [read @ first[:-1] + first[-1], *([seen @ shortcut] if shortcut.any() else [])]
+        return np.concatenate(shares)
+
+    def finish(
+        self, weights: Weights, prepared: Array, varying: Array | None, tangents: Array
+    ) -> tuple[Array, Array]:
+        """The output, and by columns its derivative along each of the tangents."""
+        width, (activate, slope) = (
+            len(self._network.biases[0]),
+            ACTIVATIONS[self._network.activation],
+        )
+        values, changes = prepared[:width], np.zeros((len(tangents), width))
+        if self.reads_input and varying is not None:
+            values, changes = values + varying @ weights["varying"], tangents @ weights["varying"]
+        for layer in (weights[f"layer{i}"] for i in range(1, len(self._network.weights))):
+            active = activate(values)
+            values, changes = active @ layer[:-1] + layer[-1], changes * slope(active) @ layer[:-1]
+        if len(prepared) > width:
+            values = values + prepared[width:]
+        if varying is not None and (shortcut := self._network.shortcut.T[self._varying]).any():
+            values, changes = values + varying @ shortcut, changes + tangents @ shortcut
+        return values, changes.T

@@ -6,19 +6,20 @@ import logging
 import struct
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, cast, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast, get_args
 
 import numpy as np
 
 from ..base.arrays import Array, Mask, Record
 from ..base.errors import DCVError, unknown
+from ..codegen.library import Engine, compiled_engine, python_engine
 from ..execution.compiler import NoCompilerError
 from ..signals.window import Window
 from .arguments import PreviewReader, Previews, Values, checked, readable
-from .c_library import Engine, load_native
-from .c_model import why_not_compilable
-from .law import Law, without_bias
-from .online_solver import Status
+from .status import Status
+
+if TYPE_CHECKING:  # an exported package has only the tape
+    from .law import Law
 
 Runtime: TypeAlias = Literal["auto", "compiled", "numpy"]
 _STATUSES = tuple(Status)
@@ -51,20 +52,27 @@ class Policy:
 
     Attributes:
         ports: The names, units and order of its measurements and inputs, and its sampling time.
-        runtime: "compiled" or "numpy".
     """
 
-    def __init__(self, law: Law, runtime: Runtime = "auto") -> None:
+    def __init__(self, law: "Law", runtime: Runtime = "auto") -> None:
         if runtime not in get_args(Runtime):
             raise DCVError(unknown("runtime", runtime, get_args(Runtime)))
         self.law, self.ports, self._wanted = law, law.ports, runtime
-        native = _native(law, runtime)
-        self.runtime = "compiled" if native else "numpy"
-        self._memory, self._given, self._decide, self._unusual = native or _interpreted(law)
-        self._y, self._u = self._given["y"], self._memory["last_input"]
-        self._previews = self._given["previews"][:-1]
+        self._is_ready = False
+        if runtime == "compiled":
+            self._prepare()
+
+    def _prepare(self) -> None:
+        """Put off until it is needed, since a design simulates many policies that never step."""
+        law, engine = self.law, _compiled(self.law, self._wanted)
+        self._runtime = "compiled" if engine else "numpy"
+        self._engine = engine = engine or _in_python(law)
+        self._memory, self._decide = engine.memory, engine.calls["step"]
+        self._y, self._lost, previews, self._instead = engine.parameters["step"][:4]
+        previews[:] = self._instead[:] = np.nan
+        self._previews, self._u = previews[:-1], self._memory["last_input"]
         self._read_previews = PreviewReader(law.ports, self._previews)
-        self._names = law.estimator.names if law.estimator else ()
+        self._names = law.estimated
         self._estimate = (
             self._memory["estimate"][: len(self._names)].tolist if self._names else None
         )
@@ -72,19 +80,23 @@ class Policy:
         self._write = functools.partial(
             struct.Struct(f"{len(self._y)}d").pack_into, self._y.data, 0
         )
-        self.reset()
+        self._is_ready = True
+
+    @property
+    def runtime(self) -> str:
+        """Either "compiled" or "numpy"."""
+        memory_of(self)
+        return self._runtime
 
     @property
     def window(self) -> Window:
         """What it remembers, and how late it expects its measurements."""
-        window, estimator = self.law.features.window, self.law.estimator
-        if estimator is None:
-            return window
-        return dataclasses.replace(window, delay=estimator.delay, n_y=len(self.ports.readings))
+        return self.law.sensor_window
 
     def reset(self) -> None:
         """Forget the past, for a new batch or run."""
-        self._memory[()] = self.law.blank_memory()
+        if self._is_ready:
+            self._memory[()] = self.law.blank_memory()
 
     def step(
         self, y: Values, applied: Values | None = None, preview: Previews | None = None
@@ -99,9 +111,11 @@ class Policy:
         `preview` has, by a disturbance's name, its values in the next steps. The last one that is
         given holds, or else the present one. They may also follow the measurements in y.
         """
+        if not self._is_ready:
+            self._prepare()
         if preview is not None or self.ports.previews:
             y = self._read_previews(y, preview)
-        decide = self._decide
+        present = None
         try:
             if type(y) is np.ndarray:
                 self._write(*y.tolist())
@@ -109,12 +123,19 @@ class Policy:
                 self._write(*(cast(Any, y) if type(y) in _IN_ORDER else ()))
         except (struct.error, TypeError, OverflowError):
             self._y[:], present = self._read(y)
-            self._given["lost"], decide = ~present, self._unusual
         if applied is not None:
             self._read(y)
             self._u[:] = checked("applied input", applied, self.ports.inputs)
             self._memory["known"] = 1
-        if (status := decide()) < 0:
+        if present is None:
+            status = self._decide()
+        else:
+            self._lost[:] = ~present
+            try:
+                status = self._decide()
+            finally:
+                self._lost[:] = 0
+        if status < 0:
             self._read(y)
         estimate = (
             dict(zip(self._names, self._estimate(), strict=False)) if self._estimate else None
@@ -129,24 +150,26 @@ class Policy:
         Saturated inputs count, and the safety filter plays no part. Only a global solver such as
         `grid` finds more than one. The policy's memory is left as it is.
         """
-        memory = self._memory.copy()
-        y, present = self._read(self._read_previews(y, None))
-        bias, _ = self.law.observe(memory, np.append(y, self._previews), present)
-        roots = self.law.roots(
-            memory["window"], None, (self.law.last_input(memory) + bias).clip(-1, 1)
-        )
-        found = [without_bias(r.u, bias).tolist() for r in roots if r.status is not Status.NO_ROOT]
-        return self.ports.unscale(np.reshape(sorted(found), (-1, len(self.ports.inputs))))
+        before = memory_of(self).copy()
+        given, lost, previews, *_ = parameters = self._engine.parameters["roots"]
+        given[:], present = self._read(self._read_previews(y, None))
+        lost[:], previews[:-1] = ~present, self._previews
+        try:
+            self._engine.calls["roots"]()
+        finally:
+            self._memory[()] = before
+        rows = parameters[-1].reshape(-1, len(self.ports.inputs))
+        return np.reshape(sorted(rows[~np.isnan(rows[:, 0])].tolist()), (-1, rows.shape[1]))
 
     def _read(self, y: Values) -> tuple[Array, Mask]:
         return readable(y, self.ports.measurements, bridged=bool(self._names))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has its own memory, and compiles anew on another machine."""
-        return Policy, (self.law, self._wanted), self._memory.copy()
+        return Policy, (self.law, self._wanted), self._memory.copy() if self._is_ready else None
 
     def __setstate__(self, memory: Record) -> None:
-        self._memory[()] = memory
+        memory_of(self)[()] = memory
 
     def __repr__(self) -> str:
         return f"<Policy for '{self.ports.plant}', {self.runtime}>"
@@ -159,6 +182,8 @@ def changed(policy: Policy, **parts: Any) -> Policy:
 
 def memory_of(policy: Policy) -> Record:
     """The memory itself, for tests of the policy that look into it."""
+    if not policy._is_ready:
+        policy._prepare()
     return policy._memory
 
 
@@ -166,7 +191,7 @@ def overruled(
     policy: Policy, y: Array, preview: Previews | None, choose: Callable[[Array], Array]
 ) -> Decision:
     """A step with `choose(window)`, in plant units, in place of the DCV's root."""
-    before = policy._memory.copy()
+    before = memory_of(policy).copy()
     policy.step(y, preview=preview)
     u = choose(policy._memory["window"].copy())
     policy._memory[()] = before
@@ -177,7 +202,7 @@ def eased(
     policy: Policy, y: Array, applied: Array, preview: Previews | None, share: float
 ) -> Decision:
     """A step that goes a `share` of the way from the `applied` input, unless that is unsafe."""
-    before, law = policy._memory.copy(), policy.law
+    before, law = memory_of(policy).copy(), policy.law
     own = policy.step(y, applied, preview)
     if share == 1:
         return own
@@ -190,41 +215,54 @@ def eased(
 def _step_with(
     policy: Policy, root: Array, y: Array, applied: Array | None, preview: Previews | None
 ) -> Decision:
-    policy._given["instead"] = root.clip(-1, 1)
+    policy._instead[:] = root.clip(-1, 1)
     try:
-        return policy.step(np.ma.masked_array(y), applied, preview)  # which takes the unusual step
+        return policy.step(y, applied, preview)
     finally:
-        policy._given["instead"] = np.nan
+        policy._instead[:] = np.nan
 
 
-def _native(law: Law, runtime: Runtime) -> Engine | None:
+def _compiled(law: "Law", runtime: Runtime) -> Engine | None:
     if runtime == "numpy":
         return None
-    if not (reason := why_not_compilable(law)):
-        try:
-            return load_native(law)
-        except NoCompilerError as error:
-            reason = str(error)
+    try:
+        if law.tape:
+            return compiled_engine(law.tape)
+        reason = law.why_not_compilable
+    except NoCompilerError as error:
+        reason = str(error)
     if runtime == "compiled":
         raise DCVError(f"The policy cannot be compiled. {reason}")
-    _say_once(f"The policy runs in NumPy, which is far slower. {reason}")
+    say_slow(reason)
     return None
 
 
+def may_compile(policy: Policy) -> bool:
+    return policy._wanted != "numpy" and bool(policy.law.tape)
+
+
 @functools.cache
-def _say_once(message: str) -> None:
-    logging.getLogger("dcvframe").warning(message)
+def say_slow(reason: str) -> None:
+    """Once for each reason."""
+    logging.getLogger("dcvframe").warning(
+        "The policy runs in NumPy. Its steps and its simulations are then about 100 times slower, "
+        f"and a design cannot tune it in closed loop. {reason}"
+    )
 
 
-def _interpreted(law: Law) -> Engine:
-    memory, given = law.blank_memory(), law.blank_arguments()
+def _in_python(law: "Law") -> Engine:
+    """A stored policy runs the step that it came with, and any other the law's own code."""
+    if law.stored_tape:
+        return python_engine(law.stored_tape)
+    memory, ports = law.blank_memory(), law.ports
+    y, lost = np.zeros((2, len(ports.measurements)))
+    step = [y, lost, np.zeros(len(ports.readings) - len(y) + 1), np.zeros(len(ports.inputs))]
+    roots: list[Array] = [each.copy() for each in step]
 
-    def step(present: Mask, instead: Array | None) -> int:
-        usable = np.isfinite(given["y"]).all()
-        y = np.append(given["y"], given["previews"][:-1])
-        return law.decide(memory, y, present, instead) if usable else -1
+    @np.errstate(all="ignore")
+    def find_roots() -> int:
+        roots[-1] = law.candidates(memory, *roots[:-1])
+        return 0
 
-    def unusual_step() -> int:
-        return step(given["lost"] == 0, None if np.isnan(given["instead"][0]) else given["instead"])
-
-    return Engine(memory, given, lambda: step(np.ones(len(given["y"]), bool), None), unusual_step)
+    decide = functools.partial(np.errstate(all="ignore")(law.decide), memory, *step)
+    return Engine(memory, {"step": step, "roots": roots}, {"step": decide, "roots": find_roots})

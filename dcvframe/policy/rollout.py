@@ -1,19 +1,18 @@
-"""Choosing among branches by a short forecast of the closed loop. `c/branches.c` does the same."""
+"""Choosing among branches by a short forecast of the closed loop."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..base.arrays import Array
-from ..plant.calls import call
+from ..signals.ports import Ports
 from ..signals.previews import foreseen, moved_on
-from .branches import BranchDCV
-
-if TYPE_CHECKING:
-    from .law import Law
+from ..tape.routines import routine
+from ..tape.tracing import equation, held
+from .finders import Explicit
+from .roots import Roots
 
 MARGIN = 1e-4  # of the cost-to-go's range, by which a branch must beat the likeliest
 
@@ -33,29 +32,45 @@ class Rollout:
     steps: int
     horizon: int
 
-    def best(self, law: "Law", window: Array, estimate: Array, branches: Array) -> int:
-        """The branch whose forecast costs least, with the first as the one to beat."""
-        costs = np.array([self.cost(law, window, estimate, u) for u in branches])
-        costs[0] -= MARGIN * cast(BranchDCV, law.dcv).cost_range
-        return int(np.where(np.isnan(costs), np.inf, costs).argmin())
 
-    def cost(self, law: "Law", window: Array, z: Array, u: Array, holds: ArrayLike = 0) -> float:
-        """Of u, then of the likeliest branch in each step, and then the cost-to-go.
+class Forecaster(NamedTuple):
+    """The forecast of a law from one window, and its estimate z."""
 
-        Each input keeps its value in u for as many steps as `holds` says.
+    rollout: Rollout
+    finder: Explicit
+    ports: Ports
+    window: Array
+    z: Array
+
+    @routine
+    def best(self, roots: Roots) -> int:
+        """The root whose forecast costs least, with the first as the one to beat."""
+        costs = np.full(len(roots.u), np.inf)
+        for k in range(roots.found):
+            costs[k] = self.cost(roots.u[k], np.zeros(roots.u.shape[1]))
+        costs[0] -= MARGIN * np.float64(self.finder.arithmetic.cost_range)
+        return int(costs.argmin())
+
+    @routine
+    def cost(self, first: Array, holds: Array) -> float:
+        """Of an input, then of the likeliest branch in each step, and then the cost-to-go.
+
+        Each input keeps its first value for as many steps as `holds` says.
         """
-        dcv, layout, total = cast(BranchDCV, law.dcv), law.features.window, 0.0
-        left, first = self.horizon - int(layout.age(window)), u
-        for step in range(self.steps):
-            raw = law.ports.unscale(np.where(np.less(step, holds), first, u))
-            z, y, (cost, stops, final) = np.split(call(self.advance, z, raw), [len(z), -3])
+        rollout, layout, n = self.rollout, self.finder.features.window, len(self.z)
+        window, z, u, total = held(self.window), held(self.z), held(first), 0.0
+        left = rollout.horizon - layout.age(window) if rollout.horizon else np.inf
+        for step in range(rollout.steps):
+            if step > 0:
+                u = np.where(step < holds, first, self.finder.likeliest(window, u))
+            raw = self.ports.unscale(held(u))
+            after = equation(rollout.advance, z, raw)
+            y, (cost, stops, final) = after[n:-3], after[-3:]
             total += cost
-            if stops or (self.horizon and step + 1 >= left):
-                return float(total + final)
+            if stops or step + 1 >= left:
+                return float(np.fmin(total + final, np.inf))
             if not np.isfinite(y).all():
                 return np.inf
-            z = foreseen(layout, window, z, 1)
+            z = foreseen(layout, window, after[:n], 1)
             window = layout.following(window, raw, moved_on(layout, window, y))
-            features = law.features(u[None], window)[0]
-            u = dcv.branches(features[0])[0]
-        return float(total + dcv.cost_to_go(features)[0])
+        return float(np.fmin(total + self.finder.cost_to_go(window), np.inf))

@@ -1,4 +1,4 @@
-"""A policy as a folder of JSON and arrays. Loading runs nothing that the folder holds."""
+"""A policy as a folder of JSON and arrays. It holds its step as a tape, and no code."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -14,23 +14,26 @@ from ..base.arrays import Array
 from ..base.errors import DCVError
 from ..base.registry import Registry
 from ..base.stored_format import Format
+from ..estimation.observer import Observer
+from ..estimation.step_model import StepModel
+from ..legacy import upgrades
+from ..legacy.held_inputs import HeldInputs, HeldInputsFilter
+from ..safety.guard import Guard
+from ..safety.safety_filter import SafetyFilter
+from ..safety.soft_limits import SoftLimits
 from ..signals.features import Features
 from ..signals.forecast import Forecast
-from ..signals.observer import Observer
 from ..signals.ports import Ports
 from ..signals.scaling import Scaling
-from ..signals.step_model import StepModel
-from ..signals.tape import from_tape, to_tape
 from ..signals.window import Window
+from ..tape.equations import from_tape, to_tape
+from ..tape.tape import Tape
 from .dcv import Description
-from .guard import Guard
-from .held_inputs import HeldInputs
 from .law import Law
 from .rollout import Rollout
-from .safety_filter import SafetyFilter
 from .switching import Switching
 
-POLICY = Format("policy", version=5)
+POLICY = Format("policy", version=6)
 _SCALINGS = ("input_scaling", "window_scaling", "forecast_scaling", "coverage")
 _Part = TypeVar("_Part")
 
@@ -73,13 +76,16 @@ def write_policy(stored: StoredPolicy, folder: Path) -> None:
         "estimator": to_tape(features.estimator) if features.estimator else None,
         "rollout": _described(law.rollout, "rollout", arrays),
         "observer": _described(law.observer, "observer", arrays),
-        "touch_up": to_tape(law.touch_up) if law.touch_up else None,
+        "touch_up": _described(law.soft_limits, "touch_up", arrays),
         "switching": bool(law.switching),
         "prediction": _described(law.prediction, "safety", arrays),
     }
     _described(law.switching, "switching", arrays)
     if law.safety:
         arrays["safety.rates"] = law.safety.rates
+    if law.tape:
+        manifest["step"], own = law.tape.describe()
+        arrays |= {f"step.{name}": each for name, each in own.items()}
     POLICY.write(folder, manifest, arrays)
 
 
@@ -92,7 +98,9 @@ def read_policy(folder: Path) -> StoredPolicy:
         )
     try:
         if version == 1:
-            _upgrade_version_1(manifest, arrays)
+            upgrades.from_version_1(manifest, arrays)
+        if version == 5:
+            upgrades.from_version_5(manifest)
         names = manifest["model"]["name"], manifest["online_solver"]["name"]
         return StoredPolicy(_law(manifest, arrays), *names, manifest["origin"], arrays["example"])
     except DCVError:
@@ -104,9 +112,7 @@ def read_policy(folder: Path) -> StoredPolicy:
 def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
     registry = Registry.discover()
     model, solver = manifest["model"], manifest["online_solver"]
-    own = {
-        name.removeprefix("model."): a for name, a in arrays.items() if name.startswith("model.")
-    }
+    description = Description(model["settings"], _within(arrays, "model."))
     ports = TypeAdapter(Ports).validate_python(manifest["ports"])
     window = TypeAdapter(Window).validate_python(manifest["window"])
     scalings: dict[str, Any] = {n: Scaling(*arrays[n]) for n in _SCALINGS if n in arrays}
@@ -114,20 +120,30 @@ def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
     estimator = from_tape(manifest["estimator"]) if manifest["estimator"] else None
     safety, observer = None, _restored(Observer, manifest.get("observer"), "observer", arrays)
     if "safety.rates" in arrays:
-        kind: Any = Guard if observer else HeldInputs
-        prediction = _restored(kind, manifest["prediction"], "safety", arrays)
-        safety = SafetyFilter(ports, window, arrays["safety.rates"], prediction)
-    return Law(
+        is_old = manifest["prediction"] and not observer
+        kinds: Any = (HeldInputsFilter, HeldInputs) if is_old else (SafetyFilter, Guard)
+        prediction = _restored(kinds[1], manifest["prediction"], "safety", arrays)
+        safety = kinds[0](ports, window, arrays["safety.rates"], prediction)
+    projection = manifest.get("touch_up")
+    kind: Any = upgrades.StoredProjection if "function" in (projection or ()) else SoftLimits
+    law = Law(
         ports,
         Features(window, forecast=forecast, estimator=estimator, **scalings),
-        registry.load("model", model["name"]).restore(Description(model["settings"], own)),
+        registry.load("model", model["name"]).restore(description),
         registry.build("online_solver", solver["name"], solver["settings"]),
         safety,
         _restored(Rollout, manifest.get("rollout"), "rollout", arrays),
         observer,
         _restored(Switching, {} if manifest.get("switching") else None, "switching", arrays),
-        from_tape(manifest["touch_up"]) if manifest.get("touch_up") else None,
+        _restored(kind, projection, "touch_up", arrays),
     )
+    if "step" in manifest:
+        vars(law)["stored_tape"] = Tape.restore(manifest["step"], _within(arrays, "step."))
+    return law
+
+
+def _within(arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
 
 
 def _described(part: Any, prefix: str, arrays: dict[str, Array]) -> dict[str, Any] | None:
@@ -146,7 +162,7 @@ def _described(part: Any, prefix: str, arrays: dict[str, Array]) -> dict[str, An
 def _restored(
     kind: type[_Part], stored: Mapping[str, Any] | None, prefix: str, arrays: Mapping[str, Array]
 ) -> _Part | None:
-    """Every value gets its field's type, since counts become part of the C."""
+    """Every value gets its field's type."""
     if stored is None:
         return None
     parts: dict[str, Any] = {}
@@ -164,14 +180,3 @@ def _restored(
             value = TypeAdapter(cast(Any, field.type)).validate_python(value)
         parts[field.name] = value
     return kind(**parts)
-
-
-def _upgrade_version_1(manifest: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """It has no estimator: its filter has a matrix for that, and its forecast makes its own."""
-    window, z = ca.SX.sym("window", arrays["window_scaling"].shape[1]), ca.SX(0, 1)
-    if (reader := arrays.pop("safety.reader", None)) is not None:
-        z = arrays["safety.corners"][0] + reader @ window[: reader.shape[1]]
-        arrays["safety.known"] = reader.any(axis=1)
-    manifest["estimator"] = to_tape(ca.Function("estimate", [window], [z]))
-    if manifest["forecast"]:
-        manifest["forecast"]["arguments"].append(z.shape[0])

@@ -1,6 +1,5 @@
-"""Choosing among an input's allowed values. `c/switching.c` does the same."""
+"""Choosing among an input's allowed values."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +7,13 @@ import numpy as np
 from ..base.arrays import Array, Mask, Record
 from ..plant.plant import Plant
 from ..signals.scaling import Scaling
+from ..tape.routines import routine
+from ..tape.tracing import by_precision
+from .rollout import Forecaster
 
-ALLOWED = 1e-9  # in scaled inputs; how far a value may be outside the limits on a move
-NEVER = 1e30  # a value that no input has
+# In scaled inputs, by precision; how far a value may be outside the limits on a move.
+_ALLOWED = 1e-9, 1e-5
+_NEVER = 1e30  # a value that no input has
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,68 +40,71 @@ class Switching:
         """The input before the last, and the steps for which the last must stay."""
         return {name: np.zeros(len(self.dwell)) for name in ("input_before", "waiting")}
 
+    @routine
     def count(self, memory: Record, real: Mask) -> None:
         """Move the dwell on by a step. A last input that is not `real` makes any value a switch."""
         switched = memory["last_input"] != memory["input_before"]
         left = np.where(switched, self.dwell, memory["waiting"]) - 1
-        memory["waiting"] = left.clip(min=0) * memory["started"]
-        memory["input_before"] = np.where(real, memory["last_input"], NEVER)
+        memory["waiting"] = np.maximum(left, 0.0) * memory["started"]
+        memory["input_before"] = np.where(real, memory["last_input"], _NEVER)
 
+    @routine
+    def allowed(self, memory: Record, scaling: Scaling, box: Array) -> Array:
+        """Like `values`, scaled and with infinity for those that are out of reach or repeated.
+
+        If none is within reach, the nearest to the last input is.
+        """
+        values, slack = scaling.scale(self.values.T).T, by_precision(*_ALLOWED)
+        last, is_first = scaling.scale(memory["last_input"]), np.diff(values, prepend=-np.inf) > 0
+        inside = (values >= box[0, :, None] - slack) & (values <= box[1, :, None] + slack)
+        allowed = np.where(inside & is_first & (memory["waiting"][:, None] <= 0), values, np.inf)
+        for i in range(len(values)):
+            if allowed[i].min() == np.inf:
+                allowed[i, 0] = _nearest(values[i], last[i])
+        return allowed
+
+    @routine
     def chosen(
-        self,
-        memory: Record,
-        scaling: Scaling,
-        root: Array,
-        box: Array,
-        cost: Callable[[Array, Array], float] | None,
+        self, memory: Record, allowed: Array, root: Array, last: Array, forecast: Forecaster | None
     ) -> Array:
-        """One input after the other takes the value of least `cost`, or else the nearest."""
-        u, last, holds = root.copy(), scaling.scale(memory["last_input"]), np.zeros(len(root))
-        locked = np.flatnonzero(memory["waiting"] > 0).tolist()
-        for i in locked:
-            u[i], holds[i] = self._allowed(memory, scaling, i, box)[0], memory["waiting"][i]
-        for i in np.setdiff1d(np.flatnonzero(self.dwell), locked):
-            allowed, holds[i] = self._allowed(memory, scaling, i, box), self.dwell[i]
-            near = [
-                max(allowed[allowed <= root[i] + ALLOWED], default=allowed[0]),
-                min(allowed[allowed >= root[i] - ALLOWED], default=allowed[-1]),
-                _nearest(allowed, last[i]) if memory["known"] else np.inf,
-            ]
-            tried = [u_i := _nearest(allowed, root[i])]
-            tried += [each for each in allowed if each in near and each != u_i]
-            if cost and len(tried) > 1:
-                costs = [cost(np.where(np.arange(len(u)) == i, each, u), holds) for each in tried]
-                u_i = tried[int(np.where(np.isnan(costs), np.inf, costs).argmin())]
-            u[i] = u_i
+        """One input after the other takes the value that costs least, or else the nearest."""
+        holds, slack = memory["waiting"].copy(), by_precision(*_ALLOWED)
+        u = np.where(holds > 0, allowed[:, 0], root)
+        for i in range(len(u)):
+            if self.dwell[i] == 0 or holds[i] > 0:
+                continue
+            own, best = allowed[i], _nearest(allowed[i], root[i])
+            holds[i], u[i] = self.dwell[i], best
+            if forecast:
+                below = np.where(own <= root[i] + slack, own, -np.inf).max()
+                above = np.where(own >= root[i] - slack, own, np.inf).min()
+                stay = _nearest(own, last[i]) if memory["known"] else np.inf
+                near = (own == below) | (own == above) | (own == stay)
+                tried = near & (own != best) & (own < np.inf)
+                least = forecast.cost(u, holds) if tried.any() else 0.0
+                for k in range(len(own)):
+                    u[i] = own[k]
+                    cost = forecast.cost(u, holds) if tried[k] else np.inf
+                    if cost < least:
+                        best, least = own[k], cost
+                u[i] = best
         return u
-
-    def others(self, memory: Record, scaling: Scaling, u: Array, box: Array) -> Iterator[Array]:
-        """u, and then u with another value for one input: first the nearest for each, and so on."""
-        yield u
-        for distance in range(1, self.values.shape[1]):
-            for i in np.flatnonzero(self.dwell).tolist():
-                allowed = self._allowed(memory, scaling, i, box)
-                apart = np.abs(np.arange(len(allowed)) - np.abs(allowed - u[i]).argmin())
-                for value in allowed[apart == distance]:
-                    yield np.where(np.arange(len(u)) == i, value, u)
 
     def holds(self, memory: Record, scaling: Scaling, u: Array) -> Array:
         """For how many steps each input must keep its value in u."""
-        before = scaling.scale(memory["input_before"])
-        return np.where(np.abs(u - before) > ALLOWED, self.dwell, memory["waiting"])
+        switched = np.abs(u - scaling.scale(memory["input_before"])) > by_precision(*_ALLOWED)
+        return np.where(switched, self.dwell, memory["waiting"])
 
+    @routine
     def exactly(self, raw: Array) -> Array:
         """Inputs in plant units, without the rounding that scaling leaves."""
-        return np.where(self.dwell, list(map(_nearest, self.values, raw)), raw)
-
-    def _allowed(self, memory: Record, scaling: Scaling, i: int, box: Array) -> Array:
-        """Scaled. If none is within reach, it is the nearest to the last input."""
-        values = (np.unique(self.values[i]) - scaling.centre[i]) / scaling.radius[i]
-        free = (values >= box[0, i] - ALLOWED) & (values <= box[1, i] + ALLOWED)
-        if memory["waiting"][i] > 0 or not free.any():
-            return np.array([_nearest(values, scaling.scale(memory["last_input"])[i])])
-        return np.asarray(values[free])
+        exact = raw.copy()
+        for i in range(len(raw)):
+            if self.dwell[i] != 0:
+                exact[i] = _nearest(self.values[i], raw[i])
+        return exact
 
 
+@routine
 def _nearest(values: Array, to: float) -> float:
     return float(values[np.abs(values - to).argmin()])

@@ -92,5 +92,7 @@ def _draw_slice(
 
 
 def _input_at(policy: Policy, window: Array) -> Array:
-    [root, *_] = policy.law.roots(window, None, np.zeros(len(policy.ports.inputs)))
-    return policy.ports.unscale(root.u)
+    law, middle = policy.law, np.zeros(len(policy.ports.inputs))
+    return law.ports.unscale(
+        law.finder.roots(window, law.features.estimate(window)[0], middle).u[0]
+    )

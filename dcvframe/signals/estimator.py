@@ -1,4 +1,4 @@
-"""Reading the state off a window. With an `Observer`, the window already holds its estimate."""
+"""Reading the state off a window. Behind a Kalman filter, the window already holds its estimate."""
 
 from collections.abc import Iterable
 
@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array, Mask
+from ..plant.discretisation import Discretisation
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import nominal_scenario
@@ -14,21 +15,23 @@ from ..plant.variables import Disturbance, Process, Profiles, is_uncertain
 from .window import Window
 
 
-def build_estimator(plant: Plant, window: Window, substeps: int = 0) -> ca.Function:
+def build_estimator(
+    plant: Plant, window: Window, steps: Discretisation | None = None
+) -> ca.Function:
     """From a window to z, the states and then the disturbances, at its newest measurement.
 
     What the sensors determine is read from that measurement, and the rest is nominal. With
-    `substeps`, the model replays the window from there, with a correction at each measurement.
+    `steps`, the model replays the window from there, with a correction at each measurement.
     """
     past, (point, _, slopes) = ca.SX.sym("window", window.size), _linearised(plant)
     z, n_x = ca.SX(point), len(plant.states)
-    if substeps:
+    if steps:
         # The least scaled change that explains an error; it overwrites what is read directly.
         sizes = np.append(scales(plant).x, (np.abs(point) + (point == 0))[n_x:])
         gain = ca.sparsify(ca.DM(sizes[:, None] * np.linalg.pinv(np.nan_to_num(slopes) * sizes)))
         for lag in range(window.length - 1, -1, -1):
             z += gain @ (past[window.measurement(lag)] - plant.measure(z[:n_x], z[n_x:, :]))
-            z = replayed(plant, window, past, z, [lag + window.delay] * (lag > 0), substeps)
+            z = replayed(steps, window, past, z, [lag + window.delay] * (lag > 0))
     reader, offset, known = _direct(plant, window)
     read = offset + ca.sparsify(ca.DM(reader)) @ past[window.measurement(0)]
     rows = [read[row] if known[row] else z[row] for row in range(len(known))]
@@ -36,12 +39,12 @@ def build_estimator(plant: Plant, window: Window, substeps: int = 0) -> ca.Funct
 
 
 def replayed(
-    plant: Plant, window: Window, past: Expression, z: Expression, lags: Iterable[int], parts: int
+    steps: Discretisation, window: Window, past: Expression, z: Expression, lags: Iterable[int]
 ) -> Expression:
     """z after the inputs that were applied `lags` steps ago. Padding was never applied."""
-    x, d = z[: len(plant.states)], z[len(plant.states) :, :]
+    x, d = z[: len(steps.plant.states)], z[len(steps.plant.states) :, :]
     for lag in lags:
-        moved, _ = plant.step(x, past[window.input(lag)], d, substeps=parts)
+        moved, _ = steps.step(x, past[window.input(lag)], d)
         x = ca.if_else(window.age(past) >= lag, moved, x)
     return ca.vertcat(x, d)
 

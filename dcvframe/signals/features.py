@@ -10,6 +10,8 @@ from ..base.arrays import Array, Indices
 from ..plant.calls import call_rows
 from ..plant.periods import measurement_periods
 from ..plant.plant import Plant
+from ..tape.routines import routine
+from ..tape.tracing import equation, linearised
 from .estimator import build_estimator
 from .forecast import Forecast, build_forecast
 from .scaling import LIMIT, Scaling
@@ -107,6 +109,38 @@ class Features:
             slopes = slopes.clip(-LIMIT, LIMIT)
         return z, slopes
 
+    @routine
     def covers(self, window: Array) -> bool:
         """Whether each entry is within its range in the training data, give or take 5 %."""
         return bool(np.abs((self.coverage or self.window_scaling).scale(window)).max() <= COVERED)
+
+
+# The same for one window, as a policy's step needs it.
+
+
+def estimate_at(features: Features, window: Array) -> Array:
+    known = features.estimator and features.estimator.size1_out(0)
+    return equation(features.estimator, window) if known else np.zeros(0)
+
+
+def window_features(features: Features, window: Array) -> Array:
+    """The entries of z that do not depend on the input: the scaled window, and then the circle."""
+    scaled = features.window_scaling.scale(window).copy()
+    angles = [np.pi * scaled[each : each + 1] for each in features._periodic.tolist()]
+    return np.concatenate([scaled, *map(np.sin, angles), *map(np.cos, angles)])
+
+
+@routine
+def input_features(
+    features: Features, u: Array, window: Array, estimate: Array, *, tangents: bool
+) -> tuple[Array, Array]:
+    """The others, and with `tangents` a row for their derivative by each input."""
+    unit = np.eye(len(u) * tangents, len(u))
+    if not (features.forecast and features.forecast_scaling):
+        return u, unit
+    arguments = features.input_scaling.unscale(u), window, estimate
+    change, jacobian = linearised(features.forecast.function, *arguments, by=1)
+    scaled = features.forecast_scaling.scale(np.where(np.isnan(change), 0.0, change))
+    ratio = features.input_scaling.radius / features.forecast_scaling.radius[:, None]
+    by_input = (jacobian * ratio).clip(-LIMIT, LIMIT).T[: len(unit)]
+    return np.concatenate([u, scaled]), np.concatenate([unit, by_input], axis=1)

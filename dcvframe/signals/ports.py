@@ -1,5 +1,6 @@
 """What a policy reads and sets."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from ..base.arrays import Array
 from ..plant.plant import Plant
 from ..plant.vectors import preview_names
+from ..tape.routines import routine
+from ..tape.tracing import by_precision
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,24 @@ class Ports:
         ahead = (Signal(e, units[n]) for n, steps in self.previews for e in preview_names(n, steps))
         return (*self.measurements, *ahead)
 
+    @property
+    def radius(self) -> Array:
+        """Half of each input's range."""
+        return np.asarray(np.subtract(self.upper_bounds, self.lower_bounds) / 2)
+
+    @routine
     def unscale(self, u: Array) -> Array:
         """Inputs between -1 and 1 in plant units; exactly on a bound where they are."""
-        low, high = np.array(self.lower_bounds), np.array(self.upper_bounds)
-        inside = ((low + high) / 2 + (high - low) / 2 * u).clip(low, high)
+        bounds = np.array([self.lower_bounds, self.upper_bounds])
+        low, high = by_precision(bounds, self._single_bounds)
+        inside: Array = (bounds.mean(axis=0) + self.radius * u).clip(low, high)
         return np.where(u <= -1, low, np.where(u >= 1, high, inside))
+
+    @functools.cached_property
+    def _single_bounds(self) -> Array:
+        """The widest bounds in single precision that lie within the true ones."""
+        bounds = np.array([self.lower_bounds, self.upper_bounds])
+        with np.errstate(over="ignore"):
+            rounded, inwards = bounds.astype("f"), np.array([[np.inf], [-np.inf]], "f")
+        outside = (rounded - bounds) * np.sign(inwards) < 0
+        return np.array(np.where(outside, np.nextafter(rounded, inwards), rounded), float)

@@ -40,10 +40,9 @@ class Scaling:
         return Scaling(centre, radius, period)
 
     def scale(self, values: Array) -> Array:
-        reach = LIMIT * self.radius
         with np.errstate(over="ignore"):
-            offsets = np.clip(values - self.centre, -reach, reach)
-        return (offsets if self.period is None else wrapped(offsets, self.period)) / self.radius
+            scaled = np.clip((values - self.centre) / self.radius, -LIMIT, LIMIT)
+        return scaled if self.period is None else wrapped(scaled, self.period / self.radius)
 
     def unscale(self, scaled: Array) -> Array:
         return self.centre + self.radius * scaled

@@ -88,11 +88,10 @@ class Window:
 
     def following(self, window: Array, u: Array, y: Array) -> Array:
         """The window one step later, after `u` was applied and `y` arrived."""
-        split = self.length * self.n_y
-        measurements = np.concatenate([y, window])[:split]
-        inputs = np.concatenate([u, window[split:]])[: self.past_inputs * self.n_u]
-        age = [min(self.age(window) + 1, self.max_age)] if self.max_age else []
-        return np.concatenate([measurements, inputs, age])
+        split, kept = self.length * self.n_y, (self.past_inputs - 1) * self.n_u
+        inputs = [u, window[split : split + kept]] if self.past_inputs else []
+        age = [np.minimum(window[-1:] + 1, self.max_age)] if self.max_age else []
+        return np.concatenate([y, window[: split - self.n_y], *inputs, *age])
 
     def arriving(self, step: int) -> int:
         """The step whose measurement arrives at `step`."""

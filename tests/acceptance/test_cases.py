@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from dcvframe.evaluation.closed_loop import run_closed_loop
 from dcvframe.evaluation.performance import evaluate
 from dcvframe.evaluation.reference import solve_reference
 from dcvframe.execution.workers import Workers
+from dcvframe.loop.accurate import run_closed_loop
 from dcvframe.policy.policy import changed
 from support import build_dataset, reference_table, scenario_from, setup
 

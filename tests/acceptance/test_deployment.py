@@ -18,8 +18,8 @@ import dcvframe as dcv
 from dcvframe.app.export_command import open_trial
 from dcvframe.connection.simulated import BAD, FROZEN, GOOD
 from dcvframe.deployment import export
+from dcvframe.deployment.c_files import Build
 from dcvframe.plant.simulation import integrator
-from dcvframe.policy.c_single import Build
 from dcvframe.policy.storage import read_policy
 from deployed import POLICIES, STRICT, Unit
 from opc_ua import Served, connected, wait_until, write_tags

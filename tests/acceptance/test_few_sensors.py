@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dcvframe as dcv
-from dcvframe.evaluation.closed_loop import run_closed_loop
+from dcvframe.loop.accurate import run_closed_loop
 from support import setup
 
 pytestmark = pytest.mark.acceptance

@@ -3,15 +3,12 @@ import os
 import sys
 from pathlib import Path
 
-import casadi as ca
 import numpy as np
 import pytest
 
 import dcvframe as dcv
 from dcvframe.deployment.export import export
-from dcvframe.plant.calls import call_rows
 from dcvframe.policy.storage import read_policy
-from dcvframe.signals.tape import _BINARY, _CODES, _UNARY, to_tape
 from deployed import POLICIES, in_python
 from support import STORED, command
 
@@ -67,18 +64,3 @@ def test_the_command_writes_a_package_that_compiles_itself(numpy_alone):
 def test_a_name_that_python_uses_is_refused(name):
     with pytest.raises(dcv.DCVError, match="Choose another --prefix"):
         export(read_policy(STORED / "policy"), "python", Path("out"), name, overwrite=False)
-
-
-def test_each_operation_of_a_tape_is_casadis(monkeypatch):
-    export(read_policy(STORED / "policy"), "python", Path("out"), "operations", overwrite=False)
-    monkeypatch.syspath_prepend("out")
-    from operations import stand_ins
-
-    a, b = ca.SX.sym("a"), ca.SX.sym("b")
-    values = [ca.SX.unary(_CODES[name], a) for name in _UNARY.split()]
-    values += [ca.SX.binary(_CODES[name], a, b) for name in _BINARY.split()]
-    function = ca.Function("all", [a, b], [ca.vertcat(*values)])
-    points = np.array([(x, y) for x in (-2.5, -0.3, 0, 0.4, 3) for y in (-2, 0, 0.4)], float)
-    tape, expected = stand_ins.Tape(to_tape(function)), call_rows(function, *points.T[..., None])
-    np.testing.assert_allclose(stand_ins.call_rows(tape, *points.T[..., None]), expected)
-    np.testing.assert_allclose([stand_ins.call(tape, *each) for each in points], expected)

@@ -7,13 +7,12 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe.app.export_command import open_trial, run_export
-from dcvframe.deployment.c_files import policy_files
+from dcvframe.deployment.c_files import Build, policy_files
 from dcvframe.deployment.comparison import in_a_replay
 from dcvframe.deployment.exported_c import ExportedC
 from dcvframe.deployment.footprint import footprint
 from dcvframe.evaluation.performance import evaluate
 from dcvframe.execution.workers import Workers
-from dcvframe.policy.c_single import Build
 from dcvframe.policy.storage import read_policy
 from deployed import POLICIES, STRICT
 from support import QUICK, STORED, command, estimating, integrator_plant, linear_dcv, policy_of

@@ -6,7 +6,7 @@ import scipy.linalg
 import scipy.optimize
 
 import dcvframe as dcv
-from dcvframe.evaluation.loop import loop_figures
+from dcvframe.evaluation.margins import loop_figures
 from support import DRIFTING, drifting_load, estimating, integrator_plant, linear_dcv, policy_of
 
 

@@ -9,10 +9,10 @@ import pytest
 import scipy.optimize
 
 import dcvframe as dcv
-from dcvframe.learning.discretisation import is_storable
 from dcvframe.plant.diagnosis import diagnose
 from dcvframe.plant.periods import periods
 from dcvframe.plant.variants import with_ranges, with_rates, with_sensors
+from dcvframe.tape.equations import is_storable
 from support import A, B, R, integrator_plant, linear_quadratic, optimum, scenario_from, setup
 
 SHORT = dcv.Horizon("fixed", steps=8, dt=0.5)

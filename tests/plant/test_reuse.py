@@ -126,3 +126,13 @@ def test_a_trial_stores_such_a_plant_in_its_released_form():
     stored = json.loads(json.dumps(describe_plant(plant)))
     assert {each["kind"] for each in stored["states"]} == {"State"}
     np.testing.assert_allclose(outcome(restore_plant(stored)), outcome(plant), atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["x[2]", "x[5]"])
+def test_a_variable_named_like_an_entry_stays_apart_from_the_vector(name):
+    plant = integrator_plant(
+        states=[dcv.State("x", size=2, initial=0), dcv.State(name, initial=0)],
+        ode=lambda v: {"x": v.x + v.u, name: 2 * v[name]},
+        running_cost=lambda v: v.x[0] ** 2,
+    )
+    assert dcv.call(plant.dynamics, [1, 2, 3], [1], []).tolist() == [2, 3, 6]

@@ -11,7 +11,7 @@ import scipy.stats
 
 import dcvframe as dcv
 from dcvframe import Status
-from dcvframe.evaluation.closed_loop import run_closed_loop
+from dcvframe.loop.accurate import run_closed_loop
 from dcvframe.plant.trajectory import taken_at
 from support import estimating, linear_dcv
 

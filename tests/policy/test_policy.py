@@ -113,4 +113,4 @@ def test_a_masked_reading_is_refused(difference):
 
 def test_a_network_of_the_wrong_size_is_refused_and_never_run_as_c():
     with pytest.raises(dcv.DCVError, match="reads 3 features, but there are 2"):
-        policy_of(integrator_plant(), linear_dcv([1, 0, 0]))
+        policy_of(integrator_plant(), linear_dcv([1, 0, 0])).step([0])

@@ -6,7 +6,7 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe import Status
-from dcvframe.policy.law import root_problem
+from dcvframe.policy.finders import root_problem
 from deployed import in_every_form, in_python
 from support import integrator_plant, linear_dcv, policy_of, surrounded
 

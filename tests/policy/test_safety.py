@@ -5,8 +5,8 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe import Status
-from dcvframe.evaluation.closed_loop import run_closed_loop
-from dcvframe.learning.estimator_choice import EstimatorSettings
+from dcvframe.estimation.estimator_choice import EstimatorSettings
+from dcvframe.loop.accurate import run_closed_loop
 from support import estimating, integrator_plant, linear_dcv, scenario_from, surrounded
 
 FULL_AHEAD = linear_dcv([1, 0], offset=-0.9)  # u = 1.8

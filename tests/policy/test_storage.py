@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import dcvframe as dcv
+from dcvframe.policy.policy import changed
 from dcvframe.policy.storage import StoredPolicy, write_policy
 from support import STORED, command, policy_of, setup
 
@@ -29,6 +30,18 @@ def test_a_loaded_policy_decides_as_the_saved_one(saved):
     assert (loaded.ports, loaded.law.solver) == (policy.ports, policy.law.solver)
     for y in measurements:
         np.testing.assert_allclose(loaded.step(y).u, policy.step(y).u, atol=1e-12)
+
+
+@pytest.mark.parametrize("runtime", ["numpy", "compiled"])
+def test_a_stored_policy_runs_its_own_step_whatever_the_source_has_become(
+    saved, runtime, monkeypatch
+):
+    policy, [y, *_], folder = saved
+    expected = policy.step(y).u
+    monkeypatch.setattr("dcvframe.policy.law._without_bias", lambda u, bias: 0 * u)
+    loaded = dcv.load_policy(folder, runtime)
+    assert loaded.step(y).u == pytest.approx(expected)
+    assert changed(loaded).step(y).u != pytest.approx(expected)
 
 
 @pytest.mark.parametrize("runtime", ["numpy", "compiled"])
@@ -59,7 +72,7 @@ def test_running_a_policy_needs_no_training_library_and_no_plant(saved):
     modules = set(
         command("-c", script, saved[2], program=sys.executable, check=True).stdout.split()
     )
-    assert "dcvframe_plugins.online_solvers.grid" in modules
+    assert "dcvframe_plugins.online_solvers.searches" in modules
     heavy = {"torch", "pytorch_lightning", "mlflow", "hydra", "omegaconf", "matplotlib", "scipy"}
     assert not modules & {*heavy, "dcvframe_plugins.plants"}
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dcvframe as dcv
-from dcvframe.evaluation.closed_loop import run_closed_loop
+from dcvframe.loop.accurate import run_closed_loop
 from dcvframe.plant.trajectory import switching_violations
 from deployed import in_every_form
 from support import QUICK, integrator_plant, linear_dcv, scenario_from, surrounded

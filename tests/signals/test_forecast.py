@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import dcvframe as dcv
-from dcvframe.policy.law import root_problem
-from dcvframe.signals.tape import from_tape, to_tape
+from dcvframe.policy.finders import root_problem
+from dcvframe.tape.equations import from_tape, to_tape
 from support import A, B, integrator_plant, linear_dcv, linear_quadratic, scenario_from, setup
 
 
@@ -32,6 +32,14 @@ def test_the_forecast_is_what_the_plant_then_does(length, delay):
     windows = window.along(run.x[:-1], u)
     change, _ = forecast(plant, window, 1, u, windows)
     np.testing.assert_allclose(windows[:, :2] + change, run.x[1:], atol=1e-4)
+
+
+def test_the_forecast_of_a_stiff_plant_is_its_exact_solution():
+    plant = integrator_plant(ode=lambda v: {"x": 5000 * (v.u - v.x)})
+    change, by_input = forecast(
+        plant, dcv.Window.of(plant), 1, np.array([[0.5]]), np.array([[0.2]])
+    )
+    assert (change.item(), by_input.item()) == pytest.approx((0.3, 1), abs=1e-4)
 
 
 def test_the_forecast_takes_measured_disturbances_as_read_and_others_as_nominal():

@@ -5,8 +5,8 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe import Status
-from dcvframe.evaluation.closed_loop import run_closed_loop
 from dcvframe.evaluation.observability import unrevealed
+from dcvframe.loop.accurate import run_closed_loop
 from deployed import in_every_form
 from support import (
     DRIFTING,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dcvframe as dcv
-from dcvframe.evaluation.closed_loop import run_closed_loop
+from dcvframe.loop.accurate import run_closed_loop
 from dcvframe.policy.law import Law
 from dcvframe.signals.ports import Ports
 from support import build_dataset, integrator_plant, unscaled_features

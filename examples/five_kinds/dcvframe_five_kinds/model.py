@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcvframe import DCV, DCVModel, Description, TrainingTask
+from dcvframe import DCV, Arithmetic, DCVModel, Description, TrainingTask
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +21,27 @@ class PowerSeries(DCV):
         slopes[:, :, n_u : n_u + size] = -np.einsum("npw,pwu->nuw", lower, self.coefficients)
         return z[:, :n_u] - np.einsum("npw,pwu->nu", window**p, self.coefficients), slopes
 
+    def arithmetic(self, features):
+        """The root for one window. With this, the policy compiles, exports and can be tuned."""
+        powers, size, n_u = self.coefficients.shape
+
+        def candidates(weights, seen):
+            terms = np.concatenate([seen[:size] ** p for p in range(powers)])
+            return (terms @ weights["coefficients"])[None], np.zeros(1)
+
+        return Arithmetic(
+            weights={"coefficients": self.coefficients.reshape(-1, n_u)},
+            with_weights=lambda new: PowerSeries(new["coefficients"].reshape(powers, size, n_u)),
+            candidates=candidates,
+        )
+
     def describe(self):
         return Description({}, {"coefficients": self.coefficients})
 
 
 @dataclass(frozen=True)
 class Polynomial(DCVModel):
-    """A model that is no network. It runs, saves and loads, but in NumPy only."""
+    """A model that is no network."""
 
     degree: int
 

@@ -1,0 +1,1 @@
+"""The state estimator: an extended Kalman filter, and its design."""

@@ -1,0 +1,226 @@
+"""The extended Kalman filter of a policy."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ..base.arrays import Array, Mask, Record
+from ..plant.periods import wrapped
+from ..signals.scaling import LIMIT
+from ..tape.routines import routine
+from ..tape.tracing import by_precision, equation, linearised, roundoff
+from .step_model import StepModel
+
+FORGETTING = 0.2  # of the running mean of each sensor's innovations
+DECAY = 0.8  # of the extra process noise, in a step
+ALARM_STEPS = 10
+EXACT = 1e-12, 1e-6  # of a variance, by precision; what an exact reading leaves of it
+GAIN, NOISE, OLD = range(3)  # the matrices in `covariances`
+_CORRECTED = "estimate", "covariances", "errors", "mean_innovation"
+
+
+@dataclass(frozen=True, eq=False)
+class Observer:
+    """Estimates z, which has n entries, from late, slow, noisy and lost readings.
+
+    The memory has the `estimate` with its covariance, `covariances[GAIN]`. For a safety filter it
+    also says where the truth can be. The error is `errors[0]`, plus each other row times a number
+    between −1 and 1, plus a point of the ellipsoid `covariances[OLD]`, plus noise with
+    `covariances[NOISE]`.
+
+    Attributes:
+        names: Of the first entries of z, the states and the disturbances.
+        sense: The readings that arrive now, from z.
+        view: From z, what the DCV reads and then the inputs' biases.
+        feeds: False where the DCV reads the sensors, and only the safety filter the estimate.
+        delay: By how many steps all measurements are late.
+        linearisations: Of each sensor's equation, in one correction.
+        start: The estimate before the first reading, with the covariance `start_spread` and the
+            `start_errors`.
+        sizes: Typical ones, shape (n,).
+        limits: Which the estimate is kept within, shape (2, n).
+        drift: The variance of each entry's Gaussian change in a step.
+        jumps: The variance of its other changes.
+        reach: For an entry that can jump, its largest distance from the model's `rest`; else 0.
+        recent: The rows at the end of `errors` that are for such jumps, newest last.
+        curvature: The variance that linearising loses, by two entries' variances, shape (m, n, n).
+        mismatch: The shape of the process noise that stands for a wrong model, shape (n, n).
+        least: The multiple of it that is always there.
+        threshold: For a sensor's mean innovation, in standard deviations; above it more is added.
+        sensors: By rows, each one's noise variance, steps between readings, delay and period;
+            the variance that `mismatch` gives it; and the least error that raises an alarm.
+        resume: Gives `start` with the time and the past inputs, which need no sensor. It takes the
+            estimate, the last input, and the memory's flags `started` and `known`.
+    """
+
+    names: tuple[str, ...]
+    model: StepModel
+    sense: ca.Function
+    view: ca.Function
+    feeds: bool
+    delay: int
+    linearisations: int
+    start: Array
+    start_spread: Array
+    start_errors: Array
+    sizes: Array
+    limits: Array
+    drift: Array
+    jumps: Array
+    reach: Array
+    recent: int
+    curvature: Array
+    mismatch: Array
+    least: float
+    threshold: float
+    sensors: Array
+    resume: ca.Function | None = None
+
+    def blank_memory(self, *, guarded: bool = True) -> dict[str, Array | float]:
+        """Only a safety filter reads more than the first of the covariances."""
+        n, n_y, kinds = len(self.start), len(self.sensors), 2 + (len(self.start_errors) > 1)
+        return {
+            "estimate": np.zeros(n),
+            "covariances": np.zeros((kinds if guarded else 1, n, n)),
+            "errors": 0 * self.start_errors,
+            **{name: np.zeros(n_y) for name in ("mean_innovation", "reading", "waited")},
+            **dict.fromkeys(["mismatch", "alarm", "steps"], 0.0),
+        }
+
+    @routine
+    def added_variance(self, memory: Record, by_z: Array) -> float:
+        """What the next step's Gaussian change adds to a value with this derivative by z."""
+        return float(self.drift @ by_z**2 + memory["mismatch"] * (by_z @ self.mismatch @ by_z))
+
+    @routine
+    def update(self, memory: Record, y: Array, present: Mask) -> bool:
+        """Move on by the last input, and use the readings. Says whether one that is due is lost."""
+        memory["alarm"] = max(memory["alarm"] - 1, 0.0)
+        if not (memory["started"] and self._predict(memory)):
+            self._restart(memory)
+        _, every, delay, _, variance, error = self.sensors.T
+        memory["waited"] += 1
+        arrived = memory["steps"] > delay
+        due = (memory["waited"] >= every) & arrived | (memory["steps"] == 0)
+        # A slow sensor may repeat its last reading until it has a new one.
+        new = present & (due | arrived & (y != memory["reading"]))
+        before = tuple(memory[name].copy() for name in _CORRECTED)
+        level = self._correct(memory, y, new)
+        if level > memory["mismatch"]:
+            for name, value in zip(_CORRECTED, before, strict=True):
+                memory[name] = value
+            memory["covariances"][:OLD] += (level - memory["mismatch"]) * self.mismatch
+            memory["mismatch"] = level
+            if (level * variance > error**2).any():
+                memory["alarm"] = ALARM_STEPS
+            self._correct(memory, y, new)
+        # The first reading stands for the initial state, so the next has a whole delay to come.
+        memory["reading"] = np.where(new, y, memory["reading"])
+        memory["waited"] = np.where(new, -delay * (memory["steps"] == 0), memory["waited"])
+        self._keep_within_limits(memory)
+        memory["steps"] = min(memory["steps"] + 1, LIMIT)
+        return bool((due & ~present).any())
+
+    @routine
+    def _restart(self, memory: Record) -> None:
+        arguments = memory["estimate"], memory["last_input"], [memory["started"], memory["known"]]
+        memory["estimate"] = equation(self.resume, *arguments) if self.resume else self.start
+        for name in ("covariances", "mean_innovation", "reading", "waited", "steps"):
+            memory[name] = 0.0
+        memory["covariances"][GAIN], memory["errors"] = self.start_spread, self.start_errors
+        memory["mismatch"], memory["alarm"] = (
+            np.float64(self.least),
+            ALARM_STEPS * memory["started"],
+        )
+
+    @routine
+    def _predict(self, memory: Record) -> bool:
+        """Says whether the model has a value there."""
+        z, covariances, errors = memory["estimate"], memory["covariances"], memory["errors"]
+        variances = np.minimum(np.diagonal(covariances[GAIN]), self.sizes**2)
+        added = self.drift.copy()
+        for row in range(len(self.curvature)):
+            added[row] += variances @ self.curvature[row] @ variances
+        after, jacobian = self.model.linearised(z, memory["last_input"])
+        z[:], transposed = after, jacobian[:, : len(z)].T.copy()
+        errors[:] = errors @ transposed
+        for kind in range(len(covariances)):
+            moved = jacobian[:, : len(z)] @ (covariances[kind] @ transposed)
+            covariances[kind] = (moved + moved.T) / 2
+        memory["mismatch"] = max(DECAY * memory["mismatch"], np.float64(self.least))
+        covariances[:OLD] += memory["mismatch"] * self.mismatch
+        for i in range(len(z)):
+            # Rounding moves the estimate, and must not leave a covariance indefinite.
+            rounding = roundoff() * (covariances[GAIN, i, i] + roundoff() * z[i] ** 2)
+            covariances[GAIN, i, i] += self.jumps[i] + rounding
+            covariances[:OLD, i, i] += added[i]
+        # Whatever it was, an entry that can jump is now anywhere in its range.
+        for entry in np.flatnonzero(self.reach).tolist():
+            covariances[NOISE:, entry], covariances[NOISE:, :, entry] = 0.0, 0.0
+            errors[1:, entry], errors[0, entry] = 0.0, self.model.rest[entry] - z[entry]
+        for entry in np.flatnonzero(self.reach * self.recent).tolist():
+            if len(covariances) > OLD:
+                self._absorb(covariances[OLD], errors[-self.recent])
+            errors[-self.recent : -1] = errors[len(errors) + 1 - self.recent :]
+            errors[-1] = self.reach[entry] * (np.arange(len(z)) == entry)
+        far = LIMIT * self.sizes
+        variance = np.abs(np.diagonal(covariances[GAIN]))
+        return bool(((np.abs(z - self.start) < far) & (variance / far < far)).all())
+
+    @routine
+    def _absorb(self, ellipsoid: Array, segment: Array) -> None:
+        """Grow it to the ellipsoid of least trace that holds its sum with ± the segment."""
+        size = np.sqrt(max((np.diagonal(ellipsoid) / self.sizes**2).sum(), 0.0))
+        length, least = np.sqrt(((segment / self.sizes) ** 2).sum()), by_precision(*EXACT)
+        if length > least:
+            ellipsoid *= 1 + length / size if size > least else 0.0
+            ellipsoid += (1 + size / length) * np.outer(segment, segment)
+
+    @routine
+    def _correct(self, memory: Record, y: Array, new: Mask) -> float:
+        """With one reading after the other. Gives the multiple of `mismatch` that they call for."""
+        level, prior = 0.0, memory["covariances"][GAIN].copy()
+        for row in range(len(y)):
+            if new[row]:
+                level = max(level, self._correct_with(memory, row, y[row], prior))
+        return level
+
+    @routine
+    def _correct_with(self, memory: Record, row: int, reading: float, prior: Array) -> float:
+        z, covariances, errors = memory["estimate"], memory["covariances"], memory["errors"]
+        noise, _, _, period, scale, least_error = self.sensors[row]
+        move, far = np.zeros(len(z)), LIMIT * LIMIT * least_error
+        for _ in range(self.linearisations):
+            values, jacobian = linearised(self.sense, z + move)
+            c = jacobian[row]
+            innovation = wrapped(np.clip(reading - values[row], -far, far), period) + c @ move
+            along = c @ covariances[GAIN]
+            variance = along @ c + noise + by_precision(*EXACT) * (c @ prior @ c)
+            if not (variance > 0 and np.isfinite(innovation * variance)):
+                return 0.0
+            gain = along / variance
+            move = gain * innovation
+        z += move
+        errors -= np.outer(errors @ c, gain)
+        for kind in range(len(covariances)):
+            seen = c @ covariances[kind]
+            own = variance if kind == GAIN else seen @ c + noise * (kind == NOISE)
+            half = own / 2 * gain - seen
+            covariances[kind] += np.outer(gain, half) + np.outer(half, gain)
+        means, threshold = memory["mean_innovation"], self.threshold
+        mean = means[row] + FORGETTING * (innovation / np.sqrt(variance) - means[row])
+        means[row] = np.clip(mean, -threshold, threshold)
+        return float(innovation**2 / scale) if abs(mean) > threshold and scale > 0 else 0.0
+
+    @routine
+    def _keep_within_limits(self, memory: Record) -> None:
+        """An entry that is moved back takes those along that are correlated with it."""
+        z, covariance = memory["estimate"], memory["covariances"][GAIN]
+        free, (low, high) = z.copy(), self.limits
+        for i in range(len(z)):
+            back = np.clip(z[i], low[i], high[i]) - z[i]
+            if back != 0 and covariance[i, i] > 0:
+                z += covariance[i] / covariance[i, i] * back
+        z[:] = z.clip(low, high)
+        memory["errors"][0] += free - z

@@ -1,0 +1,182 @@
+"""The closed loop as compiled code, for many scenarios at once and on every core."""
+
+import collections
+import ctypes
+import functools
+import importlib.resources
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array, Record
+from ..base.errors import DCVError
+from ..codegen.c_code import CCode
+from ..codegen.gradient_code import GradientCode
+from ..codegen.library import aligned, loaded
+from ..plant.plant import Plant
+from ..plant.scenarios import Scenario
+from ..policy.dcv import Weights
+from ..policy.law import Law
+from ..tape.tracing import packed, unpacked
+from .accurate import with_offset
+from .step import FINISHED, ROW, RUNNING, START, TOTALS, LoopStep, Penalty
+
+ACCURATE = 1e-10
+# Runs in one call. These are fixed, so that sums do not depend on the number of threads.
+_BATCH, _BATCH_FOR_A_GRADIENT = 64, 8
+_FIRST_CELLS, _MOST_CELLS = 2**20, 2**28  # of 8 bytes, for recording one run
+_FOR_A_STEP, _FOR_A_WEIGHT, _FOR_AN_OPERATION = 2e-6, 1e-9, 1e-9  # seconds
+
+
+class Batch(NamedTuple):
+    """`totals` has the `TOTALS` of each run, and `rows` the `ROW` of each step that it may take."""
+
+    scenarios: Sequence[Scenario]
+    totals: Record
+    rows: Record
+    gradient: Array
+
+
+class ClosedLoop:
+    """A plant under a law. Each run's result depends on its scenario alone.
+
+    Raises:
+        DCVError: If the law or the plant has no tape, or there is no compiler.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        law: Law,
+        *,
+        threads: int = 1,
+        tolerance: float = ACCURATE,
+        penalty: Penalty | None = None,
+    ) -> None:
+        if not law.tape:
+            raise DCVError(law.why_not_compilable)
+        self._plant, self._law, self._threads = plant, law, threads
+        self._step = LoopStep(plant, law, tolerance, penalty)
+        self.tape = self._step.tape(law.tape)
+        self._plain, self._recordings = self._compiled(CCode), list[Any]()
+
+    def batches(
+        self,
+        scenarios: Iterable[Scenario],
+        *,
+        offset: float = 0,
+        preview: bool = True,
+        rows: bool = False,
+        weights: Weights | None = None,
+    ) -> Iterator[Batch]:
+        """In the scenarios' order. Only a few are held at once, so there can be any number.
+
+        `offset` is as for `run_closed_loop`, and `weights` replace the law's.
+        """
+        run = functools.partial(self._run, self._plain, weights, offset, preview, rows)
+        return _in_threads(run, scenarios, _BATCH, self._threads)
+
+    def objectives(self, weights: Weights, scenarios: Sequence[Scenario]) -> Array:
+        """Each run's cost with its penalties; infinite for one that diverges."""
+        return _objectives(self.batches(scenarios, weights=weights))
+
+    def gradient(self, weights: Weights, scenarios: Sequence[Scenario]) -> tuple[Array, Weights]:
+        """The objectives, and the gradient of the finite ones' mean by the weights.
+
+        The choice among roots and allowed values, the Jacobians from which the estimator and the
+        filter make their gains, and the filter's active limits are held fixed.
+        """
+        run = functools.partial(self._run, self._recording, weights, 0, True, False)
+        batches = list(_in_threads(run, scenarios, _BATCH_FOR_A_GRADIENT, self._threads))
+        found, total = _objectives(batches), sum(each.gradient for each in batches)
+        return found, unpacked(total / max(1, np.isfinite(found).sum()), weights)
+
+    def seconds_for_a_gradient(self, scenarios: Sequence[Scenario]) -> float:
+        """On a typical core, from a count of the work of the law and of the plant."""
+        totals = np.concatenate([each.totals for each in self.batches(scenarios)])
+        law = totals["done"].sum() * (_FOR_A_STEP + _FOR_A_WEIGHT * self.tape.n_weights)
+        return float(law + _FOR_AN_OPERATION * totals["operations"].sum())
+
+    @functools.cached_property
+    def _recording(self) -> tuple[Any, Record]:
+        return self._compiled(GradientCode)
+
+    def _compiled(self, kind: type[CCode]) -> tuple[Any, Record]:
+        tape, records = self.tape, kind is GradientCode
+        advance = tape.routines[tape.entries["advance"]]
+        numbers = {"GRADIENT": records, "RUNNING": RUNNING, "FINISHED": FINISHED}
+        numbers["N_WEIGHTS"] = tape.n_weights
+        for name, fields in {"START": START, "ROW": ROW, "TOTALS": TOTALS}.items():
+            numbers[f"N_{name}"] = self._layout(fields).itemsize // 8
+        source = "#include <stddef.h>\n" + "".join(
+            f"#define {n} {v:d}\n" for n, v in numbers.items()
+        )
+        source += f"#define ADVANCE(...) {advance.name}({'t, ' * records}__VA_ARGS__)\n"
+        source += importlib.resources.files(__package__).joinpath("c/runs.c").read_text("utf-8")
+        given = {"given": np.zeros(sum(map(int, advance.parameters.values())))}
+        library, block = loaded(kind(tape, ["advance"]), given, source, ctypes.CDLL)
+        return library.run_each, block
+
+    def _layout(self, fields: Sequence[str]) -> np.dtype[Any]:
+        return np.dtype([(name, self.tape.memory.dtype[name]) for name in fields])
+
+    def _run(
+        self,
+        compiled: tuple[Any, Record],
+        weights: Weights | None,
+        offset: float,
+        preview: bool,
+        with_rows: bool,
+        scenarios: Sequence[Scenario],
+    ) -> Batch:
+        run_each, block = compiled[0], aligned(compiled[1])
+        if weights:
+            block["c"][: self.tape.n_weights] = packed(weights)
+        starts = np.zeros(len(scenarios), self._layout(START))
+        starts["length"] = [each.steps for each in scenarios]
+        starts["x"], starts["offset"] = with_offset(self._plant, [s.x0 for s in scenarios], offset)
+        given = self._step.given(scenarios, preview=preview)
+        rows = np.zeros(len(given) * with_rows, self._layout(ROW))
+        totals, gradient = np.zeros(len(starts), self._layout(TOTALS)), np.zeros(len(block["c"]))
+        try:
+            cells = self._recordings.pop()
+        except IndexError:
+            cells = np.empty(_FIRST_CELLS)
+        arrays = starts, given, rows, totals, gradient
+        head = _address(block), _address(self.tape.memory), len(starts)
+        while not run_each(*head, *map(_address, (*arrays, cells)), len(cells)):
+            if len(cells) >= _MOST_CELLS:
+                raise DCVError("A run is too long to record for a gradient; shorten the horizon.")
+            cells = np.empty(4 * len(cells))
+        self._recordings.append(cells)
+        return Batch(scenarios, totals, rows, gradient[: self.tape.n_weights])
+
+
+def _in_threads(
+    run: Callable[[Sequence[Scenario]], Batch], scenarios: Iterable[Scenario], size: int, count: int
+) -> Iterator[Batch]:
+    remaining = iter(scenarios)
+    groups = iter(lambda: list(itertools.islice(remaining, size)), [])
+    if count == 1:
+        yield from map(run, groups)
+        return
+    with ThreadPoolExecutor(count) as pool:
+        started: collections.deque[Future[Batch]] = collections.deque()
+        for group in groups:
+            started.append(pool.submit(run, group))
+            if len(started) > 2 * count:
+                yield started.popleft().result()
+        yield from (each.result() for each in started)
+
+
+def _objectives(batches: Iterable[Batch]) -> Array:
+    totals = np.concatenate([each.totals for each in batches])
+    finite = (totals["outcome"] == FINISHED) & np.isfinite(totals["objective"])
+    return np.where(finite, totals["objective"], np.inf)
+
+
+def _address(array: Any) -> ctypes.c_void_p | None:
+    return ctypes.c_void_p(array.ctypes.data) if array.size else None

@@ -1,0 +1,97 @@
+"""Closed-loop runs of any controller: compiled where it is a policy that can be."""
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+
+import joblib
+import numpy as np
+
+from ..execution.compiler import NoCompilerError
+from ..execution.workers import Workers
+from ..plant.plant import Plant
+from ..plant.scenarios import Scenario
+from ..plant.trajectory import Trajectory, limit_rows, switching_violations
+from ..policy.law import Law
+from ..policy.policy import Policy, may_compile, say_slow
+from ..policy.status import Status
+from ..tape.equations import NotStorableError
+from .accurate import Controller, Run, WithoutPreview, run_closed_loop, with_offset
+from .batch import ACCURATE, Batch, ClosedLoop
+from .step import FAILED, FINISHED, Penalty
+
+_RUNS_IN_A_TASK = 8  # one alone is hardly more work than sending it
+_STATUSES = tuple(Status)
+
+
+def run_all(
+    plant: Plant,
+    controller: Controller,
+    scenarios: Sequence[Scenario],
+    workers: Workers,
+    offset: float = 0,
+    *,
+    accurate: bool = False,
+) -> tuple[Run, ...]:
+    """One run for each scenario, by the `accurate` simulation if that is asked for or needed."""
+    blind = isinstance(controller, WithoutPreview)
+    policy = controller.controller if isinstance(controller, WithoutPreview) else controller
+    runs: list[Run | None] = [None] * len(scenarios)
+    quick = policy.law if type(policy) is Policy and may_compile(policy) and not accurate else None
+    if quick and scenarios and (loop := _recent_loop(plant, quick, workers)):
+        batches = loop.batches(scenarios, offset=offset, preview=not blind, rows=True)
+        runs = [run for each in batches for run in _runs_of(plant, each, offset)]
+    # A run that the loop's integrator gives up may still be one that CVODES can follow.
+    left = [scenario for scenario, run in zip(scenarios, runs, strict=True) if run is None]
+    size = max(1, min(_RUNS_IN_A_TASK, len(left) // _RUNS_IN_A_TASK))
+    groups = [left[i : i + size] for i in range(0, len(left), size)]
+    each = functools.partial(_run_each, plant, controller, offset)
+    slow = itertools.chain(*workers.map(each, groups, "Simulating the closed loop") if left else [])
+    return tuple(run or next(slow) for run in runs)
+
+
+def compiled_loop(
+    plant: Plant,
+    law: Law,
+    workers: Workers,
+    tolerance: float = ACCURATE,
+    penalty: Penalty | None = None,
+) -> ClosedLoop | None:
+    """On a thread for each worker. None if there is no compiler, or the plant has no tape."""
+    threads = joblib.effective_n_jobs(workers.count)
+    try:
+        return ClosedLoop(plant, law, threads=threads, tolerance=tolerance, penalty=penalty)
+    except NoCompilerError as error:
+        say_slow(str(error))
+    except NotStorableError:
+        pass  # the policy itself still compiles
+    return None
+
+
+_recent_loop = functools.lru_cache(maxsize=4)(compiled_loop)
+
+
+def _run_each(
+    plant: Plant, controller: Controller, offset: float, scenarios: Sequence[Scenario]
+) -> list[Run]:
+    return [run_closed_loop(plant, controller, each, offset) for each in scenarios]
+
+
+def _runs_of(plant: Plant, batch: Batch, offset: float) -> Iterator[Run | None]:
+    starts, _ = with_offset(plant, [each.x0 for each in batch.scenarios], offset)
+    firsts = itertools.accumulate((each.steps for each in batch.scenarios), initial=0)
+    for x0, first, totals in zip(starts, firsts, batch.totals, strict=False):
+        if totals["outcome"] == FAILED or not totals["done"]:
+            yield None
+            continue
+        rows = batch.rows[first : first + int(totals["done"])]
+        u, costs = rows["applied"].copy(), rows["price"].copy()
+        violations = limit_rows(plant).by_name(totals["violations"], totals["undefined"])
+        yield Run(
+            Trajectory(np.append(0, rows["time"]), np.vstack([x0, rows["x"]]), u, costs),
+            finished=bool(totals["outcome"] == FINISHED),
+            violations=violations | switching_violations(plant, u),
+            statuses=tuple(_STATUSES[each] for each in rows["status"].astype(int).tolist()),
+            clipped=int(totals["clipped"]),
+            estimates=rows["believed"][:, :-1].copy(),
+        )

@@ -1,0 +1,147 @@
+"""One step of the closed loop: the sensors, the policy, the actuators, the plant and its costs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ..base.arrays import Array, Record
+from ..plant.plant import Plant
+from ..plant.scenarios import Scenario
+from ..plant.trajectory import limit_rows, previews
+from ..policy.law import Law
+from ..policy.status import Status
+from ..tape.routines import routine
+from ..tape.tape import Tape
+from ..tape.tracing import call_entry, equation, extended, held, traced
+from .integrator import Integrator
+
+RUNNING, FINISHED, NEVER_STOPPED, FAILED = range(4)
+# Stretches of the memory: what a run starts with, what a step gives, and what a run gives.
+START = "length", "offset", "x"
+ROW = "x", "time", "applied", "price", "status", "believed"
+TOTALS = (
+    *("done", "outcome", "cost", "objective", "violations", "undefined"),
+    *("statuses", "clipped", "operations"),
+)
+_ROUNDED = 1e-3  # of a scaled violation, within which its penalty is smooth
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """What the objective adds to the cost: `weight` times each scaled violation, in each step.
+
+    Attributes:
+        running: The scaled constraints, from (z, u, z_next); z is the states and disturbances.
+        final: The scaled terminal ones, from (x, d).
+        diverged: A run with a scaled violation this large has an infinite objective.
+    """
+
+    running: ca.Function
+    final: ca.Function
+    weight: float
+    diverged: float
+
+    @routine
+    def of(self, rows: Array) -> float:
+        violations, weight, diverged = (
+            np.maximum(rows, 0.0),
+            *np.array([self.weight, self.diverged]),
+        )
+        if not (violations < diverged).all():
+            return np.inf
+        return float(weight * (np.sqrt(violations**2 + _ROUNDED**2) - _ROUNDED).sum())
+
+
+class LoopStep:
+    """The policy's tape, with a plant around it. All that differs among runs is data."""
+
+    def __init__(self, plant: Plant, law: Law, tolerance: float, penalty: Penalty | None) -> None:
+        self._plant, self._law, self._penalty = plant, law, penalty
+        self._integrator, self._limits = Integrator(plant, tolerance), limit_rows(plant)
+        self._late = law.sensor_window.delay + np.array([m.delay for m in plant.measurements])
+        self._every = [each.every for each in plant.measurements]
+
+    def tape(self, policy: Tape) -> Tape:
+        """With the entry "advance", which takes a row of `given`."""
+        plant, self._policy = self._plant, policy
+        n_u, limits = len(plant.inputs), np.zeros(len(self._limits.names) + 1)
+        fields: dict[str, Array] = dict.fromkeys((*START, *ROW, *TOTALS), np.zeros(()))
+        fields |= {"offset": np.zeros(n_u), "x": np.zeros(len(plant.states))}
+        fields |= {"applied": np.zeros(n_u), "believed": np.zeros(len(self._law.estimated) + 1)}
+        fields |= {"statuses": np.zeros(len(Status)), "violations": limits, "undefined": limits}
+        taken = np.zeros(((self._late + self._every).max(), len(self._late)))
+        tape = extended(policy, {"taken": taken, **self._integrator.blank_memory(), **fields})
+        width = len(plant.disturbances) + len(plant.reading_names)
+        return traced(tape, "advance", self._advance, np.zeros(width))
+
+    def given(self, scenarios: Sequence[Scenario], *, preview: bool) -> Array:
+        """For each step of each one: the disturbances, the noise, and the previews or else NaN."""
+        parts = [[each.d for each in scenarios], [each.noise for each in scenarios]]
+        if self._law.ports.previews:
+            ahead = (previews(self._plant, each, np.arange(each.steps)) for each in scenarios)
+            parts.append([np.hstack([*each.values()]) * (preview or np.nan) for each in ahead])
+        return np.ascontiguousarray(np.hstack([np.concatenate(each) for each in parts]), float)
+
+    @routine
+    def _advance(self, memory: Record, given: Array) -> None:
+        plant, x, n_d, n_y = (
+            self._plant,
+            memory["x"],
+            len(self._plant.disturbances),
+            len(self._late),
+        )
+        d, y = given[:n_d], self._readings(memory, given[:n_d], given[n_d : n_d + n_y])
+        told = np.concatenate([given[n_d + n_y :], [np.nan]])
+        no_root = np.full(len(plant.inputs), np.nan)
+        status = call_entry(self._policy, "step", y, np.zeros(n_y), told, no_root)
+        if status < 0:
+            memory["outcome"] = FAILED
+            return
+        (low, high), asked = plant.input_bounds, memory["last_input"]
+        u = (asked + memory["offset"]).clip(low, high)
+        end, length, stops = self._integrator.interval(memory, x, u, d)
+        last = stops if plant.horizon.kind == "free" else memory["done"] + 1 >= memory["length"]
+        price = end[-1] + equation(plant.terminal_cost, end[:-1], d)[0] if last else end[-1]
+        if not (np.isfinite(end).all() and np.isfinite(price)):
+            memory["outcome"] = FAILED
+            return
+        memory["time"] = memory["done"] * np.float64(plant.horizon.dt) + length
+        memory["done"] += 1
+        if last or memory["done"] >= memory["length"]:
+            memory["outcome"] = FINISHED if last else NEVER_STOPPED
+        self._note_violations(memory, u, d, end[:-1])
+        x[:], memory["applied"], memory["price"], memory["status"] = end[:-1], u, price, status
+        if self._law.estimated:
+            memory["believed"][:-1] = memory["estimate"][: len(self._law.estimated)]
+        memory["cost"] += price
+        memory["objective"] += price
+        memory["statuses"][status] += 1
+        memory["clipped"] += ((asked < low) | (asked > high)).any()
+
+    @routine
+    def _readings(self, memory: Record, d: Array, noise: Array) -> Array:
+        """A late or slow sensor shows its last reading that has arrived, or else its first."""
+        taken, step = memory["taken"], int(memory["done"])
+        taken[step % len(taken)] = equation(self._plant.measure, memory["x"], d) + noise
+        shown: Array = taken[step % len(taken)].copy()
+        for row in np.flatnonzero(self._late + self._every > 1).tolist():
+            when = max(step - int(self._late[row]), 0) // self._every[row] * self._every[row]
+            shown[row] = taken[when % len(taken), row]
+        return shown
+
+    @routine
+    def _note_violations(self, memory: Record, u: Array, d: Array, after: Array) -> None:
+        limits, penalty, x = self._limits, self._penalty, memory["x"]
+        if limits.names:
+            rows = equation(limits.function, x, u, d, after)
+            counts = (np.arange(len(rows)) < limits.running) | (memory["outcome"] != RUNNING)
+            worst = memory["violations"][:-1]
+            worst[:] = np.where(counts & (rows > worst), held(rows), worst)
+            memory["undefined"][:-1] += counts & np.isnan(rows)
+        if penalty and penalty.running.size1_out(0):
+            z, z_next = np.concatenate([x, d]), np.concatenate([after, d])
+            memory["objective"] += penalty.of(equation(penalty.running, z, u, z_next))
+        if penalty and penalty.final.size1_out(0) and memory["outcome"] != RUNNING:
+            memory["objective"] += penalty.of(equation(penalty.final, after, d))

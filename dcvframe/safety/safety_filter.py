@@ -1,0 +1,81 @@
+"""The safety filter: the nearest input that keeps the constraints."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array, Record, spread_points
+from ..estimation.observer import Observer
+from ..signals.ports import Ports
+from ..signals.window import Window
+from ..tape.routines import routine
+from .guard import Guard, Predictor, next_step
+from .nearest import nearest_safe
+from .plan import Expectation, Planner
+from .repair import first_input
+
+_CORNER_CHOICES = 2  # the worst corner may change with the input
+
+
+class Request(NamedTuple):
+    """A scaled input to filter.
+
+    Attributes:
+        box: The least and the most that each input can be now.
+        holds: For how many steps each must then stay.
+    """
+
+    wanted: Array
+    box: Array
+    holds: Array
+
+
+@dataclass(frozen=True, eq=False)
+class SafetyFilter:
+    """Works in scaled inputs.
+
+    Attributes:
+        rates: The largest change of each input in one step, shape (n_u,); 2 is no limit.
+        prediction: None if there are only rate limits.
+    """
+
+    ports: Ports
+    window: Window
+    rates: Array
+    prediction: Guard | None
+
+    @functools.cached_property
+    def candidates(self) -> Array:
+        """The inputs that are tried where linearising finds no safe one."""
+        n_u = len(self.rates)
+        return np.vstack([-np.ones(n_u), np.ones(n_u), spread_points(7 * n_u, n_u)])
+
+    @routine
+    def apply(
+        self, memory: Record, observer: Observer | None, policy: Expectation, request: Request
+    ) -> tuple[Array, bool]:
+        """The filtered input, and whether it is safe. A plan starts as a run of the `policy`."""
+        guard, (wanted, box, holds) = self.prediction, request
+        u, kept, safe = wanted.clip(box[0], box[1]), True, True
+        if not (guard and observer):
+            return u, True
+        predictor, planned = Predictor(guard, observer, self.ports), guard.lookahead > 1
+        if planned:
+            left = guard.horizon - self.window.age(memory["window"]) if guard.horizon else np.inf
+            rates = np.where(np.arange(guard.lookahead)[:, None] < holds, 0.0, self.rates)
+            planner = Planner.of(predictor, self.window, memory, rates.copy())
+            steps = int(np.clip(left, 1, guard.lookahead))
+            plan = planner.run(np.zeros(rates.shape) + u, steps, policy)
+            u, kept, cut = first_input(planner, plan, next_step(predictor, memory, u), box)
+            if cut:
+                return u, False
+        aim = u if planned else wanted
+        for _ in range(_CORNER_CHOICES):
+            before = u
+            u, safe = nearest_safe(next_step(predictor, memory, u), aim, u, box, self.candidates)
+            if not safe or (u == before).all():
+                break
+        # With no safe input, the plan weighs this step against the later ones.
+        return aim if planned and not safe else u, safe and kept

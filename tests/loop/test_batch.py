@@ -1,0 +1,235 @@
+"""The compiled closed loop on random small plants of each kind, under random laws."""
+
+import dataclasses
+import logging
+import zlib
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import dcvframe as dcv
+from dcvframe.execution.workers import Workers
+from dcvframe.learning.rollout_design import design_rollout
+from dcvframe.loop.accurate import WithoutPreview
+from dcvframe.loop.batch import ClosedLoop
+from dcvframe.loop.runs import run_all
+from dcvframe.loop.step import Penalty
+from dcvframe.policy.policy import changed, say_slow
+from dcvframe.safety.soft_limits import design_soft_limits
+from support import estimating, integrator_plant, linear_dcv, policy_of, setup, surrounded
+
+KINDS = (
+    *("smooth", "discrete", "stiff", "large", "free", "previews", "dead_time", "values"),
+    *("table", "soft", "heads", "search", "estimator", "filter"),
+)
+# A gradient holds the Jacobians fixed, so it is exact where those in the policy are constant.
+LINEAR = "estimator", "filter", "soft", "dead_time"
+
+
+def random_plant(kind, rng):
+    n = 24 if kind == "large" else 3
+    a = rng.normal(size=(n, n)) / (2 * np.sqrt(n)) - np.eye(n)
+    a[-1, -1] -= 3000 * (kind == "stiff")
+    b, weights = rng.uniform(0.5, 1, (n, 2)), rng.uniform(0.5, 2, n)
+    grid = np.linspace(-4, 4, 9)
+    bent = ca.interpolant("bent", "linear", [grid], rng.normal(size=9))
+    bent = bent if kind == "table" else (lambda x: 0) if kind in LINEAR else ca.sin
+
+    def rates(v):
+        return ca.DM(a) @ v.x + ca.DM(b) @ ca.vertcat(v.u, v.w) + 0.3 * bent(v.x[0]) + v.d
+
+    parts = {
+        "states": [dcv.State("x", size=n, initial=(-1, 0.2))],
+        "inputs": [
+            dcv.Input("u", bounds=(-2, 2), delay=2 * (kind == "dead_time")),
+            dcv.Input("w", **{"values": (-1, 0, 1)} if kind == "values" else {"bounds": (-1, 1)}),
+        ],
+        "disturbances": [dcv.Disturbance("d", values=(-0.2, 0.2), measured=True)],
+        "horizon": dcv.Horizon("fixed", steps=10, dt=0.2),
+        "ode": lambda v: {"x": rates(v)},
+        "running_cost": lambda v: ca.dot(ca.DM(weights), v.x**2) + v.u**2 + v.w**2,
+        "terminal_cost": lambda v: v.x[0] ** 2,
+        "constraints": lambda v: {"limit": v.x[0] <= 0.25},
+    }
+    if kind == "discrete":
+        parts |= {"ode": None, "next_state": lambda v: {"x": v.x + 0.2 * rates(v)}}
+    if kind == "free":
+        parts["states"] = [*parts["states"], dcv.State("left", initial=(0.8, 1.2))]
+        parts |= {"horizon": dcv.Horizon("free", steps=10, dt=0.2), "stop": lambda v: v.left <= 0}
+        parts["ode"] = lambda v: {"x": rates(v), "left": -1 + 0.2 * ca.sin(v.x[1])}
+    if kind == "previews":
+        course = dcv.Steps((-0.5, 0.5), every=3)
+        parts["disturbances"] = [dcv.Disturbance("d", values=course, measured=True, preview=3)]
+    if kind == "soft":
+        parts["constraints"] = lambda v: {"limit": dcv.Soft(v.u + v.x[0] <= -0.3, weight=500)}
+    if kind in ("estimator", "filter"):
+        parts["disturbances"] = [dcv.Disturbance("d", values=dcv.Drift((-0.2, 0.2), std=0.01))]
+        parts["measurements"] = [
+            dcv.Measurement("first", value=lambda v: v.x[0], noise=0.01),
+            dcv.Measurement("second", value=lambda v: v.x[1], noise=0.01, every=2, delay=1),
+            dcv.Measurement("third", value=lambda v: v.x[2], noise=0.01),
+        ]
+    return dcv.Plant(kind, **parts)
+
+
+def random_network(rng, features, outputs, *, reads_input=False):
+    first = rng.normal(size=(6, features.size)) / np.sqrt(features.size)
+    first[:, :2] *= 0.3 * reads_input
+    weights = first, rng.normal(size=(outputs, 6)) / 5
+    biases = rng.normal(size=6) / 3, np.zeros(outputs)
+    return dcv.Network(weights, biases, np.zeros((outputs, features.size)))
+
+
+def random_policy(kind, plant, rng):
+    """Its inputs tend to be high, so that it runs into the limit."""
+    guarded = "safety.lookahead=4" if kind == "filter" else "safety=none"
+    build = estimating if kind in ("estimator", "filter", "dead_time") else surrounded
+    policy = build(plant, None, guarded)
+    features, parts = policy.law.features, {}
+    h = random_network(rng, features, 2, reads_input=kind == "search")
+    biases = h.biases[0], np.full(2, -0.3)
+    fitted = dcv.NetworkDCV(
+        dataclasses.replace(h, biases=biases, shortcut=np.eye(2, features.size)), positive_gain=True
+    )
+    y, u = rng.uniform(-1, 1, (50, features.window.n_y)), rng.uniform(-1, 1, (50, 2))
+    samples = dcv.Samples.of([dcv.Recording(y, u, rng.random(50), 0)], features.window)
+    if kind in ("heads", "values"):
+        networks = random_network(rng, features, 9), random_network(rng, features, 1)
+        fitted = dcv.BranchDCV(*networks, 3, 0.0, 1.0)
+        parts["rollout"] = design_rollout(plant, features, samples)
+    if kind == "soft":
+        parts["soft_limits"] = design_soft_limits(plant, features, samples)
+    return changed(policy, dcv=fitted, solver=setup().online_solver, **parts)
+
+
+def example(kind, seed):
+    rng = np.random.default_rng([seed, zlib.crc32(kind.encode())])
+    plant = random_plant(kind, rng)
+    return plant, random_policy(kind, plant, rng), dcv.draw_scenarios(plant, 6, "random", seed, "")
+
+
+def check_gradient(loop, weights, scenarios):
+    rng, (objectives, gradient) = np.random.default_rng(0), loop.gradient(weights, scenarios)
+    assert np.isfinite(objectives).all()
+    for _ in range(3):
+        change = {name: rng.normal(size=each.shape) for name, each in weights.items()}
+        above, below = (
+            loop.objectives({name: weights[name] + e * change[name] for name in weights}, scenarios)
+            for e in (1e-6, -1e-6)
+        )
+        difference = (above - below).mean() / 2e-6
+        assert abs(difference) > 1e-3
+        derivative = sum(np.sum(gradient[name] * change[name]) for name in weights)
+        assert derivative == pytest.approx(difference, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.acceptance) for s in (1, 2))]
+)
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_runs_are_the_accurate_ones_and_the_gradient_that_of_differences(kind, seed):
+    plant, policy, scenarios = example(kind, seed)
+    runs = run_all(plant, policy, scenarios, Workers())
+    in_numpy = dcv.Policy(policy.law, "numpy")
+    for run, exact in zip(runs, run_all(plant, in_numpy, scenarios, Workers()), strict=True):
+        assert np.isnan(run.step_seconds) and exact.step_seconds > 0  # noqa: PT018 (two simulators)
+        assert run.finished
+        assert run.statuses == exact.statuses
+        assert run.cost == pytest.approx(exact.cost, rel=1e-7)
+        assert run.violations == pytest.approx(exact.violations, abs=1e-7)
+        np.testing.assert_allclose(run.trajectory.t, exact.trajectory.t, atol=1e-7)
+        np.testing.assert_allclose(run.trajectory.x, exact.trajectory.x, atol=1e-7)
+        np.testing.assert_allclose(run.estimates, exact.estimates, atol=1e-7)
+    if kind == "filter":
+        assert sum(run.statuses.count(dcv.Status.FILTERED) for run in runs) > 5
+    if kind in ("soft", "heads"):
+        without = run_all(
+            plant, changed(policy, soft_limits=None, rollout=None), scenarios, Workers()
+        )
+        assert [run.cost for run in without] != pytest.approx([run.cost for run in runs])
+    check_gradient(ClosedLoop(plant, policy.law), policy.law.arithmetic.weights, scenarios)
+
+
+def test_a_penalty_counts_each_violation_and_a_large_one_ends_the_run():
+    plant, policy, scenarios = example("smooth", 0)
+    z, u, z_next = ca.SX.sym("z", 4), ca.SX.sym("u", 2), ca.SX.sym("z_next", 4)
+    x, d = ca.SX.sym("x", 3), ca.SX.sym("d")
+    rows = ca.Function("a", [z, u, z_next], [z_next[0] - 0.25]), ca.Function("b", [x, d], [x[1]])
+    runs, weights = run_all(plant, policy, scenarios, Workers()), policy.law.arithmetic.weights
+    amounts = [np.append(r.trajectory.x[1:, 0] - 0.25, r.trajectory.x[-1, 1]).clip(0) for r in runs]
+    loop = ClosedLoop(plant, policy.law, penalty=Penalty(*rows, weight=7, diverged=100))
+    expected = [run.cost + 7 * each.sum() for run, each in zip(runs, amounts, strict=True)]
+    assert loop.objectives(weights, scenarios) == pytest.approx(expected, abs=7 * 11e-3)
+    check_gradient(loop, weights, scenarios)
+    worst = np.max(amounts, axis=1)
+    strict = ClosedLoop(plant, policy.law, penalty=Penalty(*rows, 7, diverged=np.median(worst)))
+    objectives, gradient = strict.gradient(weights, scenarios)
+    assert np.isinf(objectives).tolist() == (worst > np.median(worst)).tolist()
+    kept = [each for each, cost in zip(scenarios, objectives, strict=True) if cost < np.inf]
+    np.testing.assert_allclose(gradient["layer0"], loop.gradient(weights, kept)[1]["layer0"])
+
+
+def test_the_results_do_not_depend_on_the_threads():
+    plant, policy, _ = example("stiff", 0)
+    scenarios, weights = (
+        dcv.draw_scenarios(plant, 150, "random", 0, ""),
+        policy.law.arithmetic.weights,
+    )
+    one, three = (ClosedLoop(plant, policy.law, threads=n) for n in (1, 3))
+    assert (
+        one.objectives(weights, scenarios).tolist() == three.objectives(weights, scenarios).tolist()
+    )
+    assert one.objectives(weights, scenarios[70:71]) == one.objectives(weights, scenarios)[70]
+    first, second = (each.gradient(weights, scenarios[:40])[1] for each in (one, three))
+    assert all((first[name] == second[name]).all() for name in weights)
+
+
+@pytest.mark.parametrize(("kind", "offset"), [("previews", 0), ("dead_time", 0.05)])
+def test_withheld_previews_and_offsets_of_the_actuators_are_data(kind, offset):
+    plant, policy, scenarios = example(kind, 0)
+    plain, quick, exact = (
+        [run.cost for run in run_all(plant, each, scenarios, Workers(), amount, accurate=accurate)]
+        for each, amount, accurate in [
+            (policy, 0, False),
+            *((WithoutPreview(policy), offset, accurate) for accurate in (False, True)),
+        ]
+    )
+    assert quick == pytest.approx(exact, rel=1e-7)
+    assert quick != pytest.approx(plain, rel=1e-4)
+
+
+def test_a_run_that_escapes_or_never_stops_is_not_finished():
+    escaping = integrator_plant(
+        states=[dcv.State("x", initial=2)], ode=lambda v: {"x": v.x**3 + v.u}
+    )
+    endless = integrator_plant(
+        horizon=dcv.Horizon("free", steps=5, dt=0.1), stop=lambda v: v.x >= 9
+    )
+    for plant in (escaping, endless):
+        policy, scenarios = (
+            policy_of(plant, linear_dcv([1, 0])),
+            dcv.draw_scenarios(plant, 1, "random", 0, ""),
+        )
+        [run] = run_all(plant, policy, scenarios, Workers())
+        assert run.cost == np.inf
+        assert ClosedLoop(plant, policy.law).objectives({}, scenarios) == np.inf
+
+
+def test_without_a_compiler_the_same_call_works_and_says_once_what_that_costs(monkeypatch, caplog):
+    plant = integrator_plant()
+    policy = policy_of(plant, linear_dcv([1, 0.4321]))
+    scenarios = dcv.draw_scenarios(plant, 3, "random", 0, "")
+    expected = [run.cost for run in run_all(plant, policy, scenarios, Workers())]
+    monkeypatch.setenv("CC", "no-such-compiler")
+    monkeypatch.setenv("DCVFRAME_CACHE", "empty")
+    monkeypatch.setattr(
+        "dcvframe.codegen.library._library", dcv.codegen.library._library.__wrapped__
+    )
+    say_slow.cache_clear()
+    with caplog.at_level(logging.WARNING, "dcvframe"):
+        runs = run_all(plant, changed(policy), scenarios, Workers())
+    assert [run.cost for run in runs] == pytest.approx(expected)
+    [said] = caplog.messages
+    assert "times slower" in said
+    assert "Install gcc or clang" in said

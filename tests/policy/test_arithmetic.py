@@ -1,0 +1,106 @@
+"""The core treats a plugin's DCV and online solver as it treats its own."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+import dcvframe as dcv
+from dcvframe.policy.policy import changed
+from dcvframe_plugins.online_solvers.searches import Grid, Newton
+from deployed import disagreement
+from support import integrator_plant, linear_dcv, policy_of
+
+READINGS = np.linspace(-1.5, 1.5, 7)[:, None]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cubic(dcv.DCV):
+    """h = u³ + u + slope · x, which has no closed form here."""
+
+    slope: np.ndarray
+    positive_gain = True
+
+    def evaluate(self, z):
+        u, x = z.T
+        by_z = np.stack([3 * u**2 + 1, 0 * x + self.slope.item()], axis=1)
+        return (u**3 + u + self.slope.item() * x)[:, None], by_z[:, None]
+
+    def describe(self):
+        return dcv.Description({}, {"slope": self.slope})
+
+
+class TracedCubic(Cubic):
+    def arithmetic(self, features):
+        def residual(weights, seen, u, tangents):
+            return u**3 + u + seen @ weights["slope"], (tangents * (3 * u**2 + 1)).T
+
+        return dcv.Arithmetic(
+            {"slope": self.slope}, lambda weights: TracedCubic(weights["slope"]), residual=residual
+        )
+
+
+def inputs(policy):
+    return np.array([policy.step(y).u for y in READINGS])
+
+
+def test_a_plugins_h_compiles_and_exports_once_it_states_its_arithmetic():
+    plain, traced = (
+        policy_of(integrator_plant(), kind(np.array([[0.8]])), solver="grid")
+        for kind in (Cubic, TracedCubic)
+    )
+    assert (plain.runtime, traced.runtime) == ("numpy", "compiled")
+    np.testing.assert_allclose(inputs(traced), inputs(plain), atol=1e-8)
+    assert disagreement(traced.law, [READINGS]) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "built_in",
+    [Newton(tolerance=1e-9, max_iterations=9), Grid(tolerance=1e-9, max_iterations=9, points=5)],
+)
+@pytest.mark.parametrize("fitted", [linear_dcv([1, 0.4]), TracedCubic(np.array([[0.8]]))])
+def test_a_subclass_of_a_built_in_solver_has_its_own_solve_called(built_in, fitted):
+    class Halving(type(built_in)):
+        def solve(self, problem):
+            return [dataclasses.replace(each, u=each.u / 2) for each in super().solve(problem)]
+
+    class Renamed(type(built_in)):
+        pass
+
+    policy = changed(policy_of(integrator_plant(), fitted), solver=built_in)
+    halving = changed(policy, solver=Halving(**vars(built_in)))
+    np.testing.assert_allclose(inputs(halving), inputs(policy) / 2, atol=1e-8)
+    assert changed(policy, solver=Renamed(**vars(built_in))).runtime == "compiled"
+
+
+def test_the_network_of_a_law_in_closed_form_still_goes_through_such_a_solver():
+    class Fixed(Newton):
+        def solve(self, problem):
+            return [dcv.Root(np.array([0.25]), dcv.Status.ROOT, 0.0)]
+
+    h = dcv.Network((np.array([[0, 1.0]]), np.eye(1)), (np.zeros(1),) * 2, np.eye(1, 2))
+    policy = policy_of(integrator_plant(), dcv.NetworkDCV(h, positive_gain=True))
+    assert policy.law.arithmetic.candidates
+    assert (inputs(changed(policy, solver=Fixed(tolerance=0.1, max_iterations=1))) == 0.5).all()
+
+
+def test_a_subclass_that_changes_h_does_not_inherit_the_arithmetic():
+    class Shifted(dcv.NetworkDCV):
+        def evaluate(self, z):
+            h, by_z = super().evaluate(z)
+            return h - 0.25, by_z
+
+    policy = policy_of(integrator_plant(), Shifted(linear_dcv([1, 0]).h, positive_gain=True))
+    assert policy.step([0]).u == pytest.approx(0.5)
+
+
+def test_arithmetic_that_branches_on_its_numbers_is_refused_with_the_fix():
+    class Branching(Cubic):
+        def arithmetic(self, features):
+            def candidates(weights, seen):
+                return (seen if seen[0] > 0 else -seen)[None], np.zeros(1)
+
+            return dcv.Arithmetic({}, lambda weights: self, candidates=candidates)
+
+    with pytest.raises(dcv.DCVError, match=r"of Branching cannot be traced.*np\.where"):
+        policy_of(integrator_plant(), Branching(np.eye(1))).step([0])
