@@ -15,7 +15,7 @@ from .data.dataset import Dataset
 from .data.dataset_builder import DatasetBuilder, DatasetTask
 from .execution.workers import Workers
 from .learning.dcv_model import DCVModel
-from .learning.framing import Surroundings
+from .learning.structure import Surroundings
 from .learning.trainer import Trainer
 from .plant.diagnosis import diagnose
 from .plant.plant import Plant
@@ -98,11 +98,13 @@ def check_model(model: DCVModel, window_length: int = 1) -> None:
 
     dcv, size = policy.law.dcv, policy.law.features.size
     z = np.random.default_rng(0).uniform(-0.5, 0.5, (5, size))
-    h, slopes = dcv.evaluate(z)
-    _expect((h.shape, slopes.shape) == ((5, 1), (5, 1, size)), "`evaluate` gives the wrong shapes.")
+    h, jacobian = dcv.evaluate(z)
+    _expect(
+        (h.shape, jacobian.shape) == ((5, 1), (5, 1, size)), "`evaluate` gives the wrong shapes."
+    )
     changes = [dcv.evaluate(z + dz)[0] - dcv.evaluate(z - dz)[0] for dz in 1e-6 * np.eye(size)]
     estimated = np.stack(changes, 2) / 2e-6
-    _expect(np.allclose(estimated, slopes, atol=1e-4), "The derivative is not h's.")
+    _expect(np.allclose(estimated, jacobian, atol=1e-4), "The derivative is not h's.")
     if arithmetic := dcv.arithmetic(policy.law.features):
         same = changed(policy, dcv=arithmetic.with_weights(arithmetic.weights))
         _expect(np.allclose(same.law.dcv.evaluate(z)[0], h), "`with_weights` changes the DCV.")

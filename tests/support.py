@@ -22,7 +22,7 @@ from dcvframe.app.config import compose
 from dcvframe.app.settings import build_setup
 from dcvframe.estimation.estimator_choice import EstimatorSettings
 from dcvframe.execution.workers import Workers
-from dcvframe.learning.framing import Framing
+from dcvframe.learning.structure import ControlStructure
 from dcvframe.plant.scenarios import nominal_scenario
 from dcvframe.policy.law import Law
 from dcvframe.signals.estimator import build_estimator
@@ -169,13 +169,15 @@ def surrounded(plant, fitted, *overrides, delay=0, estimator=None, runtime="auto
 
     Behind an estimator, the DCV reads the states and then the disturbances that are not `varying`.
     """
-    framing = Framing(plant, dcv.Window.of(plant, delay=delay), estimator, setup(*overrides).safety)
-    window, rng = framing.known_window, np.random.default_rng(0)
+    structure = ControlStructure(
+        plant, dcv.Window.of(plant, delay=delay), estimator, setup(*overrides).safety
+    )
+    window, rng = structure.known_window, np.random.default_rng(0)
     y, u = rng.uniform(-1, 1, (2, 50, window.n_y + window.n_u))
     recording = dcv.Recording(y[:, : window.n_y], u[:, : window.n_u], np.zeros(50), 0)
-    around = framing.around(dcv.Samples.of([recording], window))
+    around = structure.around(dcv.Samples.of([recording], window))
     wide = Scaling(np.zeros(window.size), np.full(window.size, 10.0))
-    features = dataclasses.replace(unscaled_features(framing.known, window), coverage=wide)
+    features = dataclasses.replace(unscaled_features(structure.known, window), coverage=wide)
     parts = features, fitted, setup("online_solver=newton").online_solver, around.safety
     return dcv.Policy(
         Law(around.ports, *parts, observer=around.observer, switching=around.switching), runtime

@@ -17,8 +17,8 @@ from ..evaluation.reference import Reference, solve_reference
 from ..execution.budget import Budget
 from ..execution.progress import logged
 from ..learning.dcv_model import DCVModel
-from ..learning.framing import Surroundings
 from ..learning.refinement import Design, Refinement
+from ..learning.structure import Surroundings
 from ..learning.trainer import Trainer
 from ..plant.scenarios import Scenario, draw_scenarios
 from ..policy.policy import Policy
@@ -35,7 +35,7 @@ class Pipeline:
 
     def __init__(self, setup: Setup, folder: Path, tracker: Tracker | None = None) -> None:
         self.setup, self.folder, self._tracker = setup, folder, tracker or Tracker()
-        self._framing = setup.framing
+        self._framing = setup.structure
         self._known = self._framing.known
         self.budget = Budget(setup.budget)
         self.seconds: dict[str, float] = {}
@@ -51,7 +51,7 @@ class Pipeline:
         setup = self.setup
         with self.stage("dataset") as log:
             self._time_a_solve()
-            self._framing = setup.framing.backed_off(setup.ocp_solver, setup.seed, setup.workers)
+            self._framing = setup.structure.backed_off(setup.ocp_solver, setup.seed, setup.workers)
             self._known = self._framing.known
             dataset = self._built(many_modes=False)
             solves = f" from {dataset.counts}" if dataset.scenarios else ""

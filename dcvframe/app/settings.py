@@ -19,8 +19,8 @@ from ..execution.cache import cache_root
 from ..execution.pruning import cache_limit
 from ..execution.workers import Workers
 from ..learning.dcv_model import DCVModel
-from ..learning.framing import Framing
 from ..learning.refinement import RefinementSettings
+from ..learning.structure import ControlStructure
 from ..plant.checks import check_previews
 from ..plant.diagnosis import diagnose
 from ..plant.plant import Plant
@@ -128,11 +128,13 @@ class Setup:
     budget: float | None
 
     @property
-    def framing(self) -> Framing:
+    def structure(self) -> ControlStructure:
         wanted = self.estimator.is_wanted(
             self.plant, self.window, self.forecast_steps, self.dataset
         )
-        return Framing(self.plant, self.window, self.estimator if wanted else None, self.safety)
+        return ControlStructure(
+            self.plant, self.window, self.estimator if wanted else None, self.safety
+        )
 
 
 def build_plant(config: _Config) -> Plant:
@@ -218,16 +220,16 @@ def _check_together(setup: Setup) -> None:
         diagnose(plant)
     elif setup.forecast_steps:
         raise DCVError("A forecast needs the plant's equations; set window.forecast=0.")
-    framing = setup.framing
-    setup.dataset.check(framing.known)
+    structure = setup.structure
+    setup.dataset.check(structure.known)
     for model in filter(None, (setup.model, setup.baseline)):
-        model.check(framing.known, framing.known_window)
+        model.check(structure.known, structure.known_window)
     setup.ocp_solver.check(plant)
     if setup.window.previews and setup.window.delay:
         raise DCVError(
             "A preview cannot be late. In place of window.delay, give each sensor its own."
         )
-    if setup.evaluation.mpc and (reason := hidden_state(framing.known, framing.known_window)):
+    if setup.evaluation.mpc and (reason := hidden_state(structure.known, structure.known_window)):
         fix = "Set estimator=ekf, or evaluation.mpc=false."
         raise DCVError(f"MPC needs the whole state, but {reason}. {fix}")
     steps = plant.horizon.steps * max(setup.evaluation.scenarios, setup.refinement.scenarios)

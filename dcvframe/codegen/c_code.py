@@ -14,7 +14,7 @@ from ..tape.tape import CALLS, CONSTANTS, MEMORY, Kind, Node, Routine, Tape, is_
 from .printer import Printer
 
 _LEAST, _MOST = float(np.finfo("f").tiny), float(np.finfo("f").max)
-_LONG = 8000  # instructions; optimising an equation beyond this takes longer than it saves
+_LONG = 20_000  # instructions; optimising an equation beyond this takes longer than it saves
 
 
 @functools.cache

@@ -28,7 +28,7 @@ _ADAPTING, _LEAST_ADAPTING = 1 / 25, 3  # the time constant: of the horizon, and
 # The noise for a wrong model, in halves of each range. Declared disturbances explain most.
 _OF_DISTURBANCES, _OF_OFFSETS = 1.0, 0.1
 _OF_MOTION = 0.03  # of what a state moves in a step
-_LEAST_OF_NOISE, _LEAST_OF_SPREAD, _NOTABLE = 0.02, 1e-7, 1e-3  # errors of a reading
+_LEAST_OF_NOISE, _LEAST_OF_SCALE, _NOTABLE = 0.02, 1e-7, 1e-3  # errors of a reading
 _ITERATED = 5  # linearisations of a nonlinear sensor
 _NUDGE = 1e-3
 
@@ -57,21 +57,21 @@ class _Design:
         self.certain = is_fully_measured(plant, Window.of(plant))
         few = np.append(np.linspace(0, len(probes.z) - 1, _FEW - 1).astype(int), probes.steady)
         self.points = [(equations.completed(probes.z[row])[0], probes.u[row]) for row in few]
-        self.slopes = np.array([self.model.linearised(*each)[1] for each in self.points])
+        self.jacobians = np.array([self.model.linearised(*each)[1] for each in self.points])
 
         y = call_rows(plant.measure, *np.split(probes.z, [self.n_x], axis=1))
-        self.y_spread = _spread(y, np.abs(y).max(axis=0), measurement_periods(plant))
+        self.y_scale = _scale(y, np.abs(y).max(axis=0), measurement_periods(plant))
         sizes = np.where(self.radius > 0, self.radius, np.abs(self.model.rest))
-        sizes[self.parts["x"]] = _spread(probes.z[:, : self.n_x], scales(plant).x, periods(plant))
+        sizes[self.parts["x"]] = _scale(probes.z[:, : self.n_x], scales(plant).x, periods(plant))
         sizes[self.parts["b"]] = np.ptp(scales(plant).u, axis=0)[: len(sizes[self.parts["b"]])] / 2
-        sizes[self.parts["late"]] = np.repeat(self.y_spread, equations.delays)
+        sizes[self.parts["late"]] = np.repeat(self.y_scale, equations.delays)
         self.sizes = np.where(sizes > 0, sizes, 1)
         # A disturbance that is read exactly, such as a set point, may change in any way.
         exact = [m.name for m in plant.measurements if (m.noise, m.bias, m.every) == (0, 0, 1)]
         self.given = self._read(exact) & (self.model.kept > 0) & (np.arange(self.n) >= self.n_x)
 
     def shifts(self) -> Array:
-        steady, motion = self.probes.steady, self.slopes[-1, : self.n_x]
+        steady, motion = self.probes.steady, self.jacobians[-1, : self.n_x]
         motion = np.hstack([motion[:, : self.n_x], motion[:, self.n :]])
         point = self.probes.z[steady], self.probes.u[steady]
         return state_shifts(self.plant, *point, motion, self.sizes[: self.n_x])
@@ -160,12 +160,14 @@ class _Design:
         shares[self.parts["b"]] = shares[self.parts["s"]] = _OF_OFFSETS
         variances = (shares * self.model.kept * ~self.given * self.sizes) ** 2
         steps = max(_LEAST_ADAPTING, _ADAPTING * self.plant.horizon.steps)
-        noise, effects = np.diag(variances / steps**2), self.slopes[:, x, : self.n]
+        noise, effects = np.diag(variances / steps**2), self.jacobians[:, x, : self.n]
         noise[x, x] = np.mean(effects * variances @ effects.mT, axis=0)
         moves = np.nan_to_num([self.model.after(z, u)[x] - z[x] for z, u in self.points])
         motion = np.maximum(np.abs(moves).mean(axis=0), _NUDGE * self.sizes[x])
         # A clock that nothing reads must keep its time.
-        depends = (self.slopes[:, x] != np.eye(self.n_x, self.slopes.shape[2])).any(axis=(0, 2))
+        depends = (self.jacobians[:, x] != np.eye(self.n_x, self.jacobians.shape[2])).any(
+            axis=(0, 2)
+        )
         sensed = np.isin(range(self.n_x), self.plant.measure.jac_sparsity(0, 0).get_col())
         declared = np.arange(self.n_x) < self.plant.declared
         noise[x, x] += np.diag((_OF_MOTION * motion * (depends | sensed) * declared) ** 2)
@@ -175,16 +177,16 @@ class _Design:
         """The observer's `sensors` and `least`."""
         plant, sense = self.plant, self.equations.sense
         fill = self.equations.completed(self.points[-1][0])[1]
-        slopes = np.array([linearised(sense, z)[1] @ fill for z, _ in self.points])
-        scale = np.zeros(slopes.shape[1])
+        jacobians = np.array([linearised(sense, z)[1] @ fill for z, _ in self.points])
+        scale = np.zeros(jacobians.shape[1])
         for _ in range(min(self.n_x, _LEAST_ADAPTING)):  # the noise may take some steps to show
-            seen = np.einsum("pri,ij,prj->r", slopes, mismatch, slopes) / len(slopes)
-            scale, slopes = np.maximum(scale, seen), slopes @ self.slopes[..., : self.n]
+            seen = np.einsum("pri,ij,prj->r", jacobians, mismatch, jacobians) / len(jacobians)
+            scale, jacobians = np.maximum(scale, seen), jacobians @ self.jacobians[..., : self.n]
         noise, every = np.transpose([(each.noise, each.every) for each in plant.measurements])
-        floors = np.maximum(_LEAST_OF_NOISE * noise, _LEAST_OF_SPREAD * self.y_spread)
+        floors = np.maximum(_LEAST_OF_NOISE * noise, _LEAST_OF_SCALE * self.y_scale)
         least = min(floors[scale > 0] ** 2 / scale[scale > 0], default=0)
         columns = noise**2, every, self.equations.delays, measurement_periods(plant), scale * every
-        notable = np.maximum(noise, _NOTABLE * self.y_spread)
+        notable = np.maximum(noise, _NOTABLE * self.y_scale)
         return np.column_stack([*columns, notable]), float(least)
 
     def _curvature(self) -> Array:
@@ -194,7 +196,7 @@ class _Design:
         for entry in unknown:
             nudge = _NUDGE * self.sizes[entry] * (np.arange(self.n) == entry)
             there = np.array([self.model.linearised(z + nudge, u)[1] for z, u in self.points])
-            second = np.median(np.abs(there - self.slopes), axis=0)[: self.n_x, unknown]
+            second = np.median(np.abs(there - self.jacobians), axis=0)[: self.n_x, unknown]
             scaled = second / _NUDGE * self.sizes[unknown] / self.sizes[: self.n_x, None]
             found[:, entry, unknown] = (second / nudge[entry] * (scaled > 1e-7)) ** 2 / 2
         return found if found.any() else found[:0]
@@ -215,7 +217,7 @@ def _variance(distribution: Distribution | Process) -> float:
     return (quantile(distribution, 1) - quantile(distribution, 0)) ** 2 / 12
 
 
-def _spread(values: Array, typical: Array, period: Array) -> Array:
+def _scale(values: Array, typical: Array, period: Array) -> Array:
     """Half of each column's range or period; for one that hardly moves, its `typical` size."""
-    spread = np.where(period > 0, period, np.ptp(np.nan_to_num(values), axis=0)) / 2
-    return np.where(spread > 1e-6 * typical, spread, np.where(typical > 0, typical, 1))
+    scale = np.where(period > 0, period, np.ptp(np.nan_to_num(values), axis=0)) / 2
+    return np.where(scale > 1e-6 * typical, scale, np.where(typical > 0, typical, 1))

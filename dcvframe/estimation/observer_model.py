@@ -89,11 +89,11 @@ class ObserverModel:
 
     def completed(self, start: Array) -> tuple[Array, Array]:
         """The whole z for a plant that has rested at its `start`, and the derivative by that."""
-        z, slopes = np.append(start, self.model.rest[len(start) :]), np.eye(len(self.priors))
+        z, jacobian = np.append(start, self.model.rest[len(start) :]), np.eye(len(self.priors))
         for _ in range(max(self.delays)):
             z, step = linearised(self.model.shift, z)
-            slopes = step @ slopes
-        return z, slopes
+            jacobian = step @ jacobian
+        return z, jacobian
 
     def _queues(self, biases: Expression, late: Expression) -> list[list[Expression]]:
         """For each sensor, its present reading and then those on their way."""

@@ -31,8 +31,8 @@ from ..signals.estimator import hidden_state
 from ..signals.features import Features
 from ..signals.scaling import Scaling
 from .dcv_model import DCVModel, TrainingTask
-from .framing import Surroundings
 from .rollout_design import design_rollout
+from .structure import Surroundings
 
 _TUNING_SCENARIOS, _CHOOSING_SCENARIOS = 8, 64
 _SHORTER_FORECASTS = (4, 12)

@@ -42,13 +42,13 @@ class BranchDCV(DCV):
         return self.least_cost + self.cost_range * self.value.output(z)[:, 0] ** 2
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
-        outputs, slopes = self.heads(z)
+        outputs, jacobian = self.heads(z)
         (u, gates), rows = self._split(outputs), np.arange(len(z))
         n_u = u.shape[2]
         distances = np.abs(u - z[:, None, :n_u]).sum(axis=2)
         unlikely = gates <= gates.max(axis=1, keepdims=True) - UNLIKELY
         nearest = np.where(unlikely, np.inf, distances).argmin(axis=1)
-        own = slopes[:, : -self.count].reshape(len(z), self.count, n_u, -1)[rows, nearest]
+        own = jacobian[:, : -self.count].reshape(len(z), self.count, n_u, -1)[rows, nearest]
         return z[:, :n_u] - u[rows, nearest], np.eye(n_u, z.shape[1]) - own
 
     def arithmetic(self, features: Features) -> Arithmetic:

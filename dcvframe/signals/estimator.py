@@ -23,12 +23,12 @@ def build_estimator(
     What the sensors determine is read from that measurement, and the rest is nominal. With
     `steps`, the model replays the window from there, with a correction at each measurement.
     """
-    past, (point, _, slopes) = ca.SX.sym("window", window.size), _linearised(plant)
+    past, (point, _, jacobian) = ca.SX.sym("window", window.size), _linearised(plant)
     z, n_x = ca.SX(point), len(plant.states)
     if steps:
         # The least scaled change that explains an error; it overwrites what is read directly.
         sizes = np.append(scales(plant).x, (np.abs(point) + (point == 0))[n_x:])
-        gain = ca.sparsify(ca.DM(sizes[:, None] * np.linalg.pinv(np.nan_to_num(slopes) * sizes)))
+        gain = ca.sparsify(ca.DM(sizes[:, None] * np.linalg.pinv(np.nan_to_num(jacobian) * sizes)))
         for lag in range(window.length - 1, -1, -1):
             z += gain @ (past[window.measurement(lag)] - plant.measure(z[:n_x], z[n_x:, :]))
             z = replayed(steps, window, past, z, [lag + window.delay] * (lag > 0))
@@ -82,19 +82,19 @@ def _linearised(plant: Plant) -> tuple[Array, Array, Array]:
     """The nominal z, the measurements there, and their derivatives by z."""
     nominal, (x, d) = nominal_scenario(plant), plant.measure.sx_in()
     point, z, y = np.append(nominal.x0, nominal.d[0]), ca.vertcat(x, d), plant.measure(x, d)
-    value, slopes = ca.Function("y", [z], [y, ca.jacobian(y, z)])(point)
-    return point, value.full()[:, 0], slopes.full()
+    value, jacobian = ca.Function("y", [z], [y, ca.jacobian(y, z)])(point)
+    return point, value.full()[:, 0], jacobian.full()
 
 
 def _direct(plant: Plant, window: Window) -> tuple[Array, Array, Mask]:
     """z = offset + reader @ y, from the sensors that are affine; and in which entries it holds."""
-    (point, value, slopes), (x, d) = _linearised(plant), plant.measure.sx_in()
+    (point, value, jacobian), (x, d) = _linearised(plant), plant.measure.sx_in()
     affine = ~np.array(ca.which_depends(plant.measure(x, d), ca.vertcat(x, d), 2, True))
-    slopes = np.where(affine[:, None], slopes, 0)
-    norms = np.linalg.norm(slopes, axis=1, keepdims=True)
+    jacobian = np.where(affine[:, None], jacobian, 0)
+    norms = np.linalg.norm(jacobian, axis=1, keepdims=True)
     norms[norms == 0] = 1
-    reader = np.linalg.pinv(slopes / norms) / norms.T * affine
-    known = np.abs(reader @ slopes - np.eye(len(point))).max(axis=1) < 1e-9
+    reader = np.linalg.pinv(jacobian / norms) / norms.T * affine
+    known = np.abs(reader @ jacobian - np.eye(len(point))).max(axis=1) < 1e-9
     # A late reading says nothing about a disturbance that has changed since.
     stale = [each.varying and window.delay > 0 for each in plant.disturbances]
     known[len(plant.states) :] &= ~np.array(stale, bool)

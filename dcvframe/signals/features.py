@@ -95,19 +95,19 @@ class Features:
         """
         n, n_u = u.shape
         end, circle = n_u + self.window.size, self.size - 2 * len(self._periodic)
-        z, slopes = np.empty((n, self.size)), np.zeros((n, self.size, n_u))
+        z, jacobian = np.empty((n, self.size)), np.zeros((n, self.size, n_u))
         z[:, :n_u], z[:, n_u:end] = u, self.window_scaling.scale(windows)
-        z[:, circle:], slopes[:, :n_u] = self._circle(z[:, n_u:end]), np.eye(n_u)
+        z[:, circle:], jacobian[:, :n_u] = self._circle(z[:, n_u:end]), np.eye(n_u)
         if self.forecast and self.forecast_scaling:
             given = windows, self.estimate(windows) if estimates is None else estimates
             rows = (np.broadcast_to(each, (n, each.shape[-1])) for each in given)
-            change, change_slopes = self.forecast(self.input_scaling.unscale(u), *rows)
+            change, by_input = self.forecast(self.input_scaling.unscale(u), *rows)
             ratio = self.input_scaling.radius / self.forecast_scaling.radius[:, None]
             # A nominal model can run away from a window that the real plant never would.
             z[:, end:circle] = self.forecast_scaling.scale(np.nan_to_num(change))
-            slopes[:, end:circle] = np.nan_to_num(change_slopes).clip(-1e150, 1e150) * ratio
-            slopes = slopes.clip(-LIMIT, LIMIT)
-        return z, slopes
+            jacobian[:, end:circle] = np.nan_to_num(by_input).clip(-1e150, 1e150) * ratio
+            jacobian = jacobian.clip(-LIMIT, LIMIT)
+        return z, jacobian
 
     @routine
     def covers(self, window: Array) -> bool:

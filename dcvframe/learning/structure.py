@@ -46,7 +46,7 @@ class Surroundings:
 
 
 @dataclass(frozen=True, eq=False)
-class Framing:
+class ControlStructure:
     """A plant with the `window` of its sensors, and the settings of what surrounds its DCV.
 
     Attributes:
@@ -77,7 +77,7 @@ class Framing:
         """The DCV's. An estimate is never late."""
         return Window.of(self.known, self.window.length) if self.estimator else self.window
 
-    def backed_off(self, solver: OCPSolver, seed: int, workers: Workers) -> "Framing":
+    def backed_off(self, solver: OCPSolver, seed: int, workers: Workers) -> "ControlStructure":
         """With the back-off that the filter shows along a few optima, or what they can keep."""
         if not (self.is_estimated and self._is_guarded):
             return self
