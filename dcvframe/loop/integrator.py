@@ -84,6 +84,7 @@ class Integrator:
         implicit = memory["is_stiff"]
         counts, table = np.where(implicit, _IMPLICIT, _EXPLICIT), scratch(len(_EXPLICIT), len(z))
         first, solver = equation(self._change, z[:-1], u, d), scratch(len(z), len(z))
+        apart = scratch(len(counts))
         for level in range(len(counts)):
             h = length / counts[level]
             if implicit:
@@ -104,7 +105,10 @@ class Integrator:
                 table[k] = table[k + 1] + (table[k + 1] - table[k]) / (ratio - 1)
             sizes = np.maximum(np.abs(held(z)), self._sizes)
             error = (np.abs(held(table[0] - table[min(level, 1)])) / sizes).sum()
-            if level > 0 and error <= self._tolerance:
+            # The odd and the even substeps near each other, unless they are on two sides of a jump.
+            apart[level] = (np.abs(held(move)) / sizes).sum()
+            smooth = implicit or apart[level] <= apart[0] / 2 + self._tolerance
+            if level > 0 and error <= self._tolerance and smooth:
                 return table[0], level
             if not np.isfinite(error):
                 break

@@ -116,9 +116,9 @@ def check_gradient(loop, weights, scenarios):
         change = {name: rng.normal(size=each.shape) for name, each in weights.items()}
         above, below = (
             loop.objectives({name: weights[name] + e * change[name] for name in weights}, scenarios)
-            for e in (1e-6, -1e-6)
+            for e in (1e-7, -1e-7)
         )
-        difference = (above - below).mean() / 2e-6
+        difference = (above - below).mean() / 2e-7
         assert abs(difference) > 1e-3
         derivative = sum(np.sum(gradient[name] * change[name]) for name in weights)
         assert derivative == pytest.approx(difference, rel=1e-4)
@@ -214,6 +214,22 @@ def test_a_run_that_escapes_or_never_stops_is_not_finished():
         [run] = run_all(plant, policy, scenarios, Workers())
         assert run.cost == np.inf
         assert ClosedLoop(plant, policy.law).objectives({}, scenarios) == np.inf
+
+
+@pytest.mark.parametrize("force", [0.1, 0.5])
+def test_dry_friction_gives_the_true_motion_or_none(force):
+    """The block slides to rest in half a second. Then it sticks, unless the force is the larger."""
+    plant = integrator_plant(
+        states=[dcv.State("x", initial=-0.5 * (force + 0.3))],
+        horizon=dcv.Horizon("fixed", steps=5, dt=0.3),
+        ode=lambda v: {"x": v.u - 0.3 * ca.sign(v.x)},
+    )
+    loop = ClosedLoop(plant, policy_of(plant, linear_dcv([1, 0, 0], -force / 2)).law)
+    [batch] = loop.batches(dcv.draw_scenarios(plant, 1, "random", 0, ""), rows=True)
+    [done] = batch.totals["done"].astype(int)
+    assert done == (5 if force > 0.3 else 1)
+    t = 0.3 * np.arange(1, 1 + done) - 0.5
+    assert batch.rows["x"][:done, 0] == pytest.approx(t * (force - 0.3 * np.sign(t)), abs=1e-7)
 
 
 def test_without_a_compiler_the_same_call_works_and_says_once_what_that_costs(monkeypatch, caplog):
