@@ -12,8 +12,6 @@ import json
 import keyword
 import re
 import sys
-import zipfile
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -51,21 +49,12 @@ def package_files(law: Law, name: str) -> dict[str, str | bytes]:
     functions: list[Any] = [preview_names, vector_of, meant]
     shared = "\n\n".join(map(inspect.getsource, functions))
     parts = {"ports": dataclasses.asdict(law.ports), "window": vars(law.sensor_window)}
+    np.savez(packed := io.BytesIO(), allow_pickle=False, **arrays)
     files |= {
         "__init__.py": render("python/__init__.py", name),
         "stand_ins.py": render("python/stand_ins.py", name, shared=shared),
         "law.json": json.dumps({**parts, "estimated": law.estimated, "step": step}),
-        "arrays.npz": _packed(arrays),
+        "arrays.npz": packed.getvalue(),
     }
     files = {f"{name}/{path}": content for path, content in sorted(files.items())}
     return {"pyproject.toml": render("python/pyproject.toml", name), **files}
-
-
-def _packed(arrays: Mapping[str, Any]) -> bytes:
-    """As `numpy.savez` would, but undated, so that one policy always gives one file."""
-    packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w") as archive:
-        for name, each in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as file:
-                np.save(file, each, allow_pickle=False)
-    return packed.getvalue()
