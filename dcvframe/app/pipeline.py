@@ -35,8 +35,8 @@ class Pipeline:
 
     def __init__(self, setup: Setup, folder: Path, tracker: Tracker | None = None) -> None:
         self.setup, self.folder, self._tracker = setup, folder, tracker or Tracker()
-        self._framing = setup.structure
-        self._known = self._framing.known
+        self._structure = setup.structure
+        self._known = self._structure.known
         self.budget = Budget(setup.budget)
         self.seconds: dict[str, float] = {}
         self._trainers: dict[str, Trainer] = {}
@@ -51,8 +51,9 @@ class Pipeline:
         setup = self.setup
         with self.stage("dataset") as log:
             self._time_a_solve()
-            self._framing = setup.structure.backed_off(setup.ocp_solver, setup.seed, setup.workers)
-            self._known = self._framing.known
+            solver = setup.ocp_solver
+            self._structure = setup.structure.backed_off(solver, setup.seed, setup.workers)
+            self._known = self._structure.known
             dataset = self._built(many_modes=False)
             solves = f" from {dataset.counts}" if dataset.scenarios else ""
             log(f"{len(dataset.samples)} samples{solves}")
@@ -62,7 +63,7 @@ class Pipeline:
         """Train and, if there is a model to simulate, refine."""
         setup = self.setup
         with self.stage("training"):
-            around = self._framing.around(dataset.samples)
+            around = self._structure.around(dataset.samples)
             trainer = self._trainer("policy", setup.model, setup.forecast_steps, around)
             policy = trainer.fit(dataset)
         design = Design(policy, [dataset], {})
@@ -95,13 +96,13 @@ class Pipeline:
         if self.setup.baseline and self.budget.allows("the baseline", "baseline", seconds=seconds):
             with self.stage("baseline"):
                 trainer = self._trainer("baseline", self.setup.baseline, 0, around)
-                for dataset in design.datasets:
-                    policies["baseline"] = trainer.fit(dataset, policies.get("baseline"))
-                if design.tuner and design.tuner.takes(policies["baseline"]):
-                    tuned = functools.partial(design.tuner.tuned, trainer=trainer)
-                    policies["baseline"] = functools.reduce(
-                        tuned, design.stages, policies["baseline"]
-                    )
+                baseline = trainer.fit(design.datasets[0])
+                for dataset in design.datasets[1:]:
+                    baseline = trainer.fit(dataset, baseline)
+                if design.tuner and design.tuner.takes(baseline):
+                    for stage in design.stages:
+                        baseline = design.tuner.tuned(baseline, stage, trainer)
+                policies["baseline"] = baseline
         return policies
 
     def reference(
@@ -155,7 +156,7 @@ class Pipeline:
         notify("finished", stage=name, folder=self.folder, seconds=self.seconds[name])
 
     def _built(self, *, many_modes: bool) -> Dataset:
-        setup, window = self.setup, self._framing.known_window
+        setup, window = self.setup, self._structure.known_window
         parts = self._known, setup.ocp_solver, window, setup.seed, setup.workers
 
         def affordable(wanted: int, solves: float) -> int:

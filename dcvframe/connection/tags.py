@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 import yaml
-from pydantic import Field, NonNegativeInt, PositiveFloat
+from pydantic import NonNegativeInt, PositiveFloat
 
 from ..base.errors import DCVError, unknown
 from ..base.validation import construct
@@ -60,7 +60,7 @@ class Tags:
     period: PositiveFloat | None = None
     max_age: dict[str, PositiveFloat | None] = field(default_factory=dict)
     max_lost: NonNegativeInt = 5
-    ramp: Annotated[int, Field(ge=0)] = 5
+    ramp: NonNegativeInt = 5
     security: Security = Security()
 
 

@@ -1,1 +1,1 @@
-"""A policy in the forms that other tools run: C source, and an FMU."""
+"""A policy in the forms that other tools run: C source, a Python package and an FMU."""

@@ -43,11 +43,8 @@ def tape_of(law: Law) -> Tape:
 def policy_files(law: Law, prefix: str, build: Build = EXACT) -> dict[str, str]:
     """The header and the source, by file name."""
     tape = tape_of(dataclasses.replace(law, lean=True) if build.lean and law.can_be_lean else law)
-    code, real, step = (
-        CCode(tape, ["step"], single=build.single),
-        f"{prefix}_real",
-        tape.entries["step"],
-    )
+    code = CCode(tape, ["step"], single=build.single)
+    real, step = f"{prefix}_real", tape.entries["step"]
     types = c_struct(f"{prefix}_state", tape.memory, real, f"{real} work[{code.work[step] + 1}]")
     names: Any = {"ports": law.ports, "estimates": law.estimated}
     names["previews"] = [each.name for each in law.ports.readings[len(law.ports.measurements) :]]

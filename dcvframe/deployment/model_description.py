@@ -40,15 +40,12 @@ def model_description(unit: Unit, version: int) -> bytes:
     categories = SubElement(root, "LogCategories")
     for name in ("logStatusWarning", "logStatusError"):
         SubElement(categories, "Category", name=name)
-    times = {"stopTime": 50 * unit.period, "stepSize": unit.period / _STEPS_IN_AN_INTERVAL}
-    SubElement(
-        root, "DefaultExperiment", {"startTime": "0"} | {k: repr(t) for k, t in times.items()}
-    )
+    step = unit.period / _STEPS_IN_AN_INTERVAL
+    times = {"startTime": 0, "stopTime": 50 * unit.period, "stepSize": step}
+    SubElement(root, "DefaultExperiment", {name: repr(time) for name, time in times.items()})
     _declare_variables(SubElement(root, "ModelVariables"), unit, old=old)
-    structure, outputs = (
-        SubElement(root, "ModelStructure"),
-        range(len(ports.readings), len(signals) + 1),
-    )
+    structure = SubElement(root, "ModelStructure")
+    outputs = range(len(ports.readings), len(signals) + 1)
     for tag in ("Output", "InitialUnknown"):
         group = SubElement(structure, f"{tag}s") if old else structure
         for reference in outputs:
@@ -62,9 +59,8 @@ def model_description(unit: Unit, version: int) -> bytes:
 def build_description(unit: Unit) -> bytes:
     root = Element("fmiBuildDescription", fmiVersion="3.0")
     configuration = SubElement(root, "BuildConfiguration", modelIdentifier=unit.identifier)
-    SubElement(
-        SubElement(configuration, "SourceFileSet", language="C99"), "SourceFile", name="fmu.c"
-    )
+    sources = SubElement(configuration, "SourceFileSet", language="C99")
+    SubElement(sources, "SourceFile", name="fmu.c")
     return _xml(root)
 
 

@@ -50,10 +50,8 @@ def with_missed_scenarios(
         for index, run in enumerate(run_all(plant, policy, dropped, workers))
         if run.keeps(tolerance)
     }
-    scenarios, found = (
-        [s for s, _ in jobs.values()],
-        _improved(reference, [*jobs.values()], workers),
-    )
+    scenarios = [scenario for scenario, _ in jobs.values()]
+    found = _improved(reference, list(jobs.values()), workers)
     bests = [
         lengthened(plant, reference.solver, *job) for job in zip(scenarios, found, strict=True)
     ]
@@ -87,6 +85,5 @@ def _solve_from_run(
     plant: Plant, solver: OCPSolver, job: tuple[Scenario, Trajectory]
 ) -> Trajectory | None:
     scenario, run = job
-    return solve_near(
-        plant, solver, doubled(plant, scenario) if run.steps > scenario.steps else scenario, run
-    )
+    long_enough = doubled(plant, scenario) if run.steps > scenario.steps else scenario
+    return solve_near(plant, solver, long_enough, run)

@@ -40,11 +40,10 @@ class Imitation:
 
     def metrics(self) -> dict[str, object]:
         ports, errors = self.policy.ports, np.abs(self.given - self.recorded)
-        shares = errors / np.subtract(ports.upper_bounds, ports.lower_bounds)
-        used = np.ptp(self.recorded, axis=0)
-        used = np.where(used > 0, used, np.subtract(ports.upper_bounds, ports.lower_bounds))
+        span, used = 2 * ports.radius, np.ptp(self.recorded, axis=0)
+        used = np.where(used > 0, used, span)
         return {
-            "input_error_percent": 100 * float(shares.mean()),
+            "input_error_percent": 100 * float((errors / span).mean()),
             "used_range_error_percent": 100 * float((errors / used).mean()),
             "inputs": {
                 signal.name: {"mean_error": float(each.mean()), "worst_error": float(each.max())}

@@ -77,9 +77,8 @@ def assess(
     reference = with_missed_scenarios(reference, list(policies.values()), tolerance, workers)
     law, certain = policy.law, is_fully_measured(plant, policy.window)
     # A saved policy may be tested on a plant with other states than it estimates.
-    alike = law.features.estimate(np.zeros(law.features.window.size)).size == len(
-        plant.states
-    ) + len(plant.disturbances)
+    estimate = law.features.estimate(np.zeros(law.features.window.size))
+    alike = estimate.size == len(plant.states) + len(plant.disturbances)
     if settings.mpc and not alike:
         raise DCVError(
             "The policy estimates other variables than this plant's; set evaluation.mpc=false."
@@ -92,13 +91,10 @@ def assess(
         mpc = MPC(known, reference.solver, policy, settings.starts)
     if mpc and count == len(reference.scenarios):
         controllers["mpc"] = mpc
-    tested, errors = zip(
-        *(_checked(each, evaluate(each, reference, workers)) for each in controllers.values()),
-        strict=True,
-    )
-    performances = dict(
-        zip(controllers, with_better_optima(tested, tolerance, workers), strict=True)
-    )
+    checked = [_checked(each, evaluate(each, reference, workers)) for each in controllers.values()]
+    tested, errors = zip(*checked, strict=True)
+    corrected = with_better_optima(tested, tolerance, workers)
+    performances = dict(zip(controllers, corrected, strict=True))
     main = performances["policy"]
     reference, stressed = main.reference, settings.stress and plant.horizon.steps > 1
     stressed = stressed and budget.allows("the stress tests", "test", solves=_STRESS_SOLVES)

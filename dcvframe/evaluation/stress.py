@@ -1,7 +1,7 @@
 """The policy on a plant that is not quite the one it was designed for."""
 
-import dataclasses
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,10 +40,7 @@ def stress(
     policy: Policy, reference: Reference, tolerance: float, workers: Workers
 ) -> dict[str, Any]:
     """The main figures under each of the `CONDITIONS`, on the first test scenarios."""
-    first = {
-        name: getattr(reference, name)[:_SCENARIOS] for name in ("scenarios", "optima", "best")
-    }
-    few, solver = dataclasses.replace(reference, **first), reference.solver
+    few, solver = reference.first(_SCENARIOS), reference.solver
     results = {"none": evaluate(policy, few, workers)}
 
     faster = with_speed(reference.plant, _SPEED)
@@ -74,14 +71,16 @@ def _noisier(plant: Plant, reference: Reference) -> Reference:
     spread = spread[: len(plant.measurements)]
     rng = random_stream(0, "more noise")
     scenarios = [
-        dataclasses.replace(s, noise=s.noise + rng.normal(0, _NOISE * spread, s.noise.shape))
+        replace(s, noise=s.noise + rng.normal(0, _NOISE * spread, s.noise.shape))
         for s in reference.scenarios
     ]
-    return dataclasses.replace(reference, scenarios=tuple(scenarios))
+    return replace(reference, scenarios=tuple(scenarios))
 
 
 def _stepping(plant: Plant) -> dict[str, Mask]:
     """The disturbances of each kind that the design takes to be constant."""
+    if plant.horizon.kind != "infinite":
+        return {}
     measured = known_variables(plant, Window.of(plant))[len(plant.states) :]
     constant = np.array(
         [
@@ -91,9 +90,7 @@ def _stepping(plant: Plant) -> dict[str, Mask]:
         bool,
     )
     kinds = {"load_step": constant & ~measured, "set_point_step": constant & measured}
-    return {
-        name: own for name, own in kinds.items() if own.any() and plant.horizon.kind == "infinite"
-    }
+    return {name: own for name, own in kinds.items() if own.any()}
 
 
 def _with_steps(reference: Reference, stepping: Mask, workers: Workers) -> Reference | None:
@@ -101,9 +98,7 @@ def _with_steps(reference: Reference, stepping: Mask, workers: Workers) -> Refer
     plant, middle = reference.plant, reference.plant.horizon.steps // 2
     others = draw_scenarios(plant, len(reference.scenarios), "sobol", 0, "steps")
     scenarios = [
-        dataclasses.replace(
-            s, d=np.where(stepping & (np.arange(s.steps) >= middle)[:, None], o.d, s.d)
-        )
+        replace(s, d=np.where(stepping & (np.arange(s.steps) >= middle)[:, None], o.d, s.d))
         for s, o in zip(reference.scenarios, others, strict=True)
     ]
     solve = functools.partial(_after_the_step, plant, reference.solver, middle)
@@ -116,8 +111,6 @@ def _after_the_step(
     plant: Plant, solver: OCPSolver, middle: int, job: tuple[Scenario, Trajectory]
 ) -> Trajectory | None:
     scenario, before = job
-    ahead = dataclasses.replace(
-        stretch(plant, scenario, middle, 2 * scenario.steps), x0=before.x[middle]
-    )
+    ahead = replace(stretch(plant, scenario, middle, 2 * scenario.steps), x0=before.x[middle])
     rest = solve_near(plant, solver, ahead, before.part(middle, before.steps))
     return before.part(0, middle).then(rest) if rest else None

@@ -1,1 +1,1 @@
-"""`DCVModel`, training, refinement and the design of the safety filter."""
+"""`DCVModel`, training, refinement and tuning in closed loop."""

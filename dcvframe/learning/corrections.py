@@ -44,11 +44,8 @@ class Corrector:
         jobs = [(each, spot.guesses) for each, spot in zip(ahead, spots, strict=True)]
         solve = functools.partial(_solve, self.plant, self.solver)
         found = self.workers.solve(solve, jobs, "Correcting runs", LOST)
-        steps = (
-            _STEPS_AFTER + dataset.window.past_inputs
-            if optima
-            else self.plant.horizon.steps // 4 + 1
-        )
+        quarter = self.plant.horizon.steps // 4 + 1
+        steps = _STEPS_AFTER + dataset.window.past_inputs if optima else quarter
         fresh = [
             self._recording(spot, mode.trajectory, first + spot.number, steps)
             for spot, each in zip(spots, found, strict=True)
@@ -103,14 +100,8 @@ class Corrector:
 
     def _recording(self, spot: Spot, optimum: Trajectory, number: int, steps: int) -> Recording:
         whole, own = spot.run.part(0, spot.step).then(optimum), slice(spot.step, spot.step + steps)
-        return Recording.of(
-            self.plant,
-            self._as_known(spot.scenario),
-            whole,
-            (number, 0),
-            tail=self.tail,
-            optimal=own,
-        )
+        scenario = self._as_known(spot.scenario)
+        return Recording.of(self.plant, scenario, whole, (number, 0), tail=self.tail, optimal=own)
 
     def _as_known(self, scenario: Scenario) -> Scenario:
         shape = scenario.steps, len(self.plant.measurements)

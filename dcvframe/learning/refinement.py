@@ -180,10 +180,8 @@ class Refinement:
 
     def _rank(self, validation: Performance, mpc: Performance | None) -> tuple[int, float]:
         """Fewer failed runs first; then kept constraints, and then the gap, both beyond MPC's."""
-        failed, tolerance = (
-            sum(not run.finished for run in validation.runs),
-            self.evaluation.tolerance,
-        )
+        failed = sum(not run.finished for run in validation.runs)
+        tolerance = self.evaluation.tolerance
         if mpc is None:
             return failed, validation.score(tolerance)
         attainable = replace(mpc, reference=validation.reference).loss_percent
@@ -283,26 +281,19 @@ class Refinement:
         return corrector.corrected(dataset, spots)
 
     def _reference(self, dataset: Dataset, count: int, purpose: str) -> Reference:
-        plant, workers = self.plant, self.trainer.workers
+        plant, solver, workers = self.plant, self.solver, self.trainer.workers
         tried = draw_scenarios(plant, count, "sobol", self.trainer.seed, purpose)
+        starts = self.evaluation.starts
         if known := list(dataset.optima.values()):
-            found = solve_from_known(
-                plant, self.solver, tried, workers, known, self.evaluation.starts
+            found = solve_from_known(plant, solver, tried, workers, known, starts)
+            found = search_globally(plant, solver, tried, found, workers, known)
+        else:
+            # The search for other modes is brief if the dataset's own has found none.
+            pilot = 4 if dataset.scenarios and not dataset.counts.multimodal else 16
+            found = solve_scenarios(
+                plant, solver, tried, workers, starts=starts, pilot=pilot, patient=True
             )
-            found = search_globally(plant, self.solver, tried, found, workers, known)
-            return Reference.of(plant, self.solver, tried, found, workers)
-        # The search for other modes is brief if the dataset's own has found none.
-        first = 4 if dataset.scenarios and not dataset.counts.multimodal else 16
-        found = solve_scenarios(
-            plant,
-            self.solver,
-            tried,
-            workers,
-            starts=self.evaluation.starts,
-            pilot=first,
-            patient=True,
-        )
-        return Reference.of(plant, self.solver, tried, found, workers)
+        return Reference.of(plant, solver, tried, found, workers)
 
     def _tested(
         self, policy: Policy, reference: Reference, earlier: Sequence[Performance] = ()

@@ -105,10 +105,8 @@ class ControlStructure:
             observer, guard = self._parts(Probes.of(self.known, self.known_window, samples))
         if self._is_guarded and not guard:
             reason = "the plant cannot be predicted accurately; shorten the sampling time"
-        rates, used = (
-            scaled_rates(self.plant, self.safety),
-            observer if self.estimator or guard else None,
-        )
+        rates = scaled_rates(self.plant, self.safety)
+        used = observer if self.estimator or guard else None
         needed = guard or (rates < 2).any()
         safety = SafetyFilter(ports, self.known_window, rates, guard) if needed else None
         return Surroundings(ports, used, safety, reason, Switching.of(self.plant), self.back_off)

@@ -83,10 +83,9 @@ class Trainer:
         """Train on the dataset, going on from `previous` if that is given."""
         samples, earlier = dataset.samples, previous.law.dcv if previous else None
         if previous:
-            coverage = Scaling.spanning(
-                samples.windows, previous.law.features.window_scaling.period
-            )
-            features = dataclasses.replace(previous.law.features, coverage=coverage)
+            features = previous.law.features
+            coverage = Scaling.spanning(samples.windows, features.window_scaling.period)
+            features = dataclasses.replace(features, coverage=coverage)
         else:
             data = samples.u, samples.windows
             features = Features.fit(self.plant, dataset.window, *data, self.forecast_steps)

@@ -95,13 +95,10 @@ def _usable(plant: Plant, run: Trajectory, tail: float) -> int:
 
 
 def _drawn(weights: Array, count: int, rng: np.random.Generator) -> Indices:
-    chances = weights.clip(min=0) + 1e-12 * (np.abs(weights).max(initial=0) or 1)
-    count = min(count, len(weights))
-    return (
-        rng.choice(len(weights), count, replace=False, p=chances / chances.sum())
-        if count
-        else np.zeros(0, int)
-    )
+    if not (count := min(count, len(weights))):
+        return np.zeros(0, int)
+    chances = weights.clip(min=0) + 1e-12 * (np.abs(weights).max() or 1)
+    return rng.choice(len(weights), count, replace=False, p=chances / chances.sum())
 
 
 def _believed(known: Plant, scenario: Scenario, run: Run) -> tuple[Scenario, Trajectory]:
@@ -109,9 +106,8 @@ def _believed(known: Plant, scenario: Scenario, run: Run) -> tuple[Scenario, Tra
     path, n_x = run.trajectory, len(known.states)
     if not run.estimates.size:
         return scenario, path
-    x, d = np.split(
-        run.estimates[np.minimum(range(scenario.steps + 1), max(0, path.steps - 1))], [n_x], 1
-    )
+    rows = np.minimum(range(scenario.steps + 1), max(0, path.steps - 1))
+    x, d = np.split(run.estimates[rows], [n_x], axis=1)
     noise = np.zeros((scenario.steps, len(known.measurements)))
     return Scenario(x[0], d[:-1], noise), replace(path, x=np.vstack([x[: path.steps], path.x[-1:]]))
 

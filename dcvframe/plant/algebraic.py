@@ -70,9 +70,8 @@ def _root(equations: Expression, z: Expression, own: Sequence[Algebraic]) -> Exp
         for share in _SHARES if iterations == _ITERATIONS else _SHARES[:1]:
             tried = _within(point - share * step, point, low, high)
             size = ca.sumsqr(at(equations, tried))
-            best, least = (
-                ca.if_else(size < least, *pair) for pair in ((tried, best), (size, least))
-            )
+            best = ca.if_else(size < least, tried, best)
+            least = ca.if_else(size < least, size, least)
         point = best
     # Rounding has no derivative. Two more steps then give the root's own, up to the third.
     point = ca.floor(point / _GRAIN) * _GRAIN
@@ -106,10 +105,8 @@ def _solved(matrix: Expression, vector: Expression) -> Expression:
     for k in range(len(rows)):
         for i in (i for i in range(k + 1, len(rows)) if not rows[i][k].is_zero()):
             swap = rows[i][k] ** 2 > rows[k][k] ** 2
-            rows[k], rows[i] = (
-                ca.if_else(swap, rows[i], rows[k]),
-                ca.if_else(swap, rows[k], rows[i]),
-            )
+            upper, lower = rows[k], rows[i]
+            rows[k], rows[i] = ca.if_else(swap, lower, upper), ca.if_else(swap, upper, lower)
         rows[k] = rows[k] / rows[k][k]
         rows = [row if i == k else row - row[k] * rows[k] for i, row in enumerate(rows)]
     return ca.vertcat(*(row[-1] for row in rows))

@@ -145,10 +145,8 @@ class Extension:
         for place, each in enumerate(self._inputs):
             (low, high), last = each.bounds, self._part(place)
             if _has_rate(each):
-                low, high = (
-                    ca.fmax(low, last - self._room(each)),
-                    ca.fmin(high, last + self._room(each)),
-                )
+                low = ca.fmax(low, last - self._room(each))
+                high = ca.fmin(high, last + self._room(each))
             rows.append(ca.horzcat(ca.SX(low), high))
         return ca.vertcat(*rows)
 

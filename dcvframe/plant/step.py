@@ -88,15 +88,16 @@ def runge_kutta(
     plant: Dynamics, x: Expression, u: Expression, d: Expression, length: float, order: int
 ) -> Expression:
     """The states after one step of Euler's, Kutta's or the classic method, and then its cost."""
-    z, k1 = ca.vertcat(x, 0), change_function(plant)(x, u, d)
+    change = change_function(plant)
+    z, k1 = ca.vertcat(x, 0), change(x, u, d)
     if plant.discrete or order == 1:
         return k1 if plant.discrete else z + length * k1
-    k2 = change_function(plant)(x + length / 2 * k1[:-1], u, d)
+    k2 = change(x + length / 2 * k1[:-1], u, d)
     if order == 3:
-        k3 = change_function(plant)(x + length * (2 * k2 - k1)[:-1], u, d)
+        k3 = change(x + length * (2 * k2 - k1)[:-1], u, d)
         return z + length / 6 * (k1 + 4 * k2 + k3)
-    k3 = change_function(plant)(x + length / 2 * k2[:-1], u, d)
-    k4 = change_function(plant)(x + length * k3[:-1], u, d)
+    k3 = change(x + length / 2 * k2[:-1], u, d)
+    k4 = change(x + length * k3[:-1], u, d)
     return z + length / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
 
@@ -104,17 +105,15 @@ def rosenbrock(
     plant: Dynamics, x: Expression, u: Expression, d: Expression, length: float
 ) -> Expression:
     """As `runge_kutta`, by RODAS3 (Sandu et al., 1997): of order 3, and stable however stiff."""
-    own = symbols(plant)
-    jacobian = ca.Function("jacobian", own, [ca.jacobian(change_function(plant)(*own), own[0])])(
-        x, u, d
-    )
+    own, change = symbols(plant), change_function(plant)
+    jacobian = ca.Function("jacobian", own, [ca.jacobian(change(*own), own[0])])(x, u, d)
     size = jacobian.shape[0]
     matrix = 2 / length * ca.SX.eye(size) - ca.horzcat(jacobian, ca.SX(size, 1))
-    inverse, z, first = ca.inv(matrix), ca.vertcat(x, 0), change_function(plant)(x, u, d)
+    inverse, z, first = ca.inv(matrix), ca.vertcat(x, 0), change(x, u, d)
     k1 = inverse @ first
     k2 = inverse @ (first + 4 * k1 / length)
-    k3 = inverse @ (change_function(plant)(x + 2 * k1[:-1], u, d) + (k1 - k2) / length)
-    last = change_function(plant)(x + (2 * k1 + k3)[:-1], u, d)
+    k3 = inverse @ (change(x + 2 * k1[:-1], u, d) + (k1 - k2) / length)
+    last = change(x + (2 * k1 + k3)[:-1], u, d)
     return z + 2 * k1 + k3 + inverse @ (last + (k1 - k2 - 8 / 3 * k3) / length)
 
 
@@ -174,10 +173,9 @@ class Integrator:
         """The state after an interval of the given length, and the cost of that interval."""
         z, p = np.append(x, 0) / self._sizes, np.concatenate([u, d, [length]])
         quick = call(self._compiled.get("quick", self._quick), z, p)
-        accurate = self._discrete or quick[-1] <= self._tolerance
-        end = (
-            quick[:-1] if accurate else self._mended(quick[-1:], z[None], p[None])[0]
-        ) * self._sizes
+        if not (self._discrete or quick[-1] <= self._tolerance):
+            quick[:-1] = self._mended(quick[-1:], z[None], p[None])[0]
+        end = quick[:-1] * self._sizes
         if not np.isfinite(end).all():
             raise IntegrationError(f"cannot integrate from x = {x} with u = {u}")
         return end[:-1], float(end[-1])

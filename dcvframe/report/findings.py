@@ -79,10 +79,8 @@ def _in_the_test(metrics: Mapping[str, Any]) -> Iterator[Finding]:
             beside = metrics["mpc"].get("policy_gap_percent") or loss  # on MPC's scenarios
             beyond = max(beside - least, min(loss / _FAR, _FAR * limit))
         if metrics["optimum"]["relaxed"]:  # no inputs may attain it, so no gap shows a failure
-            text, beyond = (
-                f"it costs {gap(loss)} % more than the lower bound",
-                min(beyond, _FAR * limit),
-            )
+            text = f"it costs {gap(loss)} % more than the lower bound"
+            beyond = min(beyond, _FAR * limit)
         yield Finding(_fitness(beyond, limit), text, beyond)
         worst = policy["worst_gap_percent"]
         if worst - (attainable(metrics, "worst_gap_percent") or 0) > _FAR * limit:
@@ -92,11 +90,9 @@ def _in_the_test(metrics: Mapping[str, Any]) -> Iterator[Finding]:
         error = policy["first_input_error_percent"]
         text = f"its input is off by {number(error)} % of its range on average"
         yield Finding(_fitness(error, limit), text, error)
+    clipped = "asked for an input outside the plant's bounds, which was clipped,"
     for count, what in (
-        (
-            policy["clipped_steps"],
-            "asked for an input outside the plant's bounds, which was clipped,",
-        ),
+        (policy["clipped_steps"], clipped),
         (policy["steps"]["no_safe_input"], "found no safe input"),
         (policy["steps"]["no_root"], "found no root"),
     ):
@@ -128,11 +124,8 @@ def _under_stress(metrics: Mapping[str, Any]) -> Iterator[Finding]:
         if failed := each["failed_runs"]:
             yield Finding(Fitness.UNFIT, f"it FAILED in {failed} stress runs, {when}")
         if amount is None or amount > test["tolerance"]:
-            yield Finding(
-                Fitness.CARE,
-                f"it breaks a constraint{_by(amount)} {when}",
-                amount=amount or math.inf,
-            )
+            text = f"it breaks a constraint{_by(amount)} {when}"
+            yield Finding(Fitness.CARE, text, amount=amount or math.inf)
         if (loss := each["gap_percent"]) is not None:
             relaxed = metrics["optimum"]["relaxed"]
             beyond = loss - (designed if relaxed or attainable(metrics) else 0)

@@ -74,17 +74,11 @@ def write_run_report(
         image = Image("trajectories", png(lambda: runs_figure.trajectories(outcome)))
         sections.append(Section("The worst scenarios", table=_worst(outcome), image=image))
         if plant.declared > 1:
-            sections.append(
-                Section("Routes", [_ROUTES], image=Image("routes", png(lambda: paths(outcome))))
-            )
+            image = Image("routes", png(lambda: paths(outcome)))
+            sections.append(Section("Routes", [_ROUTES], image=image))
     if metrics["stress"]:
-        sections.append(
-            Section(
-                "Mismatch and noise",
-                [_STRESS],
-                stress_table(metrics["stress"], metrics["test"]["tolerance"]),
-            )
-        )
+        table = stress_table(metrics["stress"], metrics["test"]["tolerance"])
+        sections.append(Section("Mismatch and noise", [_STRESS], table))
     if metrics["loop"]:
         sections.append(Section("Poles and margins", [_LOOP], loop_table(metrics["loop"])))
     if dataset and dataset.counts.multimodal and len(read_by_the_dcv(outcome).measurements) > 1:

@@ -70,18 +70,15 @@ def one_run(plant: Plant, scenario: Scenario, run: Trajectory, title: str) -> Fi
 def forms(outcomes: Sequence[Outcome]) -> Figure:
     """The first test scenario, under each run's policy and the first run's baseline."""
     first = outcomes[0]
-    plant = first.main.plant
+    plant, optimum = first.main.plant, first.main.reference.trajectories[0]
     figure, axes = panels(len(_plotted(plant)), 2, 2.3)
-    _draw_run(
-        axes, plant, first.main.reference.trajectories[0], label="optimum", **STYLES["optimum"]
-    )
+    _draw_run(axes, plant, optimum, label="optimum", **STYLES["optimum"])
     for outcome, colour in zip(outcomes, itertools.cycle(_COLOURS)):
         form = "explicit" if outcome.policies["policy"].law.features.forecast else "implicit"
         run = outcome.main.runs[0].trajectory
         _draw_run(axes, plant, run, label=f"DCV, {form} forecasting", color=colour, linewidth=1.3)
     if baseline := first.performances.get("baseline"):
         _draw_run(axes, plant, baseline.runs[0].trajectory, label="baseline", **STYLES["baseline"])
-    optimum = first.main.reference.trajectories[0]
     guides = Guides(plant).along(first.main.reference.scenarios[0], optimum)
     _draw_guides(axes, plant, guides, optimum.t)
     axes[-2].set_xlabel(axes[-1].get_xlabel())

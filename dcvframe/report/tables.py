@@ -42,8 +42,8 @@ def gap(percent: float | None, digits: int = 3) -> str:
     return f"under {100 * ACCURACY:g}" if small else number(percent, digits)
 
 
-def violation(amount: float | None, tolerance: float, digits: int = 3) -> str:
+def violation(amount: float | None, tolerance: float) -> str:
     """None, or infinity, is a constraint that had no value."""
     if amount is None or amount == math.inf:
         return "no value"
-    return f"under {tolerance:g}" if 0 < amount <= tolerance else number(amount, digits)
+    return f"under {tolerance:g}" if 0 < amount <= tolerance else number(amount)

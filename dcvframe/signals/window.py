@@ -37,10 +37,8 @@ class Window:
     @staticmethod
     def of(plant: Plant, length: int = 1, delay: int = 0) -> "Window":
         """The plant's window, padded with each input's initial value or the middle of its range."""
-        end, names = (
-            plant.horizon.steps - 1 if plant.horizon.kind == "fixed" else None,
-            plant.reading_names,
-        )
+        end = plant.horizon.steps - 1 if plant.horizon.kind == "fixed" else None
+        names = plant.reading_names
         previews = tuple(
             (names.index(each.name), row, each.preview)
             for row, each in enumerate(plant.disturbances, len(plant.states))

@@ -34,11 +34,8 @@ class MLP(NetworkSettings):
     def fit(self, task: TrainingTask) -> NetworkDCV | BranchDCV:
         from .training import train  # a policy that is only being run must do without torch
 
-        count = (
-            max(_BRANCHES * task.many_modes, int(task.relaxed))
-            if self.branches is None
-            else self.branches
-        )
+        usual = max(_BRANCHES * task.many_modes, int(task.relaxed))
+        count = usual if self.branches is None else self.branches
         if count and not task.features.forecast:
             return self._fit_branches(task, count)
         if self.is_too_large(task):
@@ -94,11 +91,9 @@ class MLP(NetworkSettings):
             ("heads", settings, head_rows, outputs - alone, outputs),
             ("value", brief, value_rows, 1, 1),
         ):
-            start = (
-                _reading(_resized(getattr(previous, name), trained), columns.T)
-                if previous
-                else None
-            )
+            start = None
+            if previous:
+                start = _reading(_resized(getattr(previous, name), trained), columns.T)
             found = train(how, data, np.zeros((trained, len(columns))), task, name, start)
             networks.append(_reading(_resized(found, kept), columns))
         return BranchDCV(networks[0], networks[1], count, least, span)

@@ -116,11 +116,8 @@ class Acados(OCPSolver):
             violation = np.concatenate(slacks).max(initial=0)
             if status != _OUT_OF_ITERATIONS:
                 return status, not status and violation > _VIOLATED
-            if (
-                not patient
-                and violation > _VIOLATED
-                and abs(before - violation) < _STALLED * violation
-            ):
+            stalled = abs(before - violation) < _STALLED * violation
+            if not patient and violation > _VIOLATED and stalled:
                 return status, True
             before = violation
         return status, not patient and violation > _VIOLATED

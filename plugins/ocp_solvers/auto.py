@@ -23,11 +23,8 @@ class Auto(NLPSolver):
             found = first.solve(plant, scenario, guess)
             # On a larger plant, a second opinion on a spare start would take most of the time.
             spare = guess.optional and len(plant.states) > _FEW_STATES
-            if (
-                found.trajectory
-                or spare
-                or (guess.close and found.status is SolveStatus.INFEASIBLE)
-            ):
+            infeasible = guess.close and found.status is SolveStatus.INFEASIBLE
+            if found.trajectory or spare or infeasible:
                 return found
         return super().solve(plant, scenario, guess)
 

@@ -62,10 +62,8 @@ class Collocation:
         first, last = np.zeros((2, self._size, 1), dtype=bool)
         first[grid.first_elements] = last[grid.last_elements] = True
         used = np.arange(self._size)[:, None] < grid.elements
-        p, slack = (
-            np.column_stack([fixed, shares, first, last, d]),
-            np.where(self._of_the_step, first, used),
-        )
+        p = np.column_stack([fixed, shares, first, last, d])
+        slack = np.where(self._of_the_step, first, used)
         return {
             "x0": self._start(scenario, grid, guess, lengths, p),
             "p": p.ravel(),

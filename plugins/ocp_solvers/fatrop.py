@@ -29,10 +29,9 @@ class Fatrop(NLPSolver):
         outputs, statistics = run(fatrop, arguments)
         if budget.left < 0:
             build.cache_clear()  # an infinity may stay in its memory
-            return Solution(SolveStatus.FAILED, message="fatrop used all of its iterations")
-        if statistics["return_status"] == 0:
+        elif statistics["return_status"] == 0:
             return outputs["x"]
-        if statistics["iter_count"] >= self.max_iterations:
+        if budget.left < 0 or statistics["iter_count"] >= self.max_iterations:
             return Solution(SolveStatus.FAILED, message="fatrop used all of its iterations")
         # It has one code for all failures. Stopping early far from feasible is the telling one.
         outputs["g"] = call(fatrop.get_function("nlp_g"), outputs["x"], arguments["p"])

@@ -34,12 +34,9 @@ class NLPSolver(OCPSolver):
     max_iterations: Annotated[PositiveInt, "For one solve"]
 
     def solve(self, plant: Plant, scenario: Scenario, guess: Guess) -> Solution:
-        limit = (
-            max(1, self.max_iterations // _IMPATIENCE) if guess.optional else self.max_iterations
-        )
-        solve = functools.partial(
-            replace(self, max_iterations=limit)._solve_on_grid, plant, scenario
-        )
+        hasty = replace(self, max_iterations=max(1, self.max_iterations // _IMPATIENCE))
+        solver = hasty if guess.optional else self
+        solve = functools.partial(solver._solve_on_grid, plant, scenario)
         return solve_on_sampling_instants(plant, scenario, guess, solve)
 
     @abstractmethod

@@ -113,10 +113,7 @@ class Riccati(OCPSolver):
         costs = np.add.reduceat(arrays["costs"], np.arange(steps)) * sizes.cost
         inputs = (own.low + own.span * u[:-1]).clip(*plant.input_bounds)
         states = np.vstack([scenario.x0, x[1:] * sizes.x])
-        return Solution(
-            SolveStatus.SOLVED,
-            Trajectory(t, states, inputs, costs),
-        )
+        return Solution(SolveStatus.SOLVED, Trajectory(t, states, inputs, costs))
 
 
 @functools.lru_cache(maxsize=16)
@@ -143,8 +140,7 @@ def _matrix_product() -> int:
     from scipy.linalg import cython_blas
 
     capsule, kinds = cython_blas.__pyx_capi__["dgemm"], (ctypes.py_object, ctypes.c_char_p)
-    name: Any = ctypes.PYFUNCTYPE(ctypes.c_char_p, kinds[0])(
-        ("PyCapsule_GetName", ctypes.pythonapi)
-    )
-    pointer: Any = ctypes.PYFUNCTYPE(ctypes.c_void_p, *kinds)
-    return int(pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name(capsule)))
+    api = ctypes.pythonapi
+    name: Any = ctypes.PYFUNCTYPE(ctypes.c_char_p, kinds[0])(("PyCapsule_GetName", api))
+    pointer: Any = ctypes.PYFUNCTYPE(ctypes.c_void_p, *kinds)(("PyCapsule_GetPointer", api))
+    return int(pointer(capsule, name(capsule)))
