@@ -117,7 +117,7 @@ def _stride(index: Node, counter: str) -> float:
         return 0
     if index[0] == "ADD":
         return _stride(index[1], counter) + _stride(index[2], counter)
-    return 1 if index[:2] == ("at", counter) else math.nan
+    return 1 if tuple(index[:2]) == ("at", counter) else math.nan
 
 
 def _back(name: str, lines: list[str]) -> str:

@@ -10,7 +10,7 @@ from ..plant.scales import scales
 from ..plant.scenarios import Scenario, nominal_scenario, remainder
 from ..plant.trajectory import Trajectory
 from ..policy.arguments import Previews
-from ..policy.policy import Decision, Policy, overruled
+from ..policy.policy import Decision, Policy, for_workers, overruled
 from ..policy.status import Status
 from ..signals.previews import foreseen
 from ..solving.accuracy import solve_from
@@ -37,7 +37,7 @@ class MPC:
 
     def __init__(self, known: Plant, solver: OCPSolver, policy: Policy, starts: int) -> None:
         self._known, self._solver, self._starts = known, solver, range(starts)
-        self._policy, self.window = Policy(policy.law), policy.window
+        self._policy, self.window = for_workers(policy), policy.window
         self._first_plans: dict[bytes, Trajectory | None] = {}
         self.reset()
 

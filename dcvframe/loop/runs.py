@@ -13,7 +13,7 @@ from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory, limit_rows, switching_violations
 from ..policy.law import Law
-from ..policy.policy import Policy, may_compile, say_slow
+from ..policy.policy import Policy, for_workers, may_compile, say_slow
 from ..policy.status import Status
 from ..tape.equations import NotStorableError
 from .accurate import Controller, Run, WithoutPreview, run_closed_loop, with_offset
@@ -43,6 +43,8 @@ def run_all(
         runs = [run for each in batches for run in _runs_of(plant, each, offset)]
     # A run that the loop's integrator gives up may still be one that CVODES can follow.
     left = [scenario for scenario, run in zip(scenarios, runs, strict=True) if run is None]
+    if left and type(policy) is Policy:
+        controller = WithoutPreview(for_workers(policy)) if blind else for_workers(policy)
     size = max(1, min(_RUNS_IN_A_TASK, len(left) // _RUNS_IN_A_TASK))
     groups = [left[i : i + size] for i in range(0, len(left), size)]
     each = functools.partial(_run_each, plant, controller, offset)

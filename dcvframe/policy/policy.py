@@ -237,6 +237,11 @@ def _compiled(law: "Law", runtime: Runtime) -> Engine | None:
     return None
 
 
+def for_workers(policy: Policy) -> Policy:
+    """A new one that does not say again, in each process, why it runs in NumPy."""
+    return Policy(policy.law, "numpy" if policy.runtime == "numpy" else "auto")
+
+
 def may_compile(policy: Policy) -> bool:
     return policy._wanted != "numpy" and bool(policy.law.tape)
 
