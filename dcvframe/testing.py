@@ -23,7 +23,6 @@ from .plant.scenarios import draw_scenarios, nominal_scenario
 from .plant.variables import Horizon, Input, State
 from .policy.dcv import Description
 from .policy.online_solver import OnlineSolver
-from .policy.policy import changed
 from .policy.roots import RootProblem
 from .policy.status import Status
 from .signals.window import Window
@@ -105,14 +104,6 @@ def check_model(model: DCVModel, window_length: int = 1) -> None:
     changes = [dcv.evaluate(z + dz)[0] - dcv.evaluate(z - dz)[0] for dz in 1e-6 * np.eye(size)]
     estimated = np.stack(changes, 2) / 2e-6
     _expect(np.allclose(estimated, jacobian, atol=1e-4), "The derivative is not h's.")
-    if arithmetic := dcv.arithmetic(policy.law.features):
-        same = changed(policy, dcv=arithmetic.with_weights(arithmetic.weights))
-        _expect(np.allclose(same.law.dcv.evaluate(z)[0], h), "`with_weights` changes the DCV.")
-        decision, features = same.step([0.3]), policy.law.features
-        root = features.input_scaling.scale(decision.u)[None]
-        there = dcv.evaluate(features(root, window.first(np.array([0.3])))[0])[0]
-        is_root = decision.status is not Status.ROOT or np.abs(there).max() < 1e-6
-        _expect(is_root, f"The `arithmetic` gives an input at which h is {there}, not 0.")
     described = dcv.describe()
     copy = model.restore(Description(json.loads(json.dumps(described.settings)), described.arrays))
     _expect(np.array_equal(copy.evaluate(z)[0], h), "The restored DCV gives another h.")

@@ -35,11 +35,18 @@ class Soap:
         if 0 < norm < math.inf:
             clipped = min(norm, _CLIPPING * self._mean_norm or norm)
             self._mean_norm += (clipped - self._mean_norm) / min(_NORMS_AVERAGED, self._steps)
-            self._moments = self._moments or {k: _Moments(*v.shape) for k, v in weights.items()}
+            self._moments = self._moments or {
+                k: _Moments(*_matrix(v).shape) for k, v in moved.items()
+            }
             for name, moments in self._moments.items():
-                direction = moments.direction(clipped / norm * gradient[name])
-                moved[name] = weights[name] - step_size * direction
+                direction = moments.direction(clipped / norm * _matrix(gradient[name]))
+                moved[name] = weights[name] - step_size * direction.reshape(weights[name].shape)
         return moved
+
+
+def _matrix(array: Array) -> Array:
+    """A vector is a column, and further axes count as columns too."""
+    return array.reshape(len(array) if array.ndim else 1, -1)
 
 
 class _Moments:

@@ -22,6 +22,7 @@ from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario, random_stream
 from ..plant.step import symbols
+from ..policy.arithmetic_check import check_arithmetic
 from ..policy.dcv import DCV
 from ..policy.law import Law
 from ..policy.online_solver import OnlineSolver
@@ -36,6 +37,7 @@ from .structure import Surroundings
 
 _TUNING_SCENARIOS, _CHOOSING_SCENARIOS = 8, 64
 _SHORTER_FORECASTS = (4, 12)
+_CHECKED_WINDOWS = 8
 _NO_VIOLATION = 1e-6
 _MANY_VARIABLES = 10
 _PUBLISHING_SECONDS = 2
@@ -142,6 +144,7 @@ class Trainer:
                 seconds=self.seconds,
             )
             dcv = self.model.fit(task)
+        check_arithmetic(dcv, features, samples.windows[:: -(-len(samples) // _CHECKED_WINDOWS)])
         parts: dict[str, Any] = {}
 
         def best(name: str, options: Sequence[Any]) -> None:

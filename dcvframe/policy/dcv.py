@@ -23,12 +23,12 @@ class Description:
 class Arithmetic:
     """What a DCV computes in one step, as NumPy functions with no branch on the numbers.
 
-    They are traced into the policy's tape, so that it compiles, exports and can be tuned. Give
+    They are traced into the policy's tape, so that it compiles and exports. Give
     either `candidates` or `residual`. In them, `seen` has the entries of z that do not depend on
     the input (the window and the circle), and `varying` the others (the input and the forecast).
 
     Attributes:
-        weights: The matrices that tuning in closed loop may change, by name.
+        weights: The arrays that tuning in closed loop may change, by name.
         with_weights: Gives the DCV that has other ones.
         candidates: From (weights, seen), each head's scaled input, shape (heads, n_u), and the
             logarithm of its odds of being the best, shape (heads,).

@@ -8,7 +8,6 @@ from typing import Any, Protocol, cast
 import numpy as np
 
 from ..base.arrays import Array, Record, record
-from ..base.errors import DCVError
 from ..estimation.observer import Observer
 from ..safety.guard import Guard
 from ..safety.safety_filter import Request, SafetyFilter
@@ -19,7 +18,6 @@ from ..signals.window import Window
 from ..tape.routines import routine
 from ..tape.tape import Tape
 from ..tape.tracing import blank_tape, equation, roundoff, traced
-from ..tape.values import NotTraceableError
 from .dcv import DCV, Arithmetic
 from .finders import Explicit, Finder, Searched, Solved, finder_for
 from .online_solver import OnlineSolver
@@ -105,12 +103,8 @@ class Law:
             return self.stored_tape
         y, previews = np.zeros(len(self.ports.measurements)), np.zeros(self._n_previews)
         tape = blank_tape(self.blank_memory(), self.arithmetic.weights)
-        try:
-            tape = traced(tape, "step", self.decide, y, y, previews, self.ports.radius)
-            return traced(tape, "roots", self.candidates, y, y, previews)
-        except NotTraceableError as error:
-            kind = type(self.dcv).__name__
-            raise DCVError(f"The `arithmetic` of {kind} cannot be traced: {error}.") from error
+        tape = traced(tape, "step", self.decide, y, y, previews, self.ports.radius)
+        return traced(tape, "roots", self.candidates, y, y, previews)
 
     def __getstate__(self) -> dict[str, Any]:
         """The finder holds local functions, so it is made again."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from .tape import Node
 from .values import FUNCTIONS, NotTraceableError, Value, lifted, scalar, variable
@@ -72,10 +73,13 @@ def _of_whole(operation: str, a: Value, divisor: Any) -> Value:
 
 
 def _reduced(
-    combine: Callable[[Any, Any], Any], start: float, value: Value, axis: int | None = None
+    combine: Callable[[Any, Any], Any],
+    start: float,
+    value: Value,
+    axis: int | tuple[int, ...] | None = None,
+    keepdims: bool = False,
 ) -> Value:
-    """Along one axis, or along all."""
-    gone = range(value.ndim) if axis is None else [range(value.ndim)[axis]]
+    gone = normalize_axis_tuple(range(value.ndim) if axis is None else axis, value.ndim)
     kept = [each for each in range(value.ndim) if each not in gone]
     result = variable([value.shape[each] for each in kept], whole=type(start) is bool)
     total = variable((), "total", whole=type(start) is bool) if kept else result
@@ -87,7 +91,8 @@ def _reduced(
             total[...] = combine(scalar(entry, whole=value.whole), total)
         if kept:
             writer().emit("set", *result.entry(outer)[1:], total.first)
-    return result
+    axes = (None if each in gone else slice(None) for each in range(value.ndim))
+    return result[tuple(axes)] if keepdims else result
 
 
 def _place_of_least(value: Value) -> Value:
@@ -128,6 +133,16 @@ def _concatenate(arrays: Sequence[Any], axis: int = 0) -> Value:
     return result
 
 
+def _flat(array: Any) -> Value:
+    return value if (value := lifted(array)).ndim == 1 else value.ravel()
+
+
+def _stack(arrays: Sequence[Any], axis: int = 0) -> Value:
+    parts = [lifted(each) for each in arrays]
+    axis %= parts[0].ndim + 1
+    return _concatenate([each[(slice(None),) * axis + (None,)] for each in parts], axis)
+
+
 _BY_ENTRY = {
     **{"add": "ADD", "subtract": "SUB", "multiply": "MUL", "divide": "DIV", "negative": "NEG"},
     **{"less": "LT", "less_equal": "LE", "equal": "EQ", "not_equal": "NE", "absolute": "FABS"},
@@ -158,9 +173,10 @@ FUNCTIONS |= {
     np.argmin: _place_of_least,
     np.argmax: lambda value: _place_of_least(-value),
     np.matmul: _matmul,
-    np.outer: lambda a, b: lifted(a)[:, None] * lifted(b),
+    np.dot: _matmul,
+    np.outer: lambda a, b: _flat(a)[:, None] * _flat(b),
     np.diagonal: lambda a: Value(a.shape[:1], lambda index: a.entry(index * 2), whole=a.whole),
     np.concatenate: _concatenate,
-    np.stack: lambda arrays: lifted(list(arrays)),
+    np.stack: _stack,
     np.copy: Value.copy,
 }

@@ -121,6 +121,10 @@ class Value(NDArrayOperatorsMixin):
             elif not (taken := lifted(each)).ndim:
                 picks.append((_position(taken, self.shape[axis]), -1))
                 continue
+            if not isinstance(each, slice) and (_is_mask(each) or len(strides) < len(shape)):
+                raise NotTraceableError(
+                    "a tape takes one list of indices, and no mask; use np.where"
+                )
             picks.append((taken, len(shape)))
             shape.append(len(taken))
         regular = self.strides is not None and len(strides) == len(shape)
@@ -133,6 +137,8 @@ class Value(NDArrayOperatorsMixin):
 
     def __setitem__(self, key: Any, value: Any) -> None:
         target, source = self[key], lifted(value)
+        if self.strides is None:
+            raise NotTraceableError("an entry of a result cannot be assigned; use np.where")
         if target.whole and not source.whole:
             raise NotTraceableError("a variable that began as a whole number gets a real one")
         if np.broadcast_shapes(target.shape, source.shape) != target.shape:
@@ -221,6 +227,10 @@ def _picked(taken: Any, axis: int, index: Index) -> Node:
     if isinstance(taken, range):
         return plus(times(index[axis], taken.step), taken.start)
     return ("INT", taken.entry((index[axis],))) if isinstance(taken, Value) else taken
+
+
+def _is_mask(key: Any) -> bool:
+    return isinstance(key, Value) or np.asarray(key).dtype == bool
 
 
 def _has_traced(value: Any) -> bool:

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import dcvframe as dcv
+from dcvframe.policy.arithmetic_check import check_arithmetic
 from dcvframe.policy.policy import changed
 from dcvframe_plugins.online_solvers.searches import Grid, Newton
 from deployed import disagreement
-from support import integrator_plant, linear_dcv, policy_of
+from support import integrator_plant, linear_dcv, linear_quadratic, policy_of, unscaled_features
 
 READINGS = np.linspace(-1.5, 1.5, 7)[:, None]
 
@@ -94,13 +95,86 @@ def test_a_subclass_that_changes_h_does_not_inherit_the_arithmetic():
     assert policy.step([0]).u == pytest.approx(0.5)
 
 
-def test_arithmetic_that_branches_on_its_numbers_is_refused_with_the_fix():
-    class Branching(Cubic):
-        def arithmetic(self, features):
-            def candidates(weights, seen):
-                return (seen if seen[0] > 0 else -seen)[None], np.zeros(1)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Written(dcv.DCV):
+    """h = u − Σ law(gain, window), for a law of the test's, whose `arithmetic` it can change."""
 
-            return dcv.Arithmetic({}, lambda weights: self, candidates=candidates)
+    gain: np.ndarray
+    law: object
+    changes: dict
+    positive_gain = True
 
-    with pytest.raises(dcv.DCVError, match=r"of Branching cannot be traced.*np\.where"):
-        policy_of(integrator_plant(), Branching(np.eye(1))).step([0])
+    def evaluate(self, z):
+        roots = [self.law(self.gain, each[1:].copy()).sum() for each in z]
+        return z[:, :1] - np.array(roots)[:, None], np.tile(np.eye(1, 3), (len(z), 1, 1))
+
+    def describe(self):
+        return dcv.Description({}, {"gain": self.gain})
+
+    def arithmetic(self, features):
+        def candidates(weights, seen):
+            return self.law(weights["gain"], seen).sum() * np.ones((1, 1)), np.zeros(1)
+
+        def with_weights(weights):
+            return dataclasses.replace(self, gain=weights["gain"])
+
+        own = dcv.Arithmetic({"gain": self.gain}, with_weights, candidates)
+        return dataclasses.replace(own, **self.changes)
+
+
+def check(law=lambda gain, x: gain * x, **changes):
+    windows = np.random.default_rng(0).uniform(-1, 1, (8, 2))
+    fitted = Written(np.array([0.5, -2]), law, changes)
+    check_arithmetic(fitted, unscaled_features(linear_quadratic()), windows)
+
+
+def aliased(gain, x):
+    before = after = gain * x
+    after += 1
+    return before
+
+
+def assigned(gain, x):
+    result = gain * x
+    result[0] = 0
+    return result
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda gain, x: np.stack([x, gain], axis=-1)[0] * np.dot(gain, x),
+        lambda gain, x: np.outer(gain[:, None] * x, x).max(axis=1, keepdims=True) * x[[1, 0]],
+        lambda gain, x: np.sum(np.stack([x, gain]) ** 2, axis=(0, 1)) * np.abs(x),
+    ],
+)
+def test_numpys_usual_forms_pass_the_check(law):
+    assert check(law) is None
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        ({"law": lambda gain, x: gain * x if x[0] > 0 else x}, r"cannot be traced.*np\.where"),
+        ({"law": lambda gain, x: (gain * x)[x > 0]}, "no mask"),
+        ({"law": lambda gain, x: np.outer(gain, x)[[0, 1], [1, 0]]}, "one list of indices"),
+        ({"law": lambda gain, x: gain * np.linalg.norm(x)}, "cannot be traced.*what it may use"),
+        ({"law": assigned}, "cannot be assigned"),
+        ({"law": aliased}, "other numbers when it is traced"),
+        ({"candidates": None}, "needs `candidates` or `residual`"),
+        ({"candidates": lambda w, x: (x[:1], np.zeros(1))}, r"from `candidates`, not \[\(1, 1\)"),
+        ({"candidates": lambda w, x: (x[None, :1], np.zeros(1))}, "no root of `evaluate`"),
+        ({"cost_to_go": lambda x: x}, "from `cost_to_go`"),
+        ({"with_weights": lambda w: Written(np.ones(2), np.multiply, {})}, "`with_weights`"),
+    ],
+)
+def test_a_mistake_in_the_arithmetic_is_named(mistake, message):
+    with pytest.raises(dcv.DCVError, match=f"`arithmetic` of Written .*{message}"):
+        check(**mistake)
+
+
+def test_weights_of_any_shape_descend():
+    weights, soap = {"vector": np.ones(3), "cube": np.ones((2, 2, 2))}, dcv.Soap()
+    for _ in range(200):
+        weights = soap.step(weights, weights, 0.02)
+    assert max(np.abs(each).max() for each in weights.values()) < 0.1
