@@ -129,10 +129,8 @@ class Observer:
         for name in ("covariances", "mean_innovation", "reading", "waited", "steps"):
             memory[name] = 0.0
         memory["covariances"][GAIN], memory["errors"] = self.start_spread, self.start_errors
-        memory["mismatch"], memory["alarm"] = (
-            np.float64(self.least),
-            ALARM_STEPS * memory["started"],
-        )
+        memory["mismatch"] = np.float64(self.least)
+        memory["alarm"] = ALARM_STEPS * memory["started"]
 
     @routine
     def _predict(self, memory: Record) -> bool:

@@ -45,10 +45,8 @@ class Penalty:
 
     @routine
     def of(self, rows: Array) -> float:
-        violations, weight, diverged = (
-            np.maximum(rows, 0.0),
-            *np.array([self.weight, self.diverged]),
-        )
+        weight, diverged = np.array([self.weight, self.diverged])  # as data, and not as code
+        violations = np.maximum(rows, 0.0)
         if not (violations < diverged).all():
             return np.inf
         return float(weight * (np.sqrt(violations**2 + _ROUNDED**2) - _ROUNDED).sum())
@@ -86,12 +84,8 @@ class LoopStep:
 
     @routine
     def _advance(self, memory: Record, given: Array) -> None:
-        plant, x, n_d, n_y = (
-            self._plant,
-            memory["x"],
-            len(self._plant.disturbances),
-            len(self._late),
-        )
+        plant, x = self._plant, memory["x"]
+        n_d, n_y = len(plant.disturbances), len(plant.measurements)
         d, y = given[:n_d], self._readings(memory, given[:n_d], given[n_d : n_d + n_y])
         told = np.concatenate([given[n_d + n_y :], [np.nan]])
         no_root = np.full(len(plant.inputs), np.nan)

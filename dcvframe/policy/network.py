@@ -98,10 +98,8 @@ class Layers:
         """The one that has these weights."""
         layers = [weights[f"layer{i}"] for i in range(len(self._network.weights))]
         first = np.zeros_like(self._network.weights[0].T)
-        first[self._seen[self._read]], first[self._varying] = (
-            layers[0][:-1],
-            weights.get("varying", 0),
-        )
+        first[self._seen[self._read]] = layers[0][:-1]
+        first[self._varying] = weights.get("varying", 0)
         matrices = first.T, *(each[:-1].T for each in layers[1:])
         return replace(self._network, weights=matrices, biases=tuple(each[-1] for each in layers))
 
@@ -120,10 +118,8 @@ class Layers:
         self, weights: Weights, prepared: Array, varying: Array | None, tangents: Array
     ) -> tuple[Array, Array]:
         """The output, and by columns its derivative along each of the tangents."""
-        width, (activate, slope) = (
-            len(self._network.biases[0]),
-            ACTIVATIONS[self._network.activation],
-        )
+        activate, slope = ACTIVATIONS[self._network.activation]
+        width = len(self._network.biases[0])
         values, changes = prepared[:width], np.zeros((len(tangents), width))
         if self.reads_input and varying is not None:
             values, changes = values + varying @ weights["varying"], tangents @ weights["varying"]

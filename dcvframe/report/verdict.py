@@ -111,6 +111,11 @@ def notes(metrics: Mapping[str, Any]) -> list[str]:
             f"In {count} test scenarios there is no optimum over a longer horizon, so the end "
             'state has no price. If the plant cannot run for ever, give it a "fixed" horizon.'
         )
+    if (error := metrics["test"].get("simulation_error_percent") or 0) > 100 * ACCURACY:
+        lines.append(
+            f"The accurate simulation of a test run differs by {gap(error)} % in its cost, so the "
+            "gaps are uncertain by as much. Rounding can do that beside a jump of the law."
+        )
     if "optimum" in metrics and metrics["test"]["steps"] > 1 and not metrics["stress"]:
         lines.append("Model mismatch, biased inputs and more noise were not tested.")
     elif metrics.get("stress") and "faster" not in metrics["stress"]:

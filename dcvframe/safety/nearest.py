@@ -70,12 +70,8 @@ def _retreat(
     constraints: Constraints, wanted: Array, u: Array, candidates: Array
 ) -> tuple[Array, bool]:
     """From the nearest safe candidate, as far towards u as is safe; else the least unsafe input."""
-    best, least, nearest, slack = (
-        u.copy(),
-        _violation(constraints, u),
-        np.inf,
-        by_precision(*_SLACK),
-    )
+    best, least, nearest = u.copy(), _violation(constraints, u), np.inf
+    slack = by_precision(*_SLACK)
     for k in range(len(candidates)):
         amount = _violation(constraints, candidates[k])
         distance = ((candidates[k] - wanted) ** 2).sum()

@@ -146,7 +146,7 @@ def _stack(arrays: Sequence[Any], axis: int = 0) -> Value:
 _BY_ENTRY = {
     **{"add": "ADD", "subtract": "SUB", "multiply": "MUL", "divide": "DIV", "negative": "NEG"},
     **{"less": "LT", "less_equal": "LE", "equal": "EQ", "not_equal": "NE", "absolute": "FABS"},
-    **{"isfinite": "FINITE", "tanh": "QUICK_TANH", "round": "RINT", "square": "SQ"},
+    **{"isfinite": "FINITE", "tanh": "QUICK_TANH", "square": "SQ"},
     **{n: n.upper() for n in ("sqrt", "sin", "cos", "exp", "expm1", "log", "log1p", "sign")},
     **{n: n.upper() for n in ("isnan", "rint", "floor", "fmin", "fmax")},
 }
@@ -162,6 +162,7 @@ FUNCTIONS |= {
     np.minimum: functools.partial(_extreme, "MIN"),
     np.maximum: functools.partial(_extreme, "MAX"),
     np.logaddexp: lambda a, b: np.maximum(a, b) + np.log1p(np.exp(-abs(a - b))),
+    np.round: lambda a: apply("RINT", a),
     np.power: _power,
     np.clip: _clip,
     np.where: _where,

@@ -16,6 +16,9 @@ def test_tuning_mends_a_badly_fitted_policy_and_its_baseline():
     assert min(validation["score_by_round"].values()) > 2 * validation["score"]
     assert validation["tuning_steps"] > 0
     assert metrics["policy"]["gap_percent"] < 1
+    assert 0 <= metrics["test"]["simulation_error_percent"] < 1e-6
+    apart = metrics | {"test": metrics["test"] | {"simulation_error_percent": 2.0}}
+    assert ["differs by 2.00 %" in " ".join(notes(m)) for m in (metrics, apart)] == [False, True]
     assert metrics["baseline"]["gap_percent"] == pytest.approx(metrics["policy"]["gap_percent"])
 
 
