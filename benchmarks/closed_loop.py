@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import multiprocessing
 import os
 import statistics
@@ -22,7 +23,7 @@ from dcvframe.loop.runs import run_all
 from dcvframe.tape.routines import routine
 from dcvframe.tape.tracing import blank_tape, traced
 
-TURNS, RUNS = 5, 4096
+TURNS, SECONDS = 5, 0.25  # about, for the runs of one timing
 
 
 class PlantAlone(Integrator):
@@ -90,11 +91,14 @@ def main(case):
     plant, policy = run.setup.plant, design.policy
     scenarios = dcv.draw_scenarios(plant, len(readings), "random", 0, "test")
     one, two = (ClosedLoop(plant, policy.law, threads=n) for n in (1, 2))
-    alone = plant_step(plant, scenarios, run_all(plant, policy, scenarios, Workers()))
+    alone = plant_step(
+        plant, scenarios, run_all(plant, policy, scenarios, Workers(), accurate=False)
+    )
     each, weights = 1e6 / plant.horizon.steps, policy.law.arithmetic.weights
     one.gradient(weights, scenarios)
+    count = 256 * math.ceil(SECONDS / seconds(total_cost, one, scenarios, 256))
     ways = {
-        "loop": lambda: each * seconds(total_cost, one, scenarios, RUNS) / RUNS,
+        "loop": lambda: each * seconds(total_cost, one, scenarios, count) / count,
         "c": lambda: from_c(policy, readings * 10).mean(),
         "plant": alone,
         "accurate": lambda: (
@@ -106,12 +110,12 @@ def main(case):
             each * seconds(one.gradient, weights, scenarios * 8) / (8 * len(scenarios))
         ),
         "two_cores": lambda: (
-            apart(one, scenarios, 4 * RUNS) / seconds(total_cost, two, scenarios, 4 * RUNS)
+            apart(one, scenarios, 4 * count) / seconds(total_cost, two, scenarios, 4 * count)
         ),
     }
     turns = [{name: way() for name, way in ways.items()} for _ in range(TURNS)]
     found = {name: statistics.median(turn[name] for turn in turns) for name in ways}
-    found |= {"few": peak(two, scenarios, RUNS), "many": peak(two, scenarios, 50 * RUNS)}
+    found |= {"few": peak(two, scenarios, count), "many": peak(two, scenarios, 20 * count)}
     print(json.dumps(found))
 
 

@@ -71,7 +71,7 @@ def closed_loop():
         "Accurate simulation ÷ loop": lambda each: each["accurate"] / each["loop"],
         "Step with the gradient ÷ loop": lambda each: each["gradient"] / each["loop"],
         "Two threads ÷ two separate processes, in runs a second": lambda each: each["two_cores"],
-        "Peak memory at 204,800 runs ÷ at 4,096": lambda each: each["many"] / each["few"],
+        "Peak memory with 20 times the runs ÷ before": lambda each: each["many"] / each["few"],
     }
     table(["", *(f"`{e}`" for e in found)], [[n, *map(f, found.values())] for n, f in rows.items()])
 

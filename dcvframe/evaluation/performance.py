@@ -160,7 +160,7 @@ def evaluate(
     workers: Workers,
     offset: float = 0,
     *,
-    accurate: bool = False,
+    accurate: bool | None = None,
 ) -> Performance:
     """Run the policy on every scenario of the reference, and price where it ends."""
     plant, scenarios = reference.plant, reference.scenarios

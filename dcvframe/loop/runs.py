@@ -21,6 +21,7 @@ from .batch import ACCURATE, Batch, ClosedLoop
 from .step import FAILED, FINISHED, Penalty
 
 _RUNS_IN_A_TASK = 8  # one alone is hardly more work than sending it
+_WORTH_COMPILING = 500  # steps
 _STATUSES = tuple(Status)
 
 
@@ -31,9 +32,14 @@ def run_all(
     workers: Workers,
     offset: float = 0,
     *,
-    accurate: bool = False,
+    accurate: bool | None = None,
 ) -> tuple[Run, ...]:
-    """One run for each scenario, by the `accurate` simulation if that is asked for or needed."""
+    """One run for each scenario, by the `accurate` simulation where it must be.
+
+    Unless `accurate` says which to use, it also takes runs that are too few to repay compiling.
+    """
+    if accurate is None:
+        accurate = sum(each.steps for each in scenarios) < _WORTH_COMPILING
     blind = isinstance(controller, WithoutPreview)
     policy = controller.controller if isinstance(controller, WithoutPreview) else controller
     runs: list[Run | None] = [None] * len(scenarios)

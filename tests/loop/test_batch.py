@@ -1,6 +1,7 @@
 """The compiled closed loop on random small plants of each kind, under random laws."""
 
 import dataclasses
+import functools
 import logging
 import zlib
 
@@ -11,14 +12,15 @@ import pytest
 import dcvframe as dcv
 from dcvframe.execution.workers import Workers
 from dcvframe.learning.rollout_design import design_rollout
+from dcvframe.loop import runs as all_runs
 from dcvframe.loop.accurate import WithoutPreview
 from dcvframe.loop.batch import ClosedLoop
-from dcvframe.loop.runs import run_all
 from dcvframe.loop.step import Penalty
 from dcvframe.policy.policy import changed, say_slow
 from dcvframe.safety.soft_limits import design_soft_limits
 from support import estimating, integrator_plant, linear_dcv, policy_of, setup, surrounded
 
+run_all = functools.partial(all_runs.run_all, accurate=False)
 KINDS = (
     *("smooth", "discrete", "stiff", "large", "free", "previews", "dead_time", "values"),
     *("table", "soft", "heads", "search", "estimator", "filter"),
