@@ -34,7 +34,7 @@ def policy(workers):
     run = pipeline(f"workers={workers}")
     design = run.design(run.dataset())
     seconds = time.perf_counter() - started
-    reference = run.reference(design.datasets[-1])
+    reference = run.reference(design.dataset, design.policy)
     gap = evaluate(design.policy, reference, run.setup.workers).gap
     return {"seconds": seconds, "gap_percent": 100 * gap}
 
@@ -113,7 +113,7 @@ def growth(count):
 
     threading.Thread(target=watch, daemon=True).start()
     design = run.design(run.dataset())
-    run.assess(run.policies(design), run.reference(design.datasets[-1]))
+    run.assess(run.policies(design), run.reference(design.dataset, design.policy))
     return {name: (seconds, peaks[i]) for i, (name, seconds) in enumerate(run.seconds.items())}
 
 
@@ -127,7 +127,7 @@ def chain(states, *overrides):
     run = Pipeline(build_setup(compose(chosen)[0]), Path())
     design, plant = run.design(run.dataset()), run.setup.plant
     seconds = sum(run.seconds.values())
-    main = run.assess({"policy": design.policy}, run.reference(design.datasets[-1])).main
+    main = run.assess({"policy": design.policy}, run.reference(design.dataset, design.policy)).main
     lqr = evaluate(made["ClippedLQR"](plant), main.reference, run.setup.workers)
     return [
         *(str(len(each)) for each in (plant.states, plant.inputs)),

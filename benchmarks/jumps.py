@@ -38,7 +38,7 @@ class Resolving:
 def main():
     run = pipeline("workers=1", "seed=4101", case="pendulum")
     design, setup = run.design(run.dataset()), run.setup
-    reference, mpc = run.reference(design.datasets[-1]), Resolving(setup.plant)
+    reference, mpc = run.reference(design.dataset, design.policy), Resolving(setup.plant)
     tested = [evaluate(each, reference, setup.workers) for each in (design.policy, mpc)]
     ours, theirs = with_better_optima(tested, setup.evaluation.tolerance, setup.workers)
     runs = [each.trajectory.x[:-1] for each in ours.runs[:RUNS]] * REPEATS

@@ -81,7 +81,7 @@ def luus():
             *competitors.real_time_iteration(plant, runs), runs
         ),
     }
-    reference = run.reference(design.datasets[-1])
+    reference = run.reference(design.dataset, design.policy)
     costs = [
         dcv.simulate(
             plant, each, lambda k, x: np.ravel(network.make_step(x[:, None])).astype(float)
@@ -91,7 +91,9 @@ def luus():
     effort["gap_percent"] = 100 * (sum(costs) / sum(t.cost for t in reference.trajectories) - 1)
     # A step's time depends on the network's size, and hardly on how long it was trained.
     for case in ("luus_two_modes", "obstacle", "grade_transition", "load_step"):
-        _, design, runs = designed(case, "refinement.rounds=0", "model.epochs=50")
+        _, design, runs = designed(
+            case, "refinement.rounds=0", "refinement.tuning=false", "model.epochs=50"
+        )
         times |= ours(f"DCV (`{case}`)", design.policy, runs)
     typical = {name: np.percentile(each, [50, 99]).tolist() for name, each in times.items()}
     print(json.dumps({"microseconds": typical, "do_mpc": effort}))

@@ -35,9 +35,9 @@ window:
   forecast: 0
 
 refinement:
-  rounds: 3
+  rounds: 6
   target_gap: 0.1
-  scenarios: 32
+  scenarios: null
   tuning: true
 
 evaluation:

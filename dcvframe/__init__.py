@@ -15,11 +15,13 @@ from .data.dataset_builder import DatasetBuilder, DatasetTask
 from .data.recording import Recording, Samples
 from .execution.cache import cache_folder
 from .execution.compiler import compiled, shared_library
+from .execution.decisions import decided
 from .execution.progress import progress
+from .execution.work import count_work
 from .learning.dcv_model import DCVModel, TrainingTask, TuningTask
 from .learning.soap import Soap
 from .plant.calls import call
-from .plant.kinks import epigraph
+from .plant.kinks import epigraph, smoothed
 from .plant.plant import Plant
 from .plant.scales import scales
 from .plant.scenarios import Sampling, Scenario, draw_scenarios, random_stream, remainder
@@ -122,6 +124,8 @@ __all__ = [
     "cache_folder",
     "call",
     "compiled",
+    "count_work",
+    "decided",
     "design",
     "draw_scenarios",
     "epigraph",
@@ -138,6 +142,7 @@ __all__ = [
     "scales",
     "shared_library",
     "simulate",
+    "smoothed",
     "solve_from",
     "solve_scenarios",
 ]

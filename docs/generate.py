@@ -49,9 +49,9 @@ TOPICS = {
     "Studying a plant": (
         "draw_scenarios Scenario simulate Trajectory readings find_optima Optima Mode"
     ),
-    "Registering a plugin": "hookimpl Component progress",
+    "Registering a plugin": "hookimpl Component progress count_work decided",
     "Writing an OCPSolver": (
-        "OCPSolver Guess Solution SolveStatus scales epigraph call compiled "
+        "OCPSolver Guess Solution SolveStatus scales epigraph smoothed call compiled "
         "shared_library cache_folder"
     ),
     "Writing a DatasetBuilder": (

@@ -17,6 +17,8 @@ _COMPONENTS: dict[Kind, list[tuple[str, str, str]]] = {
         ("heat_pump", "plants.heat_pump:heat_pump", "a price forecast, a soft band"),
         ("fishing", "plants.fishing:fishing", "an on/off input"),
         ("column", "plants.column:column", "a stiff distillation column of 41 states"),
+        ("motor", "plants.motor:motor", "torque control within circles of voltage and current"),
+        ("evaporator", "plants.evaporator:evaporator", "an economic cost, a late laboratory"),
         ("toy_multivalued", "plants.toys:multivalued", "static map with two branches"),
         ("toy_discontinuous", "plants.toys:discontinuous", "static map with a jump"),
         ("file", "plants.from_file:from_file", "your own, from a Python file"),

@@ -87,6 +87,9 @@ _ROWS = [
     Row("grade_transition", 0, gap=1),
     Row("van_der_pol", 4101, gap=1),
     Row("quadcopter", 4102, gap=1),
+    Row("motor", 4101, gap=1, all_solved=True),
+    Row("lander", 4101, gap=1, all_solved=True),
+    Row("race_car", 4101, gap=1, all_solved=True),
     # The examples.
     Row("satellite", 0, "examples/satellite.py", gap=1),
     Row("williams_otto", 0, "examples/williams_otto.py", gap=1),
@@ -104,12 +107,15 @@ _ROWS = [
     Row("reaction_wheel", 4101, gap=1, pool=384),
     Row("gyres", 4101, gap=1, pool=192, grid=((-0.7, 2.7), (-0.7, 2.7))),
     Row("buckled_beam", 4101, gap=1, pool=128, grid=((-1.8, 1), (-1.2, 1.2))),
+    Row("attitude", 4101, gap=1, all_solved=True, pool=128),
     # Few sensors.
     Row("load_step", 4101, gap=1),
     Row("cstr_one_sensor", 4101, "cstr", _ONE_SENSOR, above_mpc=0.5),
     Row("elastic_drive", 4101, above_mpc=0.5),
     Row("unknown_kinetics", 4101, above_mpc=0.5),
     Row("alternating", 4101, above_mpc=1),
+    Row("soft_reactor", 4101, above_mpc=1, mpc_scenarios=8, all_solved=True),
+    Row("evaporator", 4101, above_mpc=1, mpc_scenarios=8, all_solved=True),
     Row("emulsion", 4103, above_mpc=2, mpc_scenarios=4, minutes=45),
     # Moves, previews and on/off inputs.
     Row("neutralisation", 4101, gap=1),

@@ -38,6 +38,7 @@ QUICK = [
     "model.hidden=[6]",
     "model.epochs=60",
     "refinement.rounds=0",
+    "refinement.tuning=false",
     "refinement.scenarios=4",
     "evaluation.scenarios=6",
     "evaluation.starts=2",

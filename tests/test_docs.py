@@ -19,6 +19,7 @@ SMALLER = {
         "model.epochs=30",
         "model.samples=1000",
         "refinement.rounds=0",
+        "refinement.tuning=false",
         "refinement.scenarios=8",
         "baseline=none",
     ],

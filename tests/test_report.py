@@ -55,9 +55,9 @@ def test_long_tick_labels_do_not_overlap():
 def test_without_a_terminal_a_stage_logs_its_counts_and_the_time_left(monkeypatch, tmp_path, capfd):
     monkeypatch.setattr(progress, "HEARTBEAT_SECONDS", 0.01)
     file = tmp_path / "log"
-    with progress.logged("dataset", file), progress.part_of(100, done=40):
+    with progress.logged("dataset", file, lambda: 180), progress.part_of(100, done=40):
         bar = dcv.progress("Solving", 10)
         bar.update(5)
         assert any("45 of 100" in file.read_text() for _ in range(1_000_000))
-    assert "dataset: Solving, 45 of 100, about " in file.read_text()
+    assert "dataset: Solving, 45 of 100; the run has up to about 3 min left" in file.read_text()
     assert "dataset: done in " in capfd.readouterr().err

@@ -1,12 +1,12 @@
 # The model's own size and effort or, where it has no such key, those of model=explicit.
 name: explicit
-hidden: ${oc.select:model.hidden,[16,16]}
+hidden: ${oc.select:model.hidden,null}
 activation: ${oc.select:model.activation,tanh}
-optimizer: ${oc.select:model.optimizer,lm}
+optimizer: ${oc.select:model.optimizer,null}
 epochs: ${oc.select:model.epochs,80}
 tolerance: ${oc.select:model.tolerance,5.0e-5}
 learning_rate: ${oc.select:model.learning_rate,0.01}
-batch_size: ${oc.select:model.batch_size,1024}
-samples: ${oc.select:model.samples,3000}
+batch_size: ${oc.select:model.batch_size,null}
+samples: ${oc.select:model.samples,null}
 validation: ${oc.select:model.validation,0.1}
 saturation: ${oc.select:model.saturation,true}

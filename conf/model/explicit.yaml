@@ -1,11 +1,11 @@
 name: explicit
-hidden: [16, 16]
+hidden: null
 activation: tanh
-optimizer: lm
+optimizer: null
 epochs: 80
 tolerance: 5.0e-5
 learning_rate: 0.01
-batch_size: 1024
-samples: 3000
+batch_size: null
+samples: null
 validation: 0.1
 saturation: true

@@ -5,6 +5,8 @@ defaults:
   - _self_
 
 hidden: [10, 10]
+optimizer: lm
+samples: 3000
 shortcut: false
 saturation: false
 radius: 0.1

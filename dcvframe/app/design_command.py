@@ -58,6 +58,8 @@ def _job(config: DictConfig, plants: dict[str, Plant]) -> float:
         print(f"{result}\nPolicy: {result.folder / 'policy'}")
         if result.report:
             print(f"Report: {result.report}")
+    if result.metrics["interrupted"]:
+        raise KeyboardInterrupt  # so that a sweep or a script stops too
     return score(result.metrics)
 
 

@@ -50,13 +50,16 @@ def execute(
         held_out: list[Dataset] = []
         if not setup.plant.modelled:
             dataset, *held_out = split(dataset, setup.seed)
-        design = pipeline.design(dataset)
-        dataset = design.datasets[-1]
         origin = {key: config.get(key) for key in _ORIGIN}
         if setup.safety and setup.safety.rates:  # they are part of the plant
             origin["safety"] = {"rates": setup.safety.rates}
-        example = _example(setup, design.policy, dataset)[:_EXAMPLE_STEPS]
-        write_policy(StoredPolicy(design.policy.law, *names, origin, example), folder / "policy")
+
+        def keep(policy: Policy) -> None:
+            example = _example(setup, policy, dataset)[:_EXAMPLE_STEPS]
+            write_policy(StoredPolicy(policy.law, *names, origin, example), folder / "policy")
+
+        design = pipeline.design(dataset, keep)
+        dataset = design.dataset
         save_dataset(dataset, folder / "dataset")
 
         policies, outcome = pipeline.policies(design), None
@@ -66,12 +69,13 @@ def execute(
             tests = {role: Imitation.of(each, test) for role, each in policies.items()}
             figures |= imitation_metrics(tests, Imitation.of(design.policy, validation))
         else:
-            reference = pipeline.reference(dataset, test_scenarios)
+            reference = pipeline.reference(dataset, design.policy, test_scenarios)
             outcome = pipeline.assess(policies, reference)
             figures |= outcome.metrics
             write_trial(outcome.main.reference, folder / "policy")
         for role in policies:
             figures[role]["model"] = config["model" if role == "policy" else role]["name"]
+        figures |= {"decisions": pipeline.decisions, "interrupted": pipeline.budget.interrupted}
         figures |= {"seconds": pipeline.seconds, "run_id": tracker.run_id}
         metrics = write_metrics(folder, figures, judged=True)
         if config["report"]:

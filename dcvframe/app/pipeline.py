@@ -1,33 +1,57 @@
 """From a plant to a policy and the evidence for it, stage by stage."""
 
 import contextlib
-import functools
+import logging
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
-
-import joblib
 
 from ..data.dataset import Dataset
 from ..data.dataset_builder import DatasetTask
 from ..evaluation.outcome import Outcome, assess
 from ..evaluation.reference import Reference, solve_reference
-from ..execution.budget import Budget
-from ..execution.progress import logged
+from ..execution.budget import Budget, OutOfTimeError
+from ..execution.decisions import recording
+from ..execution.progress import logged, time_left
+from ..execution.work import measured, metered
+from ..learning.candidates import Candidate
+from ..learning.corrections import Corrector
 from ..learning.dcv_model import DCVModel
-from ..learning.refinement import Design, Refinement
+from ..learning.descent import Descent
+from ..learning.improvement import Improvement
+from ..learning.moves import Standing
 from ..learning.structure import Surroundings
 from ..learning.trainer import Trainer
+from ..learning.validation import Validation
 from ..plant.scenarios import Scenario, draw_scenarios
 from ..policy.policy import Policy
-from ..solving.multistart import find_optima
+from ..solving.horizon import sufficient_steps
+from ..solving.warm_starts import solve_thoroughly
 from .settings import Setup
 from .tracking import Tracker
 
 _FOR_A_NETWORK = 0.08  # of a budget
+_FOR_THE_SEED = 0.12  # of the design's work
 _FEWEST, _PRICING = 8, 3  # test scenarios, and the solves that price each one's end states
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The best candidate, its part of `metrics.json`, and the descent that it may have taken."""
+
+    best: Candidate
+    metrics: Mapping[str, Any]
+    descent: Descent | None = None
+
+    @property
+    def policy(self) -> Policy:
+        return self.best.policy
+
+    @property
+    def dataset(self) -> Dataset:
+        return self.best.fit.dataset
 
 
 class Pipeline:
@@ -39,6 +63,7 @@ class Pipeline:
         self._known = self._structure.known
         self.budget = Budget(setup.budget)
         self.seconds: dict[str, float] = {}
+        self.decisions: list[dict[str, str]] = []
         self._trainers: dict[str, Trainer] = {}
 
     @property
@@ -50,71 +75,75 @@ class Pipeline:
     def dataset(self) -> Dataset:
         setup = self.setup
         with self.stage("dataset") as log:
-            self._time_a_solve()
-            solver = setup.ocp_solver
-            self._structure = setup.structure.backed_off(solver, setup.seed, setup.workers)
-            self._known = self._structure.known
-            dataset = self._built(many_modes=False)
+            solver, seed, workers = setup.ocp_solver, setup.seed, setup.workers
+            structure = setup.structure
+            if setup.plant.modelled and setup.dataset.simulates:
+                steps = sufficient_steps(structure.known, solver, seed, setup.dataset.tail, workers)
+                structure = replace(structure, steps=steps)
+            self._structure = structure.backed_off(solver, seed, workers)
+            self._known, window = self._structure.known, self._structure.known_window
+
+            def affordable(wanted: int, solves: float) -> int:
+                self._measure_solves()
+                seconds = _FOR_THE_SEED * self.budget.design_seconds
+                return self.budget.count("training scenarios", wanted, _FEWEST, seconds, solves)
+
+            task = DatasetTask(self._known, solver, window, seed, workers, affordable=affordable)
+            dataset = setup.dataset.build(task)
+            self._measure_solves()
             solves = f" from {dataset.counts}" if dataset.scenarios else ""
             log(f"{len(dataset.samples)} samples{solves}")
             return dataset
 
-    def design(self, dataset: Dataset) -> Design:
-        """Train and, if there is a model to simulate, refine."""
+    def design(self, dataset: Dataset, keep: Callable[[Policy], None] = lambda _: None) -> Design:
+        """Train and, if there is a model to simulate, improve. Each best policy goes to `keep`."""
         setup = self.setup
-        with self.stage("training"):
+        with self.stage("training"), measured() as fitting:
             around = self._structure.around(dataset.samples)
             trainer = self._trainer("policy", setup.model, setup.forecast_steps, around)
-            policy = trainer.fit(dataset)
-        design = Design(policy, [dataset], {})
-        guarded = policy.law.prediction.names if policy.law.prediction else ()
+            first = Candidate.first(dataset, trainer)
+            keep(first.policy)
+        guarded = first.policy.law.prediction.names if first.policy.law.prediction else ()
         metrics: dict[str, Any] = {
             "safety": {
                 "guards": list(dict.fromkeys(guarded)),
                 "unguarded_because": around.unguarded,
             }
         }
+        design = Design(first, {})
         if setup.plant.modelled:
-            solving = setup.ocp_solver, setup.evaluation, setup.dataset.tail, self.budget
-            with self.stage("refinement") as log:
-                refinement = Refinement(setup.refinement, setup.plant, trainer, *solving)
-                larger = functools.partial(self._built, many_modes=True)
-                design = refinement.run(dataset, policy, larger)
-                found = design.metrics["validation"]
-                text = "{rounds} rounds, validation gap {loss_percent:.3g} %"
-                if found["attainable_percent"] is not None:
-                    text += ", where MPC with the same sensors has {attainable_percent:.3g} %"
-                log(text.format(**found) + ", which meets the target" * found["reached"])
-        samples, counts = design.datasets[-1].samples, asdict(design.datasets[-1].counts)
+            design = self._improved(first, trainer, fitting.seconds, keep)
+        samples, counts = design.dataset.samples, asdict(design.dataset.counts)
         metrics["dataset"] = {**counts, "samples": len(samples), "digest": samples.digest}
         return replace(design, metrics={**metrics, **design.metrics})
 
     def policies(self, design: Design) -> dict[str, Policy]:
-        """By role. The baseline is trained on the same data, in the same rounds and stages."""
+        """By role. The baseline is trained on the same data, and descends for as long."""
         policies, around = {"policy": design.policy}, self._trainers["policy"].around
-        seconds = self.seconds["training"] * len(design.datasets)
+        seconds = self.seconds["training"] * len(design.best.steps)
         if self.setup.baseline and self.budget.allows("the baseline", "baseline", seconds=seconds):
             with self.stage("baseline"):
                 trainer = self._trainer("baseline", self.setup.baseline, 0, around)
-                baseline = trainer.fit(design.datasets[0])
-                for dataset in design.datasets[1:]:
-                    baseline = trainer.fit(dataset, baseline)
-                if design.tuner and design.tuner.takes(baseline):
-                    for stage in design.stages:
-                        baseline = design.tuner.tuned(baseline, stage, trainer)
-                policies["baseline"] = baseline
+                try:
+                    policies["baseline"] = design.best.repeated(trainer, design.descent)
+                except OutOfTimeError:
+                    self.budget.cut("the baseline")
+                except KeyboardInterrupt:
+                    self.budget.interrupted = True
         return policies
 
     def reference(
         self,
         dataset: Dataset | None,
+        policy: Policy,
         scenarios: Sequence[Scenario] | None = None,
         purpose: str = "test",
     ) -> Reference:
         """The optima of the test scenarios, which are drawn unless they are given."""
         setup, settings = self.setup, self.setup.evaluation
         with self.stage("reference") as log:
-            self._time_a_solve()
+            if self.budget.minutes and not self.budget.solve_seconds:
+                self._measure_solves()
             seconds, solves = self.budget.left("test") * 2 / 3, settings.starts + _PRICING
             count = self.budget.count(
                 "test scenarios", settings.scenarios, _FEWEST, seconds, solves
@@ -130,7 +159,10 @@ class Pipeline:
                 known=list(dataset.optima.values()) if dataset else (),
                 starts=settings.starts,
                 workers=setup.workers,
+                policy=policy,
             )
+            if not self.budget.solve_seconds:
+                self.budget.measure_solves()
             log(str(reference.counts))
             return reference
 
@@ -147,7 +179,11 @@ class Pipeline:
         notify, started = self.setup.registry.notify, time.perf_counter()
         notify("started", stage=name, folder=self.folder)
         try:
-            with logged(name, self.folder / "progress.log") as log:
+            with (
+                logged(name, self.folder / "progress.log", lambda: self._seconds_left(name)) as log,
+                metered(self.budget.meter),
+                recording(self.decisions),
+            ):
                 yield log
         except BaseException as error:
             notify("failed", stage=name, folder=self.folder, error=error)
@@ -155,27 +191,51 @@ class Pipeline:
         self.seconds[name] = time.perf_counter() - started
         notify("finished", stage=name, folder=self.folder, seconds=self.seconds[name])
 
-    def _built(self, *, many_modes: bool) -> Dataset:
-        setup, window = self.setup, self._structure.known_window
-        parts = self._known, setup.ocp_solver, window, setup.seed, setup.workers
+    def _improved(
+        self, first: Candidate, trainer: Trainer, fitting: float, keep: Callable[[Policy], None]
+    ) -> Design:
+        setup, solver, starts = self.setup, self.setup.ocp_solver, self.setup.evaluation.starts
+        standing = Standing(
+            settings=setup.refinement,
+            trainer=trainer,
+            validation=Validation(setup.plant, trainer, solver, setup.evaluation, self.budget),
+            corrector=Corrector(self._known, solver, starts, setup.dataset.tail, setup.workers),
+            budget=self.budget,
+            best=first,
+            latest=first,
+            dataset=first.fit.dataset,
+            fitting=fitting,
+        )
+        with self.stage("refinement") as log:
 
-        def affordable(wanted: int, solves: float) -> int:
-            seconds = self.budget.left("design") / 4
-            return self.budget.count("training scenarios", wanted, 2 * _FEWEST, seconds, solves)
+            def tell(news: str, better: Policy | None) -> None:
+                if better:
+                    keep(better)
+                log(news + time_left(self._seconds_left("refinement")))
 
-        return setup.dataset.build(DatasetTask(*parts, many_modes, affordable))
+            found = Improvement(standing, tell).run(estimated=self._structure.is_estimated)
+            log(f"the design ends, since {found['ended_because']}")
+            if self.budget.interrupted:
+                keep(standing.best.policy)  # in case it came while that was being written
+                message = "Interrupted. The best policy so far is saved, and is now tested."
+                logging.getLogger("dcvframe").warning("%s Ctrl-C again skips that.", message)
+        return Design(standing.best, {"validation": found}, standing.descent)
 
-    def _time_a_solve(self) -> None:
-        """Only a budget needs it. The first solve also compiles, so it does not count."""
-        plant, starts = self.setup.plant, range(self.setup.evaluation.starts)
-        if self.budget.minutes and plant.modelled and not self.budget.solve_seconds:
-            first, *others = draw_scenarios(plant, 3, "sobol", self.setup.seed, "timing")
-            find_optima(plant, self.setup.ocp_solver, first, [0])
-            started = time.perf_counter()
-            for each in others:
-                find_optima(plant, self.setup.ocp_solver, each, starts, all_modes=False)
-            solves = len(others) * len(starts) * joblib.effective_n_jobs(self.setup.workers.count)
-            self.budget.solve_seconds = (time.perf_counter() - started) / solves
+    def _measure_solves(self) -> None:
+        """By those so far, or else by a few made for the purpose."""
+        setup = self.setup
+        if setup.plant.modelled and not self.budget.meter.solves:
+            drawn = draw_scenarios(self._known, 2, "sobol", setup.seed, "timing")
+            solve_thoroughly(self._known, setup.ocp_solver, drawn, setup.workers, starts=1)
+        self.budget.measure_solves()
+
+    def _seconds_left(self, stage: str) -> float:
+        """Of the whole run, by the clock, if the design takes all that it may."""
+        budget, tests = self.budget, self.setup.evaluation.scenarios
+        designing = stage in ("dataset", "training", "refinement")
+        work = max(budget.left("design"), 0) * designing
+        work += budget.solve_seconds * tests * (_PRICING + (stage != "evaluation"))
+        return work / budget.pace if budget.solve_seconds and stage != "report" else 0
 
     def _trainer(self, role: str, model: DCVModel, forecast: int, around: Surroundings) -> Trainer:
         setup = self.setup

@@ -42,10 +42,11 @@ def retest(setup: Setup, policy: Policy, source: str | None, folder: Path) -> Re
         settings = write_config(folder, config | {"policy": source})
         tracker.log_config(config | {"policy": source})
         pipeline = Pipeline(setup, folder)
-        reference = pipeline.reference(dataset, purpose="evaluation")
+        reference = pipeline.reference(dataset, policy, purpose="evaluation")
         figures = {"name": setup.name, "seed": setup.seed, "run_id": tracker.run_id}
         outcome = pipeline.assess({"policy": policy}, reference)
-        metrics = write_metrics(folder, {**figures, **outcome.metrics}, judged=True)
+        found = {**figures, **outcome.metrics, "decisions": pipeline.decisions}
+        metrics = write_metrics(folder, found, judged=True)
         if config["report"]:
             write_run_report(folder, outcome, metrics, dataset, {}, settings)
         tracker.log_metrics(metrics, {})

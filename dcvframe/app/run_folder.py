@@ -71,4 +71,6 @@ def write_metrics(
 def _finite_or_none(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _finite_or_none(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_finite_or_none(each) for each in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -19,7 +19,7 @@ from ..execution.cache import cache_root
 from ..execution.pruning import cache_limit
 from ..execution.workers import Workers
 from ..learning.dcv_model import DCVModel
-from ..learning.refinement import RefinementSettings
+from ..learning.moves import RefinementSettings
 from ..learning.structure import ControlStructure
 from ..plant.checks import check_previews
 from ..plant.diagnosis import diagnose
@@ -232,5 +232,5 @@ def _check_together(setup: Setup) -> None:
     if setup.evaluation.mpc and (reason := hidden_state(structure.known, structure.known_window)):
         fix = "Set estimator=ekf, or evaluation.mpc=false."
         raise DCVError(f"MPC needs the whole state, but {reason}. {fix}")
-    steps = plant.horizon.steps * max(setup.evaluation.scenarios, setup.refinement.scenarios)
+    steps = plant.horizon.steps * max(setup.evaluation.scenarios, setup.refinement.scenarios or 0)
     limits.check("Scenarios times steps", steps, limits.SCENARIO_STEPS, "test on fewer scenarios")

@@ -30,19 +30,25 @@ class Format:
         return (folder / f"{self.kind}.json").is_file()
 
     def write(self, folder: Path, manifest: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-        """A new folder, which appears whole or not at all."""
+        """The folder appears whole or not at all. One that it replaces lasts until then."""
         packed = io.BytesIO()
         np.savez_compressed(packed, allow_pickle=False, **arrays)
         content = {"format_version": self.version, **manifest}
         content["checksum"] = _checksum(content, packed.getvalue())
         draft = folder.with_name(f".{folder.name}-{uuid.uuid4().hex}")
+        old = draft.with_name(f"{draft.name}-old")
         try:
             draft.mkdir(parents=True)
             (draft / _ARRAYS).write_bytes(packed.getvalue())
             (draft / f"{self.kind}.json").write_text(json.dumps(content), encoding="utf-8")
+            if self.holds(folder):
+                folder.rename(old)
             draft.rename(folder)
         finally:
-            shutil.rmtree(draft, ignore_errors=True)
+            if old.exists() and not folder.exists():
+                old.rename(folder)
+            for each in (draft, old):
+                shutil.rmtree(each, ignore_errors=True)
 
     def read(self, folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         """The manifest and the arrays, or the reason why they cannot be trusted."""

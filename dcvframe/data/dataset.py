@@ -28,8 +28,8 @@ class Dataset:
     """The recordings, the solved scenarios that they come from, and the count of all tried.
 
     Attributes:
-        optima: Where there are many modes, each recorded optimum by its scenario's number, for
-            later searches. They are not stored.
+        optima: Where some scenario has several modes, each recorded optimum by its scenario's
+            number, for later searches. They are not stored.
     """
 
     ports: Ports

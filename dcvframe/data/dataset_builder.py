@@ -23,7 +23,7 @@ TAIL = 0.3  # of an infinite horizon, in which its end may show
 class DatasetTask:
     """What a builder has to work with. The same seed must give the same dataset.
 
-    `many_modes` asks for the data of a law with many jumps, since a first design has missed them.
+    `many_modes` asks for the `optima` even if no scenario shows two modes.
     `affordable(wanted, solves)` is how many scenarios of so many solves the run has time for.
     """
 

@@ -9,8 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..plant.plant import Plant
+from ..plant.scales import scales
 from ..plant.scenarios import Scenario, stretch
 from ..plant.trajectory import Trajectory
+from ..solving.global_search import paths_differ
 from ..solving.multistart import find_optima
 from ..solving.ocp_solver import OCPSolver
 
@@ -28,12 +30,22 @@ def doubled(plant: Plant, scenario: Scenario) -> Scenario:
 
 
 def lengthened(
-    plant: Plant, solver: OCPSolver, scenario: Scenario, optimum: Trajectory
+    plant: Plant,
+    solver: OCPSolver,
+    scenario: Scenario,
+    optimum: Trajectory,
+    run: Trajectory | None = None,
 ) -> Trajectory:
-    """The optimum over two horizons; or over one, if that is settled or no longer one is found."""
+    """The optimum over two horizons; or over one, if that is settled or no longer one is found.
+
+    A policy's `run` over both is the guess if it takes the same path.
+    """
     if plant.horizon.kind != "infinite" or is_settled(optimum):
         return optimum
     guess = _with_rest(optimum, 2 * optimum.steps // 3, optimum.steps)
+    spread = np.maximum(np.ptp(optimum.x, axis=0), scales(plant).x) / 2
+    if run and not paths_differ(plant, spread, run, optimum.part(0, 2 * optimum.steps // 3)):
+        guess = optimum.part(0, half := optimum.steps // 2).then(run.part(half, run.steps))
     return solve_near(plant, solver, doubled(plant, scenario), guess) or optimum
 
 

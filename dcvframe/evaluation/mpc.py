@@ -19,12 +19,12 @@ from ..solving.ocp_solver import OCPSolver
 
 _AS_PLANNED = 1e-6  # of a variable's size
 
-_WORK, _FEWEST = 1.2e7, 4  # of all runs, in steps squared times states squared; and scenarios
+_CLOSE = 0.4  # the work of a solve from the last plan, in usual solves
 
 
-def affordable_runs(plant: Plant) -> int:
-    """How many runs of MPC take some minutes, since each solves the plant at every step."""
-    return max(_FEWEST, int(_WORK / (plant.horizon.steps * plant.declared) ** 2))
+def seconds_for_a_run(plant: Plant, solve_seconds: float) -> float:
+    """Of counted work."""
+    return max(_CLOSE * plant.horizon.steps * solve_seconds, 1e-9)
 
 
 class MPC:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.errors import DCVError
 from ..execution.budget import Budget
+from ..execution.decisions import decided
 from ..execution.workers import Workers
 from ..loop.accurate import Controller, WithoutPreview, run_closed_loop
 from ..plant.diagnosis import inputs_with_jumps
@@ -18,7 +19,7 @@ from .confidence import confidence_bound
 from .correction import with_better_optima, with_missed_scenarios
 from .indices import indices
 from .margins import loop_figures
-from .mpc import MPC, affordable_runs
+from .mpc import MPC, seconds_for_a_run
 from .observability import unrevealed
 from .performance import Performance, evaluate, input_travel, worst_soft
 from .reference import Reference
@@ -26,6 +27,7 @@ from .settings import EvaluationSettings
 from .stress import stress
 
 _STRESS_SOLVES = 160
+_FOR_MPC = 0.25  # of the design's work
 _SLIVER = 0.01
 _CHECKED = 2  # runs
 
@@ -85,9 +87,11 @@ def assess(
         )
     telling = settings.mpc is None and law.estimator and alike and not certain
     count = len(reference.scenarios)
-    count = count if settings.mpc else min(count, affordable_runs(plant))
-    solves, mpc = count * plant.horizon.steps / 2, None  # which start close
-    if settings.mpc or (telling and budget.allows("MPC", "test", solves=solves)):
+    each, mpc = seconds_for_a_run(plant, budget.solve_seconds), None
+    if telling and (most := max(1, int(_FOR_MPC * budget.design_seconds / each))) < count:
+        count = most
+        decided("runs of MPC", str(count), f"each takes about {each:.2g} s")
+    if settings.mpc or (telling and budget.allows("MPC", "test", seconds=count * each)):
         mpc = MPC(known, reference.solver, policy, settings.starts)
     if mpc and count == len(reference.scenarios):
         controllers["mpc"] = mpc

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..execution.workers import Workers
+from ..loop.accurate import Controller
+from ..loop.runs import run_all
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory
@@ -16,7 +18,7 @@ from ..solving.multistart import Optima
 from ..solving.ocp_solver import OCPSolver
 from ..solving.tails import Solved
 from ..solving.warm_starts import solve_thoroughly
-from .end_state import is_settled, lengthened
+from .end_state import doubled, is_settled, lengthened
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +50,15 @@ class Reference:
         workers: Workers,
         *,
         held_out: bool = True,
+        policy: Controller | None = None,
     ) -> "Reference":
         SolveCounts.of(plant, tried, found)  # raises if nothing was solved
         pairs = list(zip(tried, found, strict=True))
         scenarios, optima = zip(*(pair for pair in pairs if pair[1].modes), strict=True)
-        jobs = [(s, o.modes[0].trajectory) for s, o in zip(scenarios, optima, strict=True)]
-        best = [optimum for _, optimum in jobs]
+        best = [each.modes[0].trajectory for each in optima]
         if plant.horizon.kind == "infinite" and not all(map(is_settled, best)):
+            runs = _runs(plant, policy, [doubled(plant, each) for each in scenarios], workers)
+            jobs = list(zip(scenarios, best, runs, strict=True))
             lengthen = functools.partial(_lengthened, plant, solver)
             longer = workers.solve(lengthen, jobs, "Pricing the end states", lost=None)
             best = [new or old for new, old in zip(longer, best, strict=True)]
@@ -87,9 +91,20 @@ class Reference:
 
 
 def _lengthened(
-    plant: Plant, solver: OCPSolver, job: tuple[Scenario, Trajectory]
+    plant: Plant, solver: OCPSolver, job: tuple[Scenario, Trajectory, Trajectory | None]
 ) -> Trajectory | None:
     return lengthened(plant, solver, *job)
+
+
+def _runs(
+    plant: Plant, policy: Controller | None, scenarios: Sequence[Scenario], workers: Workers
+) -> list[Trajectory | None]:
+    """The policy's, where it finishes. On a static map they would guess nothing."""
+    if not policy or plant.horizon.steps == 1:
+        return [None] * len(scenarios)
+    return [
+        r.trajectory if r.finished else None for r in run_all(plant, policy, scenarios, workers)
+    ]
 
 
 def solve_reference(
@@ -101,18 +116,20 @@ def solve_reference(
     starts: int,
     workers: Workers,
     known: Sequence[Solved] = (),
+    policy: Controller | None = None,
 ) -> Reference:
     """Solve those of `scenarios` that are not among the `training` ones.
 
-    They get the starts of `solve_thoroughly`, and then the global search, with the `known` optima
-    to draw on.
+    They start from the `policy`'s own runs and from the starts of `solve_thoroughly`. Then comes
+    the global search, with the `known` optima to draw on.
     """
     seen = {_identity(scenario) for scenario in training}
     fresh = [scenario for scenario in scenarios if _identity(scenario) not in seen]
     tried = fresh or list(scenarios)
-    found = solve_thoroughly(plant, solver, tried, workers, starts=starts)
+    guesses = [[each] if each else [] for each in _runs(plant, policy, tried, workers)]
+    found = solve_thoroughly(plant, solver, tried, workers, starts=starts, guesses=guesses)
     found = search_globally(plant, solver, tried, found, workers, known)
-    return Reference.of(plant, solver, tried, found, workers, held_out=bool(fresh))
+    return Reference.of(plant, solver, tried, found, workers, held_out=bool(fresh), policy=policy)
 
 
 def _identity(scenario: Scenario) -> bytes:

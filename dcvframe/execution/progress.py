@@ -40,8 +40,13 @@ def part_of(total: int, *, done: int) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def logged(stage: str, file: Path) -> Iterator[Callable[[str], None]]:
-    """Log a stage's start, its loops' counts and its end; gives a function for further lines."""
+def logged(
+    stage: str, file: Path, left: Callable[[], float] = lambda: 0.0
+) -> Iterator[Callable[[str], None]]:
+    """Log a stage's start, its loops' counts and its end; gives a function for further lines.
+
+    `left` gives the seconds that the whole run may still take, or 0 if that is not known.
+    """
     # The stream is taken now, since the integrator redirects it while another thread may log.
     started, ended, errors = time.monotonic(), threading.Event(), sys.stderr
 
@@ -56,8 +61,10 @@ def logged(stage: str, file: Path) -> Iterator[Callable[[str], None]]:
     def beat() -> None:
         while not ended.wait(HEARTBEAT_SECONDS):
             bars = [bar for each in _BARS if (bar := each()) is not None and not bar.disable]
-            elapsed = _duration(time.monotonic() - started)
-            log(_state(bars[-1]) if bars else f"at work for {elapsed}")
+            state = f"at work for {duration(time.monotonic() - started)}"
+            if bars:
+                state = f"{bars[-1].desc}, {bars[-1].n} of {bars[-1].total}"
+            log(state + time_left(left()))
 
     log("started")
     threading.Thread(target=beat, daemon=True).start()
@@ -65,17 +72,14 @@ def logged(stage: str, file: Path) -> Iterator[Callable[[str], None]]:
         yield log
     finally:
         ended.set()
-    log(f"done in {_duration(time.monotonic() - started)}")
+    log(f"done in {duration(time.monotonic() - started)}")
 
 
-def _state(bar: Any) -> str:
-    text, new = f"{bar.desc}, {bar.n} of {bar.total}", bar.n - bar.initial
-    if not new:
-        return text
-    return f"{text}, about {_duration(bar.format_dict['elapsed'] / new * (bar.total - bar.n))} left"
+def time_left(seconds: float) -> str:
+    return f"; the run has up to about {duration(seconds)} left" if seconds > 0 else ""
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
 
 

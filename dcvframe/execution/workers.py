@@ -23,6 +23,7 @@ from . import cluster
 from .digest import digest
 from .journal import Journal, open_journal
 from .progress import progress
+from .work import Meter, add_work, metered
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -55,8 +56,9 @@ class Workers:
         self, function: Callable[[_Item], _Result], items: Sequence[_Item], label: str
     ) -> list[_Result]:
         """The results in the order of `items`."""
-        results = dict(progress(label, len(items), self._results(function, dict(enumerate(items)))))
-        return [results[index] for index in range(len(items))]
+        found = self._results(functools.partial(_with_work, function), dict(enumerate(items)))
+        results = dict(progress(label, len(items), found))
+        return [_counted(*results[index]) for index in range(len(items))]
 
     def solve(
         self,
@@ -71,17 +73,18 @@ class Workers:
         An item that crashes or hangs its process gets the result `lost`, until a later call
         allows it more time.
         """
-        name = digest((function, items)) if self.cache else ""
+        own = functools.partial(_with_work, function)
+        name = digest((own, items)) if self.cache else ""
         with open_journal(self.cache, name) as journal, progress(label, len(items)) as bar:
             for index, result in list(journal.entries.items()):
                 if isinstance(result, _Lost) and result.timeout < self.timeout:
                     del journal.entries[index]
             bar.update(len(journal.entries))
-            for index, result in self._guarded(function, items, journal):
+            for index, result in self._guarded(own, items, journal):
                 journal.write(index, result)
                 bar.update()
             results = (journal.entries[index] for index in range(len(items)))
-            return [lost if isinstance(each, _Lost) else each for each in results]
+            return [lost if isinstance(each, _Lost) else _counted(*each) for each in results]
 
     def _guarded(
         self, function: Callable[[Any], Any], items: Sequence[Any], journal: Journal
@@ -121,6 +124,17 @@ class Workers:
         else:
             with threadpool_limits(1):  # joblib does the same in its processes
                 yield from (_numbered(function, *pair) for pair in items.items())
+
+
+def _with_work(function: Callable[[Any], Any], item: Any) -> tuple[Any, Meter]:
+    """The count travels with the result, so that it is the same from any process or the cache."""
+    with metered() as meter:
+        return function(item), meter
+
+
+def _counted(result: Any, meter: Meter) -> Any:
+    add_work(meter)
+    return result
 
 
 def _in_processes(

@@ -35,13 +35,13 @@ class TrainingTask:
             fails), for models that tune a controller.
         single_branch: Whether the optimal law is known to have no branches, so that any scatter
             in the samples comes from states that are not measured.
-        many_modes: Whether the scenarios have so many local optima that the law has many jumps.
+        many_modes: Whether the closed loop has shown that the law needs several branches.
         relaxed: Whether some inputs have a few allowed values, which the samples lie between. With
             a `BranchDCV` the policy chooses among them by a forecast, and otherwise it rounds.
         reach: Where moves are limited, gives for windows the least and the most that each scaled
             input can be, shape (n, 2, n_u). The policy cuts a root back to these.
         seconds: The most that fitting one network should take.
-        previous: In a round of refinement, what this model gave on the data so far.
+        previous: After more solves, what this model gave on the data so far.
         checkpoint: Keeps a picklable value under a name, in case the run is interrupted.
         resumed: What an earlier attempt at this same task kept last under each name.
     """
@@ -70,10 +70,10 @@ class TuningTask:
         iterations: How many steps to take.
         step_size: How far one step may move each weight without much harm.
         gradient: For weights and the number of an iteration, gives the mean cost on that
-            iteration's batch of scenarios, and its gradient. The seed fixes each batch, and runs
-            that diverge are left out.
-        held_out_cost: The mean cost of weights on scenarios that are in no batch. The result
-            is dropped unless it has lowered this.
+            iteration's batch of scenarios, and its gradient. The seed fixes each batch. Call it
+            once for each iteration, in order.
+        held_out_cost: The mean cost of weights on scenarios that are in no batch. The
+            penalties adapt, so both costs can rise while the law improves.
         log: Records named values of a curve at a step.
         checkpoint: Keeps a picklable value under a name, in case the run is interrupted.
         resumed: What an earlier attempt at this same task kept last under each name.
@@ -112,6 +112,11 @@ class DCVModel(ABC):
             weights = soap.step(weights, gradient, task.step_size * task.schedule(iteration))
             task.log(iteration, {"tuning_training_cost": cost})
         return weights
+
+    def widened(self, task: TrainingTask) -> DCV:
+        """The DCV to tune, in place of `task.previous`: one with more room, or that same one."""
+        assert task.previous
+        return task.previous
 
     def check(self, plant: Plant, window: Window) -> None:  # noqa: B027 (optional on purpose)
         """Raise `DCVError` if the model cannot work with these; called before any solving."""

@@ -25,11 +25,12 @@ from ..signals.ports import Ports
 from ..signals.window import Window
 from ..solving.accuracy import solve_from
 from ..solving.global_search import best_of
+from ..solving.horizon import with_steps
 from ..solving.ocp_solver import OCPSolver
 from ..solving.warm_starts import solve_scenarios
 from ..tape.equations import is_storable
 
-_PILOT = 16
+_PILOT = 8
 _KEPT = (1, 1 / 4)  # shares of the back-off, of which the first that is feasible is taken
 
 
@@ -52,6 +53,7 @@ class ControlStructure:
     Attributes:
         estimator: None if the DCV reads the sensors.
         back_off: What the filter will keep from each limit, as `with_back_off` takes it.
+        steps: Of the `known` plant's horizon, if an infinite one has been lengthened.
     """
 
     plant: Plant
@@ -59,6 +61,7 @@ class ControlStructure:
     estimator: EstimatorSettings | None = None
     safety: SafetySettings | None = None
     back_off: Mapping[int, float] = field(default_factory=dict)
+    steps: int | None = None
 
     @property
     def is_estimated(self) -> bool:
@@ -68,9 +71,10 @@ class ControlStructure:
     @property
     def known(self) -> Plant:
         """The plant whose optima the DCV learns."""
+        plant = with_steps(self.plant, self.steps or self.plant.horizon.steps)
         if not self.is_estimated:
-            return with_known_state(self.plant) if self.plant.kept else self.plant
-        return with_back_off(with_known_state(self.plant), self.back_off)
+            return with_known_state(plant) if plant.kept else plant
+        return with_back_off(with_known_state(plant), self.back_off)
 
     @property
     def known_window(self) -> Window:
@@ -83,7 +87,8 @@ class ControlStructure:
             return self
         known, window = self.known, self.known_window
         drawn = draw_scenarios(known, _PILOT, "sobol", seed, "back-off")
-        solved = best_of(drawn, solve_scenarios(known, solver, drawn, workers, pilot=_PILOT // 2))
+        found = solve_scenarios(known, solver, drawn, workers, starts=1, pilot=_PILOT)
+        solved = best_of(drawn, found)
         recordings = [Recording.of(known, *each, (0, 0), tail=TAIL) for each in solved]
         probes = Probes.of(known, window, Samples.of(recordings, window))
         observer, guard = self._parts(probes)

@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array
 from ..data.dataset import Dataset
+from ..execution.decisions import decided
 from ..execution.digest import digest
 from ..execution.journal import open_journal
 from ..execution.workers import Workers
@@ -21,14 +21,13 @@ from ..loop.runs import run_all
 from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario, random_stream
-from ..plant.step import symbols
 from ..policy.arithmetic_check import check_arithmetic
 from ..policy.dcv import DCV
 from ..policy.law import Law
 from ..policy.online_solver import OnlineSolver
 from ..policy.policy import Policy, changed
+from ..policy.rollout import Rollout
 from ..safety.soft_limits import design_soft_limits
-from ..signals.estimator import hidden_state
 from ..signals.features import Features
 from ..signals.scaling import Scaling
 from .dcv_model import DCVModel, TrainingTask
@@ -39,7 +38,6 @@ _TUNING_SCENARIOS, _CHOOSING_SCENARIOS = 8, 64
 _SHORTER_FORECASTS = (4, 12)
 _CHECKED_WINDOWS = 8
 _NO_VIOLATION = 1e-6
-_MANY_VARIABLES = 10
 _PUBLISHING_SECONDS = 2
 
 
@@ -81,8 +79,19 @@ class Trainer:
         finally:
             self.publish()
 
-    def fit(self, dataset: Dataset, previous: Policy | None = None) -> Policy:
-        """Train on the dataset, going on from `previous` if that is given."""
+    def fit(
+        self,
+        dataset: Dataset,
+        previous: Policy | None = None,
+        *,
+        heads: bool = False,
+        widen: bool = False,
+    ) -> Policy:
+        """Train on the dataset, going on from `previous` if that is given, or to `widen` that.
+
+        A plant's law is taken to have one branch until it needs `heads`, or the dataset holds two
+        modes of one scenario. A static map or a table has no closed loop that could show the need.
+        """
         samples, earlier = dataset.samples, previous.law.dcv if previous else None
         if previous:
             features = previous.law.features
@@ -114,11 +123,13 @@ class Trainer:
             ends = call_rows(self.plant.reach, x).reshape(len(x), 2, -1)
             return features.input_scaling.scale(ends)
 
-        single = self._takes_one_branch(dataset, first=previous is None)
-        many, relaxed = dataset.many_modes, bool(self.around.switching)
+        has_loop = bool(dataset.scenarios) and self.plant.horizon.steps > 1
+        single = has_loop and not (heads or samples.mode.any())
+        many, relaxed = heads, bool(self.around.switching)
         settings = (
             single,
             many,
+            widen,
             self.plant,
             self.model,
             self.forecast_steps,
@@ -143,46 +154,31 @@ class Trainer:
                 reach=reach if self.plant.move_limits else None,
                 seconds=self.seconds,
             )
-            dcv = self.model.fit(task)
+            dcv = self.model.widened(task) if widen else self.model.fit(task)
+        if previous and dcv is earlier:
+            return previous
         check_arithmetic(dcv, features, samples.windows[:: -(-len(samples) // _CHECKED_WINDOWS)])
         parts: dict[str, Any] = {}
 
-        def best(name: str, options: Sequence[Any]) -> None:
+        def best(name: str, topic: str, options: Sequence[Any]) -> None:
             plain = policy(dcv, on_the_known)
             tried = [changed(plain, **parts, **{name: each}) for each in options]
             count = _CHOOSING_SCENARIOS * (4 if many else 1)  # a few starts decide among modes
-            parts[name] = options[self._cheapest(tried, dataset.scenarios[:count])]
+            parts[name] = chosen = options[self._cheapest(tried, dataset.scenarios[:count])]
+            choice = f"{chosen.steps} steps" if isinstance(chosen, Rollout) else "projected"
+            decided(topic, choice if chosen else "none", "that costs least in closed loop")
 
         if dataset.scenarios and (relaxed or many) and (rollout := policy(dcv, bare).law.rollout):
             # A long forecast carries the law's own errors, and a short one the cost-to-go's.
             lengths = _SHORTER_FORECASTS if relaxed else [rollout.steps // 2]
             shorter = (dataclasses.replace(rollout, steps=each) for each in lengths)
-            best("rollout", [*[None] * relaxed, *shorter, rollout])
+            best("rollout", "forecast", [*[None] * relaxed, *shorter, rollout])
         if dataset.scenarios and (soft := design_soft_limits(self.plant, features, samples)):
-            best("soft_limits", [None, soft])
+            best("soft_limits", "soft limits", [None, soft])
         return changed(policy(dcv, self.around), **parts)
-
-    def _takes_one_branch(self, dataset: Dataset, *, first: bool) -> bool:
-        """With one optimum for each start a law can only be steep, so the `first` seeks no jump.
-
-        Nor do later fits where the samples cannot show one: scatter from a hidden state is no
-        branch, in many dimensions they are too far apart, and a linear plant has none.
-        """
-        plant = self.plant
-        if dataset.counts.multimodal or not dataset.scenarios:
-            return False
-        sparse = len(plant.states) + len(plant.disturbances) >= _MANY_VARIABLES
-        hidden = bool(hidden_state(plant, dataset.window))
-        return (first and plant.horizon.steps > 1) or sparse or hidden or _is_linear(plant)
 
     def _cheapest(self, policies: Sequence[Policy], scenarios: Sequence[Scenario]) -> int:
         """In closed loop, among those that break the constraints about as little as any."""
         runs = [run_all(self.plant, each, scenarios, self.workers) for each in policies]
         costs, broken = np.mean([[(r.cost, r.violation) for r in each] for each in runs], axis=1).T
         return int(np.where(broken <= 2 * broken.min() + _NO_VIOLATION, costs, np.inf).argmin())
-
-
-def _is_linear(plant: Plant) -> bool:
-    own = symbols(plant)
-    curved = ca.which_depends(plant.step(*own, order=1)[0], ca.vertcat(*own), 2, True)
-    return plant.horizon.steps > 1 and not (plant.switches or any(curved))

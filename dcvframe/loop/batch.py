@@ -22,13 +22,13 @@ from ..policy.dcv import Weights
 from ..policy.law import Law
 from ..tape.tracing import packed, unpacked
 from .accurate import with_offset
-from .step import FINISHED, ROW, RUNNING, START, TOTALS, LoopStep, Penalty
+from .step import FAILED, ROW, RUNNING, START, TOTALS, LoopStep, Objective, Penalty
 
 ACCURATE = 1e-10
 # Runs in one call. These are fixed, so that sums do not depend on the number of threads.
 _BATCH, _BATCH_FOR_A_GRADIENT = 64, 8
 _FIRST_CELLS, _MOST_CELLS = 2**20, 2**28  # of 8 bytes, for recording one run
-_FOR_A_STEP, _FOR_A_WEIGHT, _FOR_AN_OPERATION = 2e-6, 1e-9, 1e-9  # seconds
+_FOR_A_STEP, _FOR_A_WEIGHT, _FOR_AN_OPERATION = 2e-7, 1.2e-10, 2e-10  # seconds
 
 
 class Batch(NamedTuple):
@@ -71,34 +71,51 @@ class ClosedLoop:
         preview: bool = True,
         rows: bool = False,
         weights: Weights | None = None,
+        objective: Objective | None = None,
     ) -> Iterator[Batch]:
         """In the scenarios' order. Only a few are held at once, so there can be any number.
 
         `offset` is as for `run_closed_loop`, and `weights` replace the law's.
         """
-        run = functools.partial(self._run, self._plain, weights, offset, preview, rows)
-        return _in_threads(run, scenarios, _BATCH, self._threads)
+        parts = self._plain, weights, self._memory(objective), offset, preview, rows
+        return _in_threads(functools.partial(self._run, *parts), scenarios, _BATCH, self._threads)
 
-    def objectives(self, weights: Weights, scenarios: Sequence[Scenario]) -> Array:
-        """Each run's cost with its penalties; infinite for one that diverges."""
-        return _objectives(self.batches(scenarios, weights=weights))
+    def totals(self, scenarios: Iterable[Scenario], **options: Any) -> Record:
+        """The `TOTALS` of each run; the `options` are those of `batches`."""
+        return np.concatenate([each.totals for each in self.batches(scenarios, **options)])
 
-    def gradient(self, weights: Weights, scenarios: Sequence[Scenario]) -> tuple[Array, Weights]:
-        """The objectives, and the gradient of the finite ones' mean by the weights.
+    def gradient(
+        self, weights: Weights, scenarios: Sequence[Scenario], objective: Objective | None = None
+    ) -> tuple[Record, Weights]:
+        """The runs' totals, and the gradient of their finite objectives' mean by the weights.
 
         The choice among roots and allowed values, the Jacobians from which the estimator and the
         filter make their gains, and the filter's active limits are held fixed.
         """
-        run = functools.partial(self._run, self._recording, weights, 0, True, False)
+        parts = self._recording, weights, self._memory(objective), 0, True, False
+        run = functools.partial(self._run, *parts)
         batches = list(_in_threads(run, scenarios, _BATCH_FOR_A_GRADIENT, self._threads))
-        found, total = _objectives(batches), sum(each.gradient for each in batches)
-        return found, unpacked(total / max(1, np.isfinite(found).sum()), weights)
+        totals = np.concatenate([each.totals for each in batches])
+        count = max(1, np.isfinite(objectives(totals)).sum())
+        return totals, unpacked(sum(each.gradient for each in batches) / count, weights)
 
-    def seconds_for_a_gradient(self, scenarios: Sequence[Scenario]) -> float:
-        """On a typical core, from a count of the work of the law and of the plant."""
-        totals = np.concatenate([each.totals for each in self.batches(scenarios)])
-        law = totals["done"].sum() * (_FOR_A_STEP + _FOR_A_WEIGHT * self.tape.n_weights)
-        return float(law + _FOR_AN_OPERATION * totals["operations"].sum())
+    def seconds(self, totals: Record) -> float:
+        """What these runs take on a typical core, by a count of their operations."""
+        law, steps = self._law, totals["done"].sum()
+        n = len(law.observer.start) if law.observer else 0
+        predicted: float = law.prediction.lookahead if law.prediction else 0
+        predicted += law.rollout.steps / 4 if law.rollout else 0
+        network = steps * (_FOR_A_STEP + _FOR_A_WEIGHT * self.tape.n_weights)
+        plant = _FOR_AN_OPERATION * totals["operations"].sum()
+        return float((network + plant) * (1 + predicted) + plant * n / 4)
+
+    def _memory(self, objective: Objective | None) -> Record:
+        memory = self.tape.memory.copy()
+        if objective:
+            for name in ("prices", "widths", "margins"):
+                memory[name][:-1] = getattr(objective, name)
+            memory["learning_steps"], memory["longest"] = objective.steps, objective.longest
+        return memory
 
     @functools.cached_property
     def _recording(self) -> tuple[Any, Record]:
@@ -107,7 +124,7 @@ class ClosedLoop:
     def _compiled(self, kind: type[CCode]) -> tuple[Any, Record]:
         tape, records = self.tape, kind is GradientCode
         advance = tape.routines[tape.entries["advance"]]
-        numbers = {"GRADIENT": records, "RUNNING": RUNNING, "FINISHED": FINISHED}
+        numbers = {"GRADIENT": records, "RUNNING": RUNNING, "FAILED": FAILED}
         numbers["N_WEIGHTS"] = tape.n_weights
         for name, fields in {"START": START, "ROW": ROW, "TOTALS": TOTALS}.items():
             numbers[f"N_{name}"] = self._layout(fields).itemsize // 8
@@ -127,6 +144,7 @@ class ClosedLoop:
         self,
         compiled: tuple[Any, Record],
         weights: Weights | None,
+        memory: Record,
         offset: float,
         preview: bool,
         with_rows: bool,
@@ -146,7 +164,7 @@ class ClosedLoop:
         except IndexError:
             cells = np.empty(_FIRST_CELLS)
         arrays = starts, given, rows, totals, gradient
-        head = _address(block), _address(self.tape.memory), len(starts)
+        head = _address(block), _address(memory), len(starts)
         while not run_each(*head, *map(_address, (*arrays, cells)), len(cells)):
             if len(cells) >= _MOST_CELLS:
                 raise DCVError("A run is too long to record for a gradient; shorten the horizon.")
@@ -172,9 +190,9 @@ def _in_threads(
         yield from (each.result() for each in started)
 
 
-def _objectives(batches: Iterable[Batch]) -> Array:
-    totals = np.concatenate([each.totals for each in batches])
-    finite = (totals["outcome"] == FINISHED) & np.isfinite(totals["objective"])
+def objectives(totals: Record) -> Array:
+    """Each run's cost with its penalties; infinite for one whose state ran away."""
+    finite = (totals["outcome"] != FAILED) & np.isfinite(totals["objective"])
     return np.where(finite, totals["objective"], np.inf)
 
 

@@ -19,7 +19,8 @@ from ..tape.tracing import equation, held, linearised, scratch
 _EXPLICIT, _IMPLICIT = np.array([[2.0, 4, 6, 8, 10, 12], [2, 6, 10, 14, 22, 34]])  # substeps
 _MOST_STEPS, _SHORTEST = 4000, 1e-14  # in an interval, and as a share of it
 _STIFF = 10  # plus the states: the Jacobian's norm over an interval, from which implicit steps pay
-_FOR_A_STATE = 40  # operations in a substep, besides the plant's
+_FOR_A_SUBSTEP, _FOR_A_STATE = 180, 8  # operations, besides the plant's
+_FOR_AN_ENTRY = 16  # of an implicit substep's matrix, with its share of inverting that
 _BISECTIONS, _NARROWINGS, _NUDGE = 42, 30, 1e-5
 
 
@@ -32,7 +33,9 @@ class Integrator:
         self._plant, self._change = plant, change_function(plant)
         self._finish = ca.Function("finish", [x, u, d, flown], [whole])
         self._sizes = np.append(scales(plant).x, scales(plant).cost)
-        self._operations = self._change.n_instructions() + _FOR_A_STATE * len(self._sizes)
+        self._operations = (
+            self._change.n_instructions() + _FOR_A_SUBSTEP + _FOR_A_STATE * len(self._sizes)
+        )
         self._tolerance, self._dt = np.array([tolerance, plant.horizon.dt])
 
     @staticmethod
@@ -99,7 +102,9 @@ class Integrator:
                 move = move + 2 * defect if k > 1 else defect
                 end += move
             table[level] = end
-            memory["operations"] += counts[level] * (self._operations + implicit * 4 * len(z) ** 2)
+            memory["operations"] += counts[level] * (
+                self._operations + implicit * _FOR_AN_ENTRY * len(z) ** 2
+            )
             for k in range(level - 1, -1, -1):
                 ratio = (counts[level] / counts[k]) ** 2
                 table[k] = table[k + 1] + (table[k + 1] - table[k]) / (ratio - 1)

@@ -8,6 +8,7 @@ import joblib
 import numpy as np
 
 from ..execution.compiler import NoCompilerError
+from ..execution.work import count_work
 from ..execution.workers import Workers
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
@@ -22,6 +23,7 @@ from .step import FAILED, FINISHED, Penalty
 
 _RUNS_IN_A_TASK = 8  # one alone is hardly more work than sending it
 _WORTH_COMPILING = 500  # steps
+_FOR_AN_ACCURATE_STEP = 2e-4  # seconds
 _STATUSES = tuple(Status)
 
 
@@ -44,9 +46,12 @@ def run_all(
     policy = controller.controller if isinstance(controller, WithoutPreview) else controller
     runs: list[Run | None] = [None] * len(scenarios)
     quick = policy.law if type(policy) is Policy and may_compile(policy) and not accurate else None
-    if quick and scenarios and (loop := _recent_loop(plant, quick, workers)):
+    if quick and scenarios and (loop := recent_loop(plant, quick, workers)):
         batches = loop.batches(scenarios, offset=offset, preview=not blind, rows=True)
-        runs = [run for each in batches for run in _runs_of(plant, each, offset)]
+        runs = []
+        for batch in batches:
+            count_work(loop.seconds(batch.totals))
+            runs += _runs_of(plant, batch, offset)
     # A run that the loop's integrator gives up may still be one that CVODES can follow.
     left = [scenario for scenario, run in zip(scenarios, runs, strict=True) if run is None]
     if left and type(policy) is Policy:
@@ -76,12 +81,13 @@ def compiled_loop(
     return None
 
 
-_recent_loop = functools.lru_cache(maxsize=4)(compiled_loop)
+recent_loop = functools.lru_cache(maxsize=4)(compiled_loop)
 
 
 def _run_each(
     plant: Plant, controller: Controller, offset: float, scenarios: Sequence[Scenario]
 ) -> list[Run]:
+    count_work(_FOR_AN_ACCURATE_STEP * sum(each.steps for each in scenarios))
     return [run_closed_loop(plant, controller, each, offset) for each in scenarios]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -23,33 +24,46 @@ START = "length", "offset", "x"
 ROW = "x", "time", "applied", "price", "status", "believed"
 TOTALS = (
     *("done", "outcome", "cost", "objective", "violations", "undefined"),
-    *("statuses", "clipped", "operations"),
+    *("statuses", "clipped", "operations", "highest", "steepness"),
 )
-_ROUNDED = 1e-3  # of a scaled violation, within which its penalty is smooth
+_LOST = 1.0  # a scaled violation from which a run says nothing more about the law
+_FELT = 12  # widths, within which a constraint has a penalty
 
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """What the objective adds to the cost: `weight` times each scaled violation, in each step.
+    """The scaled constraints whose softplus the objective adds to the cost, in each step.
 
     Attributes:
-        running: The scaled constraints, from (z, u, z_next); z is the states and disturbances.
-        final: The scaled terminal ones, from (x, d).
-        diverged: A run with a scaled violation this large has an infinite objective.
+        running: From (z, u, z_next); z is the states and disturbances.
+        final: The terminal ones, from (x, d).
     """
 
     running: ca.Function
     final: ca.Function
-    weight: float
-    diverged: float
 
-    @routine
-    def of(self, rows: Array) -> float:
-        weight, diverged = np.array([self.weight, self.diverged])  # as data, and not as code
-        violations = np.maximum(rows, 0.0)
-        if not (violations < diverged).all():
-            return np.inf
-        return float(weight * (np.sqrt(violations**2 + _ROUNDED**2) - _ROUNDED).sum())
+    @property
+    def count(self) -> int:
+        return int(self.running.size1_out(0) + self.final.size1_out(0))
+
+
+class Objective(NamedTuple):
+    """What may change from one gradient to the next.
+
+    Attributes:
+        prices: Of each of the penalty's rows, for a scaled violation of 1 in one step.
+        widths: Of each one's softplus.
+        margins: What is added to each.
+        steps: Later inputs count only through the state that they meet. So the end of a run
+            stands for an infinite horizon's rest, and the law does not learn to exploit it.
+        longest: Each run's gradient is cut back to this norm.
+    """
+
+    prices: Array
+    widths: Array
+    margins: Array
+    steps: float = np.inf
+    longest: float = np.inf
 
 
 class LoopStep:
@@ -69,6 +83,9 @@ class LoopStep:
         fields |= {"offset": np.zeros(n_u), "x": np.zeros(len(plant.states))}
         fields |= {"applied": np.zeros(n_u), "believed": np.zeros(len(self._law.estimated) + 1)}
         fields |= {"statuses": np.zeros(len(Status)), "violations": limits, "undefined": limits}
+        rows = np.zeros((self._penalty.count if self._penalty else 0) + 1)
+        fields |= {"highest": rows - np.inf, "prices": rows, "widths": rows + 1, "margins": rows}
+        fields |= dict.fromkeys(("learning_steps", "longest"), np.array(np.inf))
         taken = np.zeros(((self._late + self._every).max(), len(self._late)))
         tape = extended(policy, {"taken": taken, **self._integrator.blank_memory(), **fields})
         width = len(plant.disturbances) + len(plant.reading_names)
@@ -136,6 +153,20 @@ class LoopStep:
             memory["undefined"][:-1] += counts & np.isnan(rows)
         if penalty and penalty.running.size1_out(0):
             z, z_next = np.concatenate([x, d]), np.concatenate([after, d])
-            memory["objective"] += penalty.of(equation(penalty.running, z, u, z_next))
+            _penalise(memory, 0, equation(penalty.running, z, u, z_next))
         if penalty and penalty.final.size1_out(0) and memory["outcome"] != RUNNING:
-            memory["objective"] += penalty.of(equation(penalty.final, after, d))
+            _penalise(memory, penalty.running.size1_out(0), equation(penalty.final, after, d))
+
+
+@routine
+def _penalise(memory: Record, first: int, rows: Array) -> None:
+    """A run that is lost ends, and is charged as much again for each step that it had left."""
+    for k in range(len(rows)):
+        memory["highest"][first + k] = max(memory["highest"][first + k], held(rows[k]))
+        excess, width = rows[k] + memory["margins"][first + k], memory["widths"][first + k]
+        if excess > -_FELT * width:
+            amount = max(excess, 0.0) + width * np.log1p(np.exp(-abs(excess) / width))
+            memory["objective"] += memory["prices"][first + k] * amount
+        if not rows[k] < _LOST and memory["outcome"] == RUNNING:
+            memory["objective"] += memory["prices"][first + k] * (memory["length"] - memory["done"])
+            memory["outcome"] = FINISHED

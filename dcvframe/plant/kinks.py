@@ -101,10 +101,10 @@ def smoothed(plant: Plant) -> Plant | None:
         arguments = function.sx_in()
         value = function(*arguments)
         if name in _SMOOTHED and has_corner(function):
-            value = rewritten(
-                function, arguments, functools.partial(_round, plant, arguments, width)
-            )
-            rounded |= ca.depends_on(value, width)
+            rule = functools.partial(_round, plant, arguments, width)
+            # A kink that is only compared with something, as in a check, bends nothing.
+            if not ca.jacobian(own := rewritten(function, arguments, rule), width).is_zero():
+                value, rounded = own, True
         place = 1 if len(arguments) == 2 else 2
         arguments[place] = ca.vertcat(arguments[place], width)
         found[name] = ca.Function(function.name(), arguments, [value])

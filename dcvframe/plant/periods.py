@@ -10,14 +10,14 @@ from ..base.arrays import Array
 from ..base.errors import DCVError
 from .calls import call_rows
 from .plant import Plant
-from .rewriting import rewritten
+from .rewriting import operations, rewritten
 from .scenarios import draw_scenarios, random_stream
 from .symbols import Expression
 
 _USUAL = (2 * math.pi, 360.0, 1.0)
 _REPEATING = {ca.OP_SIN: 2 * math.pi, ca.OP_COS: 2 * math.pi, ca.OP_FLOOR: 1.0}
 _MODULO = (ca.OP_FMOD, ca.OP_REMAINDER)
-_MOST_CYCLES = 8
+_MULTIPLES = range(1, 9)
 _PROBES = 16
 
 
@@ -26,9 +26,9 @@ def periods(plant: Plant) -> Array:
     """Each state's period, declared or found; 0 where it has none."""
     found = np.zeros(len(plant.states))
     for row, state in enumerate(plant.states):
-        tried = [state.period] if state.period else list(_USUAL * plant.modelled)
-        if (place := row - plant.declared) >= 0:
-            tried = _cycles(plant, row) if plant.kept[place] == "time" else []
+        tried = sorted({n * each for each in _cycles(plant)[row] for n in _MULTIPLES})
+        if row < plant.declared:
+            tried = [state.period] if state.period else [*_USUAL * plant.modelled, *tried]
         for period in tried if np.isinf(state.bounds).all() else ():
             whole, part = (_is_unchanged(plant, row, share * period) for share in (1, 0.37))
             if whole and (state.period or not part):  # else nothing depends on the state
@@ -49,19 +49,31 @@ def wrapped(differences: Array, periods: Array) -> Array:
     return differences - periods * turns
 
 
-def _cycles(plant: Plant, row: int) -> list[float]:
-    """Small multiples of the periods with which operations such as sin repeat in that state."""
-    found: set[float] = set()
+def harmonics(plant: Plant) -> int:
+    """How many a law needs of a periodic state: those in the equations, and their products."""
+    pairs = zip(periods(plant), _cycles(plant), strict=True)
+    highest = max((round(period / min(own)) for period, own in pairs if period and own), default=1)
+    return 2 * min(max(highest, 1), _MULTIPLES[-1]) - 1
 
-    def note(time: Expression, code: int, operands: list[Expression]) -> None:
-        length = _REPEATING.get(code, operands[-1]) if code in (*_REPEATING, *_MODULO) else None
-        if length is not None and (period := length / ca.jacobian(operands[0], time)).is_constant():
-            found.update(n * abs(float(period)) for n in range(1, _MOST_CYCLES + 1))
+
+@functools.lru_cache(maxsize=16)
+def _cycles(plant: Plant) -> list[set[float]]:
+    """For each state, the periods with which operations such as sin repeat in it."""
+    found: list[set[float]] = [set() for _ in plant.states]
+
+    def note(x: Expression, code: int, operands: list[Expression]) -> None:
+        if code in (*_REPEATING, *_MODULO):
+            slopes = ca.jacobian(operands[0], x)
+            for row, slope in zip(slopes.sparsity().get_col(), slopes.nonzeros(), strict=True):
+                period = _REPEATING.get(code, operands[-1]) / slope
+                if period.is_constant() and 0 < abs(float(period)) < math.inf:
+                    found[row].add(abs(float(period)))
 
     for function in (plant.dynamics, plant.running_cost, plant.step_cost, plant.path):
-        x, *others = function.sx_in()
-        rewritten(function, [x, *others[:2], x], functools.partial(note, x[row]))
-    return sorted(each for each in found if 0 < each < math.inf)
+        if operations(function) & {*_REPEATING, *_MODULO}:
+            x, *others = function.sx_in()
+            rewritten(function, [x, *others[:2], x], functools.partial(note, x))
+    return found
 
 
 def _probes(plant: Plant) -> tuple[Array, Array]:

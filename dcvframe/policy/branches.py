@@ -23,6 +23,8 @@ class BranchDCV(DCV):
         heads: Gives each branch's scaled input, one after the other, and then each one's gate: the
             logarithm of its odds of being the best.
         value: Gives s, for a cost-to-go of `least_cost` + `cost_range` s².
+        gates: A network like `heads` whose gates count in place of theirs, so that tuning the
+            heads leaves the choice among them as it is.
     """
 
     heads: Network
@@ -30,11 +32,13 @@ class BranchDCV(DCV):
     count: int
     least_cost: float
     cost_range: float
+    gates: Network | None = None
     positive_gain = True
 
     def branches(self, z: Array) -> Array:
         """The likely ones that differ, for one z; likeliest first, shape (n, n_u)."""
-        u, count = likely_heads(*(each[0] for each in self._split(self.heads.output(z[None]))))
+        both = (each.output(z[None]) for each in (self.heads, self.gates or self.heads))
+        u, count = likely_heads(*(each[0] for each in self._split(*both)))
         return u[:count]
 
     def cost_to_go(self, z: Array) -> Array:
@@ -43,7 +47,8 @@ class BranchDCV(DCV):
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
         outputs, jacobian = self.heads(z)
-        (u, gates), rows = self._split(outputs), np.arange(len(z))
+        u, gates = self._split(outputs, self.gates.output(z) if self.gates else outputs)
+        rows = np.arange(len(z))
         n_u = u.shape[2]
         distances = np.abs(u - z[:, None, :n_u]).sum(axis=2)
         unlikely = gates <= gates.max(axis=1, keepdims=True) - UNLIKELY
@@ -53,15 +58,19 @@ class BranchDCV(DCV):
 
     def arithmetic(self, features: Features) -> Arithmetic:
         heads, value = Layers(self.heads, features), Layers(self.value, features)
+        fixed = self.gates and Layers(self.gates, features)
+        kept = (self.gates or self.heads) if self.count > 1 else None
         least, span = np.array([self.least_cost, self.cost_range])
 
         def candidates(weights: Weights, seen: Array) -> tuple[Array, Array]:
-            u, gates = self._split(heads.output(weights, seen).copy()[None])
+            outputs = heads.output(weights, seen).copy()[None]
+            odds = fixed.output(fixed.weights, seen).copy()[None] if fixed else outputs
+            u, gates = self._split(outputs, odds)
             return u[0], gates[0]
 
         return Arithmetic(
             heads.weights,
-            lambda weights: replace(self, heads=heads.network(weights)),
+            lambda weights: replace(self, heads=heads.network(weights), gates=kept),
             candidates=candidates,
             cost_to_go=lambda seen: least + span * value.output(value.weights, seen)[0] ** 2,
             cost_range=span,
@@ -69,8 +78,8 @@ class BranchDCV(DCV):
 
     @property
     def networks(self) -> NetworkDCV:
-        """The two networks in the form that is stored."""
-        return NetworkDCV(self.heads, positive_gain=True, cost=self.value)
+        """The networks in the form that is stored."""
+        return NetworkDCV(self.heads, positive_gain=True, cost=self.value, held=self.gates)
 
     def describe(self) -> Description:
         networks = self.networks.describe()
@@ -81,8 +90,8 @@ class BranchDCV(DCV):
     def restore(description: Description) -> "BranchDCV":
         networks, own = NetworkDCV.restore(description), description.settings["branches"]
         numbers = int(own["count"]), float(own["least_cost"]), float(own["cost_range"])
-        return BranchDCV(networks.h, cast(Network, networks.cost), *numbers)
+        return BranchDCV(networks.h, cast(Network, networks.cost), *numbers, networks.held)
 
-    def _split(self, outputs: Array) -> tuple[Array, Array]:
+    def _split(self, outputs: Array, odds: Array) -> tuple[Array, Array]:
         inputs = outputs[:, : -self.count].reshape(len(outputs), self.count, -1)
-        return inputs, outputs[:, -self.count :]
+        return inputs, odds[:, -self.count :]

@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Annotated, Any, TypeVar, cast
 
 import casadi as ca
 import numpy as np
-from pydantic import TypeAdapter
+from pydantic import Field, TypeAdapter
 
 from ..base.arrays import Array
 from ..base.errors import DCVError
@@ -34,6 +34,7 @@ from .rollout import Rollout
 from .switching import Switching
 
 POLICY = Format("policy", version=6)
+_Harmonics: Any = Annotated[int, Field(ge=1, le=64)]
 _SCALINGS = ("input_scaling", "window_scaling", "forecast_scaling", "coverage")
 _Part = TypeVar("_Part")
 
@@ -57,7 +58,7 @@ class StoredPolicy:
 
 
 def write_policy(stored: StoredPolicy, folder: Path) -> None:
-    """Write a new folder."""
+    """Write the folder, in place of any earlier policy there."""
     law = stored.law
     features, description = law.features, law.dcv.describe()
     arrays = {f"model.{name}": each for name, each in description.arrays.items()}
@@ -69,6 +70,7 @@ def write_policy(stored: StoredPolicy, folder: Path) -> None:
     manifest = {
         "ports": dataclasses.asdict(law.ports),
         "window": dataclasses.asdict(features.window),
+        "harmonics": features.harmonics,
         "model": {"name": stored.model, "settings": description.settings},
         "online_solver": {"name": stored.online_solver, "settings": solver_settings},
         "origin": dict(stored.origin),
@@ -124,11 +126,12 @@ def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
         kinds: Any = (HeldInputsFilter, HeldInputs) if is_old else (SafetyFilter, Guard)
         prediction = _restored(kinds[1], manifest["prediction"], "safety", arrays)
         safety = kinds[0](ports, window, arrays["safety.rates"], prediction)
+    harmonics = TypeAdapter(_Harmonics).validate_python(manifest.get("harmonics", 1))
     projection = manifest.get("touch_up")
     kind: Any = upgrades.StoredProjection if "function" in (projection or ()) else SoftLimits
     law = Law(
         ports,
-        Features(window, forecast=forecast, estimator=estimator, **scalings),
+        Features(window, forecast=forecast, estimator=estimator, harmonics=harmonics, **scalings),
         registry.load("model", model["name"]).restore(description),
         registry.build("online_solver", solver["name"], solver["settings"]),
         safety,

@@ -25,7 +25,7 @@ def write_imitation_report(
         Section("Verdict", verdict(metrics)),
         Section("Held-out input errors", table=results(metrics)),
         Section("Given and recorded inputs", image=Image("inputs", png(lambda: _parity(tests)))),
-        *closing_sections(curves, config),
+        *closing_sections(metrics, curves, config),
     ]
     write_page(folder, heading(metrics), sections)
 

@@ -1,6 +1,6 @@
 """The report of one run."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +45,10 @@ _LOOP = (
 _ROUTES = (
     "The test runs over the first two states. A red run failed, or broke some constraint by any "
     "amount above the tolerance, maybe one on another state."
+)
+_MOVES = (
+    "A move is kept if, in validation, fewer runs fail; or else if it ends all violations; or "
+    "else if the gap falls, with a heavy charge for the runs' mean violation in its own scale."
 )
 _WORST = 5
 _INDICES = {
@@ -91,18 +95,41 @@ def write_run_report(
     sections += [
         Section("Loss by scenario", image=losses),
         Section("Indices", ["u and c are in halves of each input's range."], _indices(metrics)),
-        *closing_sections(curves, config),
+        *closing_sections(metrics, curves, config),
     ]
     write_page(folder, heading(metrics), sections)
 
 
-def closing_sections(curves: runs_figure.Curves, config: str) -> list[Section]:
-    """The training curves, if there are any, and the settings."""
-    settings = Section("Settings", folded=config)
-    if not curves:
-        return [settings]
-    image = Image("training", png(lambda: runs_figure.training(curves)))
-    return [Section("Training", image=image), settings]
+def closing_sections(
+    metrics: Mapping[str, Any], curves: runs_figure.Curves, config: str
+) -> list[Section]:
+    """How the policy came about, as far as that is known, and the settings."""
+    sections = []
+    if moves := metrics.get("validation", {}).get("moves"):
+        sections.append(Section("The design's moves", [_MOVES], _moves(moves)))
+    if decisions := [list(each.values()) for each in metrics.get("decisions", ())]:
+        table = Table(["on", "choice", "reason"], decisions, text_columns=3)
+        sections.append(Section("Automatic decisions", table=table))
+    if curves:
+        image = Image("training", png(lambda: runs_figure.training(curves)))
+        sections.append(Section("Training", image=image))
+    return [*sections, Section("Settings", folded=config)]
+
+
+def _moves(moves: Sequence[Mapping[str, Any]]) -> Table:
+    header = ["move", "kept", "failed runs, %", "scaled violation", "gap, %", "work so far, s"]
+    rows = [
+        [
+            each["move"],
+            "yes" if each["kept"] else "no",
+            number(100 * each["failed_share"]),
+            number(each["scaled_violation"]),
+            gap(each["loss_percent"]),
+            f"{each['work_seconds']:.0f}",
+        ]
+        for each in moves
+    ]
+    return Table(header, rows, text_columns=2)
 
 
 def _worst(outcome: Outcome) -> Table:

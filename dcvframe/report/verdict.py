@@ -61,15 +61,7 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
     elif policy["gap_percent"] is not None:
         lines.append("There is no confidence bound: that takes random, held-out test scenarios.")
     if (validation := metrics.get("validation")) and not (validation["reached"] or relaxed):
-        broken = validation["score"] is None or validation["score"] > BROKEN
-        result = f"give {gap(validation['loss_percent'])} %"
-        if (least := validation["attainable_percent"]) is not None:
-            result += f", and {gap(least)} % with MPC"
-        lines.append(
-            f"The target of {validation['target_percent']:g} % was missed: the validation "
-            f"scenarios {'fail or break a constraint' if broken else result} (rounds of "
-            f"refinement: {validation['rounds']}). {_advice(metrics)}"
-        )
+        lines.append(_missed(validation, _advice(metrics)))
     if worst.fitness is not Fitness.FIT:
         lines.append('The manual\'s page "Choosing and troubleshooting" has remedies.')
     return lines
@@ -82,6 +74,13 @@ def notes(metrics: Mapping[str, Any]) -> list[str]:
         f"modes), {counts['infeasible']} infeasible, {counts['failed']} failed."
         for label, key in (("Training", "dataset"), ("Test", "test"))
         if (counts := metrics.get(key, {})).get("solved")
+    ]
+    if metrics.get("interrupted"):
+        lines.append("The run was interrupted, so this is the best policy that it had by then.")
+    lines += [
+        f"The design used {each['choice']}: {each['reason']}."
+        for each in metrics.get("decisions", ())
+        if each["topic"] == "horizon"
     ]
     if (budget := metrics.get("budget")) and budget["cuts"]:
         cuts = ", ".join(budget["cuts"])
@@ -135,6 +134,19 @@ def notes(metrics: Mapping[str, Any]) -> list[str]:
     return lines
 
 
+def _missed(validation: Mapping[str, Any], advice: str) -> str:
+    target = f"The target of {validation['target_percent']:g} %"
+    ended = f"The design ended since {validation.get('ended_because', 'its rounds were over')}."
+    if validation.get("moves") == []:
+        return f"{target} was not checked. {ended}"
+    result = f"give {gap(validation['loss_percent'])} %"
+    if (least := validation["attainable_percent"]) is not None:
+        result += f", and {gap(least)} % with MPC"
+    if validation["score"] is None or validation["score"] > BROKEN:
+        result = "fail or break a constraint"
+    return f"{target} was missed: the validation scenarios {result}. {ended} {advice}"
+
+
 def _confidence(bound: Mapping[str, Any], *, constrained: bool) -> str:
     def share(key: str) -> str:
         return f"at least {math.floor(10 * bound[key]) / 10:g} %"
@@ -182,4 +194,4 @@ def _advice(metrics: Mapping[str, Any]) -> str:
                 "The optimum knows what the policy cannot measure, so part of the gap may be "
                 f"beyond any controller. Try {unused}, which sets it beside what MPC attains."
             )
-    return "Try more dataset.scenarios, a wider model.hidden, or more refinement.rounds."
+    return "A larger budget gives it more time."

@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Array, record
 from ..estimation.observer import Observer
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario, draw_scenarios
+from ..plant.scenarios import Scenario, draw_scenarios, stretch
 from ..plant.trajectory import Trajectory, readings
 from ..signals.ports import Ports
 from ..signals.window import Window
@@ -25,7 +25,8 @@ def typical_back_off(
     plant: Plant, observer: Observer, guard: Guard, optima: Sequence[Solved], seed: int
 ) -> Array:
     """Each row's median, where the optima come nearest to it and the estimator runs along them."""
-    noisy = draw_scenarios(plant, _RUNS, "random", seed, "back-off noise")
+    drawn = draw_scenarios(plant, _RUNS, "random", seed, "back-off noise")
+    noisy = [stretch(plant, each, 0, optima[0][0].steps) for each in drawn]
     found = [
         each
         for (scenario, run), other in zip(optima, noisy, strict=False)

@@ -66,6 +66,19 @@ def terminal_rows(plant: Plant, z: Array, x: Expression, d: Expression) -> Expre
     """By how much each terminal constraint is missed, over its range among the samples z."""
     if not plant.terminal_names:
         return ca.SX(0, 1)
-    sizes = np.ptp(call_rows(plant.terminal, *np.split(z, [x.shape[0]], axis=1)), axis=0)
-    misses = plant.terminal(x, d) / np.where(sizes > 0, sizes, 1)
-    return ca.fmax(misses, -misses * ca.DM(list(plant.terminal_is_equality)))
+    misses = plant.terminal(x, d) / _terminal_sizes(plant, z)
+    return ca.if_else(ca.DM(list(plant.terminal_is_equality)), ca.fabs(misses), misses)
+
+
+def constraint_sizes(plant: Plant, z: Array, u: Array) -> dict[str, float]:
+    """The scale of each constraint over the optimal samples (z, u), by its name in a test."""
+    rows, names = constraint_rows(plant, z, u, np.zeros(z.shape[1])), plant.terminal_names
+    final = zip((f"final {each}" for each in names), _terminal_sizes(plant, z), strict=True)
+    return dict(zip(rows.names, rows.sizes.tolist(), strict=True)) | dict(final)
+
+
+def _terminal_sizes(plant: Plant, z: Array) -> Array:
+    if not plant.terminal_names:
+        return np.zeros(0)
+    sizes = np.ptp(call_rows(plant.terminal, *np.split(z, [len(plant.states)], axis=1)), axis=0)
+    return np.where(sizes > 0, sizes, 1)

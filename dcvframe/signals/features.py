@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array, Indices
 from ..plant.calls import call_rows
-from ..plant.periods import measurement_periods
+from ..plant.periods import harmonics, measurement_periods
 from ..plant.plant import Plant
 from ..tape.routines import routine
 from ..tape.tracing import equation, linearised
@@ -27,7 +27,8 @@ class Features:
     Inputs are scaled by their bounds, so the search for roots is always within -1 to 1; the rest
     is scaled by its range in the training data. `coverage` is the windows' range once more data
     has come, since a network that is trained further needs its scaling kept. The circle is the
-    sines and then the cosines of the window's periodic entries, if it has any.
+    sines and then the cosines of the window's periodic entries, if it has any, and of their
+    multiples up to `harmonics`.
     """
 
     window: Window
@@ -37,6 +38,7 @@ class Features:
     forecast_scaling: Scaling | None = None
     coverage: Scaling | None = None
     estimator: ca.Function | None = None
+    harmonics: int = 1
 
     @staticmethod
     def fit(
@@ -48,15 +50,20 @@ class Features:
             period[window.measurement(lag)] = measurement_periods(plant)
         scalings = Scaling.spanning(plant.input_bounds), Scaling.spanning(windows, period)
         if not forecast_steps:
-            return Features(window, *scalings, estimator=build_estimator(plant, window))
+            estimator = build_estimator(plant, window)
+            return Features(window, *scalings, estimator=estimator, harmonics=harmonics(plant))
         estimator, forecast = build_forecast(plant, window, forecast_steps, u, windows)
-        changes, _ = forecast(u, windows, call_rows(estimator, windows))
-        return Features(window, *scalings, forecast, Scaling.spanning(changes), None, estimator)
+        changes = Scaling.spanning(forecast(u, windows, call_rows(estimator, windows))[0])
+        return Features(window, *scalings, forecast, changes, None, estimator, harmonics(plant))
 
     @property
     def size(self) -> int:
         varying = self.window.n_u + (self.forecast.size if self.forecast else 0)
-        return varying + self.window.size + 2 * len(self._periodic)
+        return varying + self.window.size + self._on_the_circle
+
+    @property
+    def _on_the_circle(self) -> int:
+        return 2 * self.harmonics * len(self._periodic)
 
     @functools.cached_property
     def _periodic(self) -> Indices:
@@ -67,7 +74,7 @@ class Features:
     def context_columns(self) -> Indices:
         """Where z holds the window: its plain entries, and the circle for its periodic ones."""
         plain = self.window.n_u + np.delete(np.arange(self.window.size), self._periodic)
-        return np.append(plain, np.arange(self.size - 2 * len(self._periodic), self.size))
+        return np.append(plain, np.arange(self.size - self._on_the_circle, self.size))
 
     def context(self, windows: Array) -> Array:
         """Those columns of z alone, in which windows that are alike are also near each other."""
@@ -77,7 +84,8 @@ class Features:
         )
 
     def _circle(self, scaled: Array) -> Array:
-        angles = np.pi * scaled[..., self._periodic]
+        multiples = np.tile(np.arange(1, self.harmonics + 1), len(self._periodic))
+        angles = np.pi * multiples * scaled[..., self._periodic.repeat(self.harmonics)]
         return np.concatenate([np.sin(angles), np.cos(angles)], axis=-1)
 
     def estimate(self, windows: Array) -> Array:
@@ -94,7 +102,7 @@ class Features:
         Pass their `estimates` if these have been made already.
         """
         n, n_u = u.shape
-        end, circle = n_u + self.window.size, self.size - 2 * len(self._periodic)
+        end, circle = n_u + self.window.size, self.size - self._on_the_circle
         z, jacobian = np.empty((n, self.size)), np.zeros((n, self.size, n_u))
         z[:, :n_u], z[:, n_u:end] = u, self.window_scaling.scale(windows)
         z[:, circle:], jacobian[:, :n_u] = self._circle(z[:, n_u:end]), np.eye(n_u)
@@ -126,7 +134,8 @@ def estimate_at(features: Features, window: Array) -> Array:
 def window_features(features: Features, window: Array) -> Array:
     """The entries of z that do not depend on the input: the scaled window, and then the circle."""
     scaled = features.window_scaling.scale(window).copy()
-    angles = [np.pi * scaled[each : each + 1] for each in features._periodic.tolist()]
+    multiples = np.pi * np.arange(1, features.harmonics + 1)
+    angles = [multiples * scaled[each : each + 1] for each in features._periodic.tolist()]
     return np.concatenate([scaled, *map(np.sin, angles), *map(np.cos, angles)])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..execution.progress import part_of
+from ..execution.work import count_work
 from ..execution.workers import Workers
 from ..plant.periods import periods, wrapped
 from ..plant.plant import Plant
@@ -22,6 +23,7 @@ _SMALL_GAIN = 1e-3  # of a cost; a solution that gains less is the same one, and
 _POLISHED = 2  # runs in one try
 _FAR_HIGHER = 0.3  # of the best cost
 _OTHER_PATH = 0.5  # of the states' spread
+_FOR_A_STEP = 1e-6  # seconds, for each state
 _CHUNK = 256  # scenarios whose tails are in memory at a time
 
 _Job = tuple[Scenario, Tails, list[Trajectory], Trajectory | None]
@@ -120,6 +122,7 @@ def _attempt(plant: Plant, solver: OCPSolver, spread: Array, starts: int, job: _
     """Solve from the best runs along the tails. Gives nothing that does not beat the `best`."""
     scenario, tails, guesses, best = job
     runs = followed(plant, scenario, tails)
+    count_work(_FOR_A_STEP * scenario.steps * (len(tails.x) + 10) * (len(plant.states) + 2))
     # A small violation is the tracking's, and the solver removes it.
     least = min((amount for _, amount in runs), default=0)
     allowed = max(2 * least, float(np.median([amount for _, amount in runs] or [0])))
@@ -127,7 +130,7 @@ def _attempt(plant: Plant, solver: OCPSolver, spread: Array, starts: int, job: _
     for run in sorted((run for run, amount in runs if amount <= allowed), key=lambda r: r.cost):
         if chosen and run.cost > chosen[0].cost + _FAR_HIGHER * chosen[0].size:
             break
-        is_new = all(_differ(plant, spread, run, each) for each in chosen)
+        is_new = all(paths_differ(plant, spread, run, each) for each in chosen)
         if is_new or (chosen == [best] and run.cost < chosen[0].cost - 10 * _SMALL_GAIN * run.size):
             chosen.append(run)
     nearby = [*chosen[bool(best) :][:_POLISHED], *guesses]
@@ -140,7 +143,8 @@ def _attempt(plant: Plant, solver: OCPSolver, spread: Array, starts: int, job: _
     return optima if wins else LOST
 
 
-def _differ(plant: Plant, spread: Array, one: Trajectory, other: Trajectory) -> bool:
+def paths_differ(plant: Plant, spread: Array, one: Trajectory, other: Trajectory) -> bool:
+    """Whether the states are ever far apart, beside their `spread`."""
     steps = min(len(one.x), len(other.x))
     apart = wrapped(one.x[:steps] - other.x[:steps], periods(plant)) / spread
     return bool(np.abs(apart).max() > _OTHER_PATH)

@@ -1,25 +1,24 @@
 """Multistart: a scenario's local optima, called modes, found and told apart."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario
-from ..plant.trajectory import Trajectory
-from .accuracy import make_accurate, solve_roughly
+from ..plant.trajectory import Trajectory, limit_rows
+from .accuracy import defects, make_accurate, solve_roughly
 from .guesses import early_infeasibility, first_guess, nearest_to_feasible
 from .ocp_solver import OCPSolver, Solution, SolveStatus
 
 _SAME_INPUTS = 5e-3  # of the input range
-_LOOSE_INPUTS = 5e-2  # at the same cost, since an input that hardly matters is found only roughly
-# The cost and the inputs' root mean square, since a singular arc is found only roughly.
-_ON_AN_ARC, _ON_A_LONG_ARC = (1e-4, 3e-2), (5e-4, 0.15)
-_LARGE = 1500  # states times steps
+_NEARLY_EQUAL = 2e-3  # of the cost
+_STRAIGHT = 0.05  # of the distance between two paths, by which the one midway may miss the plant's
 _SAME_COST = 1e-6
-_BETTER = 1e-4  # two solutions with the same inputs differ by less, unless one is inaccurate
+_BETTER = 1e-5  # two solutions with the same inputs differ by less, unless one is inaccurate
 _FAR_HIGHER = 0.5  # of the best cost
 _NEARBY = -1
 
@@ -99,7 +98,7 @@ def multistart(
     def attempt(start: int, guess: Trajectory, *, close: bool) -> None:
         solution = solve_roughly(plant, solver, scenario, guess, close=close, optional=bool(rough))
         if solution.trajectory is not None:
-            _merge(plant, rough, solution.trajectory, {start})
+            _merge(plant, scenario, rough, solution.trajectory, {start})
         else:
             unsolved.append(solution)
             failed.extend([start] * (solution.status is SolveStatus.FAILED))
@@ -129,7 +128,7 @@ def multistart(
         if solution.trajectory is None:
             unsolved.append(solution)
         else:
-            _merge(plant, accurate, solution.trajectory, found_by)
+            _merge(plant, scenario, accurate, solution.trajectory, found_by)
     if accurate:
         modes = _ranked(plant, accurate)
         return Optima(SolveStatus.SOLVED, modes, dearer=left_out, failed=frozenset(failed))
@@ -146,29 +145,42 @@ def _without_solution(unsolved: Sequence[Solution], *, feasible: bool) -> Optima
     return Optima(SolveStatus.FAILED, message=reason)
 
 
-def is_large(plant: Plant) -> bool:
-    return len(plant.states) * plant.horizon.steps > _LARGE
+def same_mode(plant: Plant, scenario: Scenario, one: Trajectory, other: Trajectory) -> bool:
+    """Whether two solutions have the same inputs, or lie in one valley of nearly equal cost.
 
-
-def same_mode(plant: Plant, one: Trajectory, other: Trajectory) -> bool:
-    """Whether two solutions of one scenario have the same inputs."""
+    An economic cost or a singular arc leaves such a valley, in which a solver stops anywhere. Two
+    routes of equal cost differ from it in that the path midway between them is no solution.
+    """
     # A free end leaves a last interval of any length, in which the input may hardly matter.
     n = max(1, min(one.steps, other.steps) - (plant.horizon.kind == "free"))
-    apart = np.abs(one.u[:n] - other.u[:n]) / np.ptp(scales(plant).u, axis=0)
-    if plant.horizon.steps == 1:  # no arc, and the branches of a map tie also where they are close
-        return bool(apart.max() < _SAME_INPUTS)
-    tied = abs(one.cost - other.cost) <= _SAME_COST * one.size
-    cost, inputs = _ON_A_LONG_ARC if is_large(plant) else _ON_AN_ARC
-    if abs(one.cost - other.cost) <= cost * one.size and np.mean(apart**2) < inputs**2:
+    if (np.abs(one.u[:n] - other.u[:n]) / np.ptp(scales(plant).u, axis=0)).max() < _SAME_INPUTS:
         return True
-    return bool(apart.max() < (_LOOSE_INPUTS if tied else _SAME_INPUTS))
+    # The branches of a static map tie also where they are close.
+    if plant.horizon.steps == 1 or abs(one.cost - other.cost) > _NEARLY_EQUAL * one.size:
+        return False
+    one, other = one.part(0, n), other.part(0, n)
+    x, u, d = (one.x + other.x) / 2, (one.u + other.u) / 2, scenario.d[:n]
+    errors, costs = defects(plant, scenario, replace(one, x=x, u=u))
+    apart = np.abs(one.x - other.x) / np.maximum(scales(plant).x, np.abs(x).max(axis=0))
+    ends = [defects(plant, scenario, each)[1].sum() for each in (one, other)]
+    limits = limit_rows(plant)
+    rows = call_rows(limits.function, x[:-1], u, d, x[1:])[:, : limits.running]
+    return bool(
+        errors.max() <= _STRAIGHT * apart.max()
+        and costs.sum() <= max(ends) + _NEARLY_EQUAL * one.size
+        and (rows.max(axis=0) <= _STRAIGHT / 5 * np.abs(rows).max(axis=0) + _SAME_COST).all()
+    )
 
 
 def _merge(
-    plant: Plant, found: list[tuple[Trajectory, set[int]]], new: Trajectory, starts: set[int]
+    plant: Plant,
+    scenario: Scenario,
+    found: list[tuple[Trajectory, set[int]]],
+    new: Trajectory,
+    starts: set[int],
 ) -> None:
     for place, (known, found_by) in enumerate(found):
-        if same_mode(plant, known, new):
+        if same_mode(plant, scenario, known, new):
             better = new.cost < known.cost - _BETTER * known.size
             found[place] = new if better else known, found_by | starts
             return

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..execution.work import Meter, add_work, count_work
 from ..plant.kinks import moves_with_corners, smoothed
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
@@ -13,10 +14,13 @@ from .ocp_solver import Guess, OCPSolver, Solution, SolveStatus
 
 _WIDTHS = (0.2, 0.1, 0.04, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _ENOUGH = 1e-3
+_FOR_A_SOLVE, _FOR_A_STATE = 2e-3, 4e-6  # seconds of guessing and checking; the second in each step
 
 
 def solve_or_round(plant: Plant, solver: OCPSolver, scenario: Scenario, guess: Guess) -> Solution:
     """If the plant's own equations fail, those with rounded corners, less and less so."""
+    add_work(Meter(solves=1))
+    count_work(_FOR_A_SOLVE + _FOR_A_STATE * scenario.steps * len(plant.states))
     hasty = moves_with_corners(plant) and not guess.optional
     exact = solver.solve(plant, scenario, replace(guess, optional=True) if hasty else guess)
     if exact.status is not SolveStatus.FAILED or guess.optional or not (twin := smoothed(plant)):

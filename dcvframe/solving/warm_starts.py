@@ -8,7 +8,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..base.arrays import Array
+from ..execution.decisions import decided
 from ..execution.progress import part_of
+from ..execution.work import measured
 from ..execution.workers import Workers
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
@@ -17,11 +19,12 @@ from ..signals.scaling import Scaling
 from .counts import SolveCounts, counted
 from .global_search import search_globally, solve_the_rest
 from .guesses import early_infeasibility
-from .multistart import LOST, Optima, is_large, multistart, same_mode
+from .multistart import LOST, Mode, Optima, multistart, same_mode
 from .ocp_solver import OCPSolver, SolveStatus
 
 _MOST_FROM_ALL_STARTS = 128
 _TRIALS = 4
+_FOR_ALL_STARTS = 10  # seconds of counted work that a set of scenarios may spend on spare starts
 _PATIENCE_SECONDS = 30  # for those trials, if they all fail; quicker ones go on to the first 16
 _GROWTH = 3
 _Job = tuple[Scenario, list[Trajectory]]
@@ -39,6 +42,7 @@ def solve_scenarios(
     patient: bool = False,
     reserve: Callable[[], Sequence[Scenario]] = tuple,
     many_modes: bool = False,
+    affordable: Callable[[int], int] = lambda wanted: wanted,
 ) -> list[Optima]:
     """Each scenario's optima. The first scenarios should be spread as well as the rest.
 
@@ -46,6 +50,7 @@ def solve_scenarios(
     neighbours alone, and the starts that found what this misses stay in use for all the others.
     Where there are several modes, a global search through each other's trajectories follows.
     If that often improves them, or with `many_modes`, those that `reserve()` gives come last too.
+    Once the first are solved, `affordable` may cut the number of all, and so that of the results.
     Unless it is `patient`, it raises `DCVError` early if every one of the first solves fails.
     """
     found: list[Optima] = []
@@ -57,6 +62,7 @@ def solve_scenarios(
         )
         patient = True  # only the first block may end the run early
     SolveCounts.of(plant, scenarios, found)  # raises now if nothing can be solved
+    scenarios = scenarios[: max(len(found), affordable(len(scenarios)))]
     found = search_globally(plant, solver, scenarios, found, workers)
     if many_modes or counted(found).many_modes:
         return solve_the_rest(plant, solver, [*scenarios, *reserve()], found, workers, starts)
@@ -68,7 +74,8 @@ def solve_scenarios(
     tried = [index for index, optima in enumerate(found) if optima.modes]
     warm = functools.partial(_solve, plant, solver, all_modes, 0, [])
     again = workers.solve(warm, jobs(found, tried), "Trying neighbours", LOST)
-    needed = _needed_starts(plant, [found[index] for index in tried], again, all_modes=all_modes)
+    first = [(scenarios[index], found[index]) for index in tried]
+    needed = _needed_starts(plant, first, again, all_modes=all_modes)
     solve = functools.partial(_solve, plant, solver, all_modes, starts, needed)
     while len(found) < len(scenarios):
         batch = range(len(found), min(_GROWTH * len(found), len(scenarios)))
@@ -89,26 +96,41 @@ def solve_thoroughly(
     starts: int,
     all_modes: bool = False,
     patient: bool = True,
+    guesses: Sequence[Sequence[Trajectory]] = (),
 ) -> list[Optima]:
-    """From every start, but for those that converge in none of the first few scenarios.
+    """Each from its own `guesses`, and from every start that is worth its time.
 
-    Such a start leads far outside the equations' range, and would take most of the time. A large
-    problem whose first few scenarios each have one optimum goes on with one start.
+    One that converges in none of the first few scenarios leads far outside the equations' range.
+    Where all the others would take long, those stay that alone have found a best optimum. More
+    than four starts are taken for a wish to keep them.
     """
     found: list[Optima] = []
-    started = time.monotonic()
-    for block in (scenarios[:_TRIALS], scenarios[_TRIALS:]):
-        failures = [optima.failed for optima in found if optima.modes]
-        useful = [
-            s for s in range(starts) if len(failures) < 2 or not all(s in f for f in failures)
-        ]
-        large = is_large(plant) and starts <= _TRIALS
-        if large and len(failures) == _TRIALS and not any(each.multimodal for each in found):
-            useful = useful[:1]
+    started, spent, useful = time.monotonic(), 0.0, list(range(starts))
+    cut = False
+    jobs: list[_Job] = [(s, list(guesses[i]) if guesses else []) for i, s in enumerate(scenarios)]
+    for block in filter(None, (jobs[:2], jobs[2:_TRIALS], jobs[_TRIALS:])):
+        if len(solved := [optima for optima in found if optima.modes]) >= 2:
+            if len(found) >= _TRIALS:
+                useful = [s for s in useful if not all(s in each.failed for each in solved)]
+            is_slow = spent * len(jobs) > _FOR_ALL_STARTS * len(found)
+            if is_slow and len(useful) > 1 and starts <= _TRIALS and not cut:
+                best = [m for each in solved for m in each.modes[: 1 if any(guesses) else None]]
+                cut, whole = True, spent * len(jobs) / len(found)
+                needed = _covering([each for each in best if min(each.starts) >= 0])
+                spare = range(int(starts * _FOR_ALL_STARTS / whole))
+                useful = [each for each in useful if each in needed or each in spare]
+                choice = f"{len(useful)} of {starts} for {len(jobs)} scenarios"
+                decided(
+                    "starts",
+                    choice + ", and the policy's own runs" * any(guesses),
+                    f"all take {whole:.0f} s",
+                )
         solve = functools.partial(_solve, plant, solver, all_modes, starts, useful)
-        jobs: list[_Job] = [(each, []) for each in block]
-        found += workers.solve(solve, jobs, "Trying all starts", LOST)
-        enough = len(found) > _TRIALS or time.monotonic() - started > _PATIENCE_SECONDS
+        with measured() as meter, part_of(len(jobs), done=len(found)):
+            found += workers.solve(solve, block, "Solving from several starts", LOST)
+        spent += meter.seconds
+        is_late = len(found) == _TRIALS and time.monotonic() - started > _PATIENCE_SECONDS
+        enough = len(found) > _TRIALS or is_late
         if enough and not patient and all(each.status is SolveStatus.FAILED for each in found):
             SolveCounts.of(plant, scenarios, found)  # raises, with the cause
     return found
@@ -158,19 +180,23 @@ def _jobs(
 
 
 def _needed_starts(
-    plant: Plant, first: list[Optima], again: list[Optima], *, all_modes: bool
+    plant: Plant, first: list[tuple[Scenario, Optima]], again: list[Optima], *, all_modes: bool
 ) -> list[int]:
     """Few starts that together found every wanted mode which the neighbours did not lead to."""
     missed = [
         mode
-        for optima, warm in zip(first, again, strict=True)
+        for (scenario, optima), warm in zip(first, again, strict=True)
         for mode in optima.modes
         if (mode.is_global or all_modes)
-        and max(mode.starts) >= 0
-        and not any(same_mode(plant, mode.trajectory, each.trajectory) for each in warm.modes)
+        and not any(same_mode(plant, scenario, mode.trajectory, e.trajectory) for e in warm.modes)
     ]
+    return _covering(missed)
+
+
+def _covering(missed: list[Mode]) -> list[int]:
+    """Few of the numbered starts that together found all of these modes."""
     chosen = []
-    while missed:
+    while missed := [mode for mode in missed if max(mode.starts) >= 0]:
         finds = Counter(start for mode in missed for start in mode.starts if start >= 0)
         chosen.append(max(sorted(finds), key=finds.__getitem__))
         missed = [mode for mode in missed if chosen[-1] not in mode.starts]

@@ -17,7 +17,6 @@ from dcvframe import (
     Plant,
     Recording,
     Sampling,
-    Scenario,
     SolveCounts,
     draw_scenarios,
     random_stream,
@@ -26,10 +25,8 @@ from dcvframe import (
 
 from .perturbation import Perturbed, perturbed
 
-_USUAL, _FEW_DIMENSIONS, _QUICK_TO_SOLVE = 128, 4, 400  # the last in states times steps
+_USUAL, _PILOT = 128, 12
 _STEPS_AFTER_ERROR = 4
-_SOLVES_WITH_MANY_MODES = 6
-_GROWTH, _MOST_GROWN = 8, 1024  # a law with many jumps needs more scenarios to place them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +35,7 @@ class OptimalTrajectories(DatasetBuilder):
 
     scenarios: Annotated[
         Annotated[int, Field(gt=0, le=100_000)] | None,
-        "To draw, with infeasible ones; null is 128, or 384 for a small plant with many unknowns",
+        "To draw, with infeasible ones; null is 128, or fewer where solves are slow",
     ]
     sampling: Annotated[Sampling, "Of initial states and constant disturbances"]
     starts: Annotated[int, Field(gt=0, le=1000), "Initial guesses; useless ones are soon dropped"]
@@ -53,23 +50,17 @@ class OptimalTrajectories(DatasetBuilder):
 
     def build(self, task: DatasetTask) -> Dataset:
         plant, workers = task.plant, task.workers
-        count = task.affordable(self.scenarios or _usual_count(plant), 1 + self.perturbations)
+        count, solves = self.scenarios or _USUAL, 1 + self.perturbations
         scenarios = draw_scenarios(plant, count, self.sampling, task.seed, "training")
         if self.sampling == "grid":  # so that the first ones are spread as well as the rest
             order = random_stream(task.seed, "order").permutation(len(scenarios))
             scenarios = [scenarios[index] for index in order]
-        more = min((_GROWTH - 1) * len(scenarios), _MOST_GROWN - len(scenarios))
-
-        @functools.cache
-        def reserve() -> list[Scenario]:
-            count = task.affordable(more, _SOLVES_WITH_MANY_MODES)
-            return draw_scenarios(plant, count, "sobol", task.seed, "reserve") if count > 0 else []
-
         settings: Any = {"starts": self.starts, "all_modes": self.local_share > 0}
         settings["many_modes"] = task.many_modes
-        found = solve_scenarios(plant, task.solver, scenarios, workers, reserve=reserve, **settings)
-        if len(found) > (asked := len(scenarios)):
-            scenarios += reserve()
+        if not self.scenarios:
+            settings |= {"pilot": _PILOT, "affordable": lambda n: task.affordable(n, solves)}
+        found = solve_scenarios(plant, task.solver, scenarios, workers, **settings)
+        scenarios = scenarios[: len(found)]
         chosen = [
             ((index, rank), scenarios[index], mode.trajectory)
             for index, optima in enumerate(found)
@@ -79,9 +70,8 @@ class OptimalTrajectories(DatasetBuilder):
         if self.perturbations:
             settings = task.seed, self.perturbations, self.tail
             perturb = functools.partial(perturbed, plant, task.solver, *settings)
-            first = [each for each in chosen if each[0][0] < asked]
             none: list[Perturbed] = []
-            off_path[: len(first)] = workers.solve(perturb, first, "Solving perturbed runs", none)
+            off_path = workers.solve(perturb, chosen, "Solving perturbed runs", none)
 
         recordings = []
         for (labels, scenario, optimal), others in zip(chosen, off_path, strict=True):
@@ -93,7 +83,7 @@ class OptimalTrajectories(DatasetBuilder):
                 recordings.append(record(each.trajectory, optimal=slice(each.optimal_from, end)))
         solved = [each for each, its in zip(scenarios, found, strict=True) if its.modes]
         counts, optima = SolveCounts.of(plant, scenarios, found), {}
-        if len(found) > asked or counts.many_modes or task.many_modes:
+        if plant.horizon.steps > 1 and (counts.multimodal or task.many_modes):
             optima = {number: (s, run) for (number, rank), s, run in chosen if rank == 0}
         return task.dataset(recordings, solved, counts, optima)
 
@@ -104,11 +94,3 @@ class OptimalTrajectories(DatasetBuilder):
         if local and np.floor((index + 1) * self.local_share) > np.floor(index * self.local_share):
             return local[:1]
         return [(rank, mode) for rank, mode in ranked if mode.is_global]
-
-
-def _usual_count(plant: Plant) -> int:
-    """Scenarios that differ in many ways cover them thinly, and a small plant's cost little."""
-    drawn = draw_scenarios(plant, 2, "random", 0, "dimensions")
-    one, other = (np.append(each.x0, each.d[0]) for each in drawn)
-    quick = len(plant.states) * plant.horizon.steps <= _QUICK_TO_SOLVE
-    return _USUAL * (3 if quick and np.count_nonzero(one != other) > _FEW_DIMENSIONS else 1)

@@ -9,9 +9,10 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from dcvframe import Array, Soap, TuningTask
+from dcvframe import Array, TuningTask
 
 from .fitting import Batches, fit, loader, report
+from .soap import SoapOptimizer
 
 _EPOCH = 50  # the most iterations between two evaluations of the held-out cost
 
@@ -34,7 +35,7 @@ class _Descent(pl.LightningModule):
         self.weights = dict(zip(task.weights, self._matrices, strict=True))
 
     def configure_optimizers(self) -> Any:
-        task, soap = self._task, _Soap(self.weights, self._task.step_size)
+        task, soap = self._task, SoapOptimizer(list(self.weights.values()), self._task.step_size)
         schedule = torch.optim.lr_scheduler.LambdaLR(soap, lambda step: task.schedule(step))
         return [soap], [{"scheduler": schedule, "interval": "step"}]
 
@@ -58,21 +59,6 @@ class _Descent(pl.LightningModule):
         held_out = self._task.held_out_cost(_arrays(self.weights))
         report(self.trainer, {"training_cost": fmean(self._costs), "validation_cost": held_out})
         self._costs.clear()
-
-
-class _Soap(torch.optim.Optimizer):
-    """The core's optimiser is kept in the parameter group, so that a checkpoint holds it."""
-
-    def __init__(self, weights: Mapping[str, Tensor], step_size: float) -> None:
-        super().__init__(weights.values(), {"lr": step_size, "soap": Soap()})
-        self._weights = weights
-
-    def step(self, closure: Any = None) -> Any:
-        closure()
-        [group], gradient = self.param_groups, {k: v.grad for k, v in self._weights.items()}
-        moved = group["soap"].step(_arrays(self._weights), _arrays(gradient), group["lr"])
-        for name, each in self._weights.items():
-            each.detach().copy_(torch.from_numpy(moved[name]))
 
 
 def _arrays(tensors: Mapping[str, Any]) -> dict[str, Array]:

@@ -6,7 +6,17 @@ from typing import Annotated, Literal, cast
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from dcvframe import Array, BranchDCV, Network, NetworkDCV, TrainingTask
+from dcvframe import (
+    Array,
+    BranchDCV,
+    DCVError,
+    Network,
+    NetworkDCV,
+    Plant,
+    TrainingTask,
+    Window,
+    decided,
+)
 
 from . import rows
 from .branches import find_branches
@@ -28,18 +38,30 @@ class MLP(NetworkSettings):
     points: Annotated[PositiveInt, "Contrastive points for each sample and input"]
     radius: Annotated[PositiveFloat | None, "Of their ball; null keeps clear of other branches"]
     branches: Annotated[
-        _Count | None, "Roots that a network gives; null takes 4 for many modes, and 1 if enough"
+        _Count | None,
+        "Roots that a network gives; null takes 1, and 4 if the closed loop needs them",
     ] = None
 
     def fit(self, task: TrainingTask) -> NetworkDCV | BranchDCV:
+        usual = max(_BRANCHES * (task.many_modes and self.optimizer != "lm"), int(task.relaxed))
+        count = usual if self.branches is None else self.branches
+        if count and task.features.forecast:
+            count = 0
+            decided("heads", "none", "h reads a forecast, so its roots have to be searched for")
+        settled = self.settled(task, jumps=count > 1)
+        return settled._fit_branches(task, count) if count else settled._fit_h(task)
+
+    def check(self, plant: Plant, window: Window) -> None:
+        super().check(plant, window)
+        if self.optimizer == "lm" and (self.branches or 0) > 1:
+            raise DCVError(
+                f"Levenberg-Marquardt cannot train model.branches={self.branches}. Leave out "
+                "model.optimizer, or set it to soap or adam."
+            )
+
+    def _fit_h(self, task: TrainingTask) -> NetworkDCV:
         from .training import train  # a policy that is only being run must do without torch
 
-        usual = max(_BRANCHES * task.many_modes, int(task.relaxed))
-        count = usual if self.branches is None else self.branches
-        if count and not task.features.forecast:
-            return self._fit_branches(task, count)
-        if self.is_too_large(task):
-            return self.enlarged(task).fit(task)
         examples = _examples(self, task)
         if self._has_one_root(task, examples):
             return _fit_law(self, task, examples, "h", self.tau)
@@ -78,17 +100,15 @@ class MLP(NetworkSettings):
     def _fit_branches(self, task: TrainingTask, count: int) -> BranchDCV:
         from .training import train
 
-        # One relaxed law is as smooth as any other, and needs no gate.
-        alone = count == 1 and task.relaxed and not task.many_modes
-        n_u = task.features.window.n_u
-        settings = self if alone and not self.is_too_large(task) else self.enlarged(task)
-        examples, previous = _examples(settings, task), cast(BranchDCV | None, task.previous)
+        alone, n_u = count == 1, task.features.window.n_u  # one head needs no gate
+        examples, previous = _examples(self, task), cast(BranchDCV | None, task.previous)
+        previous = previous and replace(previous, heads=previous.gates or previous.heads)
         columns, (value_rows, least, span) = _context(task), rows.value_rows(examples)
         head_rows = replace(rows.explicit_rows(examples), heads=0 if alone else count)
-        brief, outputs = replace(settings, epochs=max(1, settings.epochs // 2)), count * (n_u + 1)
+        brief, outputs = replace(self, epochs=max(1, self.epochs // 2)), count * (n_u + 1)
         networks = []
         for name, how, data, trained, kept in (
-            ("heads", settings, head_rows, outputs - alone, outputs),
+            ("heads", self, head_rows, outputs - alone, outputs),
             ("value", brief, value_rows, 1, 1),
         ):
             start = None
@@ -104,7 +124,7 @@ class Explicit(NetworkSettings):
     """u = π(window) by least squares, written as c = u − π."""
 
     def fit(self, task: TrainingTask) -> NetworkDCV:
-        settings = self.enlarged(task) if task.many_modes or self.is_too_large(task) else self
+        settings = self.settled(task, jumps=task.many_modes)
         return _fit_law(settings, task, _examples(settings, task), "law", 1)
 
 
@@ -147,7 +167,7 @@ def _examples(settings: NetworkSettings, task: TrainingTask) -> rows.Examples:
     """The first use of the task's generator, so that both models get the same samples."""
     scaled = task.features.context(task.samples.windows)
     first_steps = np.flatnonzero(task.samples.step == 0)
-    kept = thin(scaled, first_steps, max(settings.samples, 3 * len(first_steps)), task.rng)
+    kept = thin(scaled, first_steps, max(settings.samples or 0, 3 * len(first_steps)), task.rng)
     samples = task.samples[kept]
     u = task.features.input_scaling.scale(samples.u)
     branches = find_branches(scaled[kept], u, samples.mode, single=task.single_branch)

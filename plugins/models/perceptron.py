@@ -46,14 +46,10 @@ class Perceptron:
             layers[-1] *= 0.1  # start near the shortcut, which has the right gain
         return torch.from_numpy(np.concatenate(layers))
 
-    def grown(self, smaller: Network, rng: np.random.Generator) -> Tensor:
-        """Parameters that give the same function as `smaller`: nothing reads the new units yet."""
-        layers = self._layers(self.initial(rng))
-        for layer, weight, bias in zip(layers, smaller.weights, smaller.biases, strict=True):
-            rows, columns = weight.shape
-            layer[:rows] = 0
-            layer[:rows, :columns], layer[:rows, -1] = torch.tensor(weight), torch.tensor(bias)
-        return torch.cat([layer.flatten() for layer in layers])
+    @staticmethod
+    def parameters_of(network: Network) -> Tensor:
+        pairs = zip(network.weights, network.biases, strict=True)
+        return torch.from_numpy(np.concatenate([np.column_stack(each).ravel() for each in pairs]))
 
     def output(self, parameters: Tensor, z: Tensor) -> Tensor:
         """Shape (..., n_out) for `z` of shape (..., n_z)."""

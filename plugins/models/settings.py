@@ -7,56 +7,88 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from dcvframe import Activation, Array, DCVError, DCVModel, Plant, TrainingTask, TuningTask, Window
+from dcvframe import (
+    DCV,
+    Activation,
+    Array,
+    BranchDCV,
+    DCVError,
+    DCVModel,
+    Network,
+    NetworkDCV,
+    Plant,
+    TrainingTask,
+    TuningTask,
+    Window,
+    decided,
+)
 
 # Levenberg-Marquardt's matrix has this many squared.
-MAX_PARAMETERS = {"lm": 10_000, "adam": 1_000_000}
-_BATCH, _STEPS_FOR_AN_EPOCH = 384, 200
-_SIGNALS_OF_A_BATCH, _STEPS_OF_A_BATCH = 10, 100
-_MANY_SIGNALS, _MOST_WORK = 16, 2e10  # the second in operations of an iteration
-_UNITS_FOR_AN_INPUT = 6
+MAX_PARAMETERS = {"lm": 10_000, "adam": 1_000_000, "soap": 1_000_000}
+_NARROW, _WIDE, _UNITS_FOR_AN_INPUT = 16, 48, 6
+_FEW_SAMPLES, _MANY_SAMPLES = 3000, 24_000
+_BATCHES, _ADAM_BATCH = 32, 1024  # in an epoch of SOAP, and samples
+_MOST_SECONDS = 12  # for Levenberg-Marquardt, unless it is asked for
 _Width = Annotated[int, Field(gt=0, le=1024)]
+
+
+def seconds_for_lm(parameters: int, rows: int) -> float:
+    """Of one iteration, on a typical core."""
+    return 5e-3 + rows * parameters * (1e-8 + 2e-11 * parameters) + 2e-11 * parameters**3
 
 
 @dataclass(frozen=True, kw_only=True)
 class NetworkSettings(DCVModel):
-    """A multilayer perceptron and its training."""
+    """A multilayer perceptron and its training. What is null is chosen for the problem."""
 
-    hidden: Annotated[tuple[_Width, ...], Field(max_length=16), "The width of each hidden layer"]
+    hidden: Annotated[
+        Annotated[tuple[_Width, ...], Field(max_length=16)] | None,
+        "The width of each hidden layer; null is two of 16, and 48 or more if those do not do",
+    ]
     activation: Annotated[Activation, "Of the hidden layers"]
-    optimizer: Annotated[Literal["lm", "adam"], "Levenberg-Marquardt or Adam"]
+    optimizer: Annotated[
+        Literal["lm", "adam", "soap"] | None,
+        "Levenberg-Marquardt, Adam or SOAP; null takes the first if it is quick, or else the last",
+    ]
     epochs: Annotated[PositiveInt, "The most epochs; for `lm`, iterations"]
     tolerance: Annotated[NonNegativeFloat, "The scaled RMS error at which training ends"]
-    learning_rate: Annotated[PositiveFloat, "For `adam`; it falls to zero along a cosine"]
-    batch_size: Annotated[PositiveInt, "For `adam`"]
-    samples: Annotated[PositiveInt, "Kept after thinning, and at least three for each run"]
+    learning_rate: Annotated[PositiveFloat, "For `adam` and `soap`; it falls along a cosine"]
+    batch_size: Annotated[PositiveInt | None, "For `adam` and `soap`"]
+    samples: Annotated[PositiveInt | None, "Kept after thinning, and at least three for each run"]
     validation: Annotated[float, Field(ge=0, lt=1), "The share held out to pick the best epoch"]
     saturation: Annotated[bool, "Treat an input on its bound as an inequality"]
 
-    def is_too_large(self, task: TrainingTask) -> bool:
-        """Whether the plant has so many signals that Levenberg-Marquardt would take minutes.
+    def settled(self, task: TrainingTask, *, jumps: bool) -> Self:
+        """With a value for each null. A law that `jumps` needs a larger network and more data."""
+        window, optimizer, earlier = task.features.window, self.optimizer, _law_of(task.previous)
+        hidden = self.hidden
+        if hidden is None and earlier:
+            hidden = tuple(len(each) for each in earlier.biases[:-1])
+        if optimizer is None:
+            rows = window.n_u * min(self.samples or _FEW_SAMPLES, len(task.samples))
+            size = _parameters(window, (_NARROW,) * 2 if hidden is None else hidden)
+            seconds = self.epochs * seconds_for_lm(size, rows)
+            optimizer = "soap" if jumps or self.batch_size or seconds > _MOST_SECONDS else "lm"
+            slow = f"Levenberg-Marquardt takes up to {seconds:.0f} s"
+            reason = "a batch size is set" if self.batch_size else slow
+            decided("optimizer", optimizer, "the law jumps" if jumps else reason)
+        if hidden is None:
+            hidden = (_NARROW,) * 2 if optimizer == "lm" else (_wide(window),) * (2 + jumps)
+            decided("network", _described(hidden), f"that suits {optimizer}")
+        samples = self.samples or (_FEW_SAMPLES if optimizer == "lm" else _MANY_SAMPLES)
+        batch = math.ceil(min(samples, len(task.samples)) / _BATCHES)
+        batch = self.batch_size or (batch if optimizer == "soap" else _ADAM_BATCH)
+        chosen: Any = {"hidden": hidden, "optimizer": optimizer, "samples": samples}
+        return replace(self, **chosen, batch_size=batch)
 
-        A long batch with several signals has more in its law than so small a network can hold.
-        """
-        window = task.features.window
-        work = self._parameters(window) ** 2 * window.n_u * min(self.samples, len(task.samples))
-        many = window.size > _MANY_SIGNALS and work > _MOST_WORK
-        long = window.size >= _SIGNALS_OF_A_BATCH and window.max_age >= _STEPS_OF_A_BATCH
-        return self.optimizer == "lm" and (many or long)
-
-    def enlarged(self, task: TrainingTask) -> Self:
-        """For many jumps or signals: a larger network on more samples, in a set number of steps.
-
-        Levenberg-Marquardt would be too slow at this size. Training again takes half as long.
-        """
-        kept, again = min(len(task.samples), 12 * self.samples), task.previous is not None
-        least = _UNITS_FOR_AN_INPUT * task.features.window.n_u * self.is_too_large(task)
-        widths = [max(3 * width, least) for width in self.hidden] or [48]
-        steps = _STEPS_FOR_AN_EPOCH * self.epochs / (1 + again)
-        larger: Any = {"hidden": (*widths, widths[-1]), "samples": kept, "optimizer": "adam"}
-        epochs = max(1, round(steps / math.ceil(kept / _BATCH)))
-        rate = self.learning_rate / (2 + 2 * again)
-        return replace(self, **larger, batch_size=_BATCH, epochs=epochs, learning_rate=rate)
+    def widened(self, task: TrainingTask) -> DCV:
+        """A new network, since Levenberg-Marquardt leaves weights too large to descend from."""
+        law, width = _law_of(task.previous), _wide(task.features.window)
+        if self.hidden is not None or self.optimizer or not law or len(law.biases[0]) >= width:
+            return super().widened(task)
+        decided("network", _described((width,) * 2), "descent can use more")
+        wide = replace(self, hidden=(width,) * 2, optimizer="soap", epochs=max(1, self.epochs // 2))
+        return wide.fit(replace(task, previous=None))
 
     def tune(self, task: TuningTask) -> dict[str, Array]:
         from .descent import descend  # a policy that is only being run must do without torch
@@ -64,12 +96,28 @@ class NetworkSettings(DCVModel):
         return descend(task)
 
     def check(self, plant: Plant, window: Window) -> None:
-        if (count := self._parameters(window)) > (limit := MAX_PARAMETERS[self.optimizer]):
+        count, optimizer = _parameters(window, self.hidden or ()), self.optimizer or "soap"
+        if count > (limit := MAX_PARAMETERS[optimizer]):
             raise DCVError(
-                f"The network has {count:,} parameters, and the limit for {self.optimizer} is "
-                f"{limit:,}; reduce model.hidden or window.length, or use model.optimizer=adam."
+                f"The network has {count:,} parameters, and the limit for {optimizer} is "
+                f"{limit:,}; reduce model.hidden or window.length, or use model.optimizer=soap."
             )
 
-    def _parameters(self, window: Window) -> int:
-        sizes = window.size + window.n_u, *self.hidden, window.n_u
-        return sum((before + 1) * after for before, after in pairwise(sizes))
+
+def _wide(window: Window) -> int:
+    return max(_WIDE, _UNITS_FOR_AN_INPUT * window.n_u)
+
+
+def _described(hidden: Any) -> str:
+    return f"layers of {', '.join(map(str, hidden))}"
+
+
+def _parameters(window: Window, hidden: tuple[int, ...]) -> int:
+    sizes = window.size + window.n_u, *hidden, window.n_u
+    return sum((before + 1) * after for before, after in pairwise(sizes))
+
+
+def _law_of(dcv: DCV | None) -> Network | None:
+    return (
+        dcv.heads if isinstance(dcv, BranchDCV) else dcv.h if isinstance(dcv, NetworkDCV) else None
+    )

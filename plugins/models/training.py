@@ -13,14 +13,15 @@ import torch
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, Timer
 from torch import Tensor
 
-from dcvframe import Array, Network, TrainingTask
+from dcvframe import Array, Network, TrainingTask, count_work
 
 from .fitting import FOLDER, Batches, fit, loader, log_points, report
 from .levenberg_marquardt import LevenbergMarquardt
 from .objective import Objective
 from .perceptron import Perceptron
 from .rows import Rows
-from .settings import NetworkSettings
+from .settings import NetworkSettings, seconds_for_lm
+from .soap import SoapOptimizer
 
 _SINGLE_PRECISION_FROM = 2000  # parameters; it is then quicker, and Adam's own noise is far larger
 _FOREVER = 1e9  # seconds, since a timedelta cannot be infinite
@@ -40,30 +41,34 @@ def train(
 ) -> Network:
     """The network, out of all epochs, with the least error on both validation and training rows.
 
-    One that goes on from `start` is a little wider than that, since that was not good enough.
     Unless it is `patient`, as learning a jump needs, Levenberg-Marquardt ends on a plateau.
     """
-    hidden = settings.hidden
-    if start:
-        pairs = zip(start.biases, hidden, strict=False)
-        hidden = tuple(min(len(bias) + width // 4, 2 * width) for bias, width in pairs)
+    hidden = tuple(len(each) for each in start.biases[:-1]) if start else settings.hidden or ()
     network, [rng] = Perceptron(hidden, settings.activation, shortcut), task.rng.spawn(1)
-    first = network.grown(start, rng) if start else network.initial(rng)
+    first = network.parameters_of(start) if start else network.initial(rng)
     shared = [getattr(settings, each.name) for each in fields(NetworkSettings)]
     kept = _kept(joblib.hash((shared, rows, shortcut, first.numpy(), task.seconds, patient)))
     result = f"{label} result"
     if finished := task.resumed.get(result) or kept.get("result"):
         log_points(task.log, label, finished[1])
     else:
-        kind = _ByLevenbergMarquardt if settings.optimizer == "lm" else _ByAdam
+        kind = _ByLevenbergMarquardt if settings.optimizer == "lm" else _InBatches
         module = kind(settings, network, rows, first, rng, seconds=task.seconds, patient=patient)
         record = fit(module, task, label, epochs=settings.epochs)
         best = record.load_checkpoint(module.best.best_model_path)["state_dict"]["weights"]
-        finished = best.numpy().astype(float), record.points
+        finished = best.numpy().astype(float), record.points, module.current_epoch
     kept["result"] = finished
+    count_work(finished[2] * _seconds_for_an_epoch(settings, rows, len(first)))
     if result not in task.resumed:
         task.checkpoint(result, finished)
     return network.export(torch.from_numpy(finished[0]))
+
+
+def _seconds_for_an_epoch(settings: NetworkSettings, rows: Rows, parameters: int) -> float:
+    if settings.optimizer == "lm":
+        return seconds_for_lm(parameters, rows.target.size)
+    batches = len(rows.z) / (settings.batch_size or 1)
+    return batches * (1e-3 + 8e-8 * parameters) + 1.5e-10 * len(rows.z) * parameters
 
 
 @functools.lru_cache(maxsize=8)
@@ -90,8 +95,9 @@ class _Regression(pl.LightningModule):
         # Levenberg-Marquardt needs more than a gradient, and Adam's small steps are quicker so.
         self.automatic_optimization = False
         self._settings, self._rng, self._seconds, self._patient = settings, rng, seconds, patient
-        single = settings.optimizer == "adam" and len(weights) > _SINGLE_PRECISION_FROM
+        single = settings.optimizer != "lm" and len(weights) > _SINGLE_PRECISION_FROM
         dtype = torch.float32 if single else torch.float64
+        self._shapes = network.shapes
         self._training = Objective.of(network, rows, ~rows.validation, dtype)
         self._validation = Objective.of(network, rows, rows.validation, dtype) or self._training
         self.weights = torch.nn.Parameter(weights.to(dtype))
@@ -125,7 +131,7 @@ class _Regression(pl.LightningModule):
         report(self.trainer, losses, loss=torch.maximum(training, validation), error=error)
 
 
-class _ByAdam(_Regression):
+class _InBatches(_Regression):
     """The learning rate falls along a cosine, to zero at the last epoch or at the time limit."""
 
     def configure_optimizers(self) -> Any:
@@ -133,11 +139,16 @@ class _ByAdam(_Regression):
             done = max(epoch / self._settings.epochs, self._timer.time_elapsed() / self._seconds)
             return (1 + math.cos(math.pi * min(done, 1))) / 2
 
-        adam = torch.optim.Adam([self.weights], lr=self._settings.learning_rate, fused=True)
-        return [adam], [torch.optim.lr_scheduler.LambdaLR(adam, cosine)]
+        rate, own = self._settings.learning_rate, [self.weights]
+        optimizer: torch.optim.Optimizer = (
+            SoapOptimizer(own, rate, self._shapes)
+            if self._settings.optimizer == "soap"
+            else torch.optim.Adam(own, lr=rate, fused=True)
+        )
+        return [optimizer], [torch.optim.lr_scheduler.LambdaLR(optimizer, cosine)]
 
     def train_dataloader(self) -> Any:
-        count, size = len(self._training), self._settings.batch_size
+        count, size = len(self._training), self._settings.batch_size or 1
 
         def shuffled() -> tuple[Tensor, ...]:
             return torch.split(torch.from_numpy(self._rng.permutation(count)), size)

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 
-from dcvframe import Array, Guess, Plant, Scenario, Solution, SolveStatus
+import numpy as np
+
+from dcvframe import Array, Guess, Plant, Scenario, Solution, SolveStatus, Trajectory
 
 from .collocation import Collocation
 from .fatrop import Fatrop
@@ -21,10 +23,13 @@ class Auto(NLPSolver):
         if not obstacle(plant):
             first = Riccati(tolerance=self.tolerance, max_iterations=self.max_iterations)
             found = first.solve(plant, scenario, guess)
+            if guess.close and not (found.trajectory or guess.optional):
+                # A guess that ends early can lead the first run astray, which a held state cannot.
+                found = first.solve(plant, scenario, _held(scenario, guess))
             # On a larger plant, a second opinion on a spare start would take most of the time.
             spare = guess.optional and len(plant.states) > _FEW_STATES
-            infeasible = guess.close and found.status is SolveStatus.INFEASIBLE
-            if found.trajectory or spare or infeasible:
+            sure = guess.close and plant.horizon.kind != "free"
+            if found.trajectory or spare or (sure and found.status is SolveStatus.INFEASIBLE):
                 return found
         return super().solve(plant, scenario, guess)
 
@@ -38,3 +43,8 @@ class Auto(NLPSolver):
             if not isinstance(found, Solution):
                 return found
         return Ipopt(**vars(self)).optimize(program, arguments, close=close)
+
+
+def _held(scenario: Scenario, guess: Guess) -> Guess:
+    t, u = guess.trajectory.t[[0, -1]], guess.trajectory.u.mean(axis=0, keepdims=True)
+    return Guess(Trajectory(t, np.tile(scenario.x0, (2, 1)), u, np.zeros(1)), guess.substeps)

@@ -10,13 +10,14 @@ import casadi as ca
 import numpy as np
 from pydantic import Field, PositiveInt
 
-from dcvframe import Array, Guess, OCPSolver, Plant, Scenario, Solution, SolveStatus
+from dcvframe import Array, Guess, OCPSolver, Plant, Scenario, Solution, SolveStatus, count_work
 
 from .collocation import Collocation
 from .degree import sufficient_degree
 from .time_grid import TimeGrid, program_size, solve_on_sampling_instants
 
 _IMPATIENCE = 4
+_FOR_AN_ENTRY = 2.5e-7  # seconds in an iteration, for each nonzero of the Jacobian
 QUIET = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -74,4 +75,6 @@ def run(
     for index, array in enumerate(outputs.values()):
         buffer.set_res(index, array.data)
     evaluate()
-    return outputs, buffer.stats()
+    statistics, entries = buffer.stats(), function.get_function("nlp_jac_g").nnz_out(1)
+    count_work(_FOR_AN_ENTRY * entries * (2 + statistics["iter_count"]))
+    return outputs, statistics

@@ -29,6 +29,11 @@ class TimeGrid:
     max_stretch: float = 0.0
 
     @property
+    def unit(self) -> float:
+        """The size of the stretch."""
+        return max(self.stretch, 1.0)
+
+    @property
     def elements(self) -> int:
         return int(self.substeps.sum())
 

@@ -2,7 +2,8 @@
 
 The model and its numbers are those of do-mpc's example `industrial_poly`. The heat
 and the rate of the reaction are unknown, and only temperatures and the water fed are measured. If
-the cooling failed, the monomer at hand must not take the batch beyond 109 °C.
+the cooling failed, the monomer at hand must not take the batch beyond 109 °C. It makes the most
+polymer in two hours or, with `least_time`, a set amount as soon as it can.
 """
 
 import casadi as ca
@@ -34,31 +35,45 @@ def balances(v):
     }
 
 
-plant = dcv.Plant(
-    "emulsion",
-    states=[
-        dcv.State("water", initial=10000, bounds=(0, 20000), unit="kg"),
-        dcv.State("monomer", initial=(500, 700), unit="kg"),
-        dcv.State("polymer", initial=26.5, unit="kg"),
-        dcv.State("T", initial=(89.5, 90.5), bounds=(88, 92), unit="°C"),
-        *(dcv.State(name, initial=90, unit="°C") for name in ("steel", "jacket")),
-        *(dcv.State(name, initial=35, unit="°C") for name in ("loop", "cooler")),
-    ],
-    inputs=[
-        dcv.Input("feed", bounds=(0, 30000), unit="kg/h"),
-        *(dcv.Input(f"{name}_inlet", bounds=(60, 100), unit="°C") for name in ("jacket", "cooler")),
-    ],
-    disturbances=[dcv.Disturbance("heat", values=(665, 1235)), dcv.Disturbance("k", values=(5, 9))],
-    measurements=[
-        *(dcv.Measurement(name, noise=0.02) for name in TEMPERATURES),
-        dcv.Measurement("water"),
-    ],
-    horizon=dcv.Horizon("fixed", steps=200, dt=0.01, unit="h"),
-    ode=balances,
-    constraints=lambda v: {
-        "adiabatic": v.T + v.heat * v.monomer / (5 * (v.water + v.monomer + v.polymer)) <= 109
-    },
-    running_cost=lambda v: (
-        1e-5 * ((v.jacket_inlet - 80) ** 2 + (v.cooler_inlet - 80) ** 2) - v.polymer / 20000
-    ),
-)
+def plant(least_time=False):
+    def effort(v):
+        return 1e-5 * ((v.jacket_inlet - 80) ** 2 + (v.cooler_inlet - 80) ** 2)
+
+    aim = {
+        "horizon": dcv.Horizon("fixed", steps=200, dt=0.01, unit="h"),
+        "running_cost": lambda v: effort(v) - v.polymer / 20000,
+    }
+    if least_time:
+        aim = {
+            "horizon": dcv.Horizon("free", steps=300, dt=0.01, unit="h"),
+            "running_cost": lambda v: effort(v) + 1,
+            "stop": lambda v: v.polymer >= 18000,
+        }
+    return dcv.Plant(
+        "emulsion",
+        states=[
+            dcv.State("water", initial=10000, bounds=(0, 20000), unit="kg"),
+            dcv.State("monomer", initial=(500, 700), unit="kg"),
+            dcv.State("polymer", initial=26.5, unit="kg"),
+            dcv.State("T", initial=(89.5, 90.5), bounds=(88, 92), unit="°C"),
+            *(dcv.State(name, initial=90, unit="°C") for name in ("steel", "jacket")),
+            *(dcv.State(name, initial=35, unit="°C") for name in ("loop", "cooler")),
+        ],
+        inputs=[
+            dcv.Input("feed", bounds=(0, 30000), unit="kg/h"),
+            *(dcv.Input(f"{n}_inlet", bounds=(60, 100), unit="°C") for n in ("jacket", "cooler")),
+        ],
+        disturbances=[
+            dcv.Disturbance("heat", values=(665, 1235)),
+            dcv.Disturbance("k", values=(5, 9)),
+        ],
+        measurements=[
+            *(dcv.Measurement(name, noise=0.02) for name in TEMPERATURES),
+            dcv.Measurement("water"),
+        ],
+        ode=balances,
+        constraints=lambda v: {
+            "adiabatic": v.T + v.heat * v.monomer / (5 * (v.water + v.monomer + v.polymer)) <= 109
+        },
+        **aim,
+    )

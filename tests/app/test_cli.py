@@ -39,7 +39,7 @@ def test_bad_input_exits_with_a_message_and_no_traceback(arguments, message, tmp
 
 def test_help_lists_the_choices():
     assert re.search(
-        r"case: .*cstr, fishing, grade_transition", command("--help", check=True).stdout
+        r"case: .*cstr, evaporator, fishing, grade_transition", command("--help", check=True).stdout
     )
 
 

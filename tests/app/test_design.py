@@ -15,7 +15,7 @@ from support import QUICK, integrator_plant, write_plant
 SMALL = {
     "dataset": {"scenarios": 24, "starts": 2},
     "model": {"hidden": [6], "epochs": 60, "samples": 400},
-    "refinement": {"rounds": 0, "scenarios": 4},
+    "refinement": {"rounds": 0, "tuning": False, "scenarios": 4},
     "evaluation": {"scenarios": 6, "starts": 2, "stress": False},
     "workers": 1,
     "report": False,

@@ -87,6 +87,7 @@ def test_the_curves_reach_mlflow_while_a_network_is_being_trained(tmp_path, monk
     monkeypatch.setattr(LevenbergMarquardt, "_step", look_and_step)
     monkeypatch.setattr(trainer, "_PUBLISHING_SECONDS", -1)
     brief = "model.epochs=3", "model.tolerance=0", "refinement.rounds=0", "baseline=none"
+    brief += ("refinement.tuning=false",)
     result = dcv.run(integrator_plant(), [*TRACKED, *brief, "cache=false"])
     assert [*seen, history(result.run_id)] == [[], [0], [0, 1], [0, 1, 2]]
 
@@ -142,7 +143,7 @@ def test_a_plant_object_runs_with_parallel_workers():
 
 
 def test_a_slow_mpc_runs_on_the_first_scenarios_with_the_policys_gap_on_those(monkeypatch):
-    monkeypatch.setattr("dcvframe.evaluation.outcome.affordable_runs", lambda plant: 2)
+    monkeypatch.setattr("dcvframe.evaluation.outcome.seconds_for_a_run", lambda *_: 15)
     plant = integrator_plant(measurements=[dcv.Measurement("x", noise=0.05)])
     fewer, whole = (
         dcv.run(plant, [*QUICK, f"evaluation.scenarios={count}"]).metrics for count in (6, 2)

@@ -8,7 +8,7 @@ from support import QUICK, command, mlflow_client, write_plant
 
 TINY = [each for each in QUICK if not each.startswith(("tracking", "model.hidden"))]
 COUNTING = """
-import dataclasses
+import os
 from dcvframe import Component, hookimpl
 from dcvframe_plugins.ocp_solvers.ipopt import Ipopt
 
@@ -16,9 +16,14 @@ from dcvframe_plugins.ocp_solvers.ipopt import Ipopt
 def dcvframe_components():
     return [Component("ocp_solver", "counting", "counting:Counting")]
 
+@hookimpl
+def dcvframe_stage_started(stage):
+    os.environ["STAGE"] = stage
+
 class Counting(Ipopt):
     def solve(self, plant, scenario, guess):
-        with open({log!r}, "a") as log:
+        # Later solves start from the job's own policy, so no other job can use them.
+        with open({log!r} if os.environ["STAGE"] == "dataset" else os.devnull, "a") as log:
             print(plant.fingerprint, scenario.x0, guess.trajectory.u.sum(), file=log)
         return super().solve(plant, scenario, guess)
 """
@@ -29,7 +34,7 @@ def ranking(folder):
         return list(csv.DictReader(file))
 
 
-def test_four_jobs_two_at_a_time_are_children_of_one_run_and_solve_once(tmp_path, install):
+def test_four_jobs_two_at_a_time_are_children_of_one_run_and_share_a_dataset(tmp_path, install):
     log = tmp_path / "solves.txt"
     install("counting", COUNTING.format(log=str(log)))
     common = [write_plant(), *TINY, "ocp_solver.name=counting", "baseline=none"]

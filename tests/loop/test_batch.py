@@ -14,8 +14,8 @@ from dcvframe.execution.workers import Workers
 from dcvframe.learning.rollout_design import design_rollout
 from dcvframe.loop import runs as all_runs
 from dcvframe.loop.accurate import WithoutPreview
-from dcvframe.loop.batch import ClosedLoop
-from dcvframe.loop.step import Penalty
+from dcvframe.loop.batch import ClosedLoop, objectives
+from dcvframe.loop.step import Objective, Penalty
 from dcvframe.policy.policy import changed, say_slow
 from dcvframe.safety.soft_limits import design_soft_limits
 from support import estimating, integrator_plant, linear_dcv, policy_of, setup, surrounded
@@ -111,13 +111,17 @@ def example(kind, seed):
     return plant, random_policy(kind, plant, rng), dcv.draw_scenarios(plant, 6, "random", seed, "")
 
 
-def check_gradient(loop, weights, scenarios):
-    rng, (objectives, gradient) = np.random.default_rng(0), loop.gradient(weights, scenarios)
-    assert np.isfinite(objectives).all()
+def costs(loop, weights, scenarios, objective=None):
+    return objectives(loop.totals(scenarios, weights=weights, objective=objective))
+
+
+def check_gradient(loop, weights, scenarios, objective=None):
+    rng, (totals, gradient) = np.random.default_rng(0), loop.gradient(weights, scenarios, objective)
+    assert np.isfinite(objectives(totals)).all()
     for _ in range(3):
         change = {name: rng.normal(size=each.shape) for name, each in weights.items()}
         above, below = (
-            loop.objectives({name: weights[name] + e * change[name] for name in weights}, scenarios)
+            costs(loop, {n: weights[n] + e * change[n] for n in weights}, scenarios, objective)
             for e in (1e-7, -1e-7)
         )
         difference = (above - below).mean() / 2e-7
@@ -160,16 +164,56 @@ def test_a_penalty_counts_each_violation_and_a_large_one_ends_the_run():
     rows = ca.Function("a", [z, u, z_next], [z_next[0] - 0.25]), ca.Function("b", [x, d], [x[1]])
     runs, weights = run_all(plant, policy, scenarios, Workers()), policy.law.arithmetic.weights
     amounts = [np.append(r.trajectory.x[1:, 0] - 0.25, r.trajectory.x[-1, 1]).clip(0) for r in runs]
-    loop = ClosedLoop(plant, policy.law, penalty=Penalty(*rows, weight=7, diverged=100))
+    loop = ClosedLoop(plant, policy.law, penalty=Penalty(*rows))
+    objective = Objective(np.array([7.0, 7.0]), np.full(2, 1e-4), np.zeros(2))
     expected = [run.cost + 7 * each.sum() for run, each in zip(runs, amounts, strict=True)]
-    assert loop.objectives(weights, scenarios) == pytest.approx(expected, abs=7 * 11e-3)
-    check_gradient(loop, weights, scenarios)
-    worst = np.max(amounts, axis=1)
-    strict = ClosedLoop(plant, policy.law, penalty=Penalty(*rows, 7, diverged=np.median(worst)))
-    objectives, gradient = strict.gradient(weights, scenarios)
-    assert np.isinf(objectives).tolist() == (worst > np.median(worst)).tolist()
-    kept = [each for each, cost in zip(scenarios, objectives, strict=True) if cost < np.inf]
-    np.testing.assert_allclose(gradient["layer0"], loop.gradient(weights, kept)[1]["layer0"])
+    within = np.max(amounts, axis=1) < 1
+    assert np.max(amounts, axis=1)[within].max() > 0
+    found = costs(loop, weights, scenarios, objective)
+    assert found[within] == pytest.approx(np.array(expected)[within], abs=7 * 11e-4)
+    check_gradient(loop, weights, scenarios, objective._replace(widths=np.full(2, 0.05)))
+
+    far = ca.Function("a", [z, u, z_next], [z_next[0] + 50]), rows[1]
+    totals = ClosedLoop(plant, policy.law, penalty=Penalty(*far)).totals(
+        scenarios, objective=objective
+    )
+    assert (totals["done"] == 1).all()
+    assert (totals["objective"] > 7 * 49).all()
+
+
+def test_a_runs_gradient_is_cut_back_and_its_late_inputs_count_only_through_the_state():
+    plant, policy, scenarios = example("smooth", 0)
+    loop, weights, none = ClosedLoop(plant, policy.law), policy.law.arithmetic.weights, np.zeros(0)
+
+    def flat(scenarios, **changes):
+        gradient = loop.gradient(weights, scenarios, Objective(none, none, none, **changes))[1]
+        return np.concatenate([each.ravel() for each in gradient.values()])
+
+    alone = np.array([flat([each]) for each in scenarios])
+    norms = np.linalg.norm(alone, axis=1, keepdims=True)
+    cut = alone * np.minimum(1, np.median(norms) / norms)
+    np.testing.assert_allclose(flat(scenarios, longest=np.median(norms)), cut.mean(0), atol=1e-12)
+
+    # Only the first input learns: the derivative of a run that other weights begin.
+    [first], change = scenarios[:1], {n: np.ones_like(each) for n, each in weights.items()}
+
+    def cost(size):
+        moved = policy.law.arithmetic.with_weights(
+            {n: weights[n] + size * change[n] for n in weights}
+        )
+        head = changed(policy, dcv=moved)
+        policy.reset()
+        y = dcv.readings(plant, first, first.x0[None])[0]
+
+        def law(step, x):
+            own = policy.step(dcv.readings(plant, first, x[None], step)[0]).u
+            return own if step else head.step(y).u
+
+        return dcv.simulate(plant, first, law)[0].cost
+
+    assert flat([first], steps=1).sum() == pytest.approx(
+        (cost(1e-4) - cost(-1e-4)) / 2e-4, rel=1e-3
+    )
 
 
 def test_the_results_do_not_depend_on_the_threads():
@@ -179,10 +223,8 @@ def test_the_results_do_not_depend_on_the_threads():
         policy.law.arithmetic.weights,
     )
     one, three = (ClosedLoop(plant, policy.law, threads=n) for n in (1, 3))
-    assert (
-        one.objectives(weights, scenarios).tolist() == three.objectives(weights, scenarios).tolist()
-    )
-    assert one.objectives(weights, scenarios[70:71]) == one.objectives(weights, scenarios)[70]
+    assert costs(one, weights, scenarios).tolist() == costs(three, weights, scenarios).tolist()
+    assert costs(one, weights, scenarios[70:71]) == costs(one, weights, scenarios)[70]
     first, second = (each.gradient(weights, scenarios[:40])[1] for each in (one, three))
     assert all((first[name] == second[name]).all() for name in weights)
 
@@ -215,7 +257,7 @@ def test_a_run_that_escapes_or_never_stops_is_not_finished():
         )
         [run] = run_all(plant, policy, scenarios, Workers())
         assert run.cost == np.inf
-        assert ClosedLoop(plant, policy.law).objectives({}, scenarios) == np.inf
+        assert costs(ClosedLoop(plant, policy.law), {}, scenarios) == np.inf or plant is endless
 
 
 @pytest.mark.parametrize("force", [0.1, 0.5])

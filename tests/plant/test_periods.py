@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import dcvframe as dcv
-from dcvframe.plant.periods import measurement_periods, periods
+from dcvframe.plant.periods import harmonics, measurement_periods, periods
+from dcvframe.signals.features import window_features
 from support import integrator_plant
 
 TURN = 2 * math.pi
@@ -51,3 +52,15 @@ def test_equal_angles_give_equal_features_whatever_the_sensor():
     np.testing.assert_allclose(z[0], z[1], atol=1e-12)
     np.testing.assert_array_equal(z[:, features.context_columns], features.context(windows))
     assert np.ptp(z[:, 1]) == pytest.approx(30 / 180)
+
+
+def test_a_track_has_the_period_and_the_harmonics_of_its_bends():
+    plant = integrator_plant(
+        ode=lambda v: {"x": 1 + v.u * ca.sin(2 * ca.pi * v.x / 3.5)},
+        running_cost=lambda v: v.u * ca.cos(2 * ca.pi * v.x / 7),
+    )
+    assert (periods(plant).tolist(), harmonics(plant)) == ([pytest.approx(7)], 3)
+    x = np.linspace(0, 7, 9)[:, None]
+    features = dcv.Features.fit(plant, dcv.Window.of(plant), 0 * x, x)
+    np.testing.assert_allclose(features.context(x), features.context(x + 7), atol=1e-9)
+    np.testing.assert_allclose(window_features(features, x[2])[1:], features.context(x[2]))

@@ -69,7 +69,7 @@ def tuning_task():
     )
 
 
-@pytest.mark.parametrize("optimizer", [(), ADAM])
+@pytest.mark.parametrize("optimizer", [(), ADAM, ("model.optimizer=soap",)])
 @pytest.mark.parametrize("checkpoints", [1, 7, 10])
 def test_interrupted_training_resumes_to_the_same_network_and_curves(optimizer, checkpoints):
     model = setup("model=explicit", "model.hidden=[4]", "model.epochs=30", *optimizer).model

@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import dcvframe as dcv
-from dcvframe_plugins.models import contrast
+from dcvframe_plugins.models import contrast, training
 from dcvframe_plugins.models.branches import find_branches
 from dcvframe_plugins.models.perceptron import Perceptron
 from dcvframe_plugins.models.selection import held_out, thin
@@ -46,6 +48,7 @@ def law(policy, xs):
         (("model.radius=0.3", "model.tau=5", "model.shortcut=false"), 0.005),
         (("model.activation=softplus",), 0.005),
         (("model.activation=relu",), 0.05),
+        (("model.optimizer=soap",), 0.01),
         ((*ADAM, "model.loss=contrastive"), 0.05),
         ((*ADAM, "model.loss=local"), 0.05),
     ],
@@ -168,9 +171,30 @@ def test_contrastive_points_cover_all_inputs_but_stay_clear_of_another_branch():
     )
 
 
-def test_a_wider_network_starts_as_the_same_function():
-    rng = np.random.default_rng(0)
-    small, wide = (Perceptron(hidden, "tanh", np.eye(2, 3)) for hidden in ((4, 3), (6, 5)))
-    weights, z = small.initial(rng), torch.from_numpy(rng.normal(size=(6, 3)))
-    grown = wide.grown(small.export(weights), rng)
-    np.testing.assert_allclose(wide.output(grown, z), small.output(weights, z), atol=1e-12)
+def test_a_network_goes_on_as_the_same_function():
+    rng, network = np.random.default_rng(0), Perceptron((4, 3), "tanh", np.eye(2, 3))
+    weights = network.initial(rng)
+    assert torch.equal(network.parameters_of(network.export(weights)), weights)
+
+
+@pytest.mark.parametrize("optimizer", ["lm", "adam", "soap"])
+def test_the_settings_that_a_user_gives_are_the_ones_used(optimizer, monkeypatch):
+    used, train = [], training.train
+    monkeypatch.setattr(
+        training, "train", lambda own, *a, **k: used.append(own) or train(own, *a, **k)
+    )
+    given = f"model.optimizer={optimizer}", "model.hidden=[5,3]", "model.batch_size=7"
+    plant, samples = integrator_plant(), samples_of(X, X)
+    features = dcv.Features.fit(plant, dcv.Window.of(plant), samples.u, samples.windows)
+    task = dcv.TrainingTask(
+        samples, features, np.random.default_rng(0), ignore, None, None, ignore, {}
+    )
+    model = setup(*given, "model.epochs=2").model
+    first = model.fit(replace(task, many_modes=True))
+    assert {(e.optimizer, e.hidden, e.batch_size) for e in used} == {(optimizer, (5, 3), 7)}
+    assert model.widened(replace(task, previous=first)) is first
+
+
+def test_levenberg_marquardt_is_refused_for_heads():
+    with pytest.raises(dcv.DCVError, match=r"cannot train model\.branches=4"):
+        setup("model.optimizer=lm", "model.branches=4")

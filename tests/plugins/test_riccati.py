@@ -9,6 +9,7 @@ import scipy.linalg
 
 import dcvframe as dcv
 from dcvframe import Horizon, Input, SolveStatus, State
+from dcvframe.plant.trajectory import worst_violation
 from dcvframe.solving.guesses import first_guess
 from support import ROOT, integrator_plant, optimum, scenario_from, setup
 
@@ -82,17 +83,41 @@ def test_an_unreachable_goal_is_infeasible():
     assert found.status is SolveStatus.INFEASIBLE
 
 
-@pytest.mark.parametrize(
-    ("changes", "words"),
-    [
-        ({"running_cost": lambda v: abs(v.x)}, "kinks or soft constraints"),
-        ({"horizon": Horizon("free", steps=9), "stop": lambda v: v.x >= 2}, "final time is free"),
-        ({"ode": lambda v: {"x": v.u + (v.x > 0)}}, "equations jump"),
-    ],
-)
-def test_what_it_cannot_take_is_refused_by_name(changes, words):
-    with pytest.raises(dcv.DCVError, match=rf"{words}.*ocp_solver=auto"):
-        setup("ocp_solver=riccati").ocp_solver.check(integrator_plant(**changes))
+def test_what_it_cannot_take_is_refused_by_name():
+    with pytest.raises(dcv.DCVError, match=r"equations jump.*ocp_solver=auto"):
+        setup("ocp_solver=riccati").ocp_solver.check(
+            integrator_plant(ode=lambda v: {"x": v.u + (v.x > 0)})
+        )
+
+
+def test_a_free_final_time_and_a_kink_have_their_analytic_optima():
+    """At the speed u, a distance of 2 costs 2 (1 + u²) / u. And |x| falls at full speed."""
+    free = integrator_plant(
+        horizon=Horizon("free", steps=20, dt=0.3),
+        running_cost=lambda v: 1 + v.u**2,
+        stop=lambda v: v.x >= 2,
+    )
+    found = optimum(free, solver="riccati")
+    assert (found.cost, found.t[-1]) == pytest.approx((4, 2), rel=1e-3)
+    kinked = integrator_plant(running_cost=lambda v: abs(v.x))
+    found = optimum(kinked, scenario_from(kinked, 1), solver="riccati")
+    assert found.cost == pytest.approx(0.25, rel=3e-4)
+
+
+@pytest.mark.parametrize("name", ["lander", "race_car", "soft_reactor"])
+def test_many_active_limits_need_no_second_solver(name):
+    plant = own_plant(name)
+    for scenario in dcv.draw_scenarios(plant, 3, "random", 0, "test"):
+        found = optimum(plant, scenario, solver="riccati")
+        assert worst_violation(plant, scenario, found) < 1e-6
+
+
+def test_the_landers_valley_of_equal_fuel_is_one_mode_and_two_routes_are_two():
+    solver, lander, obstacle = setup().ocp_solver, own_plant("lander"), setup(case="obstacle").plant
+    for scenario in dcv.draw_scenarios(lander, 4, "random", 0, "test"):
+        assert not dcv.find_optima(lander, solver, scenario).multimodal
+    routes = dcv.find_optima(obstacle, solver, scenario_from(obstacle, -2, 0)).modes
+    assert [each.trajectory.cost for each in routes] == pytest.approx([23.6199] * 2, abs=1e-3)
 
 
 @pytest.mark.parametrize("constant", [1e-2, 1e-5])

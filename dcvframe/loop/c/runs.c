@@ -3,7 +3,8 @@
 
 /* Runs one after the other, each from the `blank` memory with its own start. `given` and `rows`
  * have one row for each step of each run's length, and `rows` may be NULL. With GRADIENT it sums
- * those of the finite objectives in `gradient`, and gives 0 if the recording ran out of `cells`. */
+ * those of the finite objectives in `gradient`, each cut back to the memory's `longest` norm, and gives
+ * 0 if the recording ran out of `cells`. */
 int run_each(block *b, const memory *blank, int count, const real *start, const real *given, real *rows,
              real *totals, real *gradient, void *cells, int room)
 {
@@ -13,8 +14,9 @@ int run_each(block *b, const memory *blank, int count, const real *start, const 
     recorder own = {b->c, calloc(size, sizeof(real)), calloc(size, sizeof(short)), N_WEIGHTS, (real *)&b->s - b->c,
                     cells, cells, (cell *)cells + room, 0}, *t = &own;
     t->overflowed = !(t->adjoint && t->active);
-    for (long i = 0; i < N_WEIGHTS && !t->overflowed; i++) t->active[i] = 1;
+    memset(gradient, 0, N_WEIGHTS * sizeof(real));
     for (; count && !t->overflowed; count--, start += N_START, totals += N_TOTALS) {
+        for (t->weights = 0; t->weights < N_WEIGHTS; t->weights++) t->active[t->weights] = 1;
 #else
     for (; count; count--, start += N_START, totals += N_TOTALS) {
 #endif
@@ -22,25 +24,31 @@ int run_each(block *b, const memory *blank, int count, const real *start, const 
         memcpy((char *)&b->s + offsetof(memory, length), start, N_START * sizeof(real));
         for (int step = 0; step < b->s.length; step++, given += width, rows += rows ? N_ROW : 0) {
             if (b->s.outcome != RUNNING) continue;
+#if GRADIENT
+            if (step == b->s.learning_steps) memset(t->active, 0, N_WEIGHTS * sizeof(short)), t->weights = 0;
+#endif
             memcpy(b->given, given, sizeof b->given);
             ADVANCE(b->c, &b->s, b->w, b->given);
             if (rows) memcpy(rows, (char *)&b->s + offsetof(memory, x), N_ROW * sizeof(real));
         }
-        memcpy(totals, (char *)&b->s + offsetof(memory, done), N_TOTALS * sizeof(real));
 #if GRADIENT
-        if (b->s.outcome == FINISHED && isfinite(b->s.objective) && !t->overflowed) {
+        if (b->s.outcome != FAILED && isfinite(b->s.objective) && !t->overflowed) {
+            real squares = 0, share;
             t->adjoint[&b->s.objective - b->c] = 1;
             sweep_back(t);
+            for (long i = 0; i < N_WEIGHTS; i++) squares += t->adjoint[i] * t->adjoint[i];
+            b->s.steepness = sqrt(squares), share = fmin(1, b->s.longest / b->s.steepness);
+            for (long i = 0; i < N_WEIGHTS && isfinite(squares); i++) gradient[i] += share * t->adjoint[i];
         }
         t->top = t->cells;
-        memset(t->adjoint + N_WEIGHTS, 0, (size - N_WEIGHTS) * sizeof(real));
-        memset(t->active + N_WEIGHTS, 0, (size - N_WEIGHTS) * sizeof(short));
+        memset(t->adjoint, 0, size * sizeof(real)), memset(t->active, 0, size * sizeof(short));
+#endif
+        memcpy(totals, (char *)&b->s + offsetof(memory, done), N_TOTALS * sizeof(real));
     }
-    if (!t->overflowed) memcpy(gradient, t->adjoint, N_WEIGHTS * sizeof(real));
+#if GRADIENT
     free(t->adjoint), free(t->active);
     return !t->overflowed;
 #else
-    }
     (void)gradient, (void)cells, (void)room;
     return 1;
 #endif

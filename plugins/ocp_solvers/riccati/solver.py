@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 from dcvframe import (
+    Array,
     DCVError,
     Guess,
     OCPSolver,
@@ -18,10 +19,12 @@ from dcvframe import (
     Solution,
     SolveStatus,
     Trajectory,
+    count_work,
     scales,
     shared_library,
 )
 
+from ..time_grid import TimeGrid, solve_on_sampling_instants
 from .pieces import Piece, pieces
 
 _FILES = ("algebra", "interval", "bounded", "sweeps", "iterations")
@@ -39,10 +42,10 @@ _REASONS = (
     "the Riccati solver has too little memory",
 )
 _COUNTS = (
-    "n n_u n_d held steps discrete quadratic smooth "
+    "n n_u n_d held steps discrete quadratic rounded "
     "rows_at_the_end equalities close optional iterations"
 )
-_ARRAYS = "low high d z costs"
+_ARRAYS = "low high d z costs counts"
 
 
 class _Problem(ctypes.Structure):
@@ -57,7 +60,7 @@ class _Problem(ctypes.Structure):
 
 @dataclass(frozen=True, kw_only=True)
 class Riccati(OCPSolver):
-    """Differential dynamic programming on compiled steps, with an augmented Lagrangian."""
+    """Differential dynamic programming on compiled steps, with a penalty and a barrier."""
 
     tolerance: Annotated[float, Field(gt=0, lt=1), "On the scaled constraints and the cost's share"]
     max_iterations: Annotated[PositiveInt, "For one solve"]
@@ -71,30 +74,27 @@ class Riccati(OCPSolver):
     def solve(self, plant: Plant, scenario: Scenario, guess: Guess) -> Solution:
         if reason := obstacle(plant):
             return Solution(SolveStatus.FAILED, message=reason)
-        own, sizes, dt, steps = pieces(plant), scales(plant), plant.horizon.dt, scenario.steps
-        n, n_u, t = len(plant.states), len(plant.inputs), dt * np.arange(steps + 1.0)
-        low, high = (plant.input_bounds - own.low) / own.span
-        u = (guess.trajectory.inputs_at(t + dt / 2) - own.low) / own.span
-        arrays = {
-            "low": low,
-            "high": high,
-            "d": scenario.d[np.arange(-1, steps + 1).clip(0, steps - 1)],
-            "z": np.hstack([guess.trajectory.states_at(t) / sizes.x, u.clip(low, high)]),
-            "costs": np.full(steps + 1, guess.trajectory.size / sizes.cost / steps or 1.0),
-        }
+        solve = functools.partial(self._solve_on_grid, plant, scenario)
+        return solve_on_sampling_instants(plant, scenario, guess, solve)
+
+    def _solve_on_grid(
+        self, plant: Plant, scenario: Scenario, grid: TimeGrid, guess: Guess
+    ) -> Solution:
+        own, sizes, steps = pieces(plant), scales(plant), len(grid.fixed)
+        arrays = _start(plant, scenario, grid, guess.trajectory)
         arrays = {name: np.ascontiguousarray(each, float) for name, each in arrays.items()}
         problem = _Problem(
             **own.compiled,
             **{name: each.ctypes.data for name, each in arrays.items()},
             blas=_matrix_product(),
-            n=n,
-            n_u=n_u,
-            n_d=len(plant.disturbances),
-            held=plant.held,
+            n=own.n,
+            n_u=own.n_u,
+            n_d=own.n_d,
+            held=plant.held + own.free,
             steps=steps,
             discrete=plant.discrete,
             quadratic=own.quadratic,
-            smooth=own.smooth,
+            rounded=own.rounded,
             rows_at_the_end=own.rows_at_the_end,
             equalities=own.equalities,
             close=guess.close,
@@ -104,16 +104,38 @@ class Riccati(OCPSolver):
             accuracy=_ACCURACY / float(guess.substeps.max()) ** 2,
             cost_size=_LEAST_COST,
         )
-        x0 = scenario.x0 / sizes.x
+        x0 = np.append(scenario.x0 / sizes.x, [1.0] * own.free)
         code = _library().riccati_solve(ctypes.byref(problem), ctypes.c_void_p(x0.ctypes.data))
+        count_work(float(arrays["counts"] * [1, 1, 1, steps] @ own.seconds))
         if code:
             status = SolveStatus.INFEASIBLE if code == _INFEASIBLE else SolveStatus.FAILED
             return Solution(status, message=_REASONS[code])
-        x, u = np.split(arrays["z"], [n], axis=1)
+        x, u = np.split(arrays["z"], [own.n], axis=1)
+        t = grid.instants(u[0, -1] * grid.unit) * plant.horizon.dt
         costs = np.add.reduceat(arrays["costs"], np.arange(steps)) * sizes.cost
-        inputs = (own.low + own.span * u[:-1]).clip(*plant.input_bounds)
-        states = np.vstack([scenario.x0, x[1:] * sizes.x])
+        inputs = (own.low + own.span * u[:-1, : len(own.span)]).clip(*plant.input_bounds)
+        states = np.vstack([scenario.x0, x[1:, : len(sizes.x)] * sizes.x])
         return Solution(SolveStatus.SOLVED, Trajectory(t, states, inputs, costs))
+
+
+def _start(plant: Plant, scenario: Scenario, grid: TimeGrid, guess: Trajectory) -> dict[str, Array]:
+    """The arrays of a `_Problem`, scaled."""
+    own, sizes, steps = pieces(plant), scales(plant), len(grid.fixed)
+    t = grid.instants(grid.stretch) * plant.horizon.dt
+    low, high = (plant.input_bounds - own.low) / own.span
+    u = (guess.inputs_at(t + np.diff(t, append=t[-1]) / 2) - own.low) / own.span
+    d = grid.padded(scenario, grid.elements)[2][grid.first_elements]
+    stretch = np.full((steps + 1, own.free), grid.stretch / grid.unit)
+    if own.free:
+        d = np.column_stack([grid.fixed, grid.shares * grid.unit, np.arange(steps) == 0, d])
+    return {
+        "low": np.append(low, [0] * own.free),
+        "high": np.append(high, [grid.max_stretch / grid.unit] * own.free),
+        "d": np.pad(d[np.arange(-1, steps + 1).clip(0, steps - 1)], [(0, 0), (0, own.rounded)]),
+        "z": np.hstack([guess.states_at(t) / sizes.x, stretch, u.clip(low, high), stretch]),
+        "costs": np.full(steps + 1, guess.size / sizes.cost / steps or 1.0),
+        "counts": np.zeros(len(own.seconds)),
+    }
 
 
 @functools.lru_cache(maxsize=16)

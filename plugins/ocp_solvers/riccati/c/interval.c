@@ -19,18 +19,19 @@ typedef struct {
     double diagonal, a[STAGES][STAGES], b[STAGES], error[STAGES];
 } tableau;
 
-/* Dormand and Prince's explicit pair, and Hairer and Wanner's L-stable SDIRK of order 4. */
+/* Cash and Karp's explicit pair, with the end as a last stage, and Hairer and Wanner's L-stable SDIRK
+ * of order 4. The pair has no negative weight, so a convex cost stays convex however sharp its kinks. */
 static const tableau METHODS[2] = {
     {7, 6, 4, 0,
      {{0},
       {1. / 5},
       {3. / 40, 9. / 40},
-      {44. / 45, -56. / 15, 32. / 9},
-      {19372. / 6561, -25360. / 2187, 64448. / 6561, -212. / 729},
-      {9017. / 3168, -355. / 33, 46732. / 5247, 49. / 176, -5103. / 18656},
-      {35. / 384, 0, 500. / 1113, 125. / 192, -2187. / 6784, 11. / 84}},
-     {35. / 384, 0, 500. / 1113, 125. / 192, -2187. / 6784, 11. / 84},
-     {71. / 57600, 0, -71. / 16695, 71. / 1920, -17253. / 339200, 22. / 525, -1. / 40}},
+      {3. / 10, -9. / 10, 6. / 5},
+      {-11. / 54, 5. / 2, -70. / 27, 35. / 27},
+      {1631. / 55296, 175. / 512, 575. / 13824, 44275. / 110592, 253. / 4096},
+      {37. / 378, 0, 250. / 621, 125. / 594, 0, 512. / 1771}},
+     {37. / 378, 0, 250. / 621, 125. / 594, 0, 512. / 1771},
+     {-277. / 64512, 0, 6925. / 370944, -6925. / 202752, -277. / 14336, 277. / 7084}},
     {5, 5, 3, 1. / 4,
      {{0},
       {1. / 2},
@@ -47,11 +48,13 @@ typedef struct {
     int adaptive;
 } scheme;
 
+enum { STAGES_TAKEN, STAGES_PUSHED, STAGES_CURVED, SWEEPS }; /* the work that is counted */
+
 typedef struct {
     const piece *rates;
     blas_product blas;
     int n, nz, stride, discrete, linear, may_adapt;
-    double tolerance, cost_size;
+    double tolerance, cost_size, *counts;
     double lengths[MOST_ADAPTED];
     double *points, *weights; /* z and the adjoint of the rates, at each stage of each step */
     double *k, *jacobian, *hessian, *base, *change, *error, *moved, *bent, *sloped_k;
@@ -140,6 +143,7 @@ static int take_step(integrator *g, const tableau *t, const double *z, const dou
 {
     int n = g->n, nz = g->nz;
     double diagonal = h * t->diagonal, *y = NULL, *k = NULL;
+    g->counts[STAGES_TAKEN] += t->stages * (diagonal ? IMPLICIT_WORK(n) : 1);
     FOR(i, t->stages) {
         y = g->points + (step * STAGES + i) * nz, k = g->k + i * (n + 1);
         COPY(y, z, nz), COPY(y, end, n);
@@ -293,6 +297,7 @@ static void push_forward(integrator *g, const double *d, scheme s, int exact, do
     FOR(step, s.steps) {
         double h = g->lengths[step], diagonal = h * t->diagonal;
         int taken = (2 * step * curved + s.steps) / (2 * s.steps) != (2 * (step + 1) * curved + s.steps) / (2 * s.steps);
+        g->counts[STAGES_PUSHED] += t->used * (diagonal ? 2 : 1), g->counts[STAGES_CURVED] += t->used * taken;
         FOR(i, t->used) {
             const double *y = g->points + (step * STAGES + i) * nz;
             double *k = g->sloped_k + i * size;

@@ -1,4 +1,6 @@
-/* Damped Newton steps on an augmented Lagrangian, whose multipliers are updated in between. */
+/* Damped Newton steps on an augmented Lagrangian with a barrier. Between them the multipliers are
+ * updated, the barrier falls and kinks get sharper. The barrier shows a step the constraints that
+ * it is about to meet, which would otherwise join one by one. */
 
 enum { SOLVED, INFEASIBLE, NO_VALUE, NO_PROGRESS, OUT_OF_ITERATIONS, OUT_OF_MEMORY };
 
@@ -6,18 +8,33 @@ enum { SOLVED, INFEASIBLE, NO_VALUE, NO_PROGRESS, OUT_OF_ITERATIONS, OUT_OF_MEMO
 #define LEAST_DAMPING 1e-11
 #define SMALL_DAMPING 1e-5  /* the most at which a stationary point counts as a minimum */
 #define FAIR_DAMPING 1e-3   /* and at which the multipliers are updated */
+#define FIRST_DAMPING 0.3
 #define MOST_DAMPING 1e9
 #define FAR_GAIN 2e-2       /* while steps gain this much, Gauss-Newton's are better */
 #define NOISE 1e-7          /* a gain that the integrator's error can hide */
 #define CREEPING 3e-6       /* a gain that is not worth PATIENCE iterations */
 #define PATIENCE 6
 #define LEAST_LEFT 1e-2     /* of a step's gain */
-#define FIRST_PENALTY 3     /* with a high one, constraints join one by one */
-#define CLOSE_PENALTY 300   /* a low one would lose the active constraints of a close guess */
+#define FIRST_PENALTY 1
+#define CLOSE_PENALTY 3
+#define EQUAL_PENALTY 100   /* where the end must meet an equality */
 #define MOST_PENALTY 1e10
+/* In units of an interval's cost. */
+#define FIRST_BARRIER 3e-3
+#define CLOSE_BARRIER 1e-4
+#define LAST_BARRIER 2e-7
+#define FALL 25
+#define WORTH 1e-6          /* of the cost, for each constraint of an instant */
+
+/* The rounding of kinks, relative to their arguments. */
+#define FIRST_WIDTH 0.05
+#define CLOSE_WIDTH 2e-3
+#define NARROWING 6
+#define SHARP 4e-6          /* of the cost; narrowing them any further changes less */
+#define NEARLY_SHARP 2e-4
 
 typedef struct {
-    int iterations, exact, final; /* `final` if the last step was taken with the constraints met */
+    int iterations, exact, final; /* `final` once the barrier is low enough to end */
     double size, gain; /* of the cost, and the last step's share of that */
 } progress;
 
@@ -72,11 +89,11 @@ static double allowed_residual(const solver *s)
     return fmax(s->p->tolerance, has_implicit_steps(s) * s->p->accuracy / 2);
 }
 
-/* Such steps, and a singular arc along a constraint, let the iteration creep on for no gain. */
+/* Such steps, a kink, and a singular arc along a constraint let the iteration creep on for no gain. */
 static int may_creep(const solver *s)
 {
     FOR(i, (s->p->steps + 1) * s->n_rows) if (s->multipliers[i] != 0) return 1;
-    return has_implicit_steps(s);
+    return s->p->rounded || has_implicit_steps(s);
 }
 
 /* Takes the longest share of the step that lowers the merit, and gives that share or 0. */
@@ -97,15 +114,21 @@ static double search_line(solver *s, progress *at)
     return 0;
 }
 
-/* How far the constraints are from holding with complementary multipliers: the most, and squared. */
-static double residual(const solver *s, double *squares)
+typedef struct {
+    double violation; /* the largest */
+    double worth;     /* in the cost, of making the constraints hold with complementary multipliers */
+    double squares;   /* of the multipliers' next changes, over the penalty */
+} residuals;
+
+static residuals residuals_of(const solver *s)
 {
-    double most = *squares = 0;
+    residuals found = {0, 0, 0};
     FOR(k, s->p->steps + 1) FOR(row, row_count(s->p, k)) {
-        double own = (pull(s, &s->now, k, row) - s->multipliers[k * s->n_rows + row]) / s->penalty;
-        most = fmax(most, fabs(own)), *squares += own * own;
+        double own = s->now.rows[k * s->n_rows + row], next = pull(s, &s->now, k, row);
+        found.violation = fmax(found.violation, is_equality(s->p, k, row) ? fabs(own) : own);
+        found.worth += fabs(own * next), found.squares += pow((next - s->multipliers[k * s->n_rows + row]) / s->penalty, 2);
     }
-    return most;
+    return found;
 }
 
 /* For the present multipliers, and only as accurately as those deserve. */
@@ -113,9 +136,8 @@ static int minimise(solver *s, progress *at)
 {
     double lately = 0; /* the gain in the last `idle` iterations */
     for (int doubts = 0, idle = 0; at->iterations++ < s->p->iterations;) {
-        double expected, left, share, squares, enough = s->p->tolerance * at->size;
-        at->final = residual(s, &squares) <= allowed_residual(s);
-        if (!at->final) enough = fmax(enough, 1e-2 * s->penalty * squares);
+        double expected, left, share, enough = fmax(s->p->tolerance * at->size, 10 * s->barrier);
+        enough = fmax(enough, 1e-2 * s->penalty * residuals_of(s).squares);
         if (!find_step(s, at, 0)) return NO_PROGRESS;
         expected = -s->expected[0] - s->expected[1], at->gain = 0;
         share = search_line(s, at);
@@ -123,7 +145,7 @@ static int minimise(solver *s, progress *at)
         if (lately > fmax(CREEPING, enough / at->size)) idle = 0, lately = 0;
         /* Under heavy damping, a small gain says nothing. */
         else if (at->exact && s->damping < fmax(30 * FAIR_DAMPING * at->size, 1e-5 * s->penalty)) idle++;
-        if (idle >= PATIENCE && s->p->smooth && may_creep(s)) return SOLVED; /* at a kink it may be stuck */
+        if (idle >= PATIENCE && may_creep(s)) return SOLVED;
         /* A whole step that gains what it promised leaves next to nothing. */
         left = share == 1 ? expected * fmax(pow(at->gain * at->size / expected - 1, 2), LEAST_LEFT) : expected;
         if (fmin(left, expected) <= enough || (!share && expected <= NOISE * at->size)) {
@@ -140,20 +162,51 @@ static int minimise(solver *s, progress *at)
     return OUT_OF_ITERATIONS;
 }
 
+static void set_rounding(const problem *p, double width)
+{
+    FOR(k, p->rounded ? p->steps + 2 : 0) p->d[(k + 1) * p->n_d - 1] = width;
+}
+
+/* Narrows the rounding of kinks. Gives the share of the cost by which that changes the merit or, if
+ * that is more, the change of a state in proportion to the accuracy. */
+static double sharpen(solver *s, progress *at, double width)
+{
+    double before = merit(s, &s->now), blur;
+    set_rounding(s->p, width);
+    FOR(k, kept_models(s)) s->models[k].known = 0;
+    if (!isfinite(blur = fabs(run_forwards(s, s->now.z, 0, 1, 0) - before) / at->size)) return blur;
+    FOR(k, s->p->steps + 1) FOR(i, s->p->n)
+        blur = fmax(blur, fabs(s->tried.z[k * s->nz + i] - s->now.z[k * s->nz + i]) * SHARP / (5 * s->p->accuracy));
+    accept(s, at);
+    return blur;
+}
+
 static int iterate(solver *s, progress *at, const double *x0)
 {
-    double level = s->p->close ? CLOSE_PENALTY : FIRST_PENALTY, last = INFINITY, squares;
-    s->penalty = level * at->size;
+    const problem *p = s->p;
+    int limited = row_count(p, 0) || row_count(p, (int)p->steps);
+    double level = p->equalities ? EQUAL_PENALTY : p->close ? CLOSE_PENALTY : FIRST_PENALTY, last = INFINITY;
+    double barrier = !(limited || p->rounded) ? 0 : p->close ? CLOSE_BARRIER : FIRST_BARRIER;
+    double width = p->close ? CLOSE_WIDTH : FIRST_WIDTH, blur = (double)p->rounded;
+    s->penalty = level * at->size, set_rounding(p, width);
+    s->damping = p->equalities ? FIRST_DAMPING * at->size : 0; /* or a free final time would collapse at once */
     if (!leave_guess(s, at, x0)) return NO_VALUE;
     for (;;) {
-        int status = minimise(s, at);
-        double off = residual(s, &squares);
-        if (status != SOLVED || (at->final && off <= allowed_residual(s))) return status;
-        if (level >= MOST_PENALTY / 1e3 && off > 1e-4 && off > 0.9 * last) return INFEASIBLE;
-        FOR(k, s->p->steps + 1) FOR(row, row_count(s->p, k))
-            s->multipliers[k * s->n_rows + row] = pull(s, &s->now, k, row);
-        if (off > fmax(last / 30, allowed_residual(s))) level = fmin(10 * level, MOST_PENALTY);
-        s->penalty = level * at->size, last = off;
+        int status, kept;
+        residuals left;
+        s->barrier = barrier * at->size / (double)p->steps, at->final = barrier <= LAST_BARRIER;
+        status = minimise(s, at), left = residuals_of(s), kept = left.violation <= allowed_residual(s);
+        /* The steps' errors can hide what is left to gain at a kink that is all but sharp. */
+        if (status != SOLVED) return p->rounded && kept && blur <= NEARLY_SHARP ? SOLVED : status;
+        if (at->final && kept && blur <= SHARP && left.worth <= WORTH * s->n_rows * at->size) return SOLVED;
+        if (level >= MOST_PENALTY / 1e3 && left.violation > fmax(1e-4, 0.9 * last)) return INFEASIBLE;
+        FOR(k, p->steps + 1) FOR(row, row_count(p, k)) s->multipliers[k * s->n_rows + row] = pull(s, &s->now, k, row);
+        if (!kept && left.violation > last / 3) level = fmin(10 * level, MOST_PENALTY);
+        else if (blur > SHARP) {
+            if (!isfinite(blur = sharpen(s, at, width /= NARROWING))) return NO_VALUE;
+            barrier = fmax(LAST_BARRIER, fmin(barrier, fmax(barrier / FALL, blur / 10)));
+        } else if (!at->final || kept) barrier /= FALL;
+        s->penalty = level * at->size, last = left.violation;
     }
 }
 
@@ -208,13 +261,14 @@ int riccati_solve(const problem *p, const double *x0)
     FOR(k, p->steps) at.size += fabs(p->costs[k]);
     s.g = (integrator){.rates = &p->rates, .blas = p->blas, .n = (int)p->n, .nz = nz,
                        .stride = nz < WORTH_BLAS ? nz : (nz + 7) / 8 * 8, .discrete = (int)p->discrete,
-                       .linear = (int)p->quadratic, .tolerance = p->accuracy, .cost_size = at.size};
+                       .linear = (int)p->quadratic, .tolerance = p->accuracy, .cost_size = at.size, .counts = p->counts};
     lay_out(&s, &memory);
     if (!(block = calloc(memory.used + 8, sizeof *block))) return OUT_OF_MEMORY;
     memory = (arena){block + (8 - (size_t)block / sizeof *block % 8), 0};
     lay_out(&s, &memory);
     COPY(s.now.z, p->z, (p->steps + 1) * nz);
     FOR(k, p->steps) s.now.schemes[k] = (scheme){0, 1, 1, 1, 0};
+    set_rounding(p, FIRST_WIDTH);
     /* Where a plant is stiff only along a spare guess, that has run wild and is not worth following. */
     suit(&s.g, s.now.z, p->d, s.tried.schemes);
     s.g.may_adapt = !p->optional || p->close || is_stiff(s.tried.schemes[0]);

@@ -8,10 +8,10 @@
 typedef struct {
     piece rates, instant, end;
     blas_product blas;
-    whole n, n_u, n_d, held, steps, discrete, quadratic, smooth, rows_at_the_end, equalities, close, optional, iterations;
+    whole n, n_u, n_d, held, steps, discrete, quadratic, rounded, rows_at_the_end, equalities, close, optional, iterations;
     double tolerance, accuracy, cost_size;
-    const double *low, *high, *d;
-    double *z, *costs;
+    const double *low, *high;
+    double *d, *z, *costs, *counts; /* the last of a row of d is the rounding, if kinks are `rounded` */
 } problem;
 
 /* z has a row for each instant, and `rows` its constraints. */
@@ -32,7 +32,7 @@ typedef struct {
     int nz, n_rows;
     model *models; /* one for each interval, or one for all */
     run now, tried;
-    double penalty, damping, expected[2]; /* the model's change is a share times the first, plus its square times the second */
+    double penalty, barrier, damping, expected[2]; /* the model's change is a share times the first, plus its square times the second */
     double *multipliers, *feedforward, *gains, *costates, *values, *weights, *normals, *end;
     double *q, *q_z, *v, *product;
 } solver;
@@ -43,11 +43,37 @@ static int first_row(const problem *p, int k) { return k < p->steps ? (int)p->he
 static int row_count(const problem *p, int k) { return (int)piece_at(p, k)->outputs - 1 - first_row(p, k); }
 static int is_equality(const problem *p, int k, int r) { return k == p->steps && r >= row_count(p, k) - p->equalities; }
 
-/* The augmented Lagrangian's derivative by a constraint, which is also its next multiplier. */
-static double pull(const solver *s, const run *r, int k, int row)
+/* A constraint's term in the merit, its derivative, which is also the next multiplier, and its curvature. */
+typedef struct {
+    double value, pull, stiffness;
+} term;
+
+/* For g <= 0, where a is the multiplier plus the penalty times g. The slack has a logarithmic barrier, and is eliminated. */
+static term inequality(const solver *s, double a)
 {
-    double value = s->multipliers[k * s->n_rows + row] + s->penalty * r->rows[k * s->n_rows + row];
-    return is_equality(s->p, k, row) || value > 0 ? value : 0;
+    double b = s->penalty * s->barrier, root, pull;
+    if (b == 0) return a > 0 ? (term){a * a / (2 * s->penalty), a, s->penalty} : (term){0, 0, 0};
+    root = sqrt(a * a + 4 * b), pull = a > 0 ? (a + root) / 2 : 2 * b / (root - a);
+    return (term){(pull * pull / 2 + b * log(pull)) / s->penalty, pull, s->penalty * pull / root};
+}
+
+static term term_of(const solver *s, const run *r, int k, int row)
+{
+    double last = s->multipliers[k * s->n_rows + row], a = last + s->penalty * r->rows[k * s->n_rows + row];
+    term own = is_equality(s->p, k, row) ? (term){a * a / (2 * s->penalty), a, s->penalty} : inequality(s, a);
+    if (!k && row < s->p->rows_at_the_end) return (term){0, 0, 0};
+    own.value -= last * last / (2 * s->penalty);
+    return own;
+}
+
+static double pull(const solver *s, const run *r, int k, int row) { return term_of(s, r, k, row).pull; }
+
+/* The barrier also keeps an input off its bounds, where it could give no feedback. */
+static term bounds_term(const solver *s, const run *r, int k, int i)
+{
+    double u = r->z[k * s->nz + s->p->n + i];
+    term low = inequality(s, s->penalty * (s->p->low[i] - u)), high = inequality(s, s->penalty * (u - s->p->high[i]));
+    return (term){low.value + high.value, high.pull - low.pull, low.stiffness + high.stiffness};
 }
 
 static double merit(const solver *s, const run *r)
@@ -55,10 +81,8 @@ static double merit(const solver *s, const run *r)
     double total = 0;
     FOR(k, s->p->steps + 1) {
         total += r->costs[k];
-        FOR(row, row_count(s->p, k)) {
-            double next = pull(s, r, k, row), last = s->multipliers[k * s->n_rows + row];
-            total += (next - last) * (next + last) / (2 * s->penalty);
-        }
+        FOR(row, row_count(s->p, k)) total += term_of(s, r, k, row).value;
+        FOR(i, s->barrier > 0 && k < s->p->steps ? s->p->n_u : 0) total += bounds_term(s, r, k, i).value;
     }
     return total;
 }
@@ -118,9 +142,15 @@ static void add_instant(solver *s, int k, const double *costate, int exact, doub
         s->normals[r * width + c] = s->values[e];
     }
     if (first) COPY(slopes + (p->n - first) * width, s->normals, first * width);
-    for (int r = first; r < last; r++)
-        FOR(i, s->weights[r] != 0 || is_equality(p, k, r) ? s->nz : 0)
-            if (s->normals[r * width + i] != 0) add(width, s->penalty * s->normals[r * width + i], s->normals + r * width, s->q + i * width);
+    for (int r = first; r < last; r++) {
+        double stiffness = term_of(s, &s->now, k, r - first).stiffness;
+        FOR(i, stiffness > 0 ? s->nz : 0)
+            if (s->normals[r * width + i] != 0) add(width, stiffness * s->normals[r * width + i], s->normals + r * width, s->q + i * width);
+    }
+    FOR(i, s->barrier > 0 && k < p->steps ? p->n_u : 0) {
+        term bounds = bounds_term(s, &s->now, k, i);
+        s->q_z[p->n + i] += bounds.pull, s->q[(p->n + i) * (width + 1)] += bounds.stiffness;
+    }
     FOR(i, s->nz) s->q[i * width + i] += s->damping / fmax(1, z[i] * z[i]);
     if (!exact) ZERO(s->weights, last);
     evaluate(own->curvature.nonzeros, z, d, s->weights, s->values);
@@ -179,7 +209,7 @@ static int run_backwards(solver *s, int exact, int guess)
     int n = (int)p->n, nz = s->nz, width = s->g.stride, moving = n - (int)p->held;
     double *next = s->end + n + 1, *flowing = next + n;
     model *last = NULL;
-    s->expected[0] = s->expected[1] = 0;
+    s->expected[0] = s->expected[1] = 0, s->g.counts[SWEEPS]++;
     ZERO(s->q, nz * width), ZERO(s->q_z, nz);
     add_instant(s, (int)p->steps, NULL, exact, NULL);
     COPY(s->v, s->q, n * width), COPY(s->costates + p->steps * n, s->q_z, n);

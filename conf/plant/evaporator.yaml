@@ -1,0 +1,3 @@
+name: evaporator
+heater: 0.16
+condenser: 6.84

@@ -1,0 +1,69 @@
+"""The policies that a design goes through, each with the steps that led to it."""
+
+from dataclasses import dataclass, replace
+
+from ..base.arrays import Array
+from ..data.dataset import Dataset
+from ..policy.policy import Policy, changed
+from .descent import Descent, Stage
+from .trainer import Trainer
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Training on the dataset, with or without several heads."""
+
+    dataset: Dataset
+    heads: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """`prices` are those with which its last descent ended."""
+
+    policy: Policy
+    steps: tuple[Fit | Stage, ...]
+    prices: Array | None = None
+
+    @staticmethod
+    def first(dataset: Dataset, trainer: Trainer) -> "Candidate":
+        return Candidate(trainer.fit(dataset), (Fit(dataset),))
+
+    @property
+    def fit(self) -> Fit:
+        return next(each for each in reversed(self.steps) if isinstance(each, Fit))
+
+    @property
+    def has_descended(self) -> bool:
+        return isinstance(self.steps[-1], Stage)
+
+    def fitted(self, step: Fit, trainer: Trainer) -> "Candidate":
+        previous = self.policy if self.fit.heads == step.heads else None
+        return Candidate(trainer.fit(step.dataset, previous, heads=step.heads), (*self.steps, step))
+
+    def ready_to_descend(self, trainer: Trainer) -> "Candidate":
+        if self.has_descended:
+            return self
+        fit = self.fit
+        policy = trainer.fit(fit.dataset, self.policy, heads=fit.heads, widen=True)
+        # With its weights set, a DCV is in the form that tuning gives it.
+        if own := policy.law.arithmetic:
+            policy = changed(policy, dcv=own.with_weights(own.weights))
+        return replace(self, policy=policy)
+
+    def descended(self, stage: Stage, trainer: Trainer, descent: Descent) -> "Candidate":
+        """It must be `ready_to_descend`."""
+        policy, prices = descent.descended(self.policy, self.prices, stage, trainer)
+        return Candidate(policy, (*self.steps, stage), prices)
+
+    def repeated(self, trainer: Trainer, descent: Descent | None) -> Policy:
+        """What another trainer's model makes of the same steps."""
+        first, *later = self.steps
+        assert isinstance(first, Fit)
+        other = Candidate.first(first.dataset, trainer)
+        for step in later:
+            if isinstance(step, Fit):
+                other = other.fitted(step, trainer)
+            elif descent and descent.takes(other.policy):
+                other = other.ready_to_descend(trainer).descended(step, trainer, descent)
+        return other.policy

@@ -1,0 +1,186 @@
+"""The one loop of improvement: each move is kept if the policy then does better in validation."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from ..evaluation.performance import BROKEN
+from ..execution.budget import OutOfTimeError
+from ..execution.decisions import decided
+from ..policy.policy import Policy
+from .candidates import Candidate
+from .descent import Descent
+from .moves import Descending, MoreHeads, MoreSolves, Move, Standing
+from .validation import Rank, Trial
+
+_LEAST_GAIN, _MOST_GAIN = 0.15, 2.0  # that a move must promise, and that it is credited with
+_MEMORY = 0.1, 0.5  # of a move's earlier gains: usually, and where one try says little
+_SETBACK = 2  # times the gap
+_PATIENCE = 1 / 6  # of the design's work: what a gain the size of the target is worth
+
+
+class Improvement:
+    """Its scenarios have random streams of their own, so the test scenarios play no part.
+
+    `tell` gets each piece of news, with the policy if that is the new best.
+    """
+
+    def __init__(self, standing: Standing, tell: Callable[[str, Policy | None], None]) -> None:
+        self._at, self._tell = standing, tell
+        self._descending = Descending(standing)
+        self._moves = MoreSolves(standing), MoreHeads(standing), self._descending
+        self._history: list[dict[str, Any]] = []
+
+    def run(self, *, estimated: bool) -> dict[str, Any]:
+        """Leaves the best candidate in the standing, and gives the `validation` metrics.
+
+        Where the state is `estimated`, the aim is what MPC attains with the same estimate.
+        """
+        at = self._at
+        try:
+            at.validate_anew()
+            assert at.trial
+            if estimated and not self._is_reached:
+                at.validation.compare_with_mpc(at.best.policy, at.trial)
+            self._note("imitation", at.trial, None, kept=True)
+            ended = self._improve()
+        except KeyboardInterrupt:
+            ended, at.budget.interrupted = "it was interrupted", True
+        except OutOfTimeError:
+            ended = "the budget was spent"
+            at.budget.cut("further improvement")
+        decided("end of the design", f"after {max(0, len(self._history) - 1)} moves", ended)
+        return self._metrics(ended)
+
+    def _improve(self) -> str:
+        """Make moves for as long as they are worth it, and say why they ended."""
+        at = self._at
+        if self._is_reached:
+            return "the target was reached"
+        if at.validation.plant.horizon.steps == 1 or not at.dataset.scenarios:
+            return "neither a static map nor a table's rows are improved in closed loop"
+        assert at.trial
+        if at.settings.tuning and (cost := at.trial.performance.typical_cost) > 0:
+            at.descent = Descent(
+                plant=at.trainer.plant,
+                law=at.best.policy.law,
+                samples=at.dataset.samples,
+                cost=cost,
+                solver=at.corrector.solver,
+                tail=at.corrector.tail,
+                back_off=at.trainer.around.back_off,
+                check=at.budget.check,
+            )
+        while move := self._next():
+            self._judge(move, *move.make())
+            if self._is_reached:
+                return "the target was reached"
+        return "no move promised enough for its time"
+
+    def _next(self) -> Move | None:
+        """The one that promises most for its work. Safety is worth any time that is left."""
+        at, rates = self._at, {}
+        rank, patience = at.rank, _PATIENCE * at.budget.design_seconds
+        for move in self._moves:
+            if (gain := move.promise()) > _LEAST_GAIN and math.isfinite(seconds := move.seconds()):
+                seconds += at.checking
+                worth = rank.excess * -math.expm1(-gain) * patience
+                if not rank.is_sound or worth >= seconds * at.settings.target_gap:
+                    rates[move] = gain / seconds
+        return max(rates, key=rates.__getitem__, default=None)
+
+    def _judge(self, move: Move, name: str, candidate: Candidate) -> None:
+        at = self._at
+        trial = at.tried(candidate)
+        before, after = at.rank, at.validation.rank(trial)
+        is_setback = move is self._descending and after.excess > _SETBACK * max(before.excess, 0.1)
+        # A few runs decide a violation or a jump, so one try says less there.
+        is_noisy = (
+            is_setback
+            or not before.is_sound
+            or (candidate.fit.heads and move is not self._descending)
+        )
+        kept = _MEMORY[bool(is_noisy)]
+        move.gain = kept * move.gain + (1 - kept) * _gain(before, after, at.settings.target_gap)
+        if is_setback:  # with heads, from runs that cross a jump, which no gradient sees
+            move.gain *= not candidate.fit.heads
+            at.boldness /= _SETBACK**2
+        at.caution += bool(candidate.has_descended and after.violation)
+        is_new_kind = candidate.fit.heads != at.latest.fit.heads
+        if (
+            after.beats(before)
+            or after.excess < before.excess
+            or (is_new_kind and candidate.fit.heads)
+        ):
+            at.latest = candidate
+            if is_new_kind:
+                for each in self._moves:
+                    each.start_over()
+        if after.beats(before):
+            at.best, at.trial = candidate, trial
+            at.validation.adjust_attainable(trial)
+        self._note(name, trial, candidate.policy, kept=after.beats(before))
+
+    @property
+    def _is_reached(self) -> bool:
+        at = self._at
+        return bool(at.trial and at.rank.is_sound and at.rank.excess <= at.settings.target_gap)
+
+    def _note(self, name: str, trial: Trial, policy: Policy | None, *, kept: bool) -> None:
+        validation = self._at.validation
+        rank, loss = validation.rank(trial), validation.current(trial).loss_percent
+        self._history.append(
+            {
+                "move": name,
+                "kept": kept,
+                "failed_share": rank.failed,
+                "scaled_violation": rank.violation,
+                "loss_percent": loss,
+                "score": self._score(trial),
+                "work_seconds": self._at.budget.meter.seconds,
+            }
+        )
+        text = f"after {name}, the validation gap is {loss:.3g} %"
+        if validation.attainable is not None:
+            text += f" ({validation.attainable:.3g} % is attainable)"
+        text += f", and {100 * rank.failed:.2g} % of runs fail" * bool(rank.failed)
+        text += ", and some runs break a constraint" * bool(rank.violation)
+        self._tell(text + "; not kept" * (not kept), policy if kept else None)
+
+    def _score(self, trial: Trial) -> float:
+        """What a sweep minimises: the gap, or over `BROKEN` if a constraint was broken."""
+        validation = self._at.validation
+        rank, loss = validation.rank(trial), validation.current(trial).loss_percent
+        if rank.failed:
+            return math.inf
+        return BROKEN * (1 + rank.violation) + max(loss, 0) if rank.violation else min(loss, BROKEN)
+
+    def _metrics(self, ended: str) -> dict[str, Any]:
+        at = self._at
+        found = at.validation.current(at.trial) if at.trial else None
+        fits = [each["score"] for each in self._history if "descent" not in each["move"]]
+        return {
+            "score": self._score(at.trial) if at.trial else math.nan,
+            "loss_percent": found.loss_percent if found else math.nan,
+            "gap_percent": 100 * found.gap if found else math.nan,
+            "attainable_percent": at.validation.attainable,
+            "worst_violation": found.violation if found else math.nan,
+            "target_percent": at.settings.target_gap,
+            "reached": self._is_reached,
+            "rounds": at.rounds,
+            "score_by_round": {str(number): each for number, each in enumerate(fits)},
+            "tuning_steps": sum(getattr(each, "iterations", 0) for each in at.best.steps),
+            "moves": self._history,
+            "ended_because": ended,
+        }
+
+
+def _gain(before: Rank, after: Rank, target: float) -> float:
+    """In the gap or in the first of the other figures that is not zero, whichever is more."""
+
+    def shrunk(old: float, new: float) -> float:
+        return min(math.log(old / new), _MOST_GAIN) if 0 < new < old else _MOST_GAIN * (new < old)
+
+    gap = shrunk(*(max(each.excess, target / 2) for each in (before, after)))
+    safety = shrunk(*(each.failed if before.failed else each.violation for each in (before, after)))
+    return max(gap, safety)

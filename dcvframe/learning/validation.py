@@ -1,0 +1,216 @@
+"""Judging the candidates of a design, on scenarios that are neither trained nor tested on."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..data.dataset import Dataset
+from ..evaluation.correction import with_better_optima
+from ..evaluation.mpc import MPC, seconds_for_a_run
+from ..evaluation.performance import Performance, evaluate
+from ..evaluation.reference import Reference, solve_reference
+from ..evaluation.settings import EvaluationSettings
+from ..execution.budget import Budget
+from ..execution.decisions import decided
+from ..execution.work import count_work, metered
+from ..loop.runs import recent_loop
+from ..loop.step import FINISHED
+from ..plant.plant import Plant
+from ..plant.scenarios import Scenario, draw_scenarios
+from ..plant.trajectory import limit_rows
+from ..policy.policy import Policy, may_compile
+from ..safety.constraint_rows import constraint_sizes
+from ..solving.global_search import paths_differ
+from ..solving.ocp_solver import OCPSolver
+from .feasibility import ON_THE_EDGE, hopeless
+from .trainer import Trainer
+
+SCENARIOS, _FEWEST = 32, 8  # that are solved
+_SOLVES = 2, 9  # about, for each of them in a design; the second where end states are priced
+_FOR_OPTIMA, _FOR_MPC, _FOR_RUNS = 0.12, 0.08, 0.016  # shares of the design's work
+_FOR_A_VIOLATION = 1e4  # points of the gap, for the whole of a constraint's scale in every run
+_NEAR = 0.5  # points of the gap
+_MORE_RUNS = 64  # at most, for each solved scenario that is asked for
+
+
+class Rank(NamedTuple):
+    """How a policy did.
+
+    Attributes:
+        failed: The share of runs that did not finish.
+        violation: The mean of each run's worst, in its constraint's scale.
+        excess: The gap in percent, less what MPC with the same estimator loses.
+    """
+
+    failed: float
+    violation: float
+    excess: float
+
+    @property
+    def is_sound(self) -> bool:
+        return not (self.failed or self.violation)
+
+    def beats(self, other: "Rank") -> bool:
+        """Fewer failures win, then kept constraints, then the gap. Between two that both break
+        constraints, a slightly smaller violation is not worth any gap."""
+        own, theirs = (
+            (each.failed, each.violation > 0, each.excess + _FOR_A_VIOLATION * each.violation)
+            for each in (self, other)
+        )
+        return own < theirs
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A policy's runs on the solved scenarios, and the `depths` of its violations on the others.
+
+    A depth is infinite where a run failed.
+    """
+
+    performance: Performance
+    depths: Array
+
+
+class Validation:
+    """A few solved scenarios give the gap, and many more show failures and violations.
+
+    Attributes:
+        plant: The one that the policy runs on. The trainer's is the one that MPC solves.
+        attainable: The gap in percent that the sensors allow, if that has been looked into.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        trainer: Trainer,
+        solver: OCPSolver,
+        settings: EvaluationSettings,
+        budget: Budget,
+    ) -> None:
+        self.plant, self._trainer, self._solver = plant, trainer, solver
+        self._settings, self._budget, self._workers = settings, budget, trainer.workers
+        self.tolerance = settings.tolerance
+        self.attainable: float | None = None
+        self._mpc: Performance | None = None
+        self._others: list[Scenario] = []
+        self._lost = np.zeros(0, bool)
+        self._sizes: Mapping[str, float] = {}
+        self.reference: Reference
+
+    def solve(self, wanted: int | None, times: int, dataset: Dataset, policy: Policy) -> None:
+        """So many `times` the scenarios that are `wanted`. Trials from before no longer count."""
+        plant, seed, budget = self.plant, self._trainer.seed, self._budget
+        share = _FOR_OPTIMA * budget.design_seconds
+        solves = _SOLVES[plant.horizon.kind == "infinite"]
+        count = times * (wanted or SCENARIOS)
+        solved = (
+            count if wanted else budget.count("validation scenarios", count, _FEWEST, share, solves)
+        )
+        self.reference = solve_reference(
+            plant,
+            self._solver,
+            draw_scenarios(plant, solved, "sobol", seed, "validation"),
+            training=(),
+            starts=self._settings.starts,
+            workers=self._workers,
+            known=list(dataset.optima.values()),
+            policy=policy,
+        )
+        self._mpc = None  # its scenarios may be gone, but what it has shown stays
+        if not self._others and plant.horizon.steps > 1:
+            samples = dataset.samples[:: 1 + len(dataset.samples) // 256]
+            z = policy.law.features.estimate(samples.windows)
+            self._sizes = constraint_sizes(self._trainer.plant, z, samples.u)
+            self._others = self._more_scenarios(policy, _MORE_RUNS * count)
+            self._lost = np.zeros(len(self._others), bool)
+
+    def tried(self, policy: Policy) -> Trial:
+        """An optimum that it beats is solved again."""
+        found = evaluate(policy, self.reference, self._workers)
+        [found] = with_better_optima([found], self.tolerance, self._workers)
+        self.reference, depths = found.reference, self._depths(policy)
+        open_ones = np.where(self._lost, 0, depths)
+        self._lost |= hopeless(self.plant, self._solver, self._others, open_ones, self._workers)
+        return Trial(found, depths)
+
+    def compare_with_mpc(self, policy: Policy, trial: Trial) -> None:
+        """Find out what the sensors allow, on as many of the scenarios as the time does."""
+        plant, budget, wanted = self.plant, self._budget, self._settings.mpc
+        each = seconds_for_a_run(plant, budget.solve_seconds)
+        count = len(self.reference.scenarios)
+        if not wanted:
+            count = min(count, int(_FOR_MPC * budget.design_seconds / each))
+        if wanted is False or not count:
+            decided("attainable gap", "unknown", f"a run of MPC takes about {each:.2g} s")
+            return
+        mpc = MPC(self._trainer.plant, self._solver, policy, self._settings.starts)
+        with metered():  # its own count depends on which runs share a process
+            found = evaluate(mpc, self.reference.first(count), self._workers)
+        count_work(count * each)
+        if all(run.finished for run in found.runs):
+            self._mpc = found
+            self.adjust_attainable(trial)
+            reason = f"MPC with the same estimator loses that in {count} scenarios"
+            decided("attainable gap", f"{found.loss_percent:.3g} %", reason)
+
+    def current(self, trial: Trial) -> Performance:
+        """Against the best optima now known."""
+        return replace(trial.performance, reference=self.reference)
+
+    def adjust_attainable(self, best: Trial) -> None:
+        """MPC has run only the first scenarios. A policy that comes near it there shows how much
+        harder or easier all of them are."""
+        if self._mpc:
+            few = self.reference.first(count := len(self._mpc.runs))
+            both = best.performance, self._mpc
+            own, mpc = (Performance(few, each.runs[:count]).loss_percent for each in both)
+            is_near = abs(own - mpc) < max(abs(mpc), _NEAR)
+            self.attainable = max(
+                0, self.current(best).loss_percent - own + mpc if is_near else mpc
+            )
+
+    def rank(self, trial: Trial) -> Rank:
+        found, others = self.current(trial), np.sort(trial.depths[~self._lost])
+        others = others[: len(others) - math.ceil(ON_THE_EDGE * self._lost.sum())]
+        own = [self._depth(run.violations) if run.finished else np.inf for run in found.runs]
+        depths = np.append(own, others)
+        failed, loss = np.isinf(depths), found.loss_percent
+        excess = loss - (self.attainable or 0) if math.isfinite(loss) else math.inf
+        return Rank(float(failed.mean()), float(depths[~failed].sum() / len(depths)), excess)
+
+    def off_branch(self, trial: Trial) -> float:
+        """The share of the loss that is in runs which take another path than their optima."""
+        found, plant = self.current(trial), self.plant
+        optima = self.reference.trajectories
+        spread = np.ptp(np.vstack([each.x for each in optima]), axis=0) / 2
+        pairs = zip(found.runs, optima, strict=True)
+        other = [paths_differ(plant, spread + (spread == 0), r.trajectory, o) for r, o in pairs]
+        losses = ((found.costs - found.optimal_costs) / found.typical_cost).clip(0, 1)
+        losses += [min(self._depth(each.violations), 1) for each in found.runs]
+        return float(losses[other].sum() / (losses.sum() or 1))
+
+    def _more_scenarios(self, policy: Policy, most: int) -> list[Scenario]:
+        plant = self.plant
+        if not (may_compile(policy) and (loop := recent_loop(plant, policy.law, self._workers))):
+            return []
+        each = loop.seconds(loop.totals(self.reference.scenarios)) / len(self.reference.scenarios)
+        count = int(min(most, _FOR_RUNS * self._budget.design_seconds / max(each, 1e-9)))
+        return draw_scenarios(plant, count, "random", self._trainer.seed, "validation runs")
+
+    def _depths(self, policy: Policy) -> Array:
+        if not (self._others and (loop := recent_loop(self.plant, policy.law, self._workers))):
+            return np.zeros(len(self._others))
+        totals, limits = loop.totals(self._others), limit_rows(self.plant)
+        count_work(loop.seconds(totals))
+        by_name = functools.partial(limits.by_name, undefined=np.zeros(len(limits.names)))
+        depths = [self._depth(by_name(each)) for each in totals["violations"]]
+        return np.where(totals["outcome"] == FINISHED, depths, np.inf)
+
+    def _depth(self, violations: Mapping[str, float]) -> float:
+        broken = {n: each for n, each in violations.items() if each > self.tolerance}
+        return max((each / self._sizes.get(n, 1.0) for n, each in broken.items()), default=0.0)

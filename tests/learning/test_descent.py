@@ -1,0 +1,56 @@
+"""Descending the closed-loop cost."""
+
+import numpy as np
+import pytest
+
+import dcvframe as dcv
+from dcvframe.execution.workers import Workers
+from dcvframe.learning.feasibility import hopeless
+from dcvframe.report.verdict import notes
+from support import QUICK, integrator_plant, linear_quadratic, scenario_from, setup
+
+
+def test_it_mends_a_badly_fitted_policy_and_its_baseline_with_no_further_solve():
+    poor = ["model.epochs=1", "refinement.tuning=true", "refinement.target_gap=0.5"]
+    metrics = dcv.run(linear_quadratic(), [*QUICK, *poor]).metrics
+    validation = metrics["validation"]
+    assert min(validation["score_by_round"].values()) > 2 * validation["score"]
+    assert validation["tuning_steps"] > 0
+    assert metrics["policy"]["gap_percent"] < 1
+    assert 0 <= metrics["test"]["simulation_error_percent"] < 1e-6
+    apart = metrics | {"test": metrics["test"] | {"simulation_error_percent": 2.0}}
+    assert ["differs by 2.00 %" in " ".join(notes(m)) for m in (metrics, apart)] == [False, True]
+    assert metrics["baseline"]["gap_percent"] == pytest.approx(metrics["policy"]["gap_percent"])
+
+
+def test_a_terminal_limit_that_no_filter_guards_is_kept_and_is_ranked_alike_in_any_unit():
+    """The least effort to end above 1 is (1 − x)², at a constant input."""
+
+    def designed(unit, *more):
+        plant = integrator_plant(
+            states=[dcv.State("x", initial=(-0.5, 0.5))],
+            horizon=dcv.Horizon("fixed", steps=5, dt=0.2),
+            running_cost=lambda v: v.u**2,
+            terminal_constraints=lambda v: {"far": unit * v.x >= unit},
+        )
+        more += "model.epochs=5", "refinement.target_gap=1", "evaluation.scenarios=64"
+        return dcv.run(plant, [*QUICK, *more, "baseline=none"]).metrics
+
+    small, large = designed(2**-7), designed(2**7, "refinement.tuning=true")
+    first = [each["validation"]["moves"][0]["scaled_violation"] for each in (small, large)]
+    assert first[0] > 0
+    assert first[0] == pytest.approx(first[1], rel=1e-2)
+    assert large["policy"]["worst_violation"] == 0
+    assert 0 < large["policy"]["gap_percent"] < 1
+
+
+def test_starts_that_no_input_can_save_are_found_by_their_depth():
+    """In one second the state falls by at most 2, so a start above 3 ends above 1."""
+    plant = integrator_plant(
+        horizon=dcv.Horizon("fixed", steps=4, dt=0.25),
+        terminal_constraints=lambda v: {"low": v.x <= 1},
+    )
+    starts = np.random.default_rng(0).uniform(0, 4, 40)
+    scenarios, depths = [scenario_from(plant, x) for x in starts], (starts - 1).clip(0)
+    found = hopeless(plant, setup().ocp_solver, scenarios, depths, Workers())
+    np.testing.assert_array_equal(found, starts > 3)

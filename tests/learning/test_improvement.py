@@ -1,0 +1,113 @@
+"""The loop of moves: what it keeps, when it ends, and what it says of that."""
+
+import re
+
+import numpy as np
+import pytest
+
+import dcvframe as dcv
+from dcvframe.execution.budget import Budget
+from dcvframe.learning.moves import MoreSolves
+from dcvframe.report.verdict import notes, verdict
+from support import QUICK, ROOT, integrator_plant, linear_quadratic, riccati
+
+
+def test_more_solves_mend_a_policy_from_too_little_data():
+    thin = ["dataset.scenarios=2", "dataset.perturbations=0", "model.epochs=6", "dataset.tail=0.5"]
+    result = dcv.run(
+        linear_quadratic(), [*QUICK, *thin, "refinement.rounds=3", "refinement.target_gap=0.05"]
+    )
+    validation, samples = result.metrics["validation"], result.dataset.samples
+    assert validation["score_by_round"]["0"] > 0.05 >= validation["score"]
+    assert result.metrics["policy"]["gap_percent"] < 0.1
+    assert any(each.optimal_from for each in result.dataset.recordings)
+    assert max(len(each.u) for each in result.dataset.recordings if not each.optimal_from) == 30
+    np.testing.assert_allclose(samples.u, -samples.windows @ riccati()[1].T, atol=0.02)
+
+
+@pytest.mark.parametrize("estimator", ["auto", "none"])
+def test_no_rounds_are_spent_on_a_gap_that_no_controller_can_close(estimator):
+    plant = integrator_plant(
+        disturbances=[dcv.Disturbance("d", values=(-1, 1), varying=True)],
+        horizon=dcv.Horizon("infinite", steps=12, dt=0.5),
+        ode=lambda v: {"x": v.u + v.d},
+    )
+    more = "refinement.rounds=10", "evaluation.mpc=true", "model.epochs=10", "baseline=none"
+    metrics = dcv.run(plant, [*QUICK, *more, f"estimator={estimator}"]).metrics
+    validation, lines = metrics["validation"], verdict(metrics)
+    assert metrics["mpc"]["gap_percent"] > 10
+    if estimator == "auto":
+        assert (validation["reached"], validation["rounds"]) == (True, 0)
+        assert lines[0].startswith("USE WITH CARE")
+        assert "where MPC with the same estimator loses" in " ".join(lines)
+    else:
+        assert not validation["reached"]
+        assert validation["rounds"] < 10
+        [missed] = (line for line in lines if "was missed" in line)
+        assert "cannot measure" in missed
+
+
+POOR = "model.epochs=1", "refinement.rounds=3", "refinement.target_gap=0", "evaluation.stress=true"
+
+
+def test_ctrl_c_ends_with_the_best_policy_so_far_and_its_test(monkeypatch, tmp_path):
+    make, on_disk = MoreSolves.make, []
+
+    def interrupted(move):
+        on_disk.append(dcv.load_policy(tmp_path / "out/policy").step([0.5]).u)
+        if len(on_disk) == 2:
+            raise KeyboardInterrupt
+        return make(move)
+
+    monkeypatch.setattr(MoreSolves, "make", interrupted)
+    result = dcv.run(integrator_plant(), [*QUICK, *POOR, "hydra.run.dir=out"])
+    metrics = result.metrics
+    assert [each["kept"] for each in metrics["validation"]["moves"]] == [True, True]
+    assert on_disk[0] != on_disk[1]
+    assert dcv.load_policy(result.folder / "policy").step([0.5]).u == on_disk[1]
+    assert (metrics["interrupted"], metrics["stress"], result.baseline) == (True, None, None)
+    assert metrics["test"]["solved"] == 6
+    assert "since it was interrupted" in " ".join(verdict(metrics))
+    assert "the validation gap is" in (result.folder / "progress.log").read_text()
+
+
+def test_one_seed_gives_one_design_and_one_count_of_work_from_any_workers_or_the_cache():
+    first, *others = (
+        dcv.run(integrator_plant(), [*QUICK, *POOR[:3], "baseline=none", *each]).metrics
+        for each in (["cache=false"], ["workers=2"], [])
+    )
+    assert len(first["validation"]["moves"]) > 1
+    assert all(each["validation"] == first["validation"] for each in others)
+
+
+def test_every_automatic_decision_is_on_its_page():
+    source = "".join(
+        f.read_text() for d in ("dcvframe", "plugins") for f in (ROOT / d).rglob("*.py")
+    )
+    topics = set(re.findall(r'(?:decided|budget\.count|best\("\w+",)[( ]\s*"([^"]+)"', source))
+    listed = set(re.findall(r"^\| `(.+?)`", (ROOT / "docs/decisions.md").read_text(), re.MULTILINE))
+    assert topics == listed
+
+
+def test_a_budget_fits_counts_to_the_time_left():
+    budget = Budget(10)
+    budget.solve_seconds = 2
+    assert budget.count("scenarios", 100, 8, 60, 3) == 10
+    assert budget.count("others", 100, 8, 1, 3) == 8
+    assert budget.allows("a round", "design", solves=100)
+    assert not budget.allows("MPC", "test", solves=300)
+    assert budget.cuts == ["90 scenarios", "92 others", "MPC"]
+    assert Budget().allows("anything", "test", seconds=1e9)
+
+
+def test_a_run_without_time_still_ends_with_a_tested_policy_and_says_what_it_left_out():
+    more = (
+        "budget=1e-6",
+        "evaluation.scenarios=64",
+        "dataset.scenarios=null",
+        "refinement.tuning=true",
+    )
+    metrics = dcv.run(integrator_plant(), [*QUICK, *POOR, *more]).metrics
+    assert (metrics["dataset"]["solved"], metrics["test"]["solved"]) == (12, 8)
+    assert np.isfinite(metrics["policy"]["gap_percent"])
+    assert "training scenarios, more solves, tuning, the baseline" in " ".join(notes(metrics))
