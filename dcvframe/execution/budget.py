@@ -22,6 +22,7 @@ class Budget:
         meter: The work so far.
         solve_seconds: The work of one solve, which is the one measure of a problem's size.
         cuts: What was left out or made smaller for the sake of `minutes`.
+        extension: A factor on the least default work of a design.
         interrupted: Whether the user has asked for an end, after which nothing is optional.
     """
 
@@ -29,7 +30,7 @@ class Budget:
         self.minutes, self._started = minutes, time.monotonic()
         self.meter, self.solve_seconds = Meter(), 0.0
         self.cuts: list[str] = []
-        self.interrupted = False
+        self.interrupted, self.extension = False, 1.0
 
     @property
     def seconds(self) -> float:
@@ -40,7 +41,9 @@ class Budget:
         """For all up to the last improvement of the policy."""
         if self.minutes:
             return _ENDS["design"] * self.seconds
-        return min(max(_LEAST, _FOR_A_SECOND * math.sqrt(self.solve_seconds)), _MOST)
+        return min(
+            max(self.extension * _LEAST, _FOR_A_SECOND * math.sqrt(self.solve_seconds)), _MOST
+        )
 
     @property
     def pace(self) -> float:

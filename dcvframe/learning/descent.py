@@ -17,10 +17,10 @@ from ..execution.digest import digest
 from ..execution.journal import Journal, open_journal
 from ..execution.work import count_work, metered
 from ..loop.batch import ClosedLoop, objectives
-from ..loop.runs import compiled_loop
+from ..loop.runs import compiled_loop, run_all
 from ..loop.step import Objective, Penalty
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario, draw_scenarios, random_stream, stretch
+from ..plant.scenarios import Scenario, draw_scenarios, random_stream, remainder, stretch
 from ..plant.step import symbols
 from ..policy.dcv import Weights
 from ..policy.finders import Explicit
@@ -41,6 +41,7 @@ _TOLERANCE = 1e-2  # of the integrator's estimate, which is far above its true e
 _POOL, _MOST_NUMBERS = 8192, 2e7  # the scenarios that batches are drawn from, and their size
 _STEP_SIZES = 8e-3 / 2.0 ** np.arange(12)
 _STEP_TO_PROBE = 48  # a step's size over that of the random change that tests it
+_REAL_RUNS, _RESTARTS = 64, 12
 _RECORDING, _FOR_AN_ITERATION = 9, 1.5e-3  # times the work of a plain run, and seconds
 _RESULT, _STATE = 0, 1  # keys in the journal, where the model's keys are names
 
@@ -66,11 +67,12 @@ class Stage:
 class Descent:
     """For laws like `law`, on the `plant` whose optima the `samples` hold and typically `cost`.
 
-    The plant's limits hold the filter's `back_off`. An infinite horizon is run for a share `tail`
-    longer than the law learns from.
+    It is the `real` one with its state measured, and its limits hold the filter's `back_off`. An
+    infinite horizon is run for a share `tail` longer than the law learns from.
     """
 
     plant: Plant
+    real: Plant
     law: Law
     samples: Samples
     cost: float
@@ -114,7 +116,7 @@ class Descent:
                         log(*point)
                 else:
                     journal.write(
-                        _RESULT, self._run(loop, *start[:2], stage, trainer, journal, log)
+                        _RESULT, self._run(loop, policy, *start[:2], stage, trainer, journal, log)
                     )
                 self._done[name] = journal.entries[_RESULT][0]
             count_work(stage.iterations * self.seconds(policy, trainer))
@@ -135,7 +137,10 @@ class Descent:
         return int(np.clip(_FOR_A_BATCH / max(each, 1e-9), *_BATCHES)), each
 
     def _scenarios(self, count: int, seed: int, purpose: str) -> list[Scenario]:
-        plant, drawn = self.plant, draw_scenarios(self.plant, count, "random", seed, purpose)
+        return self._with_tails(draw_scenarios(self.plant, count, "random", seed, purpose))
+
+    def _with_tails(self, drawn: list[Scenario]) -> list[Scenario]:
+        plant = self.plant
         if plant.horizon.kind != "infinite":
             return drawn
         return [stretch(plant, each, 0, round((1 + self.tail) * each.steps)) for each in drawn]
@@ -153,6 +158,7 @@ class Descent:
     def _run(
         self,
         loop: ClosedLoop,
+        policy: Policy,
         start: Weights,
         first_prices: Array | None,
         stage: Stage,
@@ -163,7 +169,8 @@ class Descent:
         """The model's weights with the last prices, and what it logged."""
         purpose = f"descent for {stage.iterations}"
         size, _ = self._batch(loop, trainer.seed)
-        scenarios, lost = self._feasible(loop, size * stage.iterations, trainer, purpose)
+        later = self._restarts(policy, trainer, purpose) if stage.caution else []
+        scenarios, lost = self._feasible(loop, size * stage.iterations, later, trainer, purpose)
         held_out, pool = scenarios[:_HELD_OUT], scenarios[_HELD_OUT:] or scenarios
         # The filter mends a small violation cheaply, unless it keeps a back-off or upsets the end.
         penalty, typical = self._rows
@@ -210,18 +217,35 @@ class Descent:
         )
         return (trainer.model.tune(task), prices.factors), points
 
+    def _restarts(self, policy: Policy, trainer: Trainer, purpose: str) -> list[Scenario]:
+        """From states of the real loop, which the estimator and the filter lead to other places.
+
+        A longer window would need its past too.
+        """
+        plant, real, found = self.plant, self.real, []
+        if not self.back_off or self.law.features.window.past_inputs:
+            return []
+        drawn = draw_scenarios(real, _REAL_RUNS, "sobol", trainer.seed, purpose)
+        for each, run in zip(drawn, run_all(real, policy, drawn, trainer.workers), strict=True):
+            for step in np.linspace(0, run.trajectory.steps / 2, 1 + _RESTARTS, dtype=int)[1:]:
+                d = stretch(plant, each, 0, plant.horizon.steps).d
+                exact = Scenario(each.x0, d, np.zeros((len(d), len(plant.measurements))))
+                found.append(remainder(plant, exact, step, run.trajectory.x[step]))
+        return self._with_tails(found)
+
     def _feasible(
-        self, loop: ClosedLoop, runs: int, trainer: Trainer, purpose: str
+        self, loop: ClosedLoop, runs: int, later: list[Scenario], trainer: Trainer, purpose: str
     ) -> tuple[list[Scenario], float]:
         """New scenarios without those that no input can save, and the share of the latter."""
         plant = self.plant
         numbers = plant.horizon.steps * (len(plant.disturbances) + len(plant.measurements))
         count = min(runs // _REUSE, _POOL, int(_MOST_NUMBERS / numbers))
         scenarios = self._scenarios(_HELD_OUT + max(count, _HELD_OUT), trainer.seed, purpose)
+        scenarios = [*scenarios[: len(later) or None], *later]
         if not self._rows[0].count:
             return scenarios, 0.0
         depths = loop.totals(scenarios)["highest"].max(axis=1)
-        posed = [stretch(plant, each, 0, plant.horizon.steps) for each in scenarios]
+        posed = [stretch(plant, e, 0, min(e.steps, plant.horizon.steps)) for e in scenarios]
         lost = hopeless(plant, self.solver, posed, depths, trainer.workers)
         kept = [each for each, out in zip(scenarios, lost, strict=True) if not out]
         return kept or scenarios, float(lost.mean())

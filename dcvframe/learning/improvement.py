@@ -63,6 +63,7 @@ class Improvement:
         if at.settings.tuning and (cost := at.trial.performance.typical_cost) > 0:
             at.descent = Descent(
                 plant=at.trainer.plant,
+                real=at.validation.plant,
                 law=at.best.policy.law,
                 samples=at.dataset.samples,
                 cost=cost,

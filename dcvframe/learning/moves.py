@@ -21,8 +21,10 @@ from .validation import SCENARIOS, Rank, Trial, Validation
 from .weak_spots import weak_spots
 
 _TRIED, _SPOTS = 8, 3  # runs for each one that is solved, and solves in that one
+_FEWEST_RUNS = 4
 _MORE = 4  # times the scenarios, for a law with several branches
 _OFF_BRANCH = 0.3  # of the loss; if that much is on other branches, the law may get more heads
+_FOR_JUMPS = 1.7  # times the design's usual work, since only solves can place them
 _FOR_SOLVES = 0.15  # of the design's work, in one move
 _ITERATIONS, _GROWTH, _FEWEST = 400, 3, 50  # of the first descent; of each later one; of any
 _FAR = 10  # times the target
@@ -178,7 +180,8 @@ class MoreSolves(Move):
     def _count(self) -> int:
         at = self._at
         wanted = (at.rounds + 1) * (at.settings.scenarios or SCENARIOS) * _MORE**self._heads
-        return max(1, min(wanted, int(_FOR_SOLVES * at.budget.design_seconds / self._for_a_run)))
+        seconds = min(_FOR_SOLVES * at.budget.design_seconds, at.left - at.fitting)
+        return max(min(wanted, _FEWEST_RUNS), min(wanted, int(seconds / self._for_a_run)))
 
     def _solve(self) -> int:
         at, count = self._at, self._count
@@ -223,6 +226,7 @@ class MoreHeads(MoreSolves):
         count = self._solve() if at.rounds < at.settings.rounds else 0
         at.validate_anew(_MORE)  # a few starts decide the gap of such a law
         count_work(_COMPILING)
+        at.budget.extension = _FOR_JUMPS
         with measured() as meter:
             candidate = at.best.fitted(Fit(at.dataset, heads=True), at.trainer)
         at.fitting = meter.seconds

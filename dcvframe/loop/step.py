@@ -73,6 +73,8 @@ class LoopStep:
         self._plant, self._law, self._penalty = plant, law, penalty
         self._integrator, self._limits = Integrator(plant, tolerance), limit_rows(plant)
         self._late = law.sensor_window.delay + np.array([m.delay for m in plant.measurements])
+        # In a descent, a shorter scenario is the rest of a fixed horizon.
+        self._joins_late = bool(penalty) and plant.horizon.kind == "fixed"
         self._every = [each.every for each in plant.measurements]
 
     def tape(self, policy: Tape) -> Tape:
@@ -103,6 +105,8 @@ class LoopStep:
     def _advance(self, memory: Record, given: Array) -> None:
         plant, x = self._plant, memory["x"]
         n_d, n_y = len(plant.disturbances), len(plant.measurements)
+        if self._joins_late and memory["done"] == 0 and memory["length"] < plant.horizon.steps:
+            memory["window"][-1], memory["started"] = plant.horizon.steps - memory["length"] - 1, 1
         d, y = given[:n_d], self._readings(memory, given[:n_d], given[n_d : n_d + n_y])
         told = np.concatenate([given[n_d + n_y :], [np.nan]])
         no_root = np.full(len(plant.inputs), np.nan)
