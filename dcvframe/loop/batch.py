@@ -22,7 +22,7 @@ from ..policy.dcv import Weights
 from ..policy.law import Law
 from ..tape.tracing import packed, unpacked
 from .accurate import with_offset
-from .step import FAILED, ROW, RUNNING, START, TOTALS, LoopStep, Objective, Penalty
+from .step import FINISHED, ROW, RUNNING, START, TOTALS, LoopStep, Objective, Penalty
 
 ACCURATE = 1e-10
 # Runs in one call. These are fixed, so that sums do not depend on the number of threads.
@@ -124,7 +124,7 @@ class ClosedLoop:
     def _compiled(self, kind: type[CCode]) -> tuple[Any, Record]:
         tape, records = self.tape, kind is GradientCode
         advance = tape.routines[tape.entries["advance"]]
-        numbers = {"GRADIENT": records, "RUNNING": RUNNING, "FAILED": FAILED}
+        numbers = {"GRADIENT": records, "RUNNING": RUNNING, "FINISHED": FINISHED}
         numbers["N_WEIGHTS"] = tape.n_weights
         for name, fields in {"START": START, "ROW": ROW, "TOTALS": TOTALS}.items():
             numbers[f"N_{name}"] = self._layout(fields).itemsize // 8
@@ -191,8 +191,8 @@ def _in_threads(
 
 
 def objectives(totals: Record) -> Array:
-    """Each run's cost with its penalties; infinite for one whose state ran away."""
-    finite = (totals["outcome"] != FAILED) & np.isfinite(totals["objective"])
+    """Each run's cost with its penalties; infinite for one that ran away or never stopped."""
+    finite = (totals["outcome"] == FINISHED) & np.isfinite(totals["objective"])
     return np.where(finite, totals["objective"], np.inf)
 
 

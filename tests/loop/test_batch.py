@@ -257,7 +257,7 @@ def test_a_run_that_escapes_or_never_stops_is_not_finished():
         )
         [run] = run_all(plant, policy, scenarios, Workers())
         assert run.cost == np.inf
-        assert costs(ClosedLoop(plant, policy.law), {}, scenarios) == np.inf or plant is endless
+        assert costs(ClosedLoop(plant, policy.law), {}, scenarios) == np.inf
 
 
 @pytest.mark.parametrize("force", [0.1, 0.5])

@@ -32,7 +32,7 @@ int run_each(block *b, const memory *blank, int count, const real *start, const 
             if (rows) memcpy(rows, (char *)&b->s + offsetof(memory, x), N_ROW * sizeof(real));
         }
 #if GRADIENT
-        if (b->s.outcome != FAILED && isfinite(b->s.objective) && !t->overflowed) {
+        if (b->s.outcome == FINISHED && isfinite(b->s.objective) && !t->overflowed) {
             real squares = 0, share;
             t->adjoint[&b->s.objective - b->c] = 1;
             sweep_back(t);
