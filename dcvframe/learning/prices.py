@@ -16,7 +16,7 @@ class _Aim(NamedTuple):
 
     Attributes:
         allowed: The row's highest value in a run, beyond which the run counts as broken.
-        shares: Of the runs that may be broken.
+        shares: Of the runs that may be broken, among those that get above `near`.
         widths: Of the penalty's softplus.
         dearest: Its highest price, over the usual one.
     """
@@ -25,9 +25,10 @@ class _Aim(NamedTuple):
     shares: tuple[float, float]
     widths: tuple[float, float]
     dearest: float
+    near: float = -math.inf
 
 
-_GUARDED = _Aim(3e-3, (0.5, 0.25), (5e-3, 1e-3), 4)  # the safety filter mends a small violation
+_GUARDED = _Aim(3e-3, (0.5, 0.25), (5e-3, 1e-3), 4, -0.03)  # the filter mends a small violation
 _ALONE = _Aim(-4e-4, (0.1, 3e-3), (5e-3, 5e-4), 20)
 _CAUTIOUS, _MOST_CAUTION = 3, 3  # the factor by which the last share falls, and how often
 _ROOM, _MOST_ROOM = 12, 0.05  # times a filter's typical back-off, and in scales
@@ -66,6 +67,7 @@ class Prices:
         aims = [_GUARDED if each and trusted else _ALONE for each in running]
         self._allowed = np.array([each.allowed for each in aims])
         self._allowed[running] -= np.clip(_MOST_ROOM, back_off, _ROOM * back_off) - back_off
+        self._near = np.array([each.near for each in aims])
         self._dearest = np.array([each.dearest for each in aims])
         self._shares = np.reshape([each.shares for each in aims], (-1, 2)).T
         self._shares[1] /= _CAUTIOUS ** min(caution, _MOST_CAUTION)
@@ -83,7 +85,9 @@ class Prices:
 
     def adapt(self, totals: Record, done: float) -> None:
         broken = (totals["highest"][:, :-1] > self._allowed).sum(axis=0)
-        expected = len(totals) * _between(self._shares, done)
+        expected = (totals["highest"][:, :-1] >= self._near).sum(axis=0) * _between(
+            self._shares, done
+        )
         surplus = np.minimum((broken - expected) / np.maximum(expected, 1), 2)
         self.factors = (self.factors * np.exp(_ADAPTATION * surplus)).clip(_CHEAPEST, self._dearest)
         norms = totals["steepness"][np.isfinite(totals["steepness"])]
