@@ -107,12 +107,10 @@ class Improvement:
             move.gain *= not candidate.fit.heads
             at.boldness /= _SETBACK**2
         at.caution += bool(candidate.has_descended and after.violation)
-        is_new_kind = candidate.fit.heads != at.latest.fit.heads
-        if (
-            after.beats(before)
-            or after.excess < before.excess
-            or (is_new_kind and candidate.fit.heads)
-        ):
+        is_new_kind = candidate.fit.heads and not at.latest.fit.heads
+        if is_new_kind and not after.beats(before) and after.excess > _SETBACK * before.excess:
+            at.heads_failed = True
+        elif after.beats(before) or after.excess < before.excess or is_new_kind:
             at.latest = candidate
             if is_new_kind:
                 for each in self._moves:

@@ -56,6 +56,7 @@ class Standing:
         fitting: The counted seconds of the last training, and `checking` of the last validation.
         caution: How many descents have ended with a broken constraint.
         boldness: Of the next descent; it falls after one that did harm.
+        heads_failed: Whether they did harm, so that runs off their path are merely poor ones.
         rounds: How often more has been solved.
     """
 
@@ -74,6 +75,7 @@ class Standing:
     caution: int = 0
     boldness: float = 1.0
     rounds: int = 0
+    heads_failed: bool = False
 
     @property
     def rank(self) -> Rank:
@@ -82,7 +84,8 @@ class Standing:
 
     @property
     def off_branch(self) -> float:
-        return self.validation.off_branch(self.trial) if self.trial and self.dataset.optima else 0
+        may_jump = self.dataset.optima and not self.heads_failed
+        return self.validation.off_branch(self.trial) if self.trial and may_jump else 0
 
     @property
     def left(self) -> float:
