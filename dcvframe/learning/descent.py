@@ -227,9 +227,9 @@ class Descent:
             return []
         drawn = draw_scenarios(real, _REAL_RUNS, "sobol", trainer.seed, purpose)
         for each, run in zip(drawn, run_all(real, policy, drawn, trainer.workers), strict=True):
+            d = stretch(plant, each, 0, plant.horizon.steps).d
+            exact = Scenario(each.x0, d, np.zeros((len(d), len(plant.measurements))))
             for step in np.linspace(0, run.trajectory.steps / 2, 1 + _RESTARTS, dtype=int)[1:]:
-                d = stretch(plant, each, 0, plant.horizon.steps).d
-                exact = Scenario(each.x0, d, np.zeros((len(d), len(plant.measurements))))
                 found.append(remainder(plant, exact, step, run.trajectory.x[step]))
         return self._with_tails(found)
 

@@ -94,6 +94,7 @@ class Improvement:
         at = self._at
         trial = at.tried(candidate)
         before, after = at.rank, at.validation.rank(trial)
+        is_better = after.beats(before)
         is_setback = move is self._descending and after.excess > _SETBACK * max(before.excess, 0.1)
         # A few runs decide a violation or a jump, so one try says less there.
         is_noisy = (
@@ -108,17 +109,17 @@ class Improvement:
             at.boldness /= _SETBACK**2
         at.caution += bool(candidate.has_descended and after.violation)
         is_new_kind = candidate.fit.heads and not at.latest.fit.heads
-        if is_new_kind and not after.beats(before) and after.excess > _SETBACK * before.excess:
+        if is_new_kind and not is_better and after.excess > _SETBACK * before.excess:
             at.heads_failed = True
-        elif after.beats(before) or after.excess < before.excess or is_new_kind:
+        elif is_better or after.excess < before.excess or is_new_kind:
             at.latest = candidate
             if is_new_kind:
                 for each in self._moves:
                     each.start_over()
-        if after.beats(before):
+        if is_better:
             at.best, at.trial = candidate, trial
             at.validation.adjust_attainable(trial)
-        self._note(name, trial, candidate.policy, kept=after.beats(before))
+        self._note(name, trial, candidate.policy, kept=is_better)
 
     @property
     def _is_reached(self) -> bool:

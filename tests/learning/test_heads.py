@@ -44,6 +44,7 @@ def test_it_gives_a_good_policy(kind):
     result = dcv.run(integrator_plant(**KINDS[kind]), [*QUICK, *SMALL, *more])
     assert isinstance(result.policy.law.dcv, dcv.BranchDCV)
     assert result.metrics["validation"]["rounds"] == 1
+    assert result.metrics["dataset"]["solved"] >= 32
     assert -1e-3 < result.metrics["policy"]["gap_percent"] < 5
     assert result.metrics["policy"]["worst_violation"] < 1e-6
     assert (

@@ -198,3 +198,8 @@ def test_the_settings_that_a_user_gives_are_the_ones_used(optimizer, monkeypatch
 def test_levenberg_marquardt_is_refused_for_heads():
     with pytest.raises(dcv.DCVError, match=r"cannot train model\.branches=4"):
         setup("model.optimizer=lm", "model.branches=4")
+
+
+def test_levenberg_marquardt_is_refused_for_a_large_network():
+    with pytest.raises(dcv.DCVError, match="limit for lm is 10,000"):
+        setup("model.optimizer=lm", "model.hidden=[500,500]")
