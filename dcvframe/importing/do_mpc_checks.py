@@ -51,6 +51,10 @@ def move_weights(mpc: Any) -> Array:
     return np.asarray(weights.full().ravel())
 
 
+def _stacked(rows: Any) -> Any:
+    return ca.vertcat(*rows) if isinstance(rows, list) else ca.vertcat(rows)
+
+
 def _edited(mpc: Any) -> list[str]:
     """The parts of its program that differ from those which its description gives."""
     fresh = copy.copy(mpc)
@@ -62,11 +66,12 @@ def _edited(mpc: Any) -> list[str]:
     point = [rng.uniform(0.5, 1.5, each.shape) for each in (mpc._opt_x, mpc._opt_p)]
 
     def parts(each: Any) -> dict[str, Array]:
-        rows = ca.vertcat(*each._nlp_cons) if isinstance(each._nlp_cons, list) else each._nlp_cons
-        symbols = [each._opt_x.cat, each._opt_p.cat]
+        symbols, rows = [each._opt_x.cat, each._opt_p.cat], _stacked(each._nlp_cons)
         cost, rows = ca.Function("program", symbols, [each._nlp_obj, rows])(*point)
         found = {"nlp_obj": cost, "nlp_cons": rows}
         found |= {name: getattr(each, f"_{name}").cat for name in ("lb_opt_x", "ub_opt_x")}
+        for name in ("nlp_cons_lb", "nlp_cons_ub"):
+            found[name] = ca.evalf(_stacked(getattr(each, f"_{name}")))
         return {name: value.full() for name, value in found.items()}
 
     actual, described = parts(mpc), parts(fresh)

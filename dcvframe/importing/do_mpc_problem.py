@@ -3,7 +3,7 @@
 It reads the objects of do-mpc 5.1, and never imports that package.
 """
 
-import contextlib
+import itertools
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -26,9 +26,9 @@ from ..plant.variables import (
     State,
 )
 from .do_mpc_checks import check_controller, move_weights
+from .do_mpc_courses import Courses
 
 _HORIZONS = 3  # so that the last sample kept still looks about as far ahead as do-mpc does
-_SHIFTS = 64  # profiles that are cut from a time-varying parameter's course
 
 
 class DoMPCProblem:
@@ -62,7 +62,7 @@ class DoMPCProblem:
         arguments: dict[str, Any] = {
             "states": self._states(),
             "inputs": self._inputs(),
-            "disturbances": [*self._time_varying(), *self._parameters()],
+            "disturbances": self._disturbances(),
             "horizon": self._horizon,
             "next_state" if model.model_type == "discrete" else "ode": (
                 lambda v: model._rhs_fun(*self._columns(v), noise)
@@ -141,54 +141,33 @@ class DoMPCProblem:
             found.append(Input(name, move_cost=weights[rows], **own))  # type: ignore[arg-type]
         return found
 
-    def _time_varying(self) -> list[Disturbance]:
-        """Each follows `tvp_fun` from some step on, with a preview if that looks ahead."""
-        if not (places := self._places("tvp")):
-            return []
-        told = self._course(self._mpc.tvp_fun, self._model.n_tvp, places)
+    def _disturbances(self) -> list[Disturbance]:
+        mpc, functions, wanted = self._mpc, {}, {}
+        for kind in (each for each in ("tvp", "p") if self._places(each)):
+            own = [rows for name, rows in self._places(kind).items() if name not in self._given]
+            functions[f"{kind}_fun"] = getattr(mpc, f"{kind}_fun"), self._model[kind].size
+            wanted[f"{kind}_fun"] = list(itertools.chain(*own))
+        courses = Courses(functions, wanted, float(np.ravel(mpc.t0)[0]), self._horizon)
         found = []
-        for name, rows in places.items():
-            own = self._following(name, told[:, 0, rows])
-            looks_ahead = isinstance(own.values, Profiles) and np.ptp(told[..., rows], axis=1).any()
-            own = replace(own, preview=min(self._ahead, limits.WINDOW) * int(looks_ahead))
-            found.append(self._given.get(name, own))
+        for kind, declare in (("tvp", self._time_varying), ("p", self._parameter)):
+            told = courses.profiles(f"{kind}_fun") if wanted.get(f"{kind}_fun") else np.zeros(0)
+            places = self._places(kind).items()
+            found += [self._given.get(n) or declare(n, told[..., rows]) for n, rows in places]
         return found
 
-    def _parameters(self) -> list[Disturbance]:
-        """With a robust horizon they are unknown within their values, and otherwise the first."""
-        if not (places := self._places("p")):
-            return []
-        told, found = self._course(self._mpc.p_fun, self._model.n_p, places), []
-        for name, rows in places.items():
-            values = told[..., rows] if self._mpc.settings.n_robust else told[:, :1, rows]
-            own = Disturbance(
-                name, values=(values.min((0, 1)), values.max((0, 1))), size=_size(rows)
-            )
-            changes = values.shape[1] == 1 and np.ptp(values, axis=0).any()
-            found.append(
-                self._given.get(name) or (self._following(name, values[:, 0]) if changes else own)
-            )
-        return found
+    def _time_varying(self, name: str, told: Array) -> Disturbance:
+        """It follows `tvp_fun` from some step on, with a preview if that looks ahead."""
+        own = _following(name, told[:, :, 0])
+        looks_ahead = isinstance(own.values, Profiles) and np.ptp(told, axis=2).any()
+        return replace(own, preview=min(self._ahead, limits.WINDOW) * int(looks_ahead))
 
-    def _course(
-        self, function: Callable[[Array], Any], size: int, names: Mapping[str, Any]
-    ) -> Array:
-        """What the user's function gives in each step, for as long as it gives anything."""
-        found = [_numbers(function(np.zeros(1)))]
-        needed = 0 if names.keys() <= self._given.keys() else 2 * self._horizon.steps
-        with contextlib.suppress(LookupError):
-            for step in range(1, needed):
-                found.append(_numbers(function(np.array([step * self._horizon.dt]))))
-        return np.reshape(found, (len(found), -1, size))
-
-    def _following(self, name: str, course: Array) -> Disturbance:
-        size, steps = _size(course[0]), self._horizon.steps
-        if not np.ptp(course, axis=0).any():
-            return Disturbance(name, values=(course[0], course[0]), measured=True, size=size)
-        last = steps if self._horizon.kind == "infinite" else 0
-        starts = np.unique(np.linspace(0, min(last, len(course) - 1), _SHIFTS).round()).astype(int)
-        profiles = course[(starts[:, None] + np.arange(steps)).clip(max=len(course) - 1)]
-        return Disturbance(name, values=Profiles(profiles), measured=True, size=size)
+    def _parameter(self, name: str, told: Array) -> Disturbance:
+        """With a robust horizon it is unknown within its values, and otherwise the first."""
+        values = told if self._mpc.settings.n_robust else told[:, :, :1]
+        if values.shape[2] == 1 and np.ptp(values, axis=(0, 1)).any():
+            return _following(name, values[:, :, 0])
+        ends = values.min((0, 1, 2)), values.max((0, 1, 2))
+        return Disturbance(name, values=ends, size=_size(ends[0]))
 
     def _step_cost(self, model: Mapping[str, Any]) -> Callable[[Symbols], Expression]:
         """In continuous time, do-mpc takes `lterm`'s algebraic states from the interval's end."""
@@ -209,12 +188,15 @@ class DoMPCProblem:
     def _constraints(self, v: Symbols) -> dict[str, Any]:
         mpc, found = self._mpc, dict[str, Any]()
         values = mpc._nl_cons_fun(*self._columns(v), ca.DM.zeros(mpc.n_eps))
+        # do-mpc averages the costs over its scenario tree, but sums the slacks'.
+        scenarios = mpc.n_combinations**mpc.settings.n_robust
         slacks = {each["slack_name"]: each for each in mpc.slack_vars_list}
         for name in (each["expr_name"] for each in mpc.nl_cons_list[1:]):
             rows = list(mpc._nl_cons_ub.f[name])
             value, limit = values[rows], _numbers(mpc._nl_cons_ub)[rows]
             if name in slacks:
-                found[name] = SoftAtInstants(value <= limit, weight=slacks[name]["penalty"])
+                weight = scenarios * np.ravel(slacks[name]["penalty"])
+                found[name] = SoftAtInstants(value <= limit, weight=weight)
                 found[f"{name} at most"] = value <= limit + np.ravel(slacks[name]["ub"])
             else:
                 found[name] = value <= limit
@@ -227,6 +209,12 @@ class DoMPCProblem:
         for name, rows in self._places("x").items():
             found |= {f"{name} low": v[name] >= low[rows], f"{name} high": v[name] <= high[rows]}
         return found
+
+
+def _following(name: str, profiles: Array) -> Disturbance:
+    first = profiles[0, 0]
+    values: Any = Profiles(profiles) if np.ptp(profiles, axis=(0, 1)).any() else (first, first)
+    return Disturbance(name, values=values, measured=True, size=_size(first))
 
 
 def _numbers(struct: Any) -> Array:

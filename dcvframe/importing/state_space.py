@@ -1,5 +1,6 @@
 """A linear model's matrices as the arguments of a plant."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from ..base.errors import DCVError
 from ..plant import checks
 from ..plant.symbols import Expression, Symbols
 from ..plant.variables import Algebraic, Disturbance, Horizon, Input, Measurement, State
+from ..plant.vectors import entries
 
 
 def linear_model(
@@ -32,7 +34,13 @@ def linear_model(
     matrices = _checked(given, n_x, n_u)
     if dt and dt is not True and not math.isclose(dt, horizon.dt):
         raise DCVError(f"the system has dt={dt:g} and the horizon dt={horizon.dt:g}; use one.")
-    a, b, c, d = (ca.sparsify(ca.DM(each)) for each in matrices)
+    rows, columns = (_order(system, *each) for each in zip(("state", "input"), groups, strict=True))
+    a, b, c, d = (
+        ca.sparsify(ca.DM(each[first][:, second]))
+        for each, (first, second) in zip(
+            matrices, itertools.product((rows, slice(None)), (rows, columns)), strict=True
+        )
+    )
 
     def product(v: Symbols, of_states: ca.DM, of_inputs: ca.DM) -> Expression:
         x, u = (ca.vertcat(*(v[each.name] for each in group)) for group in groups)
@@ -49,7 +57,10 @@ def linear_model(
 
 def _parts(system: Any) -> tuple[Sequence[Any], Any]:
     """A, B, C and D; and the sampling time, which is true for a discrete system."""
-    system = system.to_ss() if hasattr(system, "to_ss") else system
+    try:
+        system = system.to_ss() if hasattr(system, "to_ss") else system
+    except NotImplementedError:  # python-control needs Slycot for a matrix of transfer functions
+        return _path_by_path(system.num, system.den), system.dt
     if all(hasattr(system, name) for name in "ABCD"):
         return [getattr(system, name) for name in "ABCD"], getattr(system, "dt", None)
     if isinstance(system, tuple | list) and len(system) in (4, 5):
@@ -60,16 +71,57 @@ def _parts(system: Any) -> tuple[Sequence[Any], Any]:
     )
 
 
+def _path_by_path(numerators: Any, denominators: Any) -> list[Array]:
+    """Each path has states of its own, in the order of the matrix's rows."""
+    from scipy import linalg, signal  # slow to import, and a running policy has no use for it
+
+    outputs, inputs = np.eye(len(numerators)), np.eye(len(numerators[0]))
+    blocks, b, c, d = [], [inputs[:0]], [outputs[:, :0]], np.zeros((len(outputs), len(inputs)))
+    for row, column in np.ndindex(d.shape):
+        above, below = numerators[row][column], denominators[row][column]
+        if len(above) > len(below):
+            raise DCVError(f"the path [{row}, {column}] has more zeros than poles; add a lag.")
+        if np.any(above):
+            own = signal.tf2ss(above, below)
+            d[row, column] = own[3].item()
+            if len(below) > 1:
+                blocks.append(own[0])
+                b.append(own[1] * inputs[column])
+                c.append(outputs[:, [row]] * own[2])
+    return [linalg.block_diag(*blocks), np.vstack(b), np.hstack(c), d]
+
+
+def _order(system: Any, kind: str, declared: Sequence[Any]) -> list[int]:
+    """Where the system has each declared variable: by python-control's names, or else in turn."""
+    names = [each.name for each in entries(declared)]
+    labels = list(getattr(system, f"{kind}_labels", None) or [])
+    unnamed = [f"{'x' if kind == 'state' else 'u'}[{place}]" for place in range(len(labels))]
+    if labels != unnamed and sorted(labels) == sorted(names):
+        return [labels.index(name) for name in names]
+    for place, name in enumerate(names):
+        if labels != unnamed and name in labels and labels[place] != name:
+            raise DCVError(
+                f"the system's {kind}s are {labels}, and the declared ones {names}, so '{name}' "
+                "has two places. Use all of the system's names, or its order."
+            )
+    return list(range(len(names)))
+
+
 def _checked(given: Sequence[Any], n_x: int, n_u: int) -> list[Array]:
     """A flat B is a column and a flat C a row, and D may be just 0."""
     try:
-        a, b, c, d = (np.array(m.toarray() if hasattr(m, "toarray") else m, float) for m in given)
+        dense = [np.array(m.toarray() if hasattr(m, "toarray") else m, complex) for m in given]
     except (TypeError, ValueError) as error:
         raise DCVError("A, B, C and D must be arrays of real numbers.") from error
+    for name in (name for name, each in zip("ABCD", dense, strict=True) if each.imag.any()):
+        raise DCVError(
+            f"{name} has complex entries; give a real form, as scipy.linalg.cdf2rdf makes of modes."
+        )
+    a, b, c, d = (each.real for each in dense)
     a, b, c = np.atleast_2d(a), b.reshape(-1, 1) if b.ndim < 2 else b, np.atleast_2d(c)
     if not d.any():
         d = np.zeros((len(c), n_u))
-    elif d.size == len(c) * n_u:
+    elif d.ndim < 2 and d.size == max(len(c), n_u) == len(c) * n_u:
         d = d.reshape(len(c), n_u)
     shapes = (n_x, n_x), (n_x, n_u), (len(c), n_x), (len(c), n_u)
     for name, matrix, shape in zip("ABCD", (a, b, c, d), shapes, strict=True):

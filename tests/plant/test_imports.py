@@ -55,6 +55,9 @@ def test_a_continuous_system_with_feedthrough_responds_as_in_scipy(kind):
         ((A, B.T, C, 0), {}, r"B has the shape \(1, 2\).*need \(2, 1\)"),
         ((A, B, C, 0, 0.1), {}, "dt=0.1 and the horizon dt=1"),
         ((A * np.nan, B, C, 0), {}, "A holds a NaN"),
+        ((A + 1j, B, C, 0), {}, "A has complex entries"),
+        ((A, B, np.eye(2), [[1, 2]]), {}, r"D has the shape \(1, 2\).*need \(2, 1\)"),
+        (control.ss(A, B, C, 0, states=["x[1]", "v"]), {}, r"'x\[1\]' has two places"),
         ((A, B, C, 0), {"ode": lambda v: v.x}, "leave out `ode`"),
     ],
 )
@@ -114,6 +117,9 @@ def test_integer_inputs_terminal_bounds_and_a_written_move_penalty():
     assert plant.terminal_names == ("x high",)
 
 
+EDITABLE = "nlp_obj", "nlp_cons", "nlp_cons_lb", "nlp_cons_ub", "ub_opt_x"
+
+
 def edit(part):
     def change(mpc):
         mpc.prepare_nlp()
@@ -124,6 +130,8 @@ def edit(part):
             mpc.nlp_cons.append(last[0])
             mpc.nlp_cons_lb.append(np.zeros(1))
             mpc.nlp_cons_ub.append(np.zeros(1))
+        elif part.startswith("nlp_cons_"):
+            getattr(mpc, part)[-1] = np.array([0.1])
         else:
             mpc.ub_opt_x["_u", 0] = 0
         mpc.create_nlp()
@@ -134,7 +142,7 @@ def edit(part):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        *((edit(part), part) for part in ("nlp_obj", "nlp_cons", "ub_opt_x")),
+        *((edit(part), part) for part in EDITABLE),
         (lambda m: setattr(m.settings, "nl_cons_single_slack", True), "nl_cons_single_slack"),
         (lambda m: m.set_rterm(ca.fabs(m.model.u["force"] - m.u_prev["force"])), "rterm"),
         (lambda m: m.bounds.__setitem__(("upper", "_u", "force"), np.inf), "'force' needs both"),
