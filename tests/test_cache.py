@@ -1,3 +1,4 @@
+import ctypes
 import os
 import shutil
 import sys
@@ -7,7 +8,7 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe.execution import pruning
-from dcvframe.execution.compiler import compile_library, shared_library
+from dcvframe.execution.compiler import _output, compile_library, shared_library
 from dcvframe.execution.journal import open_journal
 from support import QUICK, command, integrator_plant
 
@@ -91,3 +92,45 @@ def test_the_processors_own_instructions_are_not_used_on_windows(system, native,
     monkeypatch.setattr("platform.system", lambda: system)
     assert shared_library(f"int {system};", [], native=True).exists()
     assert ("-march=native" in Path("calls").read_text()) == native
+
+
+def compiler(name, options=""):
+    Path(name).write_text(f'#!/bin/sh\nexec {shutil.which("cc")} {options} "$@"\n')
+    Path(name).chmod(0o755)
+    return f"./{name}"
+
+
+def answer():
+    return ctypes.CDLL(str(shared_library("int answer(void) { return ANSWER; }", []))).answer()
+
+
+def test_a_corrected_compiler_builds_anew(cache, monkeypatch):
+    monkeypatch.setenv("CC", compiler("wrong", "-DANSWER=1"))
+    assert answer() == 1
+    monkeypatch.setenv("CC", compiler("right", "-DANSWER=2"))
+    assert answer() == 2
+    compiler("right", "-DANSWER=3")  # as an upgrade would
+    assert answer() == 3
+
+
+def test_another_c_library_or_another_mac_builds_anew(cache, monkeypatch):
+    built = [shared_library("int one;", [])]
+    monkeypatch.setattr("platform.libc_ver", lambda: ("glibc", "2.17"))
+    built.append(shared_library("int one;", []))
+    monkeypatch.setattr("platform.system", lambda: "Darwin")
+    monkeypatch.setenv("PATH", f"{Path.cwd()}{os.pathsep}{os.environ['PATH']}")
+    for feature in ("avx2_0", "avx512f"):
+        Path("sysctl").write_text(f"#!/bin/sh\necho hw.optional.{feature}: 1\n")
+        Path("sysctl").chmod(0o755)
+        _output.cache_clear()
+        built.append(shared_library("int one;", []))
+    assert len(set(built)) == 4
+
+
+def test_a_library_that_does_not_load_is_built_again_or_else_refused(cache, monkeypatch):
+    Path("answer.h").write_text("int gone(void);\n#define ANSWER gone()\n")
+    monkeypatch.setenv("CC", compiler("cc", f"-include {Path('answer.h').resolve()}"))
+    with pytest.raises(dcv.DCVError, match=r"cannot be loaded .*gone.* Set CC"):
+        answer()
+    Path("answer.h").write_text("#define ANSWER 42\n")
+    assert answer() == 42

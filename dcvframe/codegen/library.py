@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ..base.arrays import Record, record
-from ..execution.compiler import NoCompilerError, shared_library
+from ..execution.compiler import shared_library
 from ..tape.tape import Tape, whole
 from .c_code import CCode, c_struct
 from .python_code import interpreted
@@ -100,10 +100,4 @@ def _blank_parameters(tape: Tape) -> dict[int, dict[str, Any]]:
 
 @functools.lru_cache(maxsize=64)
 def _library(source: str, kind: Any, flags: tuple[str, ...]) -> Any:
-    path = shared_library(source, [*FLAGS, *flags], native=True)
-    try:
-        return kind(str(path))
-    except OSError as error:
-        raise NoCompilerError(
-            f"Cannot load {error}. Set DCVFRAME_CACHE to another folder."
-        ) from error
+    return kind(str(shared_library(source, [*FLAGS, *flags], native=True)))

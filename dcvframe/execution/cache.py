@@ -43,6 +43,12 @@ def cache_folder(name: str, build: Callable[[Path], None] | None = None) -> Path
     return folder
 
 
+def discard(name: str) -> None:
+    """Have that folder built again when it is next asked for."""
+    with contextlib.suppress(OSError):
+        (cache_root() / name / COMPLETE).unlink()
+
+
 def _is_complete(folder: Path) -> bool:
     try:
         return (folder / COMPLETE).read_text() == _contents(folder)

@@ -1,6 +1,7 @@
 """Compiling C into shared libraries, once for each content."""
 
 import contextlib
+import ctypes
 import functools
 import hashlib
 import os
@@ -14,7 +15,7 @@ from pathlib import Path
 import casadi as ca
 
 from ..base.errors import DCVError
-from .cache import cache_folder
+from .cache import cache_folder, discard
 
 # Beyond this many operations, compiling takes longer than it saves in a run.
 _WORTH_COMPILING = 20_000
@@ -69,11 +70,25 @@ def shared_library(source: str, flags: Sequence[str], *, native: bool = False) -
         (folder / "source.c").write_text(source, encoding="utf-8")
         compile_library(folder / "source.c", folder / "library.so", flags)
 
-    key = hashlib.sha256(repr((source, flags, _processor())).encode()).hexdigest()[:32]
-    try:
-        return cache_folder(f"compiled/{key}", build) / "library.so"
-    except OSError as error:
-        raise NoCompilerError(f"The cache is unusable ({error}). Set DCVFRAME_CACHE.") from error
+    content = source, flags, _compiler(*host_compiler()), _machine(platform.system())
+    name = f"compiled/{hashlib.sha256(repr(content).encode()).hexdigest()[:32]}"
+    for _ in range(2):  # the first may have been built against libraries that are gone
+        try:
+            library = cache_folder(name, build) / "library.so"
+        except OSError as error:
+            message = f"The cache is unusable ({error}). Set DCVFRAME_CACHE."
+            raise NoCompilerError(message) from error
+        try:
+            ctypes.CDLL(str(library))
+        except OSError as error:
+            reason = error
+            discard(name)
+        else:
+            return library
+    raise NoCompilerError(
+        f"What the C compiler builds cannot be loaded ({reason}). Set CC to a compiler for this "
+        "machine, or DCVFRAME_CACHE to a folder from which programs may run."
+    )
 
 
 def compiled(functions: Sequence[ca.Function]) -> list[ca.Function]:
@@ -91,10 +106,31 @@ def compiled(functions: Sequence[ca.Function]) -> list[ca.Function]:
     return [ca.external(function.name(), str(library)) for function in functions]
 
 
+def _compiler(program: str, *options: str) -> tuple[object, ...]:
+    """What tells one compiler from another, also behind a wrapper or after an upgrade."""
+    file = Path(shutil.which(program) or program).resolve()
+    return file, file.stat().st_mtime_ns, options, _output(program, *options, "--version")
+
+
+def _machine(system: str) -> tuple[object, ...]:
+    """Machines that share a home folder may differ in their instructions and their C library."""
+    if system == "Darwin":
+        features = _output("sysctl", "hw.optional", "machdep.cpu.brand_string")
+        return system, platform.machine(), platform.mac_ver()[0], features
+    return system, platform.machine(), platform.libc_ver(), _features()
+
+
 @functools.cache
-def _processor() -> str:
-    """Machines that share a home folder may differ in the instructions that they know."""
+def _features() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text("utf-8", "replace").splitlines() if info.exists() else []
-    features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    return f"{platform.system()} {platform.machine()} {features}"
+    found = (line for line in lines if line.startswith(("flags", "Features")))
+    return next(found, os.environ.get("PROCESSOR_IDENTIFIER", ""))
+
+
+@functools.cache
+def _output(*command: str) -> str:
+    try:
+        return subprocess.run(command, capture_output=True, errors="replace", check=False).stdout
+    except OSError:
+        return ""

@@ -9,12 +9,15 @@ import hashlib
 import inspect
 import io
 import os
+import shutil
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from http.client import HTTPException
 from pathlib import Path
 from typing import Annotated, Any
+from urllib.error import URLError
 
 import casadi as ca
 import numpy as np
@@ -32,7 +35,7 @@ from dcvframe import (
 )
 
 from . import shooting
-from .acados_install import acados_template
+from .acados_install import acados_template, installation
 from .shooting import Shooting
 from .time_grid import TimeGrid, program_size, solve_on_sampling_instants
 
@@ -130,7 +133,7 @@ def _build(
     """One folder and one name for each problem, since acados reuses a library by its name."""
     module, program = acados_template(), Shooting(plant, size)
     sources = [Path(file).read_text("utf-8") for file in (__file__, shooting.__file__)]
-    versions = module.__file__, ca.__version__, sources
+    versions = installation(module), ca.__version__, sources
     content = plant.fingerprint, size, substeps, method, solver, versions
     name = "ocp_" + hashlib.sha256(repr(content).encode()).hexdigest()[:24]
 
@@ -155,20 +158,33 @@ def _build(
         paths = getattr(ocp, "code_gen_options", ocp)
         paths.code_export_directory = str(cache_folder(f"acados/{name}"))
         json_file = paths.json_file = str(cache_folder(f"acados/{name}") / "ocp.json")
-        try:
-            cache_folder(f"acados/{name}", generate)
-        except EOFError as error:
-            raise DCVError(
-                "acados has no t_renderer, and asks whether to download it. Run one of its own "
-                "examples once, or put the program where TERA_PATH points."
-            ) from error
-        except OSError as error:
-            raise DCVError(
-                f"Cannot build the acados solver ({error}). It needs make, a C compiler and room "
-                "in the cache; ocp_solver=fatrop needs none of them."
-            ) from error
         built = {"generate": False, "build": False, "check_reuse_possible": False}
-        return program, _call(module.AcadosOcpSolver, ocp, json_file=json_file, **built)
+        load = functools.partial(_call, module.AcadosOcpSolver, ocp, json_file=json_file, **built)
+        return program, _loaded(f"acados/{name}", generate, load)
+
+
+def _loaded(folder: str, generate: Callable[[Path], None], load: Callable[[], Any]) -> Any:
+    """A library that does not load is built once more."""
+    try:
+        place = cache_folder(folder, generate)
+        try:
+            return load()
+        except OSError:
+            shutil.rmtree(place)
+            cache_folder(folder, generate)
+            return load()
+    except (EOFError, SystemExit, URLError, HTTPException, ConnectionError, TimeoutError) as error:
+        asks = isinstance(error, EOFError | SystemExit)
+        cause = "asks whether to download it" if asks else f"could not download it ({error})"
+        raise DCVError(
+            f"acados has no t_renderer, and {cause}. Get the program from acados's project "
+            "tera_renderer, and point TERA_PATH at it."
+        ) from error
+    except OSError as error:
+        raise DCVError(
+            f"Cannot build the acados solver ({error}). It needs make, a C compiler and room "
+            "in the cache; ocp_solver=fatrop needs none of them."
+        ) from error
 
 
 def _call(function: Any, ocp: Any, **options: Any) -> Any:

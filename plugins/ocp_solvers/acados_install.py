@@ -54,6 +54,16 @@ def _download(folder: Path) -> None:
     shutil.rmtree(folder / "casadi", ignore_errors=True)
 
 
+def installation(module: Any) -> list[object]:
+    """What changes with acados's version, which it does not state, and with the C toolchain."""
+    package = Path(module.__file__).parent
+    libraries = Path(os.environ.get("ACADOS_SOURCE_DIR") or package.parents[2]) / "lib"
+    files = [*package.glob("*.py"), *package.glob("c_templates*/*"), *libraries.glob("*acados*")]
+    files += map(Path, filter(None, [shutil.which("cc")]))
+    stamps = [(str(each), each.stat().st_mtime_ns) for each in sorted(files) if each.exists()]
+    return [*stamps, os.environ.get("CC"), platform.libc_ver()]
+
+
 @functools.cache
 def acados_template() -> Any:
     """The user's own module if there is one, and otherwise the pinned one."""

@@ -1,5 +1,9 @@
+import ctypes
 import functools
 import math
+import os
+import urllib.request
+from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
@@ -8,7 +12,9 @@ import pytest
 import dcvframe as dcv
 import support
 from dcvframe import Disturbance, Horizon, Input, Plant, State
-from dcvframe_plugins.ocp_solvers.acados import _call
+from dcvframe.execution.compiler import compile_library
+from dcvframe_plugins.ocp_solvers.acados import _call, _loaded
+from dcvframe_plugins.ocp_solvers.acados_install import installation
 from support import (
     integrator_plant,
     linear_quadratic,
@@ -218,3 +224,36 @@ def test_acados_gets_only_the_arguments_that_its_version_has():
         return json_file
 
     assert [_call(each, "ocp", json_file="file") for each in (newer, older)] == ["ocp", "file"]
+
+
+def test_an_upgrade_of_acados_changes_what_its_builds_are_named_by(tmp_path, monkeypatch):
+    library, module = tmp_path / "lib/libacados.so", tmp_path / "acados_template/__init__.py"
+    for file in (library, module):
+        file.parent.mkdir()
+        file.touch()
+    monkeypatch.setenv("ACADOS_SOURCE_DIR", str(tmp_path))
+    names = [installation(SimpleNamespace(__file__=module))]
+    for file in (library, module):
+        os.utime(file, (1, 1))
+        names.append(installation(SimpleNamespace(__file__=module)))
+    assert names[0] != names[1] != names[2]
+
+
+def test_an_acados_library_that_does_not_load_is_built_again():
+    sources = iter(["int gone(void); int f(void) { return gone(); }", "int f(void) { return 7; }"])
+    library = dcv.cache_folder("acados/again") / "f.so"
+
+    def generate(folder):
+        (folder / "f.c").write_text(next(sources))
+        compile_library(folder / "f.c", library, [])
+
+    assert _loaded("acados/again", generate, lambda: ctypes.CDLL(str(library))).f() == 7
+
+
+def test_a_failed_download_of_the_renderer_says_so():
+    def generate(folder):
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        direct.open(f"http://127.0.0.1:{support.free_port()}/t_renderer")
+
+    with pytest.raises(dcv.DCVError, match=r"t_renderer, and could not download it .*TERA_PATH"):
+        _loaded("acados/offline", generate, dict)
