@@ -23,7 +23,7 @@ _FOR_WINDOWS = "x86_64-w64-mingw32-gcc"
 _SYSTEMS = {"win32": "windows", "cygwin": "windows"}
 _PROCESSORS = {"amd64": "x86_64", "arm64": "aarch64"}
 _ENDINGS = {"windows": "dll", "darwin": "dylib"}
-# FMI 2.0 has folders for x86 only.
+# Elsewhere FMI 2.0 has the folders of 3.0, from its version 2.0.4 on (section 2.3).
 _FMI_2_FOLDERS = {"x86_64-linux": "linux64", "x86_64-darwin": "darwin64", "x86_64-windows": "win64"}
 
 
@@ -60,9 +60,7 @@ def _binaries(sources: Mapping[str, str], prefix: str, version: int) -> Iterator
         compilers.setdefault("x86_64-windows", [_FOR_WINDOWS, "-static-libgcc", "-s", linking])
     flags = ["-std=c99", "-O3", "-fvisibility=hidden", f"-DFMI{version}_OVERRIDE_FUNCTION_PREFIX"]
     for target, compiler in compilers.items():
-        if not (folder := _FMI_2_FOLDERS.get(target) if version == 2 else target):
-            warn("FMI 2.0 has no place for a binary for %s. Use --format fmu3.", target)
-            continue
+        folder = _FMI_2_FOLDERS.get(target, target) if version == 2 else target
         name = f"{prefix}.{_ENDINGS.get(target.partition('-')[2], 'so')}"
         with tempfile.TemporaryDirectory() as scratch:
             for file, text in sources.items():

@@ -64,3 +64,24 @@ def test_names_and_units_stay_text(text):
         model = fmpy.read_model_description(str(exported(law, form, example) / "dcv_policy.fmu"))
         named = [(v.name, v.unit) for v in model.modelVariables[:2]]
         assert named == [(clean, clean), (f"{clean}_", clean)]
+
+
+def test_the_input_that_is_held_after_a_bad_reading_keeps_its_bounds():
+    law = policy_of(integrator_plant(), linear_dcv([1, -0.5])).law
+    folder = exported(law, "c", np.zeros((1, 1)))
+    (folder / "held.c").write_text("""
+        #include <math.h>
+        #include <stdio.h>
+        #include "dcv_policy.h"
+        int main(void) {
+            dcv_policy_state state;
+            double y = NAN, applied[] = {7, -7, 1.5}, u;
+            dcv_policy_reset(&state);
+            for (int i = 0; i < 3; i++) {
+                dcv_policy_applied(&state, applied + i);
+                if (dcv_policy_step(&state, &y, &u) < 0) printf("%g ", u);
+            }
+            return 0;
+        }""")
+    command(*STRICT, "held.c", "dcv_policy.c", "-lm", program="cc", cwd=folder, check=True)
+    assert command(program=folder / "a.out").stdout.split() == ["2", "-2", "1.5"]

@@ -76,3 +76,24 @@ def test_the_sources_match_the_standards_header_with_a_prefix_and_the_binary_has
     command(*STRICT, "-c", "unit/sources/fmu.c", program="cc", check=True)
     symbols = command("fmu.o", program="nm").stdout.split()
     assert {f"dcv_policy_{name}" for name in names} <= set(symbols)
+
+
+def test_nothing_is_logged_while_logging_is_off(file, capfd):
+    unit = Unit(file, debug_logging=False).unit
+    for switch, is_logged in [
+        (None, False),
+        ((True, ["logStatusWarning"]), False),
+        ((True, []), True),
+        ((False, ["logStatusError"]), False),
+    ]:
+        if switch:
+            unit.setDebugLogging(*switch)
+        with pytest.raises(FMICallException):
+            unit.doStep(0, 1)
+        assert ("after the initialisation" in capfd.readouterr().out) == is_logged
+
+
+def test_an_export_on_arm_holds_a_binary(version, monkeypatch, request):
+    monkeypatch.setattr("platform.machine", lambda: "aarch64")
+    members = zipfile.ZipFile(request.getfixturevalue("file")).namelist()
+    assert "binaries/aarch64-linux/dcv_policy.so" in members
