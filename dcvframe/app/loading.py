@@ -9,7 +9,7 @@ from pathlib import Path
 from ..base.errors import DCVError
 from ..policy.policy import Policy, Runtime, memory_of
 from ..policy.storage import POLICY, StoredPolicy, read_policy
-from .mlflow_access import calling_mlflow, database_file, tracking_uri
+from .mlflow_access import by_default, calling_mlflow, database_file, tracking_uri
 
 
 def load_policy(source: str | os.PathLike[str], runtime: Runtime = "auto") -> Policy:
@@ -56,9 +56,11 @@ def _download(uri: str, folder: str) -> Path:
         try:
             if file := database_file(store):
                 file.stat()  # MLflow would create an empty database
-            return Path(
-                mlflow.artifacts.download_artifacts(uri, dst_path=folder, tracking_uri=store)
-            )
+            # The registry does not follow the argument, and would take any `mlruns` folder.
+            with by_default(MLFLOW_TRACKING_URI=store):
+                return Path(
+                    mlflow.artifacts.download_artifacts(uri, dst_path=folder, tracking_uri=store)
+                )
         except Exception as error:
             raise DCVError(
                 f"Cannot fetch '{uri}' from MLflow: {str(error).strip()[:300]}\nCheck the name, "

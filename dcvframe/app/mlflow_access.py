@@ -50,15 +50,25 @@ def sqlite_uri(file: Path) -> str:
 def calling_mlflow(timeout: int = 60) -> Iterator[None]:
     """Quiet, quick to give up and without telemetry, wherever the user has not set otherwise."""
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
-    wanted = _PATIENCE | {"MLFLOW_HTTP_REQUEST_TIMEOUT": str(timeout)}
-    added = {name: value for name, value in wanted.items() if name not in os.environ}
-    os.environ.update(added)
     disabled = logging.root.manager.disable
     logging.disable(logging.WARNING)  # its import sets its own loggers' levels
     try:
-        with warnings.catch_warnings(record=True):  # MLflow overrides filters
+        with (
+            by_default(**_PATIENCE, MLFLOW_HTTP_REQUEST_TIMEOUT=str(timeout)),
+            warnings.catch_warnings(record=True),  # MLflow overrides filters
+        ):
             yield
     finally:
         logging.disable(disabled)
+
+
+@contextlib.contextmanager
+def by_default(**variables: str) -> Iterator[None]:
+    """With those of the environment's variables that the user has not set."""
+    added = {name: value for name, value in variables.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        yield
+    finally:
         for name in added:
             del os.environ[name]

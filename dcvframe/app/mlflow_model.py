@@ -25,8 +25,8 @@ def save_model(law: Law, policy: Path, scratch: Path) -> Path:
     template = importlib.resources.files(__package__) / "templates/mlflow_model.py.in"
     text = template.read_text("utf-8").format(package=package, source=source)
     (scratch / "pyfunc.py").write_text(text, encoding="utf-8")
-    # The previews may be left out.
-    types, needed = mlflow.types, (*law.ports.measurements, *law.ports.inputs)
+    # The previews may be left out, and so may the readings that an estimator bridges.
+    types, needed = mlflow.types, (*law.ports.inputs, *law.ports.measurements * (not law.estimator))
     columns = [
         types.Schema([types.ColSpec("double", e.name, required=e in needed) for e in side])
         for side in (law.ports.readings, law.ports.inputs)

@@ -1,4 +1,5 @@
 import contextlib
+import json
 import shutil
 import sqlite3
 import sys
@@ -76,3 +77,25 @@ def test_a_folder_whose_name_looks_like_part_of_a_uri(tmp_path, monkeypatch):
     assert dcv.load_policy(f"runs:/{result.run_id}").step([0.5]).u == result.policy.step([0.5]).u
     assert tracking_uri(f"sqlite:///{folder}/mlflow.db") == tracking_uri(None)
     assert tracking_uri(tracking_uri(None)) == tracking_uri(None)
+
+
+def test_a_registered_model_is_found_beside_an_old_mlruns_folder_and_bridges_a_lost_reading():
+    import mlflow
+    from mlflow.pyfunc.scoring_server import invocations
+
+    result = dcv.run(integrator_plant(), [*QUICK, "tracking.enabled=true", "model.epochs=3"])
+    client = mlflow.MlflowClient(uri := tracking_uri(None), uri)
+    client.create_registered_model("level")
+    client.create_model_version("level", f"runs:/{result.run_id}/model", result.run_id)
+    Path("mlruns/0").mkdir(parents=True, exist_ok=True)
+    Path("mlruns/0/meta.yaml").write_text("experiment_id: '0'\nname: Default\n")
+    script = "import dcvframe; print(dcvframe.load_policy('models:/level/1').step([0.5]).u[0])"
+    expected = [result.policy.step(y).u[0] for y in ([0.5], {}, [0.3])]
+    assert float(command("-c", script, program=sys.executable, check=True).stdout) == expected[0]
+
+    model = mlflow.pyfunc.load_model(client.download_artifacts(result.run_id, "model"))
+    for lost in ({"x": None}, {}):
+        request = json.dumps({"dataframe_records": [{"x": 0.5}, lost, {"x": 0.3}]})
+        reply = invocations(request, "application/json", model, model.metadata.get_input_schema())
+        served = [row["u"] for row in json.loads(reply.response)["predictions"]]
+        assert served == pytest.approx(expected)
