@@ -217,6 +217,7 @@ def _with_safety_rates(
 def _check_together(setup: Setup) -> None:
     plant = setup.plant
     if plant.modelled:
+        setup.estimator.check_size(plant, setup.window)
         diagnose(plant)
     elif setup.forecast_steps:
         raise DCVError("A forecast needs the plant's equations; set window.forecast=0.")

@@ -32,38 +32,51 @@ class EstimatorSettings:
         if self.name == "none" and not plant.kept:
             return False
         obstacle = self.obstacle(plant, window, builder)
-        if plant.kept and obstacle:
-            raise DCVError(
-                "The time and past inputs, for moves, dead time or feedthrough, are kept by the "
-                f"estimator, and {obstacle}. Change that, or leave those out of the plant."
-            )
+        self._refuse_if_needed(plant, obstacle)
         known = is_fully_measured(plant, window)
-        if self.name == "ekf" and obstacle:
-            raise DCVError(f"There can be no estimator, because {obstacle}. Set estimator=none.")
         paper = window.length > 1 or forecast > 0 or plant.horizon.steps == 1
         offsets = self.offset_free and plant.horizon.kind == "infinite"
         needed = not known or window.delay > 0 or (offsets and plant.declared <= _FEW_STATES)
         return self.name == "ekf" or bool(plant.kept) or (needed and not paper and not obstacle)
 
+    def check_size(self, plant: Plant, window: Window) -> None:
+        """Quickly, since all else is slow on a plant that fails this."""
+        self._refuse_if_needed(plant, _why_too_large(plant, window))
+
     def obstacle(self, plant: Plant, window: Window, builder: DatasetBuilder) -> str:
         """Why there can be none; empty if there can."""
         if self.name == "none":
             return "estimator=none is set"
-        direct = is_fully_measured(plant, window) and not plant.kept
-        recorded = "the dataset holds the sensors' readings, and not the states"
-        return why_no_observer(plant, window) or recorded * (not (direct or builder.simulates))
+        if reason := why_no_observer(plant, window):
+            return reason
+        direct = builder.simulates or (is_fully_measured(plant, window) and not plant.kept)
+        return "" if direct else "the dataset holds the sensors' readings, and not the states"
+
+    def _refuse_if_needed(self, plant: Plant, obstacle: str) -> None:
+        if plant.kept and obstacle:
+            raise DCVError(
+                "The time and past inputs, for moves, dead time or feedthrough, are kept by the "
+                f"estimator, and {obstacle}. Change that, or leave those out of the plant."
+            )
+        if self.name == "ekf" and obstacle:
+            raise DCVError(f"There can be no estimator, because {obstacle}. Set estimator=none.")
 
 
 def why_no_observer(plant: Plant, window: Window) -> str:
     """Empty if the plant can have one."""
     if not plant.modelled:
         return "the plant has no equations"
+    if reason := _why_too_large(plant, window):
+        return reason
     variables = symbols(plant)
     step = ca.Function("step", variables, [plant.step(*variables)[0]])
     if not is_storable(step, plant.measure):
         return "the equations call a function that cannot be stored"
+    return ""
+
+
+def _why_too_large(plant: Plant, window: Window) -> str:
     size = len(plant.states) + plant.declared + len(plant.disturbances) + len(plant.inputs)
     size += sum(window.delay + m.delay + is_uncertain(m.bias) for m in plant.measurements)
-    if size > limits.ESTIMATES:
-        return f"the states and late readings take over {limits.ESTIMATES} estimates"
-    return ""
+    reason = f"the states and late readings take over {limits.ESTIMATES} estimates"
+    return reason if size > limits.ESTIMATES else ""

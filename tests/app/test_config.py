@@ -1,10 +1,11 @@
 import hydra
+import numpy as np
 import pytest
 from hydra.core.global_hydra import GlobalHydra
 
 import dcvframe as dcv
 from dcvframe.app.config import compose, quoted
-from support import ROOT, setup
+from support import ROOT, integrator_plant, setup
 
 BAD_INPUT = [
     ("case=cstrr", ["Unknown case 'cstrr'", "Did you mean 'cstr'", "luus"]),
@@ -88,3 +89,15 @@ def test_the_callers_own_hydra_survives():
         assert compose(["case=luus"])[0]["name"] == "luus"
         assert GlobalHydra.instance().hydra is own
     assert not GlobalHydra.instance().is_initialized()
+
+
+def test_an_estimator_past_its_limit_is_refused_before_the_equations_are_looked_at():
+    """These have no value, which any look at them would report first."""
+    plant = integrator_plant(
+        inputs=[dcv.Input("u", size=2, bounds=(0, 1), delay=200)],
+        horizon=dcv.Horizon("infinite", steps=400, dt=1),
+        ode=lambda v: {"x": np.log(-2 - v.x**2) + v.u[0] + v.u[1]},
+        running_cost=lambda v: v.x**2,
+    )
+    with pytest.raises(dcv.DCVError, match="take over 256 estimates"):
+        dcv.run(plant)
