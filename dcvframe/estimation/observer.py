@@ -119,6 +119,8 @@ class Observer:
         memory["reading"] = np.where(new, y, memory["reading"])
         memory["waited"] = np.where(new, -delay * (memory["steps"] == 0), memory["waited"])
         self._keep_within_limits(memory)
+        if memory["steps"] > 0:
+            self._keep_errors_within_reach(memory)
         memory["steps"] = min(memory["steps"] + 1, LIMIT)
         return bool((due & ~present).any())
 
@@ -155,8 +157,7 @@ class Observer:
             covariances[:OLD, i, i] += added[i]
         # Whatever it was, an entry that can jump is now anywhere in its range.
         for entry in np.flatnonzero(self.reach).tolist():
-            covariances[NOISE:, entry], covariances[NOISE:, :, entry] = 0.0, 0.0
-            errors[1:, entry], errors[0, entry] = 0.0, self.model.rest[entry] - z[entry]
+            self._centre(memory, entry)
         for entry in np.flatnonzero(self.reach * self.recent).tolist():
             if len(covariances) > OLD:
                 self._absorb(covariances[OLD], errors[-self.recent])
@@ -165,6 +166,24 @@ class Observer:
         far = LIMIT * self.sizes
         variance = np.abs(np.diagonal(covariances[GAIN]))
         return bool(((np.abs(z - self.start) < far) & (variance / far < far)).all())
+
+    def _centre(self, memory: Record, entry: int) -> None:
+        """Leave no other error in that entry than its distance from the middle of its range."""
+        covariances, errors = memory["covariances"], memory["errors"]
+        covariances[NOISE:, entry], covariances[NOISE:, :, entry] = 0.0, 0.0
+        errors[1:, entry] = 0.0
+        errors[0, entry] = self.model.rest[entry] - memory["estimate"][entry]
+
+    @routine
+    def _keep_errors_within_reach(self, memory: Record) -> None:
+        """A correction puts earlier jumps back into the error, which would grow without end."""
+        covariances, errors = memory["covariances"], memory["errors"]
+        jumping = np.flatnonzero(self.reach * self.recent).tolist()
+        for newest, entry in enumerate(jumping, len(errors) - len(jumping)):
+            old = covariances[OLD, entry, entry] if len(covariances) > OLD else 0.0
+            if np.abs(errors[1:, entry]).sum() + np.sqrt(max(old, 0.0)) > self.reach[entry]:
+                self._centre(memory, entry)
+                errors[newest, entry] = self.reach[entry]
 
     @routine
     def _absorb(self, ellipsoid: Array, segment: Array) -> None:

@@ -4,6 +4,7 @@ Every run, the optimum's too, goes on optimally for a second horizon. What a pol
 left undone is then charged, and the end-of-horizon effect is the same for all and cancels.
 """
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +14,8 @@ from ..plant.scales import scales
 from ..plant.scenarios import Scenario, stretch
 from ..plant.trajectory import Trajectory
 from ..solving.global_search import paths_differ
-from ..solving.multistart import find_optima
-from ..solving.ocp_solver import OCPSolver
+from ..solving.multistart import multistart
+from ..solving.ocp_solver import OCPSolver, SolveStatus
 
 _NEGLIGIBLE = 1e-7  # of a run's cost, in its last tenth
 _DOUBTFUL = 1e-3  # of the optimum's cost: a higher price is solved for twice
@@ -38,15 +39,15 @@ def lengthened(
 ) -> Trajectory:
     """The optimum over two horizons; or over one, if that is settled or no longer one is found.
 
-    A policy's `run` over both is the guess if it takes the same path.
+    A policy's `run` over both is the first guess if it takes the same path, and else the last.
     """
     if plant.horizon.kind != "infinite" or is_settled(optimum):
         return optimum
-    guess = _with_rest(optimum, 2 * optimum.steps // 3, optimum.steps)
+    guesses = [_with_rest(optimum, 2 * optimum.steps // 3, optimum.steps), *filter(None, [run])]
     spread = np.maximum(np.ptp(optimum.x, axis=0), scales(plant).x) / 2
     if run and not paths_differ(plant, spread, run, optimum.part(0, 2 * optimum.steps // 3)):
-        guess = optimum.part(0, half := optimum.steps // 2).then(run.part(half, run.steps))
-    return solve_near(plant, solver, doubled(plant, scenario), guess) or optimum
+        guesses = [optimum.part(0, half := optimum.steps // 2).then(run.part(half, run.steps))]
+    return solve_near(plant, solver, doubled(plant, scenario), *guesses) or optimum
 
 
 def continued(
@@ -69,13 +70,21 @@ def continued(
 
 
 def solve_near(
-    plant: Plant, solver: OCPSolver, scenario: Scenario, guess: Trajectory
+    plant: Plant, solver: OCPSolver, scenario: Scenario, *guesses: Trajectory
 ) -> Trajectory | None:
-    """From the guess or, if that fails, from the held state."""
-    for starts, nearby in (((), [guess]), ([0], [])):
-        if modes := find_optima(plant, solver, scenario, starts, nearby, all_modes=False).modes:
-            return modes[0].trajectory
-    return None
+    """From the first of the guesses that serves or, if the solver fails, from the held state.
+
+    Every caller can do without it, so it is not worth a long search.
+    """
+    solve = functools.partial(
+        multistart, plant, solver, scenario, all_modes=False, final=False, optional=True
+    )
+    for guess in guesses:
+        if (found := solve((), [guess])).modes:
+            return found.modes[0].trajectory
+    if found.status is SolveStatus.FAILED:
+        found = solve([0], [])
+    return found.modes[0].trajectory if found.modes else None
 
 
 def _with_rest(run: Trajectory, step: int, count: int) -> Trajectory:

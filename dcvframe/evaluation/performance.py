@@ -161,14 +161,25 @@ def evaluate(
     offset: float = 0,
     *,
     accurate: bool | None = None,
+    roughly: bool = False,
 ) -> Performance:
-    """Run the policy on every scenario of the reference, and price where it ends."""
+    """Run the policy on every scenario of the reference, and price where it ends.
+
+    Solving from the end of a run that has gone astray is slow. So `roughly`, one that has already
+    lost as much as a typical run costs is taken to go on like the optimum.
+    """
     plant, scenarios = reference.plant, reference.scenarios
     runs = list(run_all(plant, policy, scenarios, workers, offset, accurate=accurate))
+    typical = np.mean([each.size for each in reference.trajectories])
+    for index, (run, best) in enumerate(zip(runs, reference.best, strict=True)):
+        n = min(run.trajectory.steps, best.steps)
+        if roughly and run.finished and run.cost > reference.trajectories[index].cost + typical:
+            runs[index] = replace(run, continued=run.trajectory.then(best.part(n, best.steps)))
     jobs = {
         index: (scenario, run, reference.best[index])
         for index, (scenario, run) in enumerate(zip(scenarios, runs, strict=True))
         if plant.horizon.kind == "infinite" and run.finished and not reference.unpriced[index]
+        if not run.continued
         if not (reference.best[index].steps == scenario.steps and is_settled(run.trajectory))
     }
     price = functools.partial(_priced, plant, reference.solver, policy, offset)

@@ -39,7 +39,8 @@ class Candidate:
 
     def fitted(self, step: Fit, trainer: Trainer) -> "Candidate":
         previous = self.policy if self.fit.heads == step.heads else None
-        return Candidate(trainer.fit(step.dataset, previous, heads=step.heads), (*self.steps, step))
+        policy = trainer.fit(step.dataset, previous, heads=step.heads)
+        return Candidate(self._with_own_filter(policy), (*self.steps, step))
 
     def ready_to_descend(self, trainer: Trainer) -> "Candidate":
         if self.has_descended:
@@ -49,7 +50,15 @@ class Candidate:
         # With its weights set, a DCV is in the form that tuning gives it.
         if own := policy.law.arithmetic:
             policy = changed(policy, dcv=own.with_weights(own.weights))
-        return replace(self, policy=policy)
+        return replace(self, policy=self._with_own_filter(policy))
+
+    def backed_off(self, more: Array) -> "Candidate":
+        """With so much `more` back-off from each constraint that its filter guards."""
+        safety = self.policy.law.safety
+        assert safety
+        assert safety.prediction
+        guard = replace(safety.prediction, margins=safety.prediction.margins + more)
+        return replace(self, policy=changed(self.policy, safety=replace(safety, prediction=guard)))
 
     def descended(self, stage: Stage, trainer: Trainer, descent: Descent) -> "Candidate":
         """It must be `ready_to_descend`."""
@@ -66,4 +75,9 @@ class Candidate:
                 other = other.fitted(step, trainer)
             elif descent and descent.takes(other.policy):
                 other = other.ready_to_descend(trainer).descended(step, trainer, descent)
-        return other.policy
+        return self._with_own_filter(other.policy)
+
+    def _with_own_filter(self, policy: Policy) -> Policy:
+        """A trainer gives the filter as it was designed, before any further back-off."""
+        safety = self.policy.law.safety
+        return policy if policy.law.safety is safety else changed(policy, safety=safety)

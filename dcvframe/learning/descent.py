@@ -37,16 +37,18 @@ from .trainer import Trainer
 
 _BATCHES, _FOR_A_BATCH = (12, 32), 0.04  # runs, and seconds; more steps gain more than more runs
 _HELD_OUT, _PROBES, _REUSE = 32, 256, 6
-_TOLERANCE = 1e-2  # of the integrator's estimate, which is far above its true error
+_TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-5, 1e-7  # of an estimate that is mostly far above the true error
+_AGREES = 2e-4  # of the cost and of each constraint's scale, in three runs of four
 _POOL, _MOST_NUMBERS = 8192, 2e7  # the scenarios that batches are drawn from, and their size
 _STEP_SIZES = 8e-3 / 2.0 ** np.arange(12)
 _STEP_TO_PROBE = 48  # a step's size over that of the random change that tests it
+_HARD, _FOR_THE_HARD = 0.02, 0.25  # of the pool, nearest to a limit; and their share of a batch
 _REAL_RUNS, _RESTARTS = 64, 12
-_RECORDING, _FOR_AN_ITERATION = 9, 1.5e-3  # times the work of a plain run, and seconds
+_RECORDING, _FOR_AN_ITERATION = 7, 1.5e-3  # times the work of a plain run, and seconds
 _RESULT, _STATE = 0, 1  # keys in the journal, where the model's keys are names
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stage:
     """One descent.
 
@@ -55,15 +57,17 @@ class Stage:
         caution: 0 leaves it to the filter to mend small violations. From 1 on the law keeps a
             margin of its own, and with each step up fewer runs may cut into that.
         boldness: The share of the usual step size to take.
+        failures: Scenarios of the real plant in which an earlier law broke a constraint.
     """
 
     iterations: int
     loss: float
     caution: int = 0
     boldness: float = 1.0
+    failures: tuple[Scenario, ...] = ()
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(eq=False, kw_only=True)
 class Descent:
     """For laws like `law`, on the `plant` whose optima the `samples` hold and typically `cost`.
 
@@ -81,6 +85,7 @@ class Descent:
     back_off: Mapping[int, float] = field(default_factory=dict)
     check: Callable[[], None] = lambda: None
     _done: dict[str, tuple[Weights, Array]] = field(default_factory=dict)
+    _tolerance: float | None = None
 
     @staticmethod
     def takes(policy: Policy) -> bool:
@@ -128,7 +133,27 @@ class Descent:
         ports, window = Ports.of(self.plant), law.features.window
         rates = law.safety and SafetyFilter(ports, window, law.safety.rates, None)
         bare = Law(ports, law.features, law.dcv, law.solver, rates)
-        return compiled_loop(self.plant, bare, trainer.workers, _TOLERANCE, self._rows[0])
+        loop = functools.partial(
+            compiled_loop, self.plant, bare, trainer.workers, penalty=self._rows[0]
+        )
+        self._tolerance = self._tolerance or self._loosest(loop, trainer.seed)
+        return loop(self._tolerance)
+
+    def _loosest(self, loop: Callable[[float], ClosedLoop | None], seed: int) -> float:
+        """The integrator's tolerance. A state that is small beside its scale needs a tight one."""
+        scenarios = self._scenarios(_BATCHES[0], seed, "descent's work")
+
+        def figures(tolerance: float) -> Array:
+            if not (own := loop(tolerance)):
+                return np.zeros((1, 1))
+            totals = own.totals(scenarios)
+            return np.column_stack([totals["cost"] / self.cost, totals["highest"].clip(-0.1, 1)])
+
+        exact = figures(_TOLERANCES[-1])
+        for tolerance in _TOLERANCES[:-1]:
+            if np.quantile(np.abs(figures(tolerance) - exact).max(axis=1), 0.75) <= _AGREES:
+                return tolerance
+        return _TOLERANCES[-1]
 
     def _batch(self, loop: ClosedLoop, seed: int) -> tuple[int, float]:
         """Its runs, and the seconds of each."""
@@ -186,6 +211,13 @@ class Descent:
         probed = functools.partial(costs, objective=prices.objective(0))
         step_size = stage.boldness * _step_size(probed, start, stage.loss, self.cost, rng)
         batches = rng.integers(len(pool), size=(stage.iterations, size))
+        if stage.caution and penalty.count:  # random batches seldom hold the runs that matter
+            depths = loop.totals(pool)["highest"].max(axis=1)
+            hard = [*np.argsort(-depths, kind="stable")[: math.ceil(_HARD * len(pool))]]
+            hard += range(len(pool), len(pool) + len(stage.failures))
+            pool = [*pool, *self._with_tails([self._known(each) for each in stage.failures])]
+            count = int(_FOR_THE_HARD * size)
+            batches[:, :count] = rng.choice(hard, (len(batches), count))
         prices.factors = prices.factors if first_prices is None else first_prices
         prices = copy.copy(journal.entries.get(_STATE, prices))
         points: list[tuple[int, Mapping[str, float]]] = []
@@ -227,11 +259,14 @@ class Descent:
             return []
         drawn = draw_scenarios(real, _REAL_RUNS, "sobol", trainer.seed, purpose)
         for each, run in zip(drawn, run_all(real, policy, drawn, trainer.workers), strict=True):
-            d = stretch(plant, each, 0, plant.horizon.steps).d
-            exact = Scenario(each.x0, d, np.zeros((len(d), len(plant.measurements))))
             for step in np.linspace(0, run.trajectory.steps / 2, 1 + _RESTARTS, dtype=int)[1:]:
-                found.append(remainder(plant, exact, step, run.trajectory.x[step]))
+                found.append(remainder(plant, self._known(each), step, run.trajectory.x[step]))
         return self._with_tails(found)
+
+    def _known(self, real: Scenario) -> Scenario:
+        """With the state measured exactly."""
+        d = stretch(self.plant, real, 0, self.plant.horizon.steps).d
+        return Scenario(real.x0, d, np.zeros((len(d), len(self.plant.measurements))))
 
     def _feasible(
         self, loop: ClosedLoop, runs: int, later: list[Scenario], trainer: Trainer, purpose: str

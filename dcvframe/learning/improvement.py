@@ -10,12 +10,16 @@ from ..execution.decisions import decided
 from ..policy.policy import Policy
 from .candidates import Candidate
 from .descent import Descent
-from .moves import Descending, MoreHeads, MoreSolves, Move, Standing
+from .moves import BackingOff, Descending, MoreHeads, MoreSolves, Move, Standing
 from .validation import Rank, Trial
 
 _LEAST_GAIN, _MOST_GAIN = 0.15, 2.0  # that a move must promise, and that it is credited with
 _MEMORY = 0.1, 0.5  # of a move's earlier gains: usually, and where one try says little
 _SETBACK = 2  # times the gap
+_LONGER, _WIDE = (
+    1.7,
+    0.5,
+)  # times the design's usual work, for jumps or a gap above this many percent
 _PATIENCE = 1 / 6  # of the design's work: what a gain the size of the target is worth
 
 
@@ -28,7 +32,12 @@ class Improvement:
     def __init__(self, standing: Standing, tell: Callable[[str, Policy | None], None]) -> None:
         self._at, self._tell = standing, tell
         self._descending = Descending(standing)
-        self._moves = MoreSolves(standing), MoreHeads(standing), self._descending
+        self._moves = (
+            MoreSolves(standing),
+            MoreHeads(standing),
+            self._descending,
+            BackingOff(standing),
+        )
         self._history: list[dict[str, Any]] = []
 
     def run(self, *, estimated: bool) -> dict[str, Any]:
@@ -81,13 +90,16 @@ class Improvement:
     def _next(self) -> Move | None:
         """The one that promises most for its work. Safety is worth any time that is left."""
         at, rates = self._at, {}
-        rank, patience = at.rank, _PATIENCE * at.budget.design_seconds
+        rank = at.rank
+        is_hard = at.latest.fit.heads or rank.failed or rank.excess > _WIDE
+        at.budget.extension = _LONGER if is_hard else 1
+        patience = _PATIENCE * at.budget.design_seconds
         for move in self._moves:
             if (gain := move.promise()) > _LEAST_GAIN and math.isfinite(seconds := move.seconds()):
                 seconds += at.checking
                 worth = rank.excess * -math.expm1(-gain) * patience
                 if not rank.is_sound or worth >= seconds * at.settings.target_gap:
-                    rates[move] = gain / seconds
+                    rates[move] = gain / max(seconds, 1e-9)
         return max(rates, key=rates.__getitem__, default=None)
 
     def _judge(self, move: Move, name: str, candidate: Candidate) -> None:
@@ -95,27 +107,34 @@ class Improvement:
         trial = at.tried(candidate)
         before, after = at.rank, at.validation.rank(trial)
         is_better = after.beats(before)
-        is_setback = move is self._descending and after.excess > _SETBACK * max(before.excess, 0.1)
+        is_worse = after.excess > _SETBACK * max(before.excess, 0.1)
+        is_on_trial = candidate.fit.heads and not at.best.fit.heads
+        is_setback = move is self._descending and is_worse and not is_on_trial
         # A few runs decide a violation or a jump, so one try says less there.
         is_noisy = (
             is_setback
+            or is_on_trial
             or not before.is_sound
             or (candidate.fit.heads and move is not self._descending)
         )
         kept = _MEMORY[bool(is_noisy)]
         move.gain = kept * move.gain + (1 - kept) * _gain(before, after, at.settings.target_gap)
-        if is_setback:  # with heads, from runs that cross a jump, which no gradient sees
-            move.gain *= not candidate.fit.heads
-            at.boldness /= _SETBACK**2
-        at.caution += bool(candidate.has_descended and after.violation)
+        if is_setback:
+            self._descending.step_back()
+            move.gain *= not candidate.fit.heads  # runs cross its jumps, which no gradient sees
+        if after.violation and candidate.has_descended and not isinstance(move, BackingOff):
+            at.caution += 1
+            at.failures = tuple(dict.fromkeys([*at.failures, *at.validation.failures(trial)]))
         is_new_kind = candidate.fit.heads and not at.latest.fit.heads
-        if is_new_kind and not is_better and after.excess > _SETBACK * before.excess:
-            at.heads_failed = True
-        elif is_better or after.excess < before.excess or is_new_kind:
+        is_fair = candidate.has_descended or not at.best.has_descended
+        if is_on_trial and is_fair and is_worse and not is_better:
+            at.heads_failed, at.latest = True, at.best
+        elif is_better or after.excess < before.excess or is_on_trial:
             at.latest = candidate
             if is_new_kind:
                 for each in self._moves:
                     each.start_over()
+                self._descending.step_back()  # large steps take runs across the jumps
         if is_better:
             at.best, at.trial = candidate, trial
             at.validation.adjust_attainable(trial)
@@ -144,7 +163,9 @@ class Improvement:
         if validation.attainable is not None:
             text += f" ({validation.attainable:.3g} % is attainable)"
         text += f", and {100 * rank.failed:.2g} % of runs fail" * bool(rank.failed)
-        text += ", and some runs break a constraint" * bool(rank.violation)
+        if misses := validation.misses(trial):
+            name = max(misses, key=misses.__getitem__)
+            text += f", and a run passes '{name}' by {100 * misses[name]:.2g} % of its scale"
         self._tell(text + "; not kept" * (not kept), policy if kept else None)
 
     def _score(self, trial: Trial) -> float:

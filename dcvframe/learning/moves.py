@@ -1,18 +1,20 @@
-"""The moves of a design: solve more, add heads, or descend the closed-loop cost."""
+"""The moves of a design: solve more, add heads, descend the closed-loop cost, or back off."""
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
+from ..base.arrays import Array
 from ..data.dataset import Dataset
 from ..execution.budget import Budget
 from ..execution.decisions import decided
 from ..execution.work import count_work, measured
 from ..loop.runs import run_all
-from ..plant.scenarios import draw_scenarios, random_stream
+from ..plant.scenarios import Scenario, draw_scenarios, random_stream
 from .candidates import Candidate, Fit
 from .corrections import Corrector
 from .descent import Descent, Stage
@@ -24,9 +26,10 @@ _TRIED, _SPOTS = 8, 3  # runs for each one that is solved, and solves in that on
 _FEWEST_RUNS = 4
 _MORE = 4  # times the scenarios, for a law with several branches
 _OFF_BRANCH = 0.3  # of the loss; if that much is on other branches, the law may get more heads
-_FOR_JUMPS = 1.7  # times the design's usual work, since only solves can place them
-_FOR_SOLVES = 0.15  # of the design's work, in one move
+_NEAR_MISS, _CLEAR = 0.02, 1.5  # of a constraint's scale; and times such a miss
+_FOR_SOLVES, _OVERRUN = 0.15, 1.3  # of the design's work, in one move; and times that at most
 _ITERATIONS, _GROWTH, _FEWEST = 400, 3, 50  # of the first descent; of each later one; of any
+_GENTLER = 4
 _FAR = 10  # times the target
 _MOST_LOSS = 5.0  # in percent, that a descent expects to gain
 _COMPILING, _FIRST_GUESS = 10.0, 0.015  # seconds: for a law of a new shape, and of an iteration
@@ -55,9 +58,11 @@ class Standing:
         dataset: All that has been solved, whether the law trained on it was kept or not.
         fitting: The counted seconds of the last training, and `checking` of the last validation.
         caution: How many descents have ended with a broken constraint.
+        failures: The validation scenarios in which they did, for later descents to learn from.
         boldness: Of the next descent; it falls after one that did harm.
         heads_failed: Whether they did harm, so that runs off their path are merely poor ones.
         rounds: How often more has been solved.
+        for_a_spot: The counted seconds that each of the last round's solves took in all.
     """
 
     settings: RefinementSettings
@@ -73,9 +78,11 @@ class Standing:
     trial: Trial | None = None
     checking: float = 0.0
     caution: int = 0
+    failures: tuple[Scenario, ...] = ()
     boldness: float = 1.0
     rounds: int = 0
     heads_failed: bool = False
+    for_a_spot: float = 0.0
 
     @property
     def rank(self) -> Rank:
@@ -106,7 +113,8 @@ class Standing:
     def descended(self, start: Candidate, iterations: int) -> Candidate:
         assert self.descent
         loss = min(max(self.rank.excess, 0), _MOST_LOSS) if self.rank.is_sound else _MOST_LOSS
-        stage = Stage(iterations, loss / 100 * self.descent.cost, self.caution, self.boldness)
+        care = self.caution, self.boldness, self.failures
+        stage = Stage(iterations, loss / 100 * self.descent.cost, *care)
         return start.descended(stage, self.trainer, self.descent)
 
 
@@ -177,7 +185,8 @@ class MoreSolves(Move):
     @property
     def _for_a_run(self) -> float:
         """The global search takes about as long again as the solves."""
-        return _SPOTS * self._at.budget.solve_seconds * (2 if self._at.dataset.optima else 1)
+        at = self._at
+        return _SPOTS * (at.for_a_spot or at.budget.solve_seconds * (1 + bool(at.dataset.optima)))
 
     @property
     def _count(self) -> int:
@@ -199,8 +208,18 @@ class MoreSolves(Move):
         spots = weak_spots(
             trainer.plant, policy.law, runs, at.dataset.samples, count, tolerance, rng
         )
-        at.dataset = at.corrector.corrected(at.dataset, spots)
-        return len(spots)
+        # Solves from where a policy is lost can be far slower than the dataset's.
+        planned, first = (
+            count * self._for_a_run,
+            spots[: max(_SPOTS * _FEWEST_RUNS, len(spots) // 4)],
+        )
+        with measured() as meter:
+            at.dataset = at.corrector.corrected(at.dataset, first)
+            affordable = _OVERRUN * planned / max(meter.seconds, 1e-9) * len(first)
+            if rest := spots[len(first) : int(affordable)]:
+                at.dataset = at.corrector.corrected(at.dataset, rest)
+        at.for_a_spot = meter.seconds / max(len(first) + len(rest), 1)
+        return len(first) + len(rest)
 
 
 class MoreHeads(MoreSolves):
@@ -229,7 +248,6 @@ class MoreHeads(MoreSolves):
         count = self._solve() if at.rounds < at.settings.rounds else 0
         at.validate_anew(_MORE)  # a few starts decide the gap of such a law
         count_work(_COMPILING)
-        at.budget.extension = _FOR_JUMPS
         with measured() as meter:
             candidate = at.best.fitted(Fit(at.dataset, heads=True), at.trainer)
         at.fitting = meter.seconds
@@ -242,10 +260,7 @@ class Descending(Move):
     gain, _iterations = 1.5, _ITERATIONS
 
     def promise(self) -> float:
-        at = self._at
-        return (
-            min(self.gain, _gain_by_removing(1 - at.off_branch)) if at.rank.is_sound else self.gain
-        )
+        return self.gain
 
     def seconds(self) -> float:
         at = self._at
@@ -281,6 +296,35 @@ class Descending(Move):
 
     def start_over(self) -> None:
         self.gain, self._iterations = Descending.gain, _ITERATIONS
+
+    def step_back(self) -> None:
+        """After one that did harm, the next is as short as the first, and takes smaller steps."""
+        self._iterations, self._at.boldness = _ITERATIONS, self._at.boldness / _GENTLER
+
+
+class BackingOff(Move):
+    """Where the filter only just misses a limit, its prediction errs by more than it allows for."""
+
+    gain = 2.0
+
+    def promise(self) -> float:
+        return self.gain * bool(self._misses.any())
+
+    def seconds(self) -> float:
+        return 0 if self._at.budget.allows("more back-off", "design") else math.inf
+
+    def make(self) -> tuple[str, Candidate]:
+        return "more back-off", self._at.best.backed_off(_CLEAR * self._misses)
+
+    @property
+    def _misses(self) -> Array:
+        """The deepest of each guarded constraint; none if the law has any others to mend."""
+        at = self._at
+        assert at.trial
+        guard, misses = at.best.policy.law.prediction, at.validation.misses(at.trial)
+        names = guard.names if guard else ()
+        are_near = all(name in names and each < _NEAR_MISS for name, each in misses.items())
+        return np.array([misses.get(name, 0.0) * are_near for name in names])
 
 
 def _gain_by_removing(share: float) -> float:

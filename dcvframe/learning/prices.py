@@ -33,7 +33,8 @@ _ALONE = _Aim(-4e-4, (0.1, 3e-3), (5e-3, 5e-4), 20)
 _CAUTIOUS, _MOST_CAUTION = 3, 3  # the factor by which the last share falls, and how often
 _ROOM, _MOST_ROOM = 12, 0.05  # times a filter's typical back-off, and in scales
 _USUAL = 3.0, 0.6  # typical costs for a scaled violation of 1: throughout a run, and at its end
-_ADAPTATION, _CHEAPEST = 0.06, 0.02
+_ADAPTATION, _CHEAPEST, _DEAREST = 0.06, 0.02, 200
+_DEEP = 0.02
 # The longest gradient of a run, in those at the quantile. A rare violation needs the second.
 _LONGEST, _USUAL_RUN = (2, 8), 0.8
 
@@ -89,6 +90,9 @@ class Prices:
             self._shares, done
         )
         surplus = np.minimum((broken - expected) / np.maximum(expected, 1), 2)
+        # Where most runs go far past a limit, breaking it pays, and its highest price is too low.
+        pays = np.median(totals["highest"][:, :-1], axis=0) > _DEEP
+        self._dearest = np.maximum(self._dearest, np.minimum(2 * self.factors, _DEAREST) * pays)
         self.factors = (self.factors * np.exp(_ADAPTATION * surplus)).clip(_CHEAPEST, self._dearest)
         norms = totals["steepness"][np.isfinite(totals["steepness"])]
         if len(norms) and (usual := float(np.quantile(norms, _USUAL_RUN))):

@@ -44,7 +44,9 @@ def design_rollout(plant: Plant, features: Features, samples: Samples) -> Rollou
     final = plant.terminal_cost(x_next, d)
     if plant.terminal_names:
         misses = terminal_rows(plant, points, x_next, d)
-        final += weight * ca.sum1(ca.fmax(misses - _FREE, 0))
+        # A choice among values ends as near to a limit as it may, and no filter mends that.
+        free = -_FREE if any(each.values for each in plant.inputs) else _FREE
+        final += weight * ca.sum1(ca.fmax(misses - free, 0))
     parts = z_next, plant.measure(x_next, d), cost, stops, final
     advance = ca.Function("ahead", [z, u], [ca.densify(ca.vertcat(*parts))], {"cse": True})
     if not is_storable(advance):

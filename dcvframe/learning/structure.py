@@ -1,5 +1,6 @@
 """The problem that a DCV is trained on, the estimator before it and the safety filter after it."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -31,7 +32,7 @@ from ..solving.warm_starts import solve_scenarios
 from ..tape.equations import is_storable
 
 _PILOT = 8
-_KEPT = (1, 1 / 4)  # shares of the back-off, of which the first that is feasible is taken
+_KEPT = (1, 1 / 4)  # shares of the back-off, of which the first that half can keep is taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,8 @@ class ControlStructure:
         for share in _KEPT:
             own = dict(zip(rows.places.tolist(), share * amounts, strict=True))
             tighter = replace(self, back_off=own)
-            if any(solve_from(tighter.known, solver, *each).trajectory for each in solved):
+            lost = (e for e in solved if not solve_from(tighter.known, solver, *e).trajectory)
+            if next(itertools.islice(lost, len(solved) // 2, None), None) is None:
                 return tighter
         return self
 

@@ -89,10 +89,14 @@ class Trainer:
     ) -> Policy:
         """Train on the dataset, going on from `previous` if that is given, or to `widen` that.
 
-        A plant's law is taken to have one branch until it needs `heads`, or the dataset holds two
-        modes of one scenario. A static map or a table has no closed loop that could show the need.
+        A plant's law is taken to have one branch until it needs `heads`, unless some scenario gave
+        only a local optimum. A static map or a table has no closed loop that could show the need.
         """
         samples, earlier = dataset.samples, previous.law.dcv if previous else None
+        has_loop = bool(dataset.scenarios) and self.plant.horizon.steps > 1
+        only_ties = np.isin(samples.scenario, samples.scenario[samples.mode == 0]).all()
+        if single := bool(has_loop and only_ties and not heads):
+            samples = samples[samples.mode == 0]
         if previous:
             features = previous.law.features
             coverage = Scaling.spanning(samples.windows, features.window_scaling.period)
@@ -123,8 +127,6 @@ class Trainer:
             ends = call_rows(self.plant.reach, x).reshape(len(x), 2, -1)
             return features.input_scaling.scale(ends)
 
-        has_loop = bool(dataset.scenarios) and self.plant.horizon.steps > 1
-        single = has_loop and not (heads or samples.mode.any())
         many, relaxed = heads, bool(self.around.switching)
         settings = (
             single,

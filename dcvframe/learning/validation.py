@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -36,6 +36,8 @@ _FOR_OPTIMA, _FOR_MPC, _FOR_RUNS = 0.12, 0.08, 0.016  # shares of the design's w
 _FOR_A_VIOLATION = 1e4  # points of the gap, for the whole of a constraint's scale in every run
 _NEAR = 0.5  # points of the gap
 _MORE_RUNS = 64  # at most, for each solved scenario that is asked for
+_FAILURES = 32
+_Tried = tuple[Scenario, Mapping[str, float] | None]
 
 
 class Rank(NamedTuple):
@@ -67,13 +69,17 @@ class Rank(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A policy's runs on the solved scenarios, and the `depths` of its violations on the others.
+    """A policy's runs on the solved scenarios, and its `violations` by name on the others.
 
-    A depth is infinite where a run failed.
+    Those are in their constraints' scales, and None where a run failed.
     """
 
     performance: Performance
-    depths: Array
+    violations: Sequence[Mapping[str, float] | None]
+
+    @functools.cached_property
+    def depths(self) -> Array:
+        return np.array([_depth(each) for each in self.violations])
 
 
 class Validation:
@@ -131,12 +137,12 @@ class Validation:
 
     def tried(self, policy: Policy) -> Trial:
         """An optimum that it beats is solved again."""
-        found = evaluate(policy, self.reference, self._workers)
+        found = evaluate(policy, self.reference, self._workers, roughly=True)
         [found] = with_better_optima([found], self.tolerance, self._workers)
-        self.reference, depths = found.reference, self._depths(policy)
-        open_ones = np.where(self._lost, 0, depths)
+        self.reference, trial = found.reference, Trial(found, self._violations(policy))
+        open_ones = np.where(self._lost, 0, trial.depths)
         self._lost |= hopeless(self.plant, self._solver, self._others, open_ones, self._workers)
-        return Trial(found, depths)
+        return trial
 
     def compare_with_mpc(self, policy: Policy, trial: Trial) -> None:
         """Find out what the sensors allow, on as many of the scenarios as the time does."""
@@ -146,7 +152,10 @@ class Validation:
         if not wanted:
             count = min(count, int(_FOR_MPC * budget.design_seconds / each))
         if wanted is False or not count:
-            decided("attainable gap", "unknown", f"a run of MPC takes about {each:.2g} s")
+            slow = f"a run of MPC takes about {each:.2g} s"
+            decided(
+                "attainable gap", "unknown", "evaluation.mpc=false" if wanted is False else slow
+            )
             return
         mpc = MPC(self._trainer.plant, self._solver, policy, self._settings.starts)
         with metered():  # its own count depends on which runs share a process
@@ -174,12 +183,29 @@ class Validation:
                 0, self.current(best).loss_percent - own + mpc if is_near else mpc
             )
 
-    def rank(self, trial: Trial) -> Rank:
-        found, others = self.current(trial), np.sort(trial.depths[~self._lost])
+    def _counted(self, trial: Trial) -> list[_Tried]:
+        """The runs from starts that the policy should be able to save."""
+        every = zip(self._others, trial.violations, self._lost, strict=True)
+        others = sorted(((s, v) for s, v, lost in every if not lost), key=lambda e: _depth(e[1]))
         others = others[: len(others) - math.ceil(ON_THE_EDGE * self._lost.sum())]
-        own = [self._depth(run.violations) if run.finished else np.inf for run in found.runs]
-        depths = np.append(own, others)
-        failed, loss = np.isinf(depths), found.loss_percent
+        solved = zip(self.reference.scenarios, trial.performance.runs, strict=True)
+        return [(s, self._scaled(r.violations) if r.finished else None) for s, r in solved] + others
+
+    def misses(self, trial: Trial) -> dict[str, float]:
+        """Each broken constraint's deepest violation."""
+        found: dict[str, float] = {}
+        for _, each in self._counted(trial):
+            found |= {name: max(depth, found.get(name, 0)) for name, depth in (each or {}).items()}
+        return found
+
+    def failures(self, trial: Trial) -> list[Scenario]:
+        """The few with the deepest violations."""
+        broken = [each for each in self._counted(trial) if each[1]]
+        return [each for each, _ in sorted(broken, key=lambda e: -_depth(e[1]))[:_FAILURES]]
+
+    def rank(self, trial: Trial) -> Rank:
+        depths = np.array([_depth(each) for _, each in self._counted(trial)])
+        failed, loss = np.isinf(depths), self.current(trial).loss_percent
         excess = loss - (self.attainable or 0) if math.isfinite(loss) else math.inf
         return Rank(float(failed.mean()), float(depths[~failed].sum() / len(depths)), excess)
 
@@ -191,7 +217,7 @@ class Validation:
         pairs = zip(found.runs, optima, strict=True)
         other = [paths_differ(plant, spread + (spread == 0), r.trajectory, o) for r, o in pairs]
         losses = ((found.costs - found.optimal_costs) / found.typical_cost).clip(0, 1)
-        losses += [min(self._depth(each.violations), 1) for each in found.runs]
+        losses += [min(_depth(self._scaled(each.violations)), 1) for each in found.runs]
         return float(losses[other].sum() / (losses.sum() or 1))
 
     def _more_scenarios(self, policy: Policy, most: int) -> list[Scenario]:
@@ -202,15 +228,21 @@ class Validation:
         count = int(min(most, _FOR_RUNS * self._budget.design_seconds / max(each, 1e-9)))
         return draw_scenarios(plant, count, "random", self._trainer.seed, "validation runs")
 
-    def _depths(self, policy: Policy) -> Array:
+    def _violations(self, policy: Policy) -> list[Mapping[str, float] | None]:
         if not (self._others and (loop := recent_loop(self.plant, policy.law, self._workers))):
-            return np.zeros(len(self._others))
+            return [{} for _ in self._others]
         totals, limits = loop.totals(self._others), limit_rows(self.plant)
         count_work(loop.seconds(totals))
         by_name = functools.partial(limits.by_name, undefined=np.zeros(len(limits.names)))
-        depths = [self._depth(by_name(each)) for each in totals["violations"]]
-        return np.where(totals["outcome"] == FINISHED, depths, np.inf)
+        return [
+            self._scaled(by_name(each["violations"])) if each["outcome"] == FINISHED else None
+            for each in totals
+        ]
 
-    def _depth(self, violations: Mapping[str, float]) -> float:
+    def _scaled(self, violations: Mapping[str, float]) -> dict[str, float]:
         broken = {n: each for n, each in violations.items() if each > self.tolerance}
-        return max((each / self._sizes.get(n, 1.0) for n, each in broken.items()), default=0.0)
+        return {n: each / self._sizes.get(n, 1.0) for n, each in broken.items()}
+
+
+def _depth(violations: Mapping[str, float] | None) -> float:
+    return math.inf if violations is None else max(violations.values(), default=0.0)

@@ -23,7 +23,7 @@ from .guard import Guard
 from .repair import most_active
 
 NEAR_LIMIT = 0.1  # the share of the samples that sets a row's margins
-_USABLE = 1e-2  # the largest integration error, of a row's size
+_USABLE, _MOSTLY = 1e-2, 0.9  # the largest integration error, of a row's size; and in this share
 _LOOKAHEAD = 16
 _TRIED = 16  # inputs, for one that keeps a constraint from rising
 
@@ -74,9 +74,10 @@ def design_guard(
     near = finite & (
         fine >= np.quantile(np.where(finite, fine, -1e9), 1 - NEAR_LIMIT, 0, method="lower")
     )
-    errors = np.max(np.abs(rough - fine), axis=0, where=near, initial=0)
-    if errors.max() > _USABLE:
+    usable = near & (np.abs(rough - fine) <= _USABLE)
+    if (usable.sum(axis=0) < _MOSTLY * near.sum(axis=0)).any():
         return None
+    errors = np.max(np.abs(rough - fine), axis=0, where=usable, initial=0)
     slow = any(each.rate or each.dwell > 1 for each in plant.inputs)
     late = slow or settings.rates or _needs_foresight(plant, rows, probes)
     lookahead = settings.lookahead or (_LOOKAHEAD if late else 1)

@@ -1,22 +1,17 @@
 """Multistart: a scenario's local optima, called modes, found and told apart."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
-
-from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario
-from ..plant.trajectory import Trajectory, limit_rows
-from .accuracy import defects, make_accurate, solve_roughly
+from ..plant.trajectory import Trajectory
+from .accuracy import make_accurate, solve_roughly
 from .guesses import early_infeasibility, first_guess, nearest_to_feasible
 from .ocp_solver import OCPSolver, Solution, SolveStatus
+from .valleys import same_mode
 
-_SAME_INPUTS = 5e-3  # of the input range
-_NEARLY_EQUAL = 2e-3  # of the cost
-_STRAIGHT = 0.05  # of the distance between two paths, by which the one midway may miss the plant's
 _SAME_COST = 1e-6
 _BETTER = 1e-5  # two solutions with the same inputs differ by less, unless one is inaccurate
 _FAR_HIGHER = 0.5  # of the best cost
@@ -87,16 +82,21 @@ def multistart(
     *,
     all_modes: bool,
     final: bool = True,
+    optional: bool = False,
 ) -> Optima:
     """`find_optima`, for a scenario that has passed `early_infeasibility`.
 
-    Only a `final` try checks a verdict of infeasibility against simulated runs.
+    Only a `final` try checks a verdict of infeasibility against simulated runs. In an `optional`
+    one, every start is spare.
     """
     rough: list[tuple[Trajectory, set[int]]] = []
     unsolved, failed = [], []
 
-    def attempt(start: int, guess: Trajectory, *, close: bool) -> None:
-        solution = solve_roughly(plant, solver, scenario, guess, close=close, optional=bool(rough))
+    def attempt(start: int, guess: Trajectory, *, close: bool, needed: bool = False) -> None:
+        """A start is spare once another has given a solution, or a verdict of infeasibility."""
+        refuted = any(each.status is SolveStatus.INFEASIBLE for each in unsolved)
+        spare = optional or (bool(rough or refuted) and not needed)
+        solution = solve_roughly(plant, solver, scenario, guess, close=close, optional=spare)
         if solution.trajectory is not None:
             _merge(plant, scenario, rough, solution.trajectory, {start})
         else:
@@ -112,7 +112,7 @@ def multistart(
         nearest, amount = nearest_to_feasible(plant, scenario, nearby)
         feasible = amount == 0
         if nearest:
-            attempt(_NEARBY, nearest, close=False)
+            attempt(_NEARBY, nearest, close=False, needed=feasible)
 
     accurate: list[tuple[Trajectory, set[int]]] = []
     if rough:
@@ -143,33 +143,6 @@ def _without_solution(unsolved: Sequence[Solution], *, feasible: bool) -> Optima
         return Optima(SolveStatus.INFEASIBLE, message=verdicts[0].message)
     reason = failures[0].message if failures else "the solver missed a feasible run"
     return Optima(SolveStatus.FAILED, message=reason)
-
-
-def same_mode(plant: Plant, scenario: Scenario, one: Trajectory, other: Trajectory) -> bool:
-    """Whether two solutions have the same inputs, or lie in one valley of nearly equal cost.
-
-    An economic cost or a singular arc leaves such a valley, in which a solver stops anywhere. Two
-    routes of equal cost differ from it in that the path midway between them is no solution.
-    """
-    # A free end leaves a last interval of any length, in which the input may hardly matter.
-    n = max(1, min(one.steps, other.steps) - (plant.horizon.kind == "free"))
-    if (np.abs(one.u[:n] - other.u[:n]) / np.ptp(scales(plant).u, axis=0)).max() < _SAME_INPUTS:
-        return True
-    # The branches of a static map tie also where they are close.
-    if plant.horizon.steps == 1 or abs(one.cost - other.cost) > _NEARLY_EQUAL * one.size:
-        return False
-    one, other = one.part(0, n), other.part(0, n)
-    x, u, d = (one.x + other.x) / 2, (one.u + other.u) / 2, scenario.d[:n]
-    errors, costs = defects(plant, scenario, replace(one, x=x, u=u))
-    apart = np.abs(one.x - other.x) / np.maximum(scales(plant).x, np.abs(x).max(axis=0))
-    ends = [defects(plant, scenario, each)[1].sum() for each in (one, other)]
-    limits = limit_rows(plant)
-    rows = call_rows(limits.function, x[:-1], u, d, x[1:])[:, : limits.running]
-    return bool(
-        errors.max() <= _STRAIGHT * apart.max()
-        and costs.sum() <= max(ends) + _NEARLY_EQUAL * one.size
-        and (rows.max(axis=0) <= _STRAIGHT / 5 * np.abs(rows).max(axis=0) + _SAME_COST).all()
-    )
 
 
 def _merge(

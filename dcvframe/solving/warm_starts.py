@@ -19,8 +19,9 @@ from ..signals.scaling import Scaling
 from .counts import SolveCounts, counted
 from .global_search import search_globally, solve_the_rest
 from .guesses import early_infeasibility
-from .multistart import LOST, Mode, Optima, multistart, same_mode
+from .multistart import LOST, Mode, Optima, multistart
 from .ocp_solver import OCPSolver, SolveStatus
+from .valleys import same_mode
 
 _MOST_FROM_ALL_STARTS = 128
 _TRIALS = 4

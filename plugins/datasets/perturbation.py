@@ -18,16 +18,21 @@ from dcvframe import (
 
 _MAX_STEPS = 3
 _ANY_TIME = 0.3
+_CLOSE, _LEAST_NEWS = 0.02, 4  # of a state's range along the trajectory; and steps
 # The error in the inputs is drawn between these shares of their range, evenly in its logarithm.
 _SIZES = (0.02, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
 class Perturbed:
-    """A whole run, with wrong inputs just before step `optimal_from` and optimal ones after."""
+    """A whole run, with wrong inputs just before step `optimal_from` and optimal ones after.
+
+    From step `rejoins` on, it stays close to the trajectory that it left.
+    """
 
     trajectory: Trajectory
     optimal_from: int
+    rejoins: int
 
 
 def perturbed(
@@ -81,4 +86,8 @@ def _perturb(
     rest = solve_from(plant, solver, remaining, optimal.part(end, optimal.steps)).trajectory
     if rest is None:
         return None
-    return Perturbed(optimal.part(0, start).then(off_path).then(rest), end)
+    whole = optimal.part(0, start).then(off_path).then(rest)
+    n, spread = min(whole.steps, optimal.steps), np.ptp(optimal.x, axis=0)
+    apart = (np.abs(whole.x[:n] - optimal.x[:n]) / np.where(spread > 0, spread, 1)).max(axis=1)
+    last = int(np.flatnonzero(apart > _CLOSE).max(initial=0))
+    return Perturbed(whole, end, max(last + 1, end + _LEAST_NEWS))

@@ -26,7 +26,6 @@ from dcvframe import (
 from .perturbation import Perturbed, perturbed
 
 _USUAL, _PILOT = 128, 12
-_STEPS_AFTER_ERROR = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,8 +77,8 @@ class OptimalTrajectories(DatasetBuilder):
             record = functools.partial(Recording.of, plant, scenario, labels=labels, tail=self.tail)
             recordings.append(record(optimal))
             for each in others:
-                # It soon rejoins the optimal trajectories, so only its start is news.
-                end = each.optimal_from + _STEPS_AFTER_ERROR + task.window.past_inputs
+                # Once it has rejoined the optimal trajectory, it is no news.
+                end = each.rejoins + task.window.past_inputs
                 recordings.append(record(each.trajectory, optimal=slice(each.optimal_from, end)))
         solved = [each for each, its in zip(scenarios, found, strict=True) if its.modes]
         counts, optima = SolveCounts.of(plant, scenarios, found), {}

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from dcvframe import (
@@ -29,6 +30,7 @@ _NARROW, _WIDE, _UNITS_FOR_AN_INPUT = 16, 48, 6
 _FEW_SAMPLES, _MANY_SAMPLES = 3000, 24_000
 _BATCHES, _ADAM_BATCH = 32, 1024  # in an epoch of SOAP, and samples
 _MOST_SECONDS = 12  # for Levenberg-Marquardt, unless it is asked for
+_CLEARLY = 0.05  # of the closed loop's cost
 _Width = Annotated[int, Field(gt=0, le=1024)]
 
 
@@ -82,13 +84,22 @@ class NetworkSettings(DCVModel):
         return replace(self, **chosen, batch_size=batch)
 
     def widened(self, task: TrainingTask) -> DCV:
-        """A new network, since Levenberg-Marquardt leaves weights too large to descend from."""
+        """A new network, since Levenberg-Marquardt can leave weights too large to descend from.
+
+        If that controls the plant clearly worse, the old one gets more units instead.
+        """
         law, width = _law_of(task.previous), _wide(task.features.window)
         if self.hidden is not None or self.optimizer or not law or len(law.biases[0]) >= width:
             return super().widened(task)
-        decided("network", _described((width,) * 2), "descent can use more")
         wide = replace(self, hidden=(width,) * 2, optimizer="soap", epochs=max(1, self.epochs // 2))
-        return wide.fit(replace(task, previous=None))
+        new, reason = wide.fit(replace(task, previous=None)), "descent can use more"
+        if isinstance(task.previous, NetworkDCV):
+            grown = replace(task.previous, h=_with_more_units(law, width, task.rng))
+            cost = task.closed_loop_cost(grown)
+            if task.closed_loop_cost(new) > cost + _CLEARLY * abs(cost):
+                new, reason = grown, f"{reason}; they were added, since a new network does worse"
+        decided("network", _described((width,) * 2), reason)
+        return new
 
     def tune(self, task: TuningTask) -> dict[str, Array]:
         from .descent import descend  # a policy that is only being run must do without torch
@@ -102,6 +113,18 @@ class NetworkSettings(DCVModel):
                 f"The network has {count:,} parameters, and the limit for {optimizer} is "
                 f"{limit:,}; reduce model.hidden or window.length, or use model.optimizer=soap."
             )
+
+
+def _with_more_units(network: Network, width: int, rng: np.random.Generator) -> Network:
+    """The same function, since the old units do not yet read the new ones."""
+    weights, biases, read = [], [], network.weights[0].any(axis=0)
+    for old, bias in zip(network.weights, network.biases, strict=True):
+        more = 0 if bias is network.biases[-1] else width - len(bias)
+        new = rng.normal(0, 1 / np.sqrt(read.sum() or 1), (more, len(read))) * read
+        weights.append(np.vstack([np.pad(old, [(0, 0), (0, len(read) - old.shape[1])]), new]))
+        biases.append(np.append(bias, rng.uniform(-0.5, 0.5, more)))
+        read = np.ones(width, bool)
+    return replace(network, weights=tuple(weights), biases=tuple(biases))
 
 
 def _wide(window: Window) -> int:

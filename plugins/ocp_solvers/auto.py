@@ -13,7 +13,6 @@ from .nlp_solver import NLPSolver
 from .riccati.solver import Riccati, obstacle
 
 _QUICK_ITERATIONS = 40
-_FEW_STATES = 4
 
 
 class Auto(NLPSolver):
@@ -26,10 +25,9 @@ class Auto(NLPSolver):
             if guess.close and not (found.trajectory or guess.optional):
                 # A guess that ends early can lead the first run astray, which a held state cannot.
                 found = first.solve(plant, scenario, _held(scenario, guess))
-            # On a larger plant, a second opinion on a spare start would take most of the time.
-            spare = guess.optional and len(plant.states) > _FEW_STATES
-            sure = guess.close and plant.horizon.kind != "free"
-            if found.trajectory or spare or (sure and found.status is SolveStatus.INFEASIBLE):
+            # A second opinion on these would take most of a design's time.
+            sure = guess.close and found.status is SolveStatus.INFEASIBLE
+            if found.trajectory or guess.optional or sure:
                 return found
         return super().solve(plant, scenario, guess)
 

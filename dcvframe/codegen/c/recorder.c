@@ -150,17 +150,38 @@ HELPER void add_finite(int size, const real *from, real *to)
     EACH(i, size) to[i] += known(from[i]);
 }
 
-HELPER void product_back(int rows, int columns, const real **in, const real *restrict seed, real **by)
+/* For `count` lanes of columns, whose seeds stay in registers. */
+HELPER void block_back(int rows, int columns, int count, const real *x, const real *matrix, const real *seed,
+                       real *by_x, real *by_matrix)
 {
-    for (int i = 0; by[0] && i < rows; i++) {
-        real sum = 0;
-#pragma omp simd reduction(+ : sum)
-        for (int j = 0; j < columns; j++) sum += in[1][i * columns + j] * seed[j];
-        by[0][i] += sum;
+    lanes seeds[BLOCK], row;
+    UNROLLED for (int j = 0; j < count; j++) memcpy(&row, seed + j * LANES, sizeof row), seeds[j] = row;
+    for (int i = 0; by_x && i < rows; i++) {
+        lanes sums[2] = {0};
+        real each[LANES], sum = 0;
+        UNROLLED for (int j = 0; j < count; j++)
+            memcpy(&row, matrix + i * columns + j * LANES, sizeof row), sums[j % 2] += row * seeds[j];
+        row = sums[0] + sums[1], memcpy(each, &row, sizeof row);
+        UNROLLED for (int k = 0; k < LANES; k++) sum += each[k];
+        by_x[i] += sum;
     }
-    for (int i = 0; by[1] && i < rows; i++) {
-        real factor = in[0][i], *restrict row = by[1] + i * columns;
-        int j;
-        EACH(j, columns) row[j] += factor * seed[j];
+    for (int i = 0; by_matrix && i < rows; i++) {
+        const real factor = x[i];
+        UNROLLED for (int j = 0; j < count; j++) {
+            real *place = by_matrix + i * columns + j * LANES;
+            memcpy(&row, place, sizeof row), row += factor * seeds[j], memcpy(place, &row, sizeof row);
+        }
+    }
+}
+
+HELPER void product_back(int rows, int columns, const real **in, const real *seed, real **by)
+{
+    const int blocks = columns / (BLOCK * LANES) * (BLOCK * LANES), rest = (columns - blocks) / LANES;
+    for (int j = 0; j < blocks; j += BLOCK * LANES)
+        block_back(rows, columns, BLOCK, in[0], in[1] + j, seed + j, by[0], by[1] ? by[1] + j : NULL);
+    if (rest) block_back(rows, columns, rest, in[0], in[1] + blocks, seed + blocks, by[0], by[1] ? by[1] + blocks : NULL);
+    for (int j = columns / LANES * LANES; j < columns; j++) {
+        for (int i = 0; by[0] && i < rows; i++) by[0][i] += in[1][i * columns + j] * seed[j];
+        for (int i = 0; by[1] && i < rows; i++) by[1][i * columns + j] += in[0][i] * seed[j];
     }
 }

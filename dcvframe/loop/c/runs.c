@@ -11,9 +11,10 @@ int run_each(block *b, const memory *blank, int count, const real *start, const 
     const int width = sizeof b->given / sizeof(real);
 #if GRADIENT
     const long size = sizeof *b / sizeof(real);
-    recorder own = {b->c, calloc(size, sizeof(real)), calloc(size, sizeof(short)), N_WEIGHTS, (real *)&b->s - b->c,
+    real *adjoints = calloc(size + 8, sizeof(real)); /* with room to start on a line of the cache */
+    recorder own = {b->c, adjoints + (8 - (size_t)adjoints / sizeof(real) % 8), calloc(size, sizeof(short)), N_WEIGHTS, (real *)&b->s - b->c,
                     cells, cells, (cell *)cells + room, 0}, *t = &own;
-    t->overflowed = !(t->adjoint && t->active);
+    t->overflowed = !(adjoints && t->active);
     memset(gradient, 0, N_WEIGHTS * sizeof(real));
     for (; count && !t->overflowed; count--, start += N_START, totals += N_TOTALS) {
         for (t->weights = 0; t->weights < N_WEIGHTS; t->weights++) t->active[t->weights] = 1;
@@ -46,7 +47,7 @@ int run_each(block *b, const memory *blank, int count, const real *start, const 
         memcpy(totals, (char *)&b->s + offsetof(memory, done), N_TOTALS * sizeof(real));
     }
 #if GRADIENT
-    free(t->adjoint), free(t->active);
+    free(adjoints), free(t->active);
     return !t->overflowed;
 #else
     (void)gradient, (void)cells, (void)room;
