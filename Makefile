@@ -29,8 +29,8 @@ lowest:
 	$(PYTHON) -m venv build/lowest
 	build/lowest/bin/pip install --quiet uv
 	build/lowest/bin/uv pip install --quiet --python build/lowest --resolution lowest-direct \
-		--editable ".[dask,opcua,optuna,slurm]"
-	build/lowest/bin/pip install --quiet build control do-mpc fmpy ipywidgets psutil pytest \
+		--editable ".[dask,fmu,gymnasium,opcua,optuna,slurm]"
+	build/lowest/bin/pip install --quiet build control do-mpc ipywidgets psutil pytest \
 		pytest-xdist setuptools==68 wheel
 	build/lowest/bin/pytest -n 2 --dist worksteal
 

@@ -49,6 +49,7 @@ evaluation:
   tolerance: 1.0e-6
   stress: true
   mpc: null
+  runs: null
 
 tracking:
   enabled: true
@@ -71,6 +72,7 @@ hydra:
         dcvframe my_plant.py [key=value]                the same for a plant in a file
         dcvframe -m case=NAME seed=0,1,2                one run for each value
         dcvframe evaluate POLICY_DIR [key=value]        test a saved policy on new scenarios
+        dcvframe verify POLICY_DIR [--runs N]           look hard for a fault; the status tells
         dcvframe export POLICY_DIR [--format FORM]      a policy as c, python, fmu or fmu3
         dcvframe simulate POLICY_DIR                    its plant as a local OPC UA server
         dcvframe connect POLICY_DIR TAGS [--write]      watch or control a plant by OPC UA

@@ -59,7 +59,7 @@ from .solving.ocp_solver import Guess, OCPSolver, Solution, SolveStatus
 from .solving.warm_starts import solve_scenarios
 
 if TYPE_CHECKING:
-    from .app.api import design, evaluate, run
+    from .app.api import design, environment, evaluate, run, verify
     from .app.result import Result
     from .app.simulation import Simulation
 
@@ -128,6 +128,7 @@ __all__ = [
     "decided",
     "design",
     "draw_scenarios",
+    "environment",
     "epigraph",
     "evaluate",
     "find_optima",
@@ -145,10 +146,13 @@ __all__ = [
     "smoothed",
     "solve_from",
     "solve_scenarios",
+    "verify",
 ]
 _LAZY = {
     "design": "api",
+    "environment": "api",
     "evaluate": "api",
+    "verify": "api",
     "run": "api",
     "Result": "result",
     "Simulation": "simulation",

@@ -12,6 +12,9 @@ from .execution import pruning
 from .execution.cache import cache_root
 from .report.tables import Table
 
+_STATUSES = {"FIT TO USE": 0, "USE WITH CARE": 3, "NOT FIT TO USE": 4, "NOT TESTED": 5}
+_STATUS_HELP = "exit with " + ", ".join(f"{n} if {verdict}" for verdict, n in _STATUSES.items())
+
 
 def main() -> None:
     """Exit with 2 and a message, not a traceback, for any mistake that the user can fix."""
@@ -80,22 +83,43 @@ def _reproduce(arguments: Sequence[str]) -> None:
     print(f"Report: {options.out.resolve() / 'report.html'}")
 
 
-def _evaluate(arguments: Sequence[str]) -> None:
-    parser = _parser("evaluate", "Test a saved policy in closed loop, on new scenarios.")
+def _test_parser(name: str, description: str) -> argparse.ArgumentParser:
+    parser = _parser(name, description)
     parser.add_argument("policy", metavar="POLICY_DIR", help="or a runs:/ or models:/ URI")
     parser.add_argument("--out", type=Path, metavar="DIR")
     parser.add_argument("overrides", nargs="*", default=[], help="key=value, or a plant's .py file")
+    return parser
+
+
+def _evaluate(arguments: Sequence[str]) -> None:
+    parser = _test_parser("evaluate", "Test a saved policy in closed loop, on new scenarios.")
+    add = parser.add_argument
+    add("--simulator", metavar="NAME", help="an FMU or a Gymnasium id, in place of the equations")
+    add("--runs", type=int, metavar="N", help="of the simulator, or else without a solve")
+    add("--steps", type=int, metavar="N", help="in a run of the simulator")
+    add("--exit-status", action="store_true", help=_STATUS_HELP)
     options = parser.parse_intermixed_args(arguments)
     from .app.api import evaluate
-    from .app.config import compose, with_plant_file
-    from .app.retest import origin_case
-    from .app.settings import build_plant
+    from .app.retest_command import run_test
 
-    overrides = with_plant_file(options.overrides)
-    config, usual = compose([*origin_case(options.policy, overrides), *overrides])
-    plant, folder = build_plant(config), options.out or usual
-    result = evaluate(options.policy, plant, folder=folder, config=config)
-    print(result, f"Report: {result.report}" if result.report else f"Folder: {folder}", sep="\n")
+    own = {name: getattr(options, name) for name in ("simulator", "runs", "steps")}
+    verdict = run_test(evaluate, options.policy, options.overrides, options.out, **own)
+    if options.exit_status:
+        sys.exit(_STATUSES[verdict])
+
+
+def _verify(arguments: Sequence[str]) -> None:
+    parser = _test_parser("verify", f"Look hard for a fault of a saved policy, and {_STATUS_HELP}.")
+    add, default = parser.add_argument, " (default: %(default)s)"
+    add("--runs", type=int, default=100_000, metavar="N", help=f"without a solve{default}")
+    precision = f"of the C that makes a million steps{default}"
+    add("--precision", choices=("double", "single"), default="double", help=precision)
+    options = parser.parse_intermixed_args(arguments)
+    from .app.api import verify
+    from .app.retest_command import run_test
+
+    own = {"runs": options.runs, "precision": options.precision}
+    sys.exit(_STATUSES[run_test(verify, options.policy, options.overrides, options.out, **own)])
 
 
 def _export(arguments: Sequence[str]) -> None:
@@ -180,4 +204,5 @@ _COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
     "plugins": _plugins,
     "reproduce": _reproduce,
     "simulate": _simulate,
+    "verify": _verify,
 }

@@ -40,7 +40,7 @@ These names, the command line and the [settings](config.md) are the supported in
 modules are not, and nor is `Policy.law`. Tasks, results, policies and datasets come from dcvframe:
 read them, but do not construct them."""
 TOPICS = {
-    "Running": "design evaluate run Result Simulation DCVError load_dataset",
+    "Running": "design evaluate verify run environment Result Simulation DCVError load_dataset",
     "Controlling": "load_policy Policy Decision Status",
     "Describing a plant": (
         "Plant State Algebraic Input Disturbance Measurement Horizon Soft "

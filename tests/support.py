@@ -43,6 +43,7 @@ QUICK = [
     "evaluation.scenarios=6",
     "evaluation.starts=2",
     "evaluation.stress=false",
+    "evaluation.runs=0",
     "model.samples=400",
     "workers=1",
     "report=false",

@@ -5,18 +5,22 @@ import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
-from ..base.errors import DCVError
+from ..base.errors import DCVError, unknown
 from ..plant.plant import Plant
 from ..policy.policy import Policy
 from .arguments import Location, Settings, TestSettings, plant_choice, split_settings
 from .config import compose
 from .job import execute
 from .loading import load_policy
+from .origins import plant_of, signals_alone
 from .result import Result
-from .retest import origin_case, retest
+from .retest import names_its_case, origin_case, retest
 from .settings import Setup, build_plant, build_setup
+from .simulator_test import imported_gymnasium, simulator_test
+
+_SIMULATED = 100  # runs
 
 
 def design(
@@ -49,6 +53,9 @@ def evaluate(
     *,
     folder: Location | None = None,
     config: Mapping[str, Any] | None = None,
+    simulator: Any = None,
+    runs: int | None = None,
+    steps: int | None = None,
     **settings: Unpack[TestSettings],
 ) -> Result:
     """Test a policy in closed loop on new scenarios, maybe with another plant, ranges or noise.
@@ -58,15 +65,80 @@ def evaluate(
     Args:
         policy: A `Policy`, or its folder or URI. A stored one brings the `sensors` and `ranges`
             of its design, unless `plant` names a case.
-        plant: It may be left out for a stored policy that was designed for a case.
+        plant: By default, the one that it was designed for.
+        simulator: To run in place of the plant's equations: an object with `reset(seed)` and
+            `step(u)`, a Gymnasium environment or its id, or the path of an FMU.
+        runs: Of the simulator, by default 100. Without one, it is `evaluation.runs`.
+        steps: In a run of the simulator; by default an environment's own, or else the horizon's.
     """
+    if simulator is None:
+        if steps is not None:
+            raise DCVError("`steps` is for a simulator; otherwise the plant's horizon counts.")
+        return retest(*_for_a_test(policy, plant, folder, config, settings, runs))
+    parts = _for_a_test(policy, plant, folder, config, settings, needs_equations=False)
+    return simulator_test(*parts, simulator, _SIMULATED if runs is None else runs, steps)
+
+
+def verify(
+    policy: Policy | Location,
+    plant: Plant | Location | None = None,
+    *,
+    runs: int = 100_000,
+    precision: Literal["double", "single"] = "double",
+    folder: Location | None = None,
+    config: Mapping[str, Any] | None = None,
+    **settings: Unpack[TestSettings],
+) -> Result:
+    """`evaluate` with many `runs`, and a million steps of the exported C in that `precision`."""
+    if precision not in ("double", "single"):
+        raise DCVError(unknown("precision", precision, ("double", "single")))
+    if not runs:
+        raise DCVError("runs=0 would verify nothing; give a whole number from 1 up.")
+    return retest(*_for_a_test(policy, plant, folder, config, settings, runs), precision)
+
+
+def environment(plant: Plant | Location) -> Any:
+    """The plant as a Gymnasium environment, whose episodes are random scenarios.
+
+    An action holds the inputs, and an observation the measurements and then any previews. The
+    reward is minus the step's cost. `info` has the true states and disturbances by name, and the
+    step's `violations`, which end no episode.
+    """
+    imported_gymnasium()
+    from ..verification.environment import PlantEnvironment
+
+    built = plant if isinstance(plant, Plant) else build_plant(compose(plant_choice(plant))[0])
+    if not built.modelled:
+        raise DCVError("There is nothing to simulate, since the plant has no equations.")
+    return PlantEnvironment(built)
+
+
+def _for_a_test(
+    policy: Policy | Location,
+    plant: Plant | Location | None,
+    folder: Location | None,
+    config: Mapping[str, Any] | None,
+    settings: Mapping[str, Any],
+    runs: int | None = None,
+    *,
+    needs_equations: bool = True,
+) -> tuple[Setup, Policy, str | None, Path]:
     if not isinstance(policy, Policy | str | os.PathLike):
         raise DCVError(f"Pass a dcvframe.Policy or its folder, not {policy!r}.")
     source = None if isinstance(policy, Policy) else str(policy)
-    origin = functools.partial(origin_case, source)
-    setup, place = _prepared(plant, folder, config, settings, origin)
     own = copy.copy(policy) if isinstance(policy, Policy) else load_policy(policy)
-    return retest(setup, own, source, place)
+    if plant is None and not (source and names_its_case(source)):
+        plant = plant_of(policy if isinstance(policy, Policy) else str(policy))
+        plant = plant or (None if needs_equations else signals_alone(own.ports))
+    if needs_equations and isinstance(plant, Plant) and not plant.modelled:
+        raise DCVError("The plant has no equations to test on. Name one that has, or a simulator.")
+    if runs is not None and config is None:
+        settings = {**settings, "evaluation": {**settings.get("evaluation", {}), "runs": runs}}
+    elif runs is not None and config:
+        config = {**config, "evaluation": {**config["evaluation"], "runs": runs}}
+    origin = functools.partial(origin_case, source)
+    setup, place = _prepared(plant, folder, config, settings, origin, designs=False)
+    return setup, own, source, place
 
 
 def run(case: str | Plant, overrides: Sequence[str] = ()) -> Result:
@@ -90,6 +162,8 @@ def _prepared(
     config: Mapping[str, Any] | None,
     settings: Mapping[str, Any],
     origin: Callable[[list[str]], list[str]] = lambda chosen: [],
+    *,
+    designs: bool = True,
 ) -> tuple[Setup, Path]:
     """The checked settings and the folder. `origin` gives the overrides that go before the rest."""
     built = plant if isinstance(plant, Plant) else None
@@ -100,4 +174,4 @@ def _prepared(
         folder = folder or usual
     elif settings or not (folder and built):
         raise DCVError("`config` holds every setting; pass it with only a Plant and a folder.")
-    return build_setup(config, built), Path(folder).expanduser()
+    return build_setup(config, built, designs=designs), Path(folder).expanduser()

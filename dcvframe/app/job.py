@@ -17,6 +17,7 @@ from ..policy.policy import Policy
 from ..policy.storage import StoredPolicy, write_policy
 from ..report.imitation_report import write_imitation_report
 from ..report.run_report import write_run_report
+from .origins import PLANTS
 from .pipeline import Pipeline
 from .result import Result
 from .run_folder import FILES, claimed, write_config, write_metrics
@@ -62,7 +63,7 @@ def execute(
         dataset = design.dataset
         save_dataset(dataset, folder / "dataset")
 
-        policies, outcome = pipeline.policies(design), None
+        policies, outcome, evidence = pipeline.policies(design), None, None
         figures: dict[str, Any] = {"name": setup.name, "seed": setup.seed, **design.metrics}
         if held_out:
             validation, test = held_out
@@ -70,7 +71,7 @@ def execute(
             figures |= imitation_metrics(tests, Imitation.of(design.policy, validation))
         else:
             reference = pipeline.reference(dataset, design.policy, test_scenarios)
-            outcome = pipeline.assess(policies, reference)
+            outcome, evidence = pipeline.evidence(policies, reference)
             figures |= outcome.metrics
             write_trial(outcome.main.reference, folder / "policy")
         for role in policies:
@@ -81,15 +82,17 @@ def execute(
         if config["report"]:
             with pipeline.stage("report"):
                 if outcome:
-                    write_run_report(folder, outcome, metrics, dataset, pipeline.curves, settings)
+                    parts = dataset, pipeline.curves, settings, evidence.worst if evidence else None
+                    write_run_report(folder, outcome, metrics, *parts)
                 else:
                     write_imitation_report(folder, tests, metrics, pipeline.curves, settings)
         tracker.log_metrics(metrics, pipeline.curves)
         tracker.log_files(folder, FILES)
         tracker.log_model(folder / "policy", design.policy.law)
     prune(cache_limit())
-    parts = design.policy, policies.get("baseline"), dataset, tracker.run_id, setup.plant
-    return Result(folder, metrics, *parts), outcome
+    PLANTS[design.policy] = setup.plant
+    made = design.policy, policies.get("baseline"), dataset, tracker.run_id, setup.plant
+    return Result(folder, metrics, *made), outcome
 
 
 def _example(setup: Setup, policy: Policy, dataset: Dataset) -> Array:

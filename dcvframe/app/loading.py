@@ -3,6 +3,7 @@
 import contextlib
 import os
 import tempfile
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,6 +11,9 @@ from ..base.errors import DCVError
 from ..policy.policy import Policy, Runtime, memory_of
 from ..policy.storage import POLICY, StoredPolicy, read_policy
 from .mlflow_access import by_default, calling_mlflow, database_file, tracking_uri
+
+SOURCES: weakref.WeakKeyDictionary[Policy, str] = weakref.WeakKeyDictionary()  # of those loaded
+_URIS = "runs:/", "models:/"
 
 
 def load_policy(source: str | os.PathLike[str], runtime: Runtime = "auto") -> Policy:
@@ -24,6 +28,9 @@ def load_policy(source: str | os.PathLike[str], runtime: Runtime = "auto") -> Po
         DCVError: If the policy is missing, damaged or from a newer release.
     """
     policy = Policy(open_policy(source).law, runtime)
+    SOURCES[policy] = str(
+        source if str(source).startswith(_URIS) else Path(source).expanduser().resolve()
+    )
     memory_of(policy)  # which compiles it now, and not in its first step
     return policy
 
@@ -36,7 +43,7 @@ def open_policy(source: str | os.PathLike[str]) -> StoredPolicy:
 @contextlib.contextmanager
 def policy_folder(source: str | os.PathLike[str]) -> Iterator[Path]:
     """The folder itself, or for a URI a copy that lasts for the context."""
-    if not str(source).startswith(("runs:/", "models:/")):
+    if not str(source).startswith(_URIS):
         yield Path(source).expanduser()
         return
     uri = str(source).rstrip("/")

@@ -29,11 +29,13 @@ from ..plant.scenarios import Scenario, draw_scenarios
 from ..policy.policy import Policy
 from ..solving.horizon import sufficient_steps
 from ..solving.warm_starts import solve_thoroughly
+from ..verification.evidence import Evidence, verified
 from .settings import Setup
 from .tracking import Tracker
 
 _FOR_A_NETWORK = 0.08  # of a budget
 _FOR_THE_SEED = 0.12  # of the design's work
+_FOR_VERIFYING, _UNCOUNTED = 0.12, 25  # of the work before it; seconds of compiling and the like
 _FEWEST, _PRICING = 8, 3  # test scenarios, and the solves that price each one's end states
 
 
@@ -173,6 +175,28 @@ class Pipeline:
                 policies, reference, self._known, setup.evaluation, setup.workers, self.budget
             )
 
+    def evidence(
+        self, policies: Mapping[str, Policy], reference: Reference
+    ) -> tuple[Outcome, Evidence | None]:
+        """The test on solved scenarios, and then the verification. The metrics are of both."""
+        setup, budget, policy = self.setup, self.budget, policies["policy"]
+        seconds = _FOR_VERIFYING * (budget.meter.seconds + _UNCOUNTED)
+        outcome = self.assess(policies, reference)
+        if setup.evaluation.runs == 0:
+            return outcome, None
+        with self.stage("verification"):
+            seconds = min(seconds, max(budget.left("verification"), 0))
+            parts = setup.evaluation, setup.workers, setup.seed, seconds
+            found = verified(policy, outcome.main, *parts)
+        metrics, many = {**outcome.metrics, **found.metrics}, found.metrics["verification"]
+        if metrics["confidence"]:
+            metrics["confidence"] |= {
+                "runs": (runs := many["runs"] - many["infeasible"]),
+                "kept": runs - many["broken"],
+                "least_kept_percent": many["least_kept_percent"],
+            }
+        return replace(outcome, metrics=metrics), found
+
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[Callable[[str], None]]:
         """Gives a function that logs a line."""
@@ -235,7 +259,9 @@ class Pipeline:
         designing = stage in ("dataset", "training", "refinement")
         work = max(budget.left("design"), 0) * designing
         work += budget.solve_seconds * tests * (_PRICING + (stage != "evaluation"))
-        return work / budget.pace if budget.solve_seconds and stage != "report" else 0
+        work += _FOR_VERIFYING * (budget.meter.seconds + work)
+        is_late = stage in ("verification", "report")
+        return work / budget.pace if budget.solve_seconds and not is_late else 0
 
     def _trainer(self, role: str, model: DCVModel, forecast: int, around: Surroundings) -> Trainer:
         setup = self.setup

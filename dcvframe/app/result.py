@@ -1,5 +1,6 @@
 """What a design or a test gives."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -49,13 +50,18 @@ class Result:
         """The file `report.html`, or None if none was written."""
         return file if (file := self.folder / "report.html").exists() else None
 
+    @property
+    def worst_case(self) -> dict[str, Any] | None:
+        """The worst scenario that the search found, as the arguments of `simulate`."""
+        return copy.deepcopy(self.metrics.get("worst_case"))
+
     def simulate(
         self,
         x0: Mapping[str, ArrayLike] | None = None,
         disturbances: Mapping[str, ArrayLike] | None = None,
         steps: int | None = None,
         *,
-        noise: bool = True,
+        noise: bool | Mapping[str, ArrayLike] = True,
         seed: int = 0,
     ) -> Simulation:
         """Run the policy in closed loop on a scenario of your own. What is not named is nominal.
@@ -64,11 +70,14 @@ class Result:
             x0: The initial states by name.
             disturbances: By name, a number that holds or one value for each step.
             steps: By default, as many as the disturbances have values, or else the horizon's.
-            noise: Whether the sensors have their declared noise and bias, drawn with `seed`.
+            noise: Whether the sensors have their declared noise and bias, drawn with `seed`. Or
+                else, by a measurement's name, what is added to it: a number, or one for each step.
         """
         if not (self.plant and self.plant.modelled):
             raise DCVError("There is nothing to simulate, since the plant has no equations.")
-        scenario = named_scenario(self.plant, x0, disturbances, steps, seed if noise else None)
+        errors = noise if isinstance(noise, Mapping) else None
+        drawn = seed if noise and errors is None else None
+        scenario = named_scenario(self.plant, x0, disturbances, steps, drawn, errors)
         return Simulation(self.plant, self.policy, scenario)
 
     def __repr__(self) -> str:

@@ -1,11 +1,14 @@
 """The test of a finished policy, on new scenarios and maybe another plant."""
 
+import contextlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from ..base.errors import DCVError
 from ..data.dataset import DATASET, load_dataset
+from ..deployment.endurance import of_the_export
 from ..execution.pruning import cache_limit, prune
 from ..plant.variables import in_seconds
 from ..policy.policy import Policy
@@ -18,41 +21,65 @@ from .pipeline import Pipeline
 from .result import Result
 from .run_folder import claimed, write_config, write_metrics
 from .settings import Setup
-from .tracking import tracked
+from .tracking import Tracker, tracked
 
 _FILES = ("config.yaml", "metrics.json", "figures", "report.html")
 _SET_BY_DESIGN = Settings.__optional_keys__ - TestSettings.__optional_keys__
 
 
-def retest(setup: Setup, policy: Policy, source: str | None, folder: Path) -> Result:
-    """Test the policy and write the evidence. `source` is where the policy is stored, if it is."""
+def retest(
+    setup: Setup, policy: Policy, source: str | None, folder: Path, precision: str | None = None
+) -> Result:
+    """Test the policy and write the evidence. `source` is where the policy is stored, if it is.
+
+    With a `precision`, its exported C also makes one very long run.
+    """
     folder = folder.resolve()
+    beside = source and Path(source).expanduser().parent / "dataset"
+    with recorded_test(setup, policy, source, folder) as (tracker, settings):
+        dataset = load_dataset(beside) if beside and DATASET.holds(beside) else None
+        pipeline = Pipeline(setup, folder)
+        reference = pipeline.reference(dataset, policy, purpose="evaluation")
+        outcome, evidence = pipeline.evidence({"policy": policy}, reference)
+        found: dict[str, Any] = {"name": setup.name, "seed": setup.seed, "run_id": tracker.run_id}
+        found |= {**outcome.metrics, "decisions": pipeline.decisions, "seconds": pipeline.seconds}
+        if precision and evidence:
+            with pipeline.stage("endurance"):
+                run = of_the_export(evidence.bench, evidence.start, single=precision == "single")
+            found["verification"] = {**outcome.metrics["verification"], "endurance": run}
+        metrics = write_metrics(folder, found, judged=True)
+        if setup.config["report"]:
+            worst = evidence.worst if evidence else None
+            write_run_report(folder, outcome, metrics, dataset, {}, settings, worst)
+        tracker.log_metrics(metrics, {})
+    return Result(folder, metrics, policy, None, dataset, tracker.run_id, setup.plant)
+
+
+@contextlib.contextmanager
+def recorded_test(
+    setup: Setup, policy: Policy, source: str | None, folder: Path
+) -> Iterator[tuple[Tracker, str]]:
+    """Gives its record in MLflow and its settings as text, once the folder is its own."""
     if (folder / "policy").exists():
         raise DCVError(
             f"'{folder}' holds the run that designed a policy, with its own metrics and report. "
             f"Choose another folder, such as '{folder / 'evaluation'}'."
         )
     _check_ports(policy.ports, Ports.of(setup.plant))
-    beside = source and Path(source).expanduser().parent / "dataset"
-    dataset = load_dataset(beside) if beside and DATASET.holds(beside) else None
     config = {key: value for key, value in setup.config.items() if key not in _SET_BY_DESIGN}
-
-    name = f"evaluate seed={setup.seed}"
+    name, config = f"evaluate seed={setup.seed}", config | {"policy": source}
     with tracked(setup.tracking, setup.name, name) as tracker, claimed(folder, _FILES):
-        settings = write_config(folder, config | {"policy": source})
-        tracker.log_config(config | {"policy": source})
-        pipeline = Pipeline(setup, folder)
-        reference = pipeline.reference(dataset, policy, purpose="evaluation")
-        figures = {"name": setup.name, "seed": setup.seed, "run_id": tracker.run_id}
-        outcome = pipeline.assess({"policy": policy}, reference)
-        found = {**figures, **outcome.metrics, "decisions": pipeline.decisions}
-        metrics = write_metrics(folder, found, judged=True)
-        if config["report"]:
-            write_run_report(folder, outcome, metrics, dataset, {}, settings)
-        tracker.log_metrics(metrics, {})
+        settings = write_config(folder, config)
+        tracker.log_config(config)
+        yield tracker, settings
         tracker.log_files(folder, _FILES)
     prune(cache_limit())
-    return Result(folder, metrics, policy, None, dataset, tracker.run_id, setup.plant)
+
+
+def names_its_case(source: str) -> bool:
+    """Opening a policy must not run a file just because the policy names it."""
+    plant = open_policy(source).origin.get("plant")
+    return bool(plant and plant["name"] not in ("file", "signals"))
 
 
 def origin_case(source: str | None, overrides: Sequence[str]) -> list[str]:
@@ -67,8 +94,7 @@ def origin_case(source: str | None, overrides: Sequence[str]) -> list[str]:
     origin = {k: v for k, v in stored.items() if k in ("name", "sensors", "ranges", "safety")}
     if "plant" not in keys:
         origin["plant"] = stored.get("plant")
-        # Opening a policy must not run a file just because the policy names it.
-        if not origin["plant"] or origin["plant"]["name"] in ("file", "signals"):
+        if not (source and names_its_case(source)):
             raise DCVError(
                 "The policy does not hold its plant's equations. Name them after the policy, as a "
                 "file (my_plant.py), as case=NAME or, in Python, as a Plant."

@@ -16,15 +16,22 @@ from ..plant.vectors import meant
 
 
 def named_scenario(
-    plant: Plant, x0: Any, disturbances: Any, steps: int | None, seed: int | None
+    plant: Plant,
+    x0: Any,
+    disturbances: Any,
+    steps: int | None,
+    seed: int | None,
+    errors: Any = None,
 ) -> Scenario:
-    """The nominal scenario with these changes. Without a `seed`, the sensors are exact."""
+    """The nominal scenario with these changes. Only a `seed` adds noise to the `errors`."""
     for name, value, least in (("steps", steps, 1), ("seed", seed, 0)):
         if value is not None and not (isinstance(value, Integral) and value >= least):
             raise DCVError(f"{name}={value!r} is not valid: give a whole number from {least} up.")
     starts = _by_place("state", x0, plant.states[: plant.declared], most_axes=0)
     courses = _by_place("disturbance", disturbances, plant.disturbances, most_axes=1)
     lengths = {plant.disturbances[place].name: len(c) for place, c in courses.items() if c.ndim}
+    added = _by_place("measurement", errors, plant.measurements, most_axes=1)
+    lengths |= {plant.measurements[place].name: len(c) for place, c in added.items() if c.ndim}
     steps = _steps(plant, steps, lengths)
 
     nominal = nominal_scenario(plant)
@@ -35,6 +42,8 @@ def named_scenario(
     scenario.x0[list(starts)] = list(starts.values())
     for place, course in courses.items():
         scenario.d[:, place] = course
+    for place, course in added.items():
+        scenario.noise[:, place] = course
     if seed is not None:
         rng, sensors = random_stream(seed, "simulation"), plant.measurements
         bias = [quantile(each.bias, rng.random()) for each in sensors]
@@ -77,7 +86,7 @@ def _steps(plant: Plant, steps: int | None, lengths: dict[str, int]) -> int:
     for name, length in lengths.items():
         if length != steps:
             raise DCVError(
-                f"The disturbance '{name}' has {length} values, but the run has {steps} steps. "
+                f"The course of '{name}' has {length} values, but the run has {steps} steps. "
                 "Give one for each step, or a single number."
             )
     return steps

@@ -158,7 +158,7 @@ def _component(registry: Registry, config: _Config, kind: Kind, section: str | N
     return built
 
 
-def build_setup(config: _Config, plant: Plant | None = None) -> Setup:
+def build_setup(config: _Config, plant: Plant | None = None, *, designs: bool = True) -> Setup:
     """Check a resolved config and build its components, with its own plant if none is given."""
     root, registry = construct(RunSettings, config, ""), Registry.discover()
     plant, component = plant or build_plant(config), functools.partial(_component, registry, config)
@@ -196,7 +196,8 @@ def build_setup(config: _Config, plant: Plant | None = None) -> Setup:
         budget=root.budget,
     )
     cache_limit()  # so that a bad one stops the run now
-    _check_together(setup)
+    if designs or sensed.modelled:
+        _check_together(setup)
     return setup
 
 

@@ -59,7 +59,8 @@ class Tracker:
         self, metrics: Mapping[str, Any], curves: Mapping[str, Sequence[tuple[int, float]]]
     ) -> None:
         """The numbers among `metrics`, and the points of the curves that are new."""
-        numbers = {k: v for k, v in _flat(metrics).items() if type(v) in (int, float)}
+        figures = _flat({key: each for key, each in metrics.items() if key != "worst_case"})
+        numbers = {key: each for key, each in figures.items() if type(each) in (int, float)}
         series = {name: points[self._sent.get(name, 0) :] for name, points in curves.items()}
         series |= {key: [(0, value)] for key, value in numbers.items()}
         self._sent |= {name: len(points) for name, points in curves.items()}

@@ -34,7 +34,7 @@ class ExportedC:
         self.state_bytes: int = library.state_size()
         self._call = {n: library[f"{prefix}_{n}"] for n in ("reset", "step_ahead", "applied")}
         self._state = np.zeros(self.state_bytes // 8 + 1)
-        self._real = np.dtype("f" if single else "d")
+        self.single, self._real = single, np.dtype("f" if single else "d")
         self._law, self.window = law, law.sensor_window
         self.readings: list[list[Array]] = []
         self.inputs: list[list[Array]] = []
@@ -44,6 +44,11 @@ class ExportedC:
         if not self.readings or self.readings[-1]:
             self.readings.append([])
             self.inputs.append([])
+
+    def started(self) -> tuple[Any, Array]:
+        """Its `step_ahead` and a state that has been reset, for a caller in C."""
+        self.reset()
+        return self._call["step_ahead"], self._state
 
     def applied(self, u: Array) -> None:
         given = u.astype(self._real)

@@ -13,9 +13,13 @@ from ..execution.workers import Workers
 from ..loop.accurate import Controller, WithoutPreview, run_closed_loop
 from ..plant.diagnosis import inputs_with_jumps
 from ..plant.plant import Plant
+from ..plant.trajectory import limit_rows, limit_units
+from ..plant.variables import is_uncertain
 from ..policy.policy import Policy, changed
-from ..signals.estimator import is_fully_measured
+from ..signals.estimator import is_fully_measured, known_variables
+from ..signals.window import Window
 from .confidence import confidence_bound
+from .consistency import overconfident
 from .correction import with_better_optima, with_missed_scenarios
 from .indices import indices
 from .margins import loop_figures
@@ -112,12 +116,17 @@ def assess(
             "input_travel": input_travel(plant, reference.trajectories),
         },
         "indices": asdict(indices(plant, policy, reference.scenarios, reference.trajectories)),
-        "estimator": law.estimator and {"unrevealed": unrevealed(law.estimator, main.runs)},
+        "estimator": law.estimator
+        and {
+            "unrevealed": unrevealed(law.estimator, main.runs),
+            "overconfident": overconfident(plant, policy, reference.scenarios, main.runs),
+        },
         "loop": loop_figures(plant, policy),
         "test": {
             **asdict(reference.counts),
             "held_out": reference.held_out,
             "tolerance": tolerance,
+            "units": dict(zip(limit_rows(plant).names, limit_units(plant), strict=True)),
             "loss_limit_percent": settings.loss_limit,
             "counted_steps": plant.horizon.steps,
             "steps": plant.horizon.steps,
@@ -131,6 +140,7 @@ def assess(
         "stress": stress(policy, reference, tolerance, workers) if stressed else None,
         "preview": blind and {"saving_percent": 100 * (blind.gap - main.gap)},
         "fully_measured": certain,
+        "unknown": _unknown(plant),
         "runtime": policy.runtime,
         "budget": budget.minutes and {"minutes": budget.minutes, "cuts": budget.cuts},
     }
@@ -154,6 +164,16 @@ def _checked(controller: Controller, found: Performance) -> tuple[Performance, f
             runs[index], own = replace(run, step_seconds=again.step_seconds), run.trajectory
             error = max(error, abs(again.trajectory.cost - own.cost) / (own.size or 1))
     return replace(found, runs=tuple(runs)), error
+
+
+def _unknown(plant: Plant) -> dict[str, list[str]]:
+    """What a policy cannot know: disturbances that no sensor gives, and the sensors' errors."""
+    read = known_variables(plant, Window.of(plant))[len(plant.states) :]
+    hidden = (each for each, known in zip(plant.disturbances, read, strict=True) if not known)
+    return {
+        "disturbances": [each.name for each in hidden if is_uncertain(each.values)],
+        "sensors": [m.name for m in plant.measurements if m.noise or is_uncertain(m.bias)],
+    }
 
 
 def _too_wide(reference: Reference) -> dict[str, list[float]]:

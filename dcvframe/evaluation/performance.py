@@ -125,7 +125,10 @@ class Performance:
             "failed_runs": sum(not run.finished for run in self.runs),
             "first_input_error_percent": 100 * float(self.first_input_errors.mean()),
             "worst_violation": max(violations.values(), default=0.0),
+            "worst_constraint": max(violations, key=violations.__getitem__, default=None),
             "violations": violations,
+            "worst_scenario": int(np.nan_to_num(self.gaps).argmax()),
+            "worst_scenarios": {name: int(np.argmax(each)) for name, each in by_run.items()},
             "mean_violations": {name: float(np.mean(each)) for name, each in by_run.items()},
             "soft_violations": worst_soft(self.plant, self.reference.scenarios, paths),
             "steps": {status.name.lower(): statuses[status] for status in Status},
@@ -175,6 +178,18 @@ def evaluate(
         n = min(run.trajectory.steps, best.steps)
         if roughly and run.finished and run.cost > reference.trajectories[index].cost + typical:
             runs[index] = replace(run, continued=run.trajectory.then(best.part(n, best.steps)))
+    return with_priced_ends(policy, reference, runs, workers, offset)
+
+
+def with_priced_ends(
+    policy: Controller,
+    reference: Reference,
+    ran: Sequence[Run],
+    workers: Workers,
+    offset: float = 0,
+) -> Performance:
+    """The policy's runs on the reference's scenarios, with the price of where they end."""
+    plant, scenarios, runs = reference.plant, reference.scenarios, list(ran)
     jobs = {
         index: (scenario, run, reference.best[index])
         for index, (scenario, run) in enumerate(zip(scenarios, runs, strict=True))

@@ -23,3 +23,7 @@ class EvaluationSettings:
     mpc: Annotated[
         bool | None, "Also solve at every step; null does where an estimate is uncertain"
     ]
+    runs: Annotated[
+        Annotated[int, Field(ge=0, le=10**9)] | None,
+        "Without a solve; null takes a small share of the work, and 0 skips the verification",
+    ] = None

@@ -57,7 +57,7 @@ def stress(
         if stepped := _with_steps(few, stepping, workers):
             results[name] = evaluate(policy, stepped, workers)
     figures = {name: each.metrics() for name, each in results.items()}
-    keys = "gap_percent", "worst_gap_percent", "worst_violation", "failed_runs"
+    keys = "gap_percent", "worst_gap_percent", "worst_violation", "worst_constraint", "failed_runs"
     return {name: {key: each[key] for key in keys} for name, each in figures.items()}
 
 

@@ -7,7 +7,7 @@ from .decisions import decided
 from .work import Meter
 
 # The share of a budget by which each part should have ended.
-_ENDS = {"design": 0.62, "baseline": 0.72, "test": 0.9}
+_ENDS = {"design": 0.62, "baseline": 0.72, "test": 0.87, "verification": 0.93}
 _FOR_A_SECOND, _LEAST, _MOST = 380.0, 150.0, 1000.0  # a design, where a solve takes one; its limits
 
 

@@ -35,12 +35,9 @@ def linear_model(
     if dt and dt is not True and not math.isclose(dt, horizon.dt):
         raise DCVError(f"the system has dt={dt:g} and the horizon dt={horizon.dt:g}; use one.")
     rows, columns = (_order(system, *each) for each in zip(("state", "input"), groups, strict=True))
-    a, b, c, d = (
-        ca.sparsify(ca.DM(each[first][:, second]))
-        for each, (first, second) in zip(
-            matrices, itertools.product((rows, slice(None)), (rows, columns)), strict=True
-        )
-    )
+    places = itertools.product((rows, range(len(matrices[2]))), (rows, columns))
+    ordered = (each[np.ix_(*own)] for each, own in zip(matrices, places, strict=True))
+    a, b, c, d = (ca.sparsify(ca.DM(each)) for each in ordered)
 
     def product(v: Symbols, of_states: ca.DM, of_inputs: ca.DM) -> Expression:
         x, u = (ca.vertcat(*(v[each.name] for each in group)) for group in groups)

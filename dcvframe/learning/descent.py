@@ -37,11 +37,12 @@ from .trainer import Trainer
 
 _BATCHES, _FOR_A_BATCH = (12, 32), 0.04  # runs, and seconds; more steps gain more than more runs
 _HELD_OUT, _PROBES, _REUSE = 32, 256, 6
-_TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-5, 1e-7  # of an estimate that is mostly far above the true error
+_TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7  # of an estimate, far above the true error
 _AGREES = 2e-4  # of the cost and of each constraint's scale, in three runs of four
 _POOL, _MOST_NUMBERS = 8192, 2e7  # the scenarios that batches are drawn from, and their size
 _STEP_SIZES = 8e-3 / 2.0 ** np.arange(12)
 _STEP_TO_PROBE = 48  # a step's size over that of the random change that tests it
+WIDEST = 0.05  # of a constraint's scale: a margin, with the filter's back-off
 _HARD, _FOR_THE_HARD = 0.02, 0.25  # of the pool, nearest to a limit; and their share of a batch
 _REAL_RUNS, _RESTARTS = 64, 12
 _RECORDING, _FOR_AN_ITERATION = 7, 1.5e-3  # times the work of a plain run, and seconds
@@ -57,6 +58,7 @@ class Stage:
         caution: 0 leaves it to the filter to mend small violations. From 1 on the law keeps a
             margin of its own, and with each step up fewer runs may cut into that.
         boldness: The share of the usual step size to take.
+        margins: By a constraint's name, what the law keeps from it besides, in its scale.
         failures: Scenarios of the real plant in which an earlier law broke a constraint.
     """
 
@@ -64,6 +66,7 @@ class Stage:
     loss: float
     caution: int = 0
     boldness: float = 1.0
+    margins: tuple[tuple[str, float], ...] = ()
     failures: tuple[Scenario, ...] = ()
 
 
@@ -171,14 +174,16 @@ class Descent:
         return [stretch(plant, each, 0, round((1 + self.tail) * each.steps)) for each in drawn]
 
     @functools.cached_property
-    def _rows(self) -> tuple[Penalty, Array]:
-        """With each running one's typical back-off, in its scale."""
+    def _rows(self) -> tuple[Penalty, Array, list[str]]:
+        """With each one's typical back-off, in its scale, and the name of each inequality."""
         plant, probes = self.plant, self.samples[:: -(-len(self.samples) // _PROBES)]
         z, (x, _, d) = self.law.features.estimate(probes.windows), symbols(plant)
         rows = constraint_rows(plant, z, probes.u, np.zeros(z.shape[1]))
         final = ca.Function("final", [x, d], [ca.densify(terminal_rows(plant, z, x, d))])
         typical = np.array([self.back_off.get(each, 0) for each in rows.places]) / rows.sizes
-        return Penalty(rows.function, final), typical
+        kinds = zip(plant.terminal_names, plant.terminal_is_equality, strict=True)
+        names = [*rows.names, *(f"final {name}" * (not is_equal) for name, is_equal in kinds)]
+        return Penalty(rows.function, final), np.pad(typical, (0, final.size1_out(0))), names
 
     def _run(
         self,
@@ -198,10 +203,11 @@ class Descent:
         scenarios, lost = self._feasible(loop, size * stage.iterations, later, trainer, purpose)
         held_out, pool = scenarios[:_HELD_OUT], scenarios[_HELD_OUT:] or scenarios
         # The filter mends a small violation cheaply, unless it keeps a back-off or upsets the end.
-        penalty, typical = self._rows
+        penalty, typical, names = self._rows
         is_dear = stage.caution or self.back_off or self.plant.terminal_names
         trusted = bool(self.law.prediction) and not is_dear
-        limits = typical, stage.caution, lost
+        margins = np.array([dict(stage.margins).get(each, 0.0) for each in names])
+        limits = np.minimum(margins, (WIDEST - typical).clip(0)), stage.caution, lost
         prices = Prices(self.plant, penalty, self.cost, *limits, trusted=trusted)
 
         def costs(weights: Weights, objective: Objective) -> Array:

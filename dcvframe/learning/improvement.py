@@ -45,12 +45,14 @@ class Improvement:
 
         Where the state is `estimated`, the aim is what MPC attains with the same estimate.
         """
-        at = self._at
+        at, self._is_estimated = self._at, estimated
         try:
             at.validate_anew()
             assert at.trial
             if estimated and not self._is_reached:
                 at.validation.compare_with_mpc(at.best.policy, at.trial)
+            if estimated:
+                at.adapt_margins(at.trial)
             self._note("imitation", at.trial, None, kept=True)
             ended = self._improve()
         except KeyboardInterrupt:
@@ -122,7 +124,10 @@ class Improvement:
         if is_setback:
             self._descending.step_back()
             move.gain *= not candidate.fit.heads  # runs cross its jumps, which no gradient sees
-        if after.violation and candidate.has_descended and not isinstance(move, BackingOff):
+        has_descended = candidate.has_descended and not isinstance(move, BackingOff)
+        if has_descended and self._is_estimated and not after.failed:
+            at.adapt_margins(trial)
+        if has_descended and after.violation:
             at.caution += 1
             at.failures = tuple(dict.fromkeys([*at.failures, *at.validation.failures(trial)]))
         is_new_kind = candidate.fit.heads and not at.latest.fit.heads
@@ -162,10 +167,10 @@ class Improvement:
         text = f"after {name}, the validation gap is {loss:.3g} %"
         if validation.attainable is not None:
             text += f" ({validation.attainable:.3g} % is attainable)"
-        text += f", and {100 * rank.failed:.2g} % of runs fail" * bool(rank.failed)
+        text += f", and {100 * rank.failed:.3g} % of runs fail" * bool(rank.failed)
         if misses := validation.misses(trial):
             name = max(misses, key=misses.__getitem__)
-            text += f", and a run passes '{name}' by {100 * misses[name]:.2g} % of its scale"
+            text += f", and a run passes '{name}' by {100 * misses[name]:.3g} % of its scale"
         self._tell(text + "; not kept" * (not kept), policy if kept else None)
 
     def _score(self, trial: Trial) -> float:

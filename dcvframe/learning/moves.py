@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..loop.runs import run_all
 from ..plant.scenarios import Scenario, draw_scenarios, random_stream
 from .candidates import Candidate, Fit
 from .corrections import Corrector
-from .descent import Descent, Stage
+from .descent import WIDEST, Descent, Stage
 from .trainer import Trainer
 from .validation import SCENARIOS, Rank, Trial, Validation
 from .weak_spots import weak_spots
@@ -59,6 +59,7 @@ class Standing:
         fitting: The counted seconds of the last training, and `checking` of the last validation.
         caution: How many descents have ended with a broken constraint.
         failures: The validation scenarios in which they did, for later descents to learn from.
+        margins: What descent keeps from each constraint, for the estimator's errors.
         boldness: Of the next descent; it falls after one that did harm.
         heads_failed: Whether they did harm, so that runs off their path are merely poor ones.
         rounds: How often more has been solved.
@@ -79,6 +80,7 @@ class Standing:
     checking: float = 0.0
     caution: int = 0
     failures: tuple[Scenario, ...] = ()
+    margins: dict[str, float] = field(default_factory=dict)
     boldness: float = 1.0
     rounds: int = 0
     heads_failed: bool = False
@@ -110,10 +112,20 @@ class Standing:
         self.validation.solve(self.settings.scenarios, times, self.dataset, self.best.policy)
         self.trial = self.tried(self.best)
 
+    def adapt_margins(self, trial: Trial) -> None:
+        """Descent does not see the estimator, so only the whole loop shows which margins it needs.
+
+        They grow by what a constraint was missed, and are halved once all are kept.
+        """
+        misses = self.validation.misses(trial)
+        self.margins = {name: each / (1 if misses else 2) for name, each in self.margins.items()}
+        for name, depth in misses.items():
+            self.margins[name] = min(self.margins.get(name, 0) + depth, WIDEST)
+
     def descended(self, start: Candidate, iterations: int) -> Candidate:
         assert self.descent
         loss = min(max(self.rank.excess, 0), _MOST_LOSS) if self.rank.is_sound else _MOST_LOSS
-        care = self.caution, self.boldness, self.failures
+        care = self.caution, self.boldness, tuple(self.margins.items()), self.failures
         stage = Stage(iterations, loss / 100 * self.descent.cost, *care)
         return start.descended(stage, self.trainer, self.descent)
 
@@ -306,14 +318,16 @@ class BackingOff(Move):
     """Where the filter only just misses a limit, its prediction errs by more than it allows for."""
 
     gain = 2.0
+    _tried: Candidate | None = None
 
     def promise(self) -> float:
-        return self.gain * bool(self._misses.any())
+        return self.gain * bool(self._at.best is not self._tried and self._misses.any())
 
     def seconds(self) -> float:
         return 0 if self._at.budget.allows("more back-off", "design") else math.inf
 
     def make(self) -> tuple[str, Candidate]:
+        self._tried = self._at.best
         return "more back-off", self._at.best.backed_off(_CLEAR * self._misses)
 
     @property

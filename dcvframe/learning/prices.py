@@ -31,10 +31,9 @@ class _Aim(NamedTuple):
 _GUARDED = _Aim(3e-3, (0.5, 0.25), (5e-3, 1e-3), 4, -0.03)  # the filter mends a small violation
 _ALONE = _Aim(-4e-4, (0.1, 3e-3), (5e-3, 5e-4), 20)
 _CAUTIOUS, _MOST_CAUTION = 3, 3  # the factor by which the last share falls, and how often
-_ROOM, _MOST_ROOM = 12, 0.05  # times a filter's typical back-off, and in scales
 _USUAL = 3.0, 0.6  # typical costs for a scaled violation of 1: throughout a run, and at its end
 _ADAPTATION, _CHEAPEST, _DEAREST = 0.06, 0.02, 200
-_DEEP = 0.02
+_DEEP = 2e-3
 # The longest gradient of a run, in those at the quantile. A rare violation needs the second.
 _LONGEST, _USUAL_RUN = (2, 8), 0.8
 
@@ -53,21 +52,16 @@ class Prices:
         plant: Plant,
         penalty: Penalty,
         cost: float,
-        back_off: Array,
+        margins: Array,
         caution: int,
         lost: float,
         *,
         trusted: bool,
     ) -> None:
-        """`lost` is the share of infeasible starts. A `trusted` filter guards the running rows.
-
-        Where those hold a narrow `back_off` they get more room, so that the filter need not act
-        each time that the estimate is less certain than usual.
-        """
+        """`lost` is the share of infeasible starts. A `trusted` filter guards the running rows."""
         running, horizon = np.arange(penalty.count) < penalty.running.size1_out(0), plant.horizon
         aims = [_GUARDED if each and trusted else _ALONE for each in running]
-        self._allowed = np.array([each.allowed for each in aims])
-        self._allowed[running] -= np.clip(_MOST_ROOM, back_off, _ROOM * back_off) - back_off
+        self._allowed = np.array([each.allowed for each in aims]) - margins
         self._near = np.array([each.near for each in aims])
         self._dearest = np.array([each.dearest for each in aims])
         self._shares = np.reshape([each.shares for each in aims], (-1, 2)).T
@@ -90,8 +84,8 @@ class Prices:
             self._shares, done
         )
         surplus = np.minimum((broken - expected) / np.maximum(expected, 1), 2)
-        # Where most runs go far past a limit, breaking it pays, and its highest price is too low.
-        pays = np.median(totals["highest"][:, :-1], axis=0) > _DEEP
+        # Where most runs go past a limit, breaking it pays, and its highest price is too low.
+        pays = np.median(totals["highest"][:, :-1], axis=0) > self._allowed.clip(0) + _DEEP
         self._dearest = np.maximum(self._dearest, np.minimum(2 * self.factors, _DEAREST) * pays)
         self.factors = (self.factors * np.exp(_ADAPTATION * surplus)).clip(_CHEAPEST, self._dearest)
         norms = totals["steepness"][np.isfinite(totals["steepness"])]

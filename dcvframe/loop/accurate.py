@@ -7,18 +7,26 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.arrays import Array
+from ..base.arrays import Array, record
 from ..plant.calls import call
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario
 from ..plant.simulation import simulate
 from ..plant.step import IntegrationError
-from ..plant.trajectory import Trajectory, previews, switching_violations, taken_at, violations
+from ..plant.trajectory import (
+    Trajectory,
+    highest_rows,
+    limit_rows,
+    previews,
+    switching_violations,
+    taken_at,
+)
 from ..policy.arguments import Previews
 from ..policy.policy import Decision
 from ..policy.status import Status
 from ..signals.window import Window
+from .actuators import EXACT, Actuators, acting
 
 
 class Controller(Protocol):
@@ -59,6 +67,7 @@ class Run:
         statuses: What each step reported.
         step_seconds: The median time that `policy.step` took, if it was called.
         clipped: In how many steps the policy asked for an input outside the plant's bounds.
+        highest: The largest value of each of the plant's `limit_rows`; below zero, its margin.
         estimates: The policy's states and disturbances in each step; no columns if it has none.
         continued: The run and its optimal continuation, where its end state has a price.
     """
@@ -69,8 +78,29 @@ class Run:
     statuses: tuple[Status, ...]
     step_seconds: float = np.nan
     clipped: int = 0
+    highest: Array = field(default_factory=lambda: np.empty(0))
     estimates: Array = field(default_factory=lambda: np.empty((0, 0)))
     continued: Trajectory | None = None
+
+    @staticmethod
+    def of(
+        plant: Plant,
+        scenario: Scenario,
+        trajectory: Trajectory,
+        statuses: tuple[Status, ...],
+        *,
+        finished: bool,
+    ) -> "Run":
+        limits = limit_rows(plant)
+        if not trajectory.steps:
+            return Run(
+                trajectory, finished, {}, statuses, highest=np.full(len(limits.names), -np.inf)
+            )
+        highest, undefined = highest_rows(plant, scenario, trajectory)
+        broken = limits.by_name(highest, undefined) | switching_violations(plant, trajectory.u)
+        return Run(
+            trajectory, finished, broken, statuses, highest=np.where(undefined, np.inf, highest)
+        )
 
     @property
     def whole(self) -> Trajectory:
@@ -100,7 +130,13 @@ def with_offset(plant: Plant, starts: ArrayLike, offset: float) -> tuple[Array, 
     return x0, bias
 
 
-def run_closed_loop(plant: Plant, policy: Controller, scenario: Scenario, offset: float = 0) -> Run:
+def run_closed_loop(
+    plant: Plant,
+    policy: Controller,
+    scenario: Scenario,
+    offset: float = 0,
+    actuators: Actuators = EXACT,
+) -> Run:
     """Simulate the scenario. The policy gets the noisy, delayed measurements and nothing else.
 
     Unknown to the policy, the actuators add `offset` times their range to each input, and stop at
@@ -111,6 +147,7 @@ def run_closed_loop(plant: Plant, policy: Controller, scenario: Scenario, offset
     taken, sensors = np.empty_like(scenario.noise), np.arange(len(plant.measurements))
     shown = taken_at(plant, (np.arange(scenario.steps) - policy.window.delay).clip(min=0))
     statuses, seconds, clipped, estimates = [], [], [], []
+    memory = record(actuators.memory(plant))
 
     def control(step: int, x: Array) -> Array:
         taken[step] = call(plant.measure, x, scenario.d[step]) + scenario.noise[step]
@@ -124,15 +161,11 @@ def run_closed_loop(plant: Plant, policy: Controller, scenario: Scenario, offset
         statuses.append(decision.status)
         estimates.append(list((decision.estimate or {}).values()))
         clipped.append(bool(((decision.u < low) | (decision.u > high)).any()))
-        return np.asarray((decision.u + bias).clip(low, high))
+        return np.asarray((acting(memory, decision.u, step) + bias).clip(low, high))
 
     policy.reset()
     trajectory, finished = simulate(plant, scenario, control)
     policy.reset()
-    broken = {}
-    if trajectory.steps:
-        broken = violations(plant, scenario, trajectory) | switching_violations(plant, trajectory.u)
+    run = Run.of(plant, scenario, trajectory, tuple(statuses), finished=finished)
     typical = float(np.median(seconds or [0]))
-    return Run(
-        trajectory, finished, broken, tuple(statuses), typical, sum(clipped), np.array(estimates)
-    )
+    return replace(run, step_seconds=typical, clipped=sum(clipped), estimates=np.array(estimates))

@@ -20,8 +20,10 @@ from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
 from ..policy.dcv import Weights
 from ..policy.law import Law
+from ..policy.status import Status
 from ..tape.tracing import packed, unpacked
 from .accurate import with_offset
+from .actuators import EXACT, Actuators
 from .step import FINISHED, ROW, RUNNING, START, TOTALS, LoopStep, Objective, Penalty
 
 ACCURATE = 1e-10
@@ -29,6 +31,7 @@ ACCURATE = 1e-10
 _BATCH, _BATCH_FOR_A_GRADIENT = 64, 8
 _FIRST_CELLS, _MOST_CELLS = 2**20, 2**28  # of 8 bytes, for recording one run
 _FOR_A_STEP, _FOR_A_WEIGHT, _FOR_AN_OPERATION = 2e-7, 1.2e-10, 2e-10  # seconds
+_FOR_A_REPAIR = 4  # times the work of the filter's plan
 
 
 class Batch(NamedTuple):
@@ -72,12 +75,16 @@ class ClosedLoop:
         rows: bool = False,
         weights: Weights | None = None,
         objective: Objective | None = None,
+        actuators: Actuators = EXACT,
     ) -> Iterator[Batch]:
         """In the scenarios' order. Only a few are held at once, so there can be any number.
 
         `offset` is as for `run_closed_loop`, and `weights` replace the law's.
         """
-        parts = self._plain, weights, self._memory(objective), offset, preview, rows
+        memory = self._memory(objective)
+        for name, value in actuators.memory(self._plant).items() if actuators is not EXACT else ():
+            memory[name] = value
+        parts = self._plain, weights, memory, offset, preview, rows
         return _in_threads(functools.partial(self._run, *parts), scenarios, _BATCH, self._threads)
 
     def totals(self, scenarios: Iterable[Scenario], **options: Any) -> Record:
@@ -104,6 +111,8 @@ class ClosedLoop:
         law, steps = self._law, totals["done"].sum()
         n = len(law.observer.start) if law.observer else 0
         predicted: float = law.prediction.lookahead if law.prediction else 0
+        repairs = totals["statuses"][:, [Status.FILTERED, Status.NO_SAFE_INPUT]].sum()
+        predicted *= 1 + _FOR_A_REPAIR * repairs / max(steps, 1)
         predicted += law.rollout.steps / 4 if law.rollout else 0
         network = steps * (_FOR_A_STEP + _FOR_A_WEIGHT * self.tape.n_weights)
         plant = _FOR_AN_OPERATION * totals["operations"].sum()

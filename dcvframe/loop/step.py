@@ -16,6 +16,7 @@ from ..policy.status import Status
 from ..tape.routines import routine
 from ..tape.tape import Tape
 from ..tape.tracing import call_entry, equation, extended, held, traced
+from .actuators import EXACT, acting
 from .integrator import Integrator
 
 RUNNING, FINISHED, NEVER_STOPPED, FAILED = range(4)
@@ -84,7 +85,9 @@ class LoopStep:
         fields: dict[str, Array] = dict.fromkeys((*START, *ROW, *TOTALS), np.zeros(()))
         fields |= {"offset": np.zeros(n_u), "x": np.zeros(len(plant.states))}
         fields |= {"applied": np.zeros(n_u), "believed": np.zeros(len(self._law.estimated) + 1)}
-        fields |= {"statuses": np.zeros(len(Status)), "violations": limits, "undefined": limits}
+        fields |= {"statuses": np.zeros(len(Status)), "violations": limits - np.inf}
+        fields |= {"undefined": limits, "shown": np.zeros(len(plant.measurements))}
+        fields |= {} if self._penalty else EXACT.memory(plant)
         rows = np.zeros((self._penalty.count if self._penalty else 0) + 1)
         fields |= {"highest": rows - np.inf, "prices": rows, "widths": rows + 1, "margins": rows}
         fields |= dict.fromkeys(("learning_steps", "longest"), np.array(np.inf))
@@ -92,6 +95,13 @@ class LoopStep:
         tape = extended(policy, {"taken": taken, **self._integrator.blank_memory(), **fields})
         width = len(plant.disturbances) + len(plant.reading_names)
         return traced(tape, "advance", self._advance, np.zeros(width))
+
+    def around_an_export(self, policy: Tape) -> Tape:
+        """Also with the entries "sense", which fills `shown`, and "act" on the `last_input`."""
+        given = np.zeros(len(self._plant.disturbances) + len(self._plant.reading_names))
+        return traced(
+            traced(self.tape(policy), "sense", self._sense, given), "act", self._act, given
+        )
 
     def given(self, scenarios: Sequence[Scenario], *, preview: bool) -> Array:
         """For each step of each one: the disturbances, the noise, and the previews or else NaN."""
@@ -103,19 +113,29 @@ class LoopStep:
 
     @routine
     def _advance(self, memory: Record, given: Array) -> None:
-        plant, x = self._plant, memory["x"]
+        plant = self._plant
         n_d, n_y = len(plant.disturbances), len(plant.measurements)
         if self._joins_late and memory["done"] == 0 and memory["length"] < plant.horizon.steps:
             memory["window"][-1], memory["started"] = plant.horizon.steps - memory["length"] - 1, 1
-        d, y = given[:n_d], self._readings(memory, given[:n_d], given[n_d : n_d + n_y])
+        self._sense(memory, given)
         told = np.concatenate([given[n_d + n_y :], [np.nan]])
         no_root = np.full(len(plant.inputs), np.nan)
-        status = call_entry(self._policy, "step", y, np.zeros(n_y), told, no_root)
+        status = call_entry(self._policy, "step", memory["shown"], np.zeros(n_y), told, no_root)
         if status < 0:
             memory["outcome"] = FAILED
             return
+        memory["status"] = status
+        memory["statuses"][status] += 1
+        if self._law.estimated:
+            memory["believed"][:-1] = memory["estimate"][: len(self._law.estimated)]
+        self._act(memory, given)
+
+    @routine
+    def _act(self, memory: Record, given: Array) -> None:
+        plant, x, d = self._plant, memory["x"], given[: len(self._plant.disturbances)]
         (low, high), asked = plant.input_bounds, memory["last_input"]
-        u = (asked + memory["offset"]).clip(low, high)
+        arriving = asked if self._penalty else acting(memory, asked, int(memory["done"]))
+        u = (arriving + memory["offset"]).clip(low, high)
         end, length, stops = self._integrator.interval(memory, x, u, d)
         last = stops if plant.horizon.kind == "free" else memory["done"] + 1 >= memory["length"]
         price = end[-1] + equation(plant.terminal_cost, end[:-1], d)[0] if last else end[-1]
@@ -127,24 +147,22 @@ class LoopStep:
         if last or memory["done"] >= memory["length"]:
             memory["outcome"] = FINISHED if last else NEVER_STOPPED
         self._note_violations(memory, u, d, end[:-1])
-        x[:], memory["applied"], memory["price"], memory["status"] = end[:-1], u, price, status
-        if self._law.estimated:
-            memory["believed"][:-1] = memory["estimate"][: len(self._law.estimated)]
+        x[:], memory["applied"], memory["price"] = end[:-1], u, price
         memory["cost"] += price
         memory["objective"] += price
-        memory["statuses"][status] += 1
         memory["clipped"] += ((asked < low) | (asked > high)).any()
 
     @routine
-    def _readings(self, memory: Record, d: Array, noise: Array) -> Array:
+    def _sense(self, memory: Record, given: Array) -> None:
         """A late or slow sensor shows its last reading that has arrived, or else its first."""
-        taken, step = memory["taken"], int(memory["done"])
+        taken, shown, step = memory["taken"], memory["shown"], int(memory["done"])
+        n_d = len(self._plant.disturbances)
+        d, noise = given[:n_d], given[n_d : n_d + len(shown)]
         taken[step % len(taken)] = equation(self._plant.measure, memory["x"], d) + noise
-        shown: Array = taken[step % len(taken)].copy()
+        shown[:] = taken[step % len(taken)]
         for row in np.flatnonzero(self._late + self._every > 1).tolist():
             when = max(step - int(self._late[row]), 0) // self._every[row] * self._every[row]
             shown[row] = taken[when % len(taken), row]
-        return shown
 
     @routine
     def _note_violations(self, memory: Record, u: Array, d: Array, after: Array) -> None:

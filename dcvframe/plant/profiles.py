@@ -11,7 +11,7 @@ from ..base.registry import Registry
 from .variables import Disturbance, Horizon, Profiles
 
 _FOR_TESTS, _FOR_VALIDATION = 5, 10  # every so many profiles
-_TESTS = ("test", "evaluation")
+_TESTS = ("test", "evaluation", "verification")
 
 
 def with_profiles(disturbances: Sequence[Disturbance], horizon: Horizon) -> tuple[Disturbance, ...]:
@@ -43,7 +43,8 @@ def chosen_profile(profiles: Profiles, share: float, purpose: str) -> Array:
     tests = numbers % min(_FOR_TESTS, len(numbers)) == 0
     validation = (numbers % _FOR_VALIDATION == 3) & (len(numbers) >= _FOR_VALIDATION)
     training = ~(tests | validation)
-    own = tests if purpose in _TESTS else validation if purpose == "validation" else training
+    own = validation if purpose == "validation" else training
+    own = tests if purpose.partition(" ")[0] in _TESTS else own
     rows = np.flatnonzero(own if own.any() else training | (len(numbers) == 1))
     return np.array(profiles.source[rows[min(int(share * len(rows)), len(rows) - 1)]])
 

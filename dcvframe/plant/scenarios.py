@@ -129,23 +129,23 @@ def _scenario(plant: Plant, shares: Array, rng: np.random.Generator, purpose: st
         if isinstance(disturbance.values, Profiles):  # all from the same day, say
             d[:, column] = chosen_profile(disturbance.values, shares[recorded][0], purpose)
         else:
-            d[:, column] = _course(disturbance, d[:, column], rng)
+            d[:, column] = course(disturbance, d[:, column], rng)
     noise = rng.normal(0, [m.noise for m in plant.measurements], (steps, len(plant.measurements)))
     return Scenario(x0, d, noise + [quantile(m.bias, rng.random()) for m in plant.measurements])
 
 
-def _course(disturbance: Disturbance, constant: Array, rng: np.random.Generator) -> Array:
+def course(disturbance: Disturbance, constant: Array, rng: np.random.Generator) -> Array:
     """Its value in each step, where a constant one would have those given."""
-    values, steps, course = disturbance.values, len(constant), constant.copy()
+    values, steps, taken = disturbance.values, len(constant), constant.copy()
     if disturbance.varying:
         return np.array([quantile(values, share) for share in rng.random(steps)])
     if isinstance(values, Drift) and is_uncertain(values):
         low, width = quantile(values, 0), quantile(values, 1) - quantile(values, 0)
-        course[1:] += rng.normal(0, values.std, steps - 1).cumsum()
-        return low + width - np.abs((course - low) % (2 * width) - width)  # reflected at the ends
+        taken[1:] += rng.normal(0, values.std, steps - 1).cumsum()
+        return low + width - np.abs((taken - low) % (2 * width) - width)  # reflected at the ends
     if isinstance(values, Steps):
         fewest, most = np.broadcast_to(values.every, 2)
         step = 0
         while (step := step + int(rng.integers(fewest, most + 1))) < steps:
-            course[step:] = quantile(values, rng.random())
-    return course
+            taken[step:] = quantile(values, rng.random())
+    return taken

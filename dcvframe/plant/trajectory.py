@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..base.arrays import Array, Indices
+from ..base.arrays import Array, Indices, Mask
 from .calls import call_rows
 from .plant import Plant
 from .scenarios import Scenario
@@ -109,7 +109,8 @@ class LimitRows:
         value is no violation, it counts as an infinite one."""
         worst: dict[str, float] = {}
         for name, amount, unknown in zip(self.names, largest.tolist(), undefined, strict=False):
-            worst[name] = max(amount or (np.inf if unknown else 0.0), worst.get(name, 0.0))
+            amount = amount if amount > 0 else np.inf if unknown else 0.0
+            worst[name] = max(amount, worst.get(name, 0.0))
         return worst
 
 
@@ -132,12 +133,30 @@ def limit_rows(plant: Plant) -> LimitRows:
     return LimitRows(tuple(n for n, _ in rows), ca.Function("limits", arguments, [values]), running)
 
 
-def violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict[str, float]:
-    """The worst violation of each state bound and constraint, in its own unit; 0 if it is kept."""
+def limit_units(plant: Plant) -> tuple[str, ...]:
+    """Of each of the `limit_rows` that compares variables of one unit; otherwise empty."""
+    function = limit_rows(plant).function
+    x, u, d, _ = function.sx_in()
+    known = [each.unit for group in (plant.states, plant.inputs) for each in group]
+    slopes, found = ca.jacobian(function(x, u, d, x), ca.vertcat(x, u)), []
+    for row in ca.vertsplit(slopes) if slopes.shape[0] else ():
+        is_plain = row.nnz() and row.is_constant() and abs(float(ca.DM(row.nz[0]))) == 1
+        units = {known[place] for place in row.sparsity().get_col()}
+        found.append(units.pop() if is_plain and len(units) == 1 else "")
+    return tuple(found)
+
+
+def highest_rows(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> tuple[Array, Mask]:
+    """The largest value of each of the `limit_rows` in a run, and whether it ever had none."""
     x, d, limits = trajectory.x, scenario.d[: trajectory.steps], limit_rows(plant)
     rows = call_rows(limits.function, x[:-1], trajectory.u, d, x[1:])
-    rows[:-1, limits.running :] = 0
-    return limits.by_name(np.nanmax(rows, axis=0, initial=0), np.isnan(rows).any(axis=0))
+    rows[:-1, limits.running :] = -np.inf
+    return np.nanmax(rows, axis=0, initial=-np.inf), np.isnan(rows).sum(axis=0) > 0
+
+
+def violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict[str, float]:
+    """The worst violation of each state bound and constraint, in its own unit; 0 if it is kept."""
+    return limit_rows(plant).by_name(*highest_rows(plant, scenario, trajectory))
 
 
 def soft_violations(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> dict[str, float]:

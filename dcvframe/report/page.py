@@ -25,13 +25,20 @@ class Image:
 
 @dataclass(frozen=True)
 class Section:
-    """A heading, then a table, an image, paragraphs and folded text, where given. All is text."""
+    """A heading, then a table, an image, paragraphs and folded text, where given. All is text.
+
+    Attributes:
+        banner: A verdict, which takes the heading's place.
+        closed: Whether a reader has to open it.
+    """
 
     title: str
     paragraphs: Sequence[str] = ()
     table: Table | None = None
     image: Image | None = None
     folded: str = ""
+    banner: str = ""
+    closed: bool = False
 
 
 def write_page(folder: Path, title: str, sections: Sequence[Section]) -> None:

@@ -1,12 +1,15 @@
 """The report of one run."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..data.dataset import Dataset
 from ..evaluation.outcome import Outcome
+from ..verification.bench import Case
 from . import runs_figure
+from .checklist import checklist, tolerance_table
 from .law_figure import laws, read_by_the_dcv
 from .map_figure import h_map
 from .page import Image, Section, write_page
@@ -50,6 +53,15 @@ _MOVES = (
     "A move is kept if, in validation, fewer runs fail; or else if it ends all violations; or "
     "else if the gap falls, with a heavy charge for the runs' mean violation in its own scale."
 )
+_TOLERANCES = (
+    "Each error alone, on all inputs or all sensors at once, in the whole nonlinear loop. A policy "
+    "that runs along a limit has little room there; tighten the limit to give it some."
+)
+_WORST_CASE = (
+    "The worst that a search over starts, disturbances and noise found, among those from which "
+    "some input is safe, or else a long run that broke a limit. In Python, "
+    "result.simulate(**result.worst_case) repeats it."
+)
 _WORST = 5
 _INDICES = {
     "alpha": ("α", "setpoint error: mean ‖c‖ at the optimum, without noise"),
@@ -67,13 +79,29 @@ def write_run_report(
     dataset: Dataset | None,
     curves: runs_figure.Curves,
     config: str,
+    worst: Case | None = None,
 ) -> None:
     """Write `report.html` and `figures/`."""
-    plant = outcome.main.plant
+    plant, found = outcome.main.plant, metrics.get("verification") or {}
     sections = [
-        Section("Verdict", verdict(metrics)),
-        Section("Results", [*notes(metrics), _GAP], results(metrics)),
+        Section("Verdict", verdict(metrics)[:2], banner=metrics["verdict"]),
+        Section("Checklist", table=checklist(metrics)),
     ]
+    if found.get("tolerances"):
+        sections.append(Section("Tolerances", [_TOLERANCES], tolerance_table(found["tolerances"])))
+    if worst and worst.run.trajectory.steps > 1:
+        drawn = png(lambda: runs_figure.one_run(plant, worst.scenario, worst.run.trajectory, "", 2))
+        sections.append(Section("The worst case", [_WORST_CASE], image=Image("worst_case", drawn)))
+    words = [*verdict(metrics)[2:], *notes(metrics), _GAP]
+    details = [Section("Results", words, results(metrics)), *_details(outcome, metrics, dataset)]
+    details += closing_sections(metrics, curves, config)
+    write_page(folder, heading(metrics), [*sections, *(replace(e, closed=True) for e in details)])
+
+
+def _details(
+    outcome: Outcome, metrics: Mapping[str, Any], dataset: Dataset | None
+) -> list[Section]:
+    plant, sections = outcome.main.plant, []
     if plant.horizon.steps > 1:
         image = Image("trajectories", png(lambda: runs_figure.trajectories(outcome)))
         sections.append(Section("The worst scenarios", table=_worst(outcome), image=image))
@@ -91,13 +119,13 @@ def write_run_report(
     if dataset:
         image = Image("h_map", png(lambda: h_map(outcome, dataset.samples)))
         sections.append(Section("Map of h", [_MAP], image=image))
-    losses = Image("losses", png(lambda: runs_figure.losses(outcome)))
-    sections += [
-        Section("Loss by scenario", image=losses),
+    return [
+        *sections,
+        Section(
+            "Loss by scenario", image=Image("losses", png(lambda: runs_figure.losses(outcome)))
+        ),
         Section("Indices", ["u and c are in halves of each input's range."], _indices(metrics)),
-        *closing_sections(metrics, curves, config),
     ]
-    write_page(folder, heading(metrics), sections)
 
 
 def closing_sections(

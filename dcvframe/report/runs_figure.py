@@ -35,33 +35,37 @@ _IN_SIGHT = 1.0  # heights of a panel, from its middle
 
 
 def trajectories(outcome: Outcome) -> Figure:
-    """The variables that move, in the policy's two worst scenarios and its median one."""
+    """The variables that move, in the policy's worst test scenario and its median one."""
     plant, main = outcome.main.plant, outcome.main
     order = main.worst_first(outcome.metrics["test"]["tolerance"])
-    places = {"Worst": 0, "Second worst": min(1, len(order) - 1), "Median": len(order) // 2}
-    chosen = {title: order[place] for title, place in places.items()}
+    chosen = {"Worst": order[0]} | ({"Median": order[len(order) // 2]} if len(order) > 1 else {})
     guides, moving = Guides(plant), _moving(plant)
-    figure, axes = panels(3 * (len(_plotted(plant)) + len(_further(plant, guides, moving))), 3, 1.5)
+    n = len(chosen)
+    figure, axes = panels(n * (len(_plotted(plant)) + len(_further(plant, guides, moving))), n, 1.5)
     for column, (title, scenario) in enumerate(chosen.items()):
         runs = {"optimum": main.reference.trajectories[scenario]}
         runs |= {role: each.runs[scenario].trajectory for role, each in _shown(outcome).items()}
         circumstances = main.reference.scenarios[scenario]
-        _draw_scenario(axes[column::3], plant, guides, moving, circumstances, runs)
+        _draw_scenario(axes[column::n], plant, guides, moving, circumstances, runs)
         axes[column].set_title(f"{title}: test scenario {scenario}")
         if plant.horizon.kind == "infinite" and not moving:
-            for each in axes[column::3]:
+            for each in axes[column::n]:
                 each.set_xlim(0, _settling_time(list(runs.values())))
     legend(figure)
     return figure
 
 
-def one_run(plant: Plant, scenario: Scenario, run: Trajectory, title: str) -> Figure:
+def one_run(
+    plant: Plant, scenario: Scenario, run: Trajectory, title: str, columns: int = 1
+) -> Figure:
     """A policy's run, with the disturbances that change in it."""
     guides, moving = Guides(plant), np.flatnonzero(np.ptp(scenario.d, axis=0)).tolist()
-    figure, axes = panels(len(_plotted(plant)) + len(_further(plant, guides, moving)), 1, 1.4)
+    figure, axes = panels(len(_plotted(plant)) + len(_further(plant, guides, moving)), columns, 1.5)
     _draw_scenario(axes, plant, guides, moving, scenario, {"policy": run})
     for each in axes:  # so that the ticks stay the same when a user saves it in another style
         each.tick_params(labelsize=each.yaxis.label.get_fontsize())
+    for each in axes[-columns:]:
+        each.set_xlabel(axes[-1].get_xlabel())
     axes[0].set_title(title)
     legend(figure)
     return figure
@@ -116,7 +120,12 @@ def _plotted(plant: Plant) -> list[int]:
 
 
 def _shown(outcome: Outcome) -> dict[str, Performance]:
-    return {role: each for role, each in outcome.performances.items() if role in STYLES}
+    """A baseline that is the policy's own network would only hide it."""
+    every, own = outcome.performances, outcome.main
+    others = {
+        r: e for r, e in every.items() if r in STYLES and not np.array_equal(e.costs, own.costs)
+    }
+    return {"policy": own} | others
 
 
 def _moving(plant: Plant) -> list[int]:
@@ -196,9 +205,9 @@ def _draw_guides(axes: Sequence[Axes], plant: Plant, guides: Sequence[Guide], t:
                 t, np.append(values, values[-1]), drawstyle="steps-post", **_GUIDES[guide.kind]
             )
         elif guide not in bounds:
-            side = 0.85 if values[0] > high else 0.05
             text = f"limit {values[0]:.4g} is far {'above' if values[0] > high else 'below'}"
-            panel.text(0.98, side, text, color=_RED, ha="right", transform=panel.transAxes)
+            text = ", ".join(filter(None, [panel.get_title("right"), text]))
+            panel.set_title(text, loc="right", color=_RED, fontsize=8)
 
 
 def losses(outcome: Outcome) -> Figure:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ..evaluation.stress import CONDITIONS
+from .simulator_report import simulator_table
 from .tables import Table, gap, number, violation
 from .verdict import notes, verdict
 
@@ -32,6 +33,8 @@ def heading(metrics: Mapping[str, Any]) -> str:
 
 def results(metrics: Mapping[str, Any], wanted: Sequence[str] = tuple(ROLES)) -> Table:
     """The policy beside what it is compared with."""
+    if "simulator" in metrics:
+        return simulator_table(metrics)
     roles = [role for role in wanted if role in metrics]
     columns = [metrics[role] for role in roles]
     header = [f"{r} ({metrics[r]['model']})" if "model" in metrics[r] else ROLES[r] for r in roles]

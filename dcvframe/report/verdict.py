@@ -1,12 +1,14 @@
 """A run's metrics in plain words."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from ..base.limits import ACCURACY
 from ..evaluation.performance import BROKEN
-from .findings import Fitness, attainable, findings, travels
+from .checklist import runs
+from .findings import attainable, findings, travels
+from .grades import Fitness, at_least
+from .simulator_report import simulator_verdict
 from .tables import gap, number
 
 _MOST_FINDINGS = 4  # besides the worst; the tables have them all
@@ -14,6 +16,8 @@ _MOST_FINDINGS = 4  # besides the worst; the tables have them all
 
 def verdict(metrics: Mapping[str, Any]) -> list[str]:
     """Whether the policy is fit to use; then how good it is, how sure that is, and what to try."""
+    if "simulator" in metrics:
+        return simulator_verdict(metrics)
     policy, test = metrics["policy"], metrics["test"]
     if "optimum" not in metrics:
         return [
@@ -25,7 +29,8 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         ]
     worst, *others = findings(metrics)
     lines = [f"{worst.fitness.value}. The worst finding: {worst.text}."]
-    if more := [each.text for each in others if each.fitness is not Fitness.FIT]:
+    serious = dict.fromkeys(each.text for each in others if each.fitness is not Fitness.FIT)
+    if more := [each for each in serious if each != worst.text]:
         lines.append(f"Also, {'; '.join(more[:_MOST_FINDINGS])}.")
     if not policy["failed_runs"]:
         lines.append(_cost(policy, test))
@@ -56,6 +61,8 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         "optimum uses, and a policy's precision is a share of its bounds. Give the real ones."
         for name, (low, high) in metrics["inputs"]["too_wide"].items()
     ]
+    if (many := metrics.get("verification")) and test["held_out"]:
+        lines.append(f"Without a solve, {runs(many)}.")
     if bound := metrics["confidence"]:
         lines.append(_confidence(bound, constrained=bool(policy["violations"])))
     elif policy["gap_percent"] is not None:
@@ -69,6 +76,8 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
 
 def notes(metrics: Mapping[str, Any]) -> list[str]:
     """Where the figures come from, and what a reader must not miss."""
+    if "simulator" in metrics:
+        return []
     lines = [
         f"{label} scenarios: {counts['solved']} solved ({counts['multimodal']} with several "
         f"modes), {counts['infeasible']} infeasible, {counts['failed']} failed."
@@ -149,12 +158,12 @@ def _missed(validation: Mapping[str, Any], advice: str) -> str:
 
 def _confidence(bound: Mapping[str, Any], *, constrained: bool) -> str:
     def share(key: str) -> str:
-        return f"at least {math.floor(10 * bound[key]) / 10:g} %"
+        return at_least(bound[key])
 
     opening, trials = f"With {bound['level_percent']:g} % confidence,", bound["trials"]
     little = f"lose under {bound['loss_limit_percent']:g} %"
     did = f"({bound['successes']} of {trials} did)"
-    if constrained and bound["kept"] > bound["successes"]:
+    if constrained and "runs" not in bound and bound["kept"] > bound["successes"]:
         return (
             f"{opening} {share('least_kept_percent')} of feasible scenarios keep every constraint "
             f"({bound['kept']} of {trials} did). Beside the optimum with perfect knowledge, "
@@ -178,6 +187,15 @@ def _cost(policy: Mapping[str, Any], test: Mapping[str, Any]) -> str:
     )
 
 
+def _remedies(unknown: Mapping[str, list[str]]) -> str:
+    """For a filter that costs much."""
+    if hidden := unknown.get("disturbances"):
+        return f"Measure {', '.join(map(repr, hidden[:3]))}, narrow the ranges or shorten dt."
+    if poor := unknown.get("sensors"):
+        return f"Use better sensors for {', '.join(map(repr, poor[:3]))}, or lower safety.sigmas."
+    return "A larger budget lets the law keep the limits by itself, and so may a shorter dt."
+
+
 def _advice(metrics: Mapping[str, Any]) -> str:
     loss, free = (
         metrics.get(role, {}).get("gap_percent") for role in ("policy", "policy_unfiltered")
@@ -186,8 +204,10 @@ def _advice(metrics: Mapping[str, Any]) -> str:
         if loss is not None and free is not None and free < loss / 2:
             return (
                 f"Most of it is the price of the safety filter; without that, the test gap is "
-                f"{gap(free)} %. Measure the disturbances, narrow their ranges or shorten dt."
+                f"{gap(free)} %. {_remedies(metrics.get('unknown', {}))}"
             )
+        if (metrics["estimator"] or {}).get("overconfident"):
+            return "Check the estimator first: the sensors' equations, their noise and the ranges."
         if not metrics["fully_measured"]:
             unused = "evaluation.mpc=true" if metrics["estimator"] else "estimator=ekf"
             return (

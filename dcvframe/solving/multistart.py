@@ -90,7 +90,7 @@ def multistart(
     one, every start is spare.
     """
     rough: list[tuple[Trajectory, set[int]]] = []
-    unsolved, failed = [], []
+    unsolved, failed = list[Solution](), list[int]()
 
     def attempt(start: int, guess: Trajectory, *, close: bool, needed: bool = False) -> None:
         """A start is spare once another has given a solution, or a verdict of infeasibility."""

@@ -117,7 +117,7 @@ class NetworkSettings(DCVModel):
 
 def _with_more_units(network: Network, width: int, rng: np.random.Generator) -> Network:
     """The same function, since the old units do not yet read the new ones."""
-    weights, biases, read = [], [], network.weights[0].any(axis=0)
+    weights, biases, read = [], [], np.abs(network.weights[0]).sum(axis=0) > 0
     for old, bias in zip(network.weights, network.biases, strict=True):
         more = 0 if bias is network.biases[-1] else width - len(bias)
         new = rng.normal(0, 1 / np.sqrt(read.sum() or 1), (more, len(read))) * read

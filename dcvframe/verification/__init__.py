@@ -1,0 +1,1 @@
+"""What the closed loop shows without an optimum: many runs, the worst, long ones, tolerances."""
