@@ -76,6 +76,18 @@ def closed_loop():
     table(["", *(f"`{e}`" for e in found)], [[n, *map(f, found.values())] for n, f in rows.items()])
 
 
+def verification():
+    found = {case: measure("verification", case) for case in ("load_step", "obstacle")}
+    rows = {
+        "`verify` with 100,000 runs, seconds": lambda each: each["verify"],
+        "`evaluate`, seconds for each further scenario": lambda each: each["scenario"],
+        "`evaluate` with 100,000 ÷ `verify`": lambda each: 1e5 * each["scenario"] / each["verify"],
+        "Peak memory with 100,000 runs ÷ with 5,000": lambda each: each["many"] / each["few"],
+        "A design's verification ÷ the rest of it": lambda each: each["share"],
+    }
+    table(["", *(f"`{e}`" for e in found)], [[n, *map(f, found.values())] for n, f in rows.items()])
+
+
 def jumps():
     table(["Step of `pendulum`", "Median, µs", "Worst, µs", "Gap, %"], measure("jumps"))
 
@@ -163,7 +175,8 @@ def growth():
 
 if __name__ == "__main__":
     print(f"{platform.platform()}, Python {platform.python_version()}\n")
-    every = steps, closed_loop, jumps, column_step, chips, solves, column, workers, growth, sizes
+    every = steps, closed_loop, verification, jumps, column_step, chips
+    every += solves, column, workers, growth, sizes
     parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -8,11 +8,17 @@ from dcvframe.evaluation.performance import Performance, evaluate
 from dcvframe.evaluation.reference import Reference, solve_reference
 from dcvframe.execution.workers import Workers
 from dcvframe.plant.trajectory import worst_violation
+from dcvframe.verification import many_runs
+from dcvframe.verification.bench import Bench
+from dcvframe.verification.limits import Limits
+
+_FOR_CAUSES = 10  # seconds
 
 __all__ = [
     "ACCURACY",
     "Performance",
     "Reference",
+    "broken_runs",
     "evaluate_accurately",
     "posed",
     "setup_of",
@@ -30,6 +36,20 @@ def setup_of(row, *overrides):
 def evaluate_accurately(policy, reference):
     """Run the policy on every scenario with the accurate integrator, and price its end states."""
     return evaluate(policy, reference, Workers(), accurate=True)
+
+
+def broken_runs(setup, policy, reference, count):
+    """Give the figures of so many random runs, with the deepest violation in its limit's scale."""
+    optima = list(zip(reference.scenarios, reference.trajectories, strict=True))
+    limits, plant = Limits.of(reference.plant, optima), reference.plant
+    bench = Bench(plant, policy, reference.solver, limits, setup.evaluation, Workers(), setup.seed)
+    tally = many_runs.many_runs(bench, count, 0)
+    many_runs.find_causes(bench, tally, _FOR_CAUSES)
+    found = many_runs.figures(tally, setup.evaluation.confidence)
+    depths = [bench.depth(each) for each in tally.confirmed if each.run.finished]
+    causes = {tally.causes[each].name for each in tally.confirmed}
+    kept = {key: found[key] for key in ("runs", "broken", "failed", "infeasible", "estimated")}
+    return kept | {"depth": min(max(depths, default=0), 1e9), "by_noise": causes == {"NOISE"}}
 
 
 def posed(plant, scenario, optimum):

@@ -12,7 +12,7 @@ from dataclasses import replace
 import dcvframe as dcv
 
 from . import optima
-from .internals import ACCURACY, Performance, evaluate_accurately, posed, setup_of
+from .internals import ACCURACY, Performance, broken_runs, evaluate_accurately, posed, setup_of
 from .rows import TOLERANCE
 
 
@@ -47,9 +47,13 @@ def measure(row, optima_file, folder):
         reference = stored()
     except optima.StaleError as error:
         return {"problem": str(error)}
-    tested = evaluate_accurately(dcv.load_policy(folder / "policy"), reference)
+    tested = evaluate_accurately(policy := dcv.load_policy(folder / "policy"), reference)
     failed = dcv.load_dataset(folder / "dataset").counts.failed
-    return {"seconds": round(seconds, 1), **figures(row, tested, optima.notes(optima_file), failed)}
+    found = {
+        "seconds": round(seconds, 1),
+        **figures(row, tested, optima.notes(optima_file), failed),
+    }
+    return found | {"many": broken_runs(setup, policy, reference, row.runs)}
 
 
 def figures(row, tested, notes, failed_solves):

@@ -32,6 +32,7 @@ class Row:
         angle: Whether the first of those states wraps round.
         exact: Gives a scenario's optimal cost, where a formula is known.
         required: False for a plant that has no target yet, and cannot fail the scoreboard.
+        runs: How many are made without a solve, to count those that break a limit.
         minutes: The core-minutes after which the design is stopped.
     """
 
@@ -51,6 +52,7 @@ class Row:
     angle: bool = False
     exact: Callable | None = field(default=None, repr=False)
     required: bool = True
+    runs: int = 10_000
     minutes: float = 30
 
     @property
@@ -134,6 +136,6 @@ _ROWS = [
     Row("cascade", 4101, gap=0.5, all_solved=True),
     Row("coupling", 4101, gap=0.5, all_solved=True),
     Row("chain", 4101, gap=1),
-    Row("penicillin", 4101, required=False, minutes=5),
+    Row("penicillin", 4101, required=False, minutes=10),
 ]
 ROWS = {row.name: row for row in _ROWS}

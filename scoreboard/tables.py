@@ -39,10 +39,11 @@ def for_the_page(rows, stored, notes):
     for name, row in rows.items():
         result, own = stored.get(name, {}), notes[name]
         figures = [_cell(result, each) for each in ("gap", "worst", "violation", "seconds")]
+        figures.insert(3, _broken(result.get("many")))
         target, commit = _target(row, own.get("mpc"), result), result.get("commit", "-")
         results.append([f"`{name}`", str(row.seed), *figures, target, verdict(row, result), commit])
         checks.append([f"`{name}`", *(_checks(own) if own else ["none stored", "-", "-", "-"])])
-    figures = ["Gap, %", "Worst scenario, %", "Violation", "Core-seconds"]
+    figures = ["Gap, %", "Worst scenario, %", "Violation", "Broken runs", "Core-seconds"]
     checked = ["Second method: scenarios, largest difference", "Replay: cost", "Replay: violation"]
     return "\n".join(
         [
@@ -63,6 +64,18 @@ def _target(row, mpc, result):
             ours = mpc["gap_percent"] + result["above_mpc"]
             parts[-1] += f" and the policy {ours:.3g} % on {mpc['scenarios']} scenarios"
     return "; ".join(parts + ["no solve fails"] * row.all_solved) or "-"
+
+
+def _broken(many):
+    if not many:
+        return "-"
+    about, feasible = "about " * many["estimated"], many["runs"] - many["infeasible"]
+    text = f"{about}{many['broken']:,} of {feasible:,}"
+    if many["failed"]:
+        return f"{text}; some fail"
+    if many["broken"]:
+        text += f", by up to {100 * many['depth']:.2g} %" + ", from noise" * many["by_noise"]
+    return text
 
 
 def _checks(notes):
