@@ -10,7 +10,6 @@ from dcvframe.execution.workers import Workers
 from dcvframe.plant.trajectory import worst_violation
 from dcvframe.verification import many_runs
 from dcvframe.verification.bench import Bench
-from dcvframe.verification.limits import Limits
 
 _FOR_CAUSES = 10  # seconds
 
@@ -40,9 +39,7 @@ def evaluate_accurately(policy, reference):
 
 def broken_runs(setup, policy, reference, count):
     """Give the figures of so many random runs, with the deepest violation in its limit's scale."""
-    optima = list(zip(reference.scenarios, reference.trajectories, strict=True))
-    limits, plant = Limits.of(reference.plant, optima), reference.plant
-    bench = Bench(plant, policy, reference.solver, limits, setup.evaluation, Workers(), setup.seed)
+    bench = Bench.of(policy, reference, setup.evaluation, Workers(), setup.seed)
     tally = many_runs.many_runs(bench, count, 0)
     many_runs.find_causes(bench, tally, _FOR_CAUSES)
     found = many_runs.figures(tally, setup.evaluation.confidence)

@@ -4,13 +4,21 @@ from pathlib import Path
 
 from ..base.errors import DCVError
 from ..base.registry import Registry
+from ..deployment.c_files import Build
+from ..deployment.endurance import of_the_export
 from ..deployment.export import CExport, export, tested_c, write_files
 from ..deployment.trial import read_trial
 from ..evaluation.reference import Reference
+from ..evaluation.settings import EvaluationSettings
+from ..execution.workers import Workers
 from ..policy.law import Law
+from ..policy.policy import Policy
 from ..policy.storage import read_policy
+from ..report.checklist import endurance
 from ..report.tables import Table, number, violation
+from ..report.verification_findings import in_the_endurance_run
 from ..safety.guard import Guard
+from ..verification.bench import Bench
 from .config import compose
 from .loading import policy_folder
 
@@ -39,6 +47,8 @@ def run_export(
         )
     found = tested_c(stored, prefix, trial, single=single)
     sources, notes, cmake = dict(found.files), _findings(found, stored.law), out / "CMakeLists.txt"
+    if single and trial:
+        notes += _in_the_long_run(stored.law, trial, found.build)
     if cmake.exists() and b"exported by dcvframe" not in cmake.read_bytes():
         del sources[cmake.name]
         notes.append(f"'{cmake}' is your own, and is left as it is.")
@@ -52,6 +62,15 @@ def open_trial(policy: Path) -> Reference | None:
     return read_trial(
         policy, Registry.discover().build("ocp_solver", settings.pop("name"), settings)
     )
+
+
+def _in_the_long_run(law: Law, trial: Reference, build: Build) -> list[str]:
+    settings = EvaluationSettings(**compose([])[0]["evaluation"])
+    bench = Bench.of(Policy(law), trial, settings, Workers(), 0)
+    if not (run := of_the_export(bench, trial.scenarios[0], build)):
+        return []
+    faults = in_the_endurance_run(run, settings.loss_limit)
+    return [f"It made {endurance(run)}.", *(f"WARNING: {each.text}." for each in faults)]
 
 
 def _findings(found: CExport, law: Law) -> list[str]:

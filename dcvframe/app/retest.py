@@ -8,6 +8,7 @@ from typing import Any
 
 from ..base.errors import DCVError
 from ..data.dataset import DATASET, load_dataset
+from ..deployment.c_files import Build
 from ..deployment.endurance import of_the_export
 from ..execution.pruning import cache_limit, prune
 from ..plant.variables import in_seconds
@@ -45,7 +46,7 @@ def retest(
         found |= {**outcome.metrics, "decisions": pipeline.decisions, "seconds": pipeline.seconds}
         if precision and evidence:
             with pipeline.stage("endurance"):
-                run = of_the_export(evidence.bench, evidence.start, single=precision == "single")
+                run = of_the_export(evidence.bench, evidence.start, Build(precision == "single"))
             found["verification"] = {**outcome.metrics["verification"], "endurance": run}
         metrics = write_metrics(folder, found, judged=True)
         if setup.config["report"]:

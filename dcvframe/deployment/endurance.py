@@ -11,7 +11,7 @@ from ..loop.external import EndlessRun
 from ..loop.step import RUNNING
 from ..plant.scenarios import Scenario
 from ..tape.equations import NotStorableError
-from ..verification.bench import Bench, Case
+from ..verification.bench import Bench
 from ..verification.long_runs import continued
 from .c_files import Build, policy_files
 from .exported_c import ExportedC
@@ -19,14 +19,14 @@ from .exported_c import ExportedC
 STEPS = 1_000_000
 
 
-def of_the_export(bench: Bench, start: Case | None, *, single: bool) -> dict[str, Any] | None:
+def of_the_export(bench: Bench, start: Scenario | None, build: Build) -> dict[str, Any] | None:
     """None if the plant's runs end, or if the policy or the plant cannot be compiled."""
     law = bench.policy.law
     if not (start and law.tape and bench.plant.horizon.kind == "infinite"):
         return None
     try:
-        c = ExportedC(law, policy_files(law, "policy", Build(single)), "policy", single=single)
-        return endurance(bench, c, start.scenario)
+        c = ExportedC(law, policy_files(law, "policy", build), "policy", single=build.single)
+        return endurance(bench, c, start)
     except (NoCompilerError, NotStorableError):
         return None
 

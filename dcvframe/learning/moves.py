@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Annotated
 
@@ -26,7 +27,8 @@ _TRIED, _SPOTS = 8, 3  # runs for each one that is solved, and solves in that on
 _FEWEST_RUNS = 4
 _MORE = 4  # times the scenarios, for a law with several branches
 _OFF_BRANCH = 0.3  # of the loss; if that much is on other branches, the law may get more heads
-_NEAR_MISS, _CLEAR = 0.02, 1.5  # of a constraint's scale; and times such a miss
+_NEAR_MISS = 0.02  # of a constraint's scale
+_CLEAR = 1.5, 6  # times such a miss, in turn: the error may be larger than what it lets through
 _FOR_SOLVES, _OVERRUN = 0.15, 1.3  # of the design's work, in one move; and times that at most
 _ITERATIONS, _GROWTH, _FEWEST = 400, 3, 50  # of the first descent; of each later one; of any
 _GENTLER = 4
@@ -318,17 +320,22 @@ class BackingOff(Move):
     """Where the filter only just misses a limit, its prediction errs by more than it allows for."""
 
     gain = 2.0
-    _tried: Candidate | None = None
+
+    def __init__(self, standing: Standing) -> None:
+        super().__init__(standing)
+        self._tries: Counter[Candidate] = Counter()
 
     def promise(self) -> float:
-        return self.gain * bool(self._at.best is not self._tried and self._misses.any())
+        return self.gain * bool(self._tries[self._at.best] < len(_CLEAR) and self._misses.any())
 
     def seconds(self) -> float:
         return 0 if self._at.budget.allows("more back-off", "design") else math.inf
 
     def make(self) -> tuple[str, Candidate]:
-        self._tried = self._at.best
-        return "more back-off", self._at.best.backed_off(_CLEAR * self._misses)
+        best = self._at.best
+        more = (_CLEAR[self._tries[best]] * self._misses).clip(max=2 * _NEAR_MISS)
+        self._tries[best] += 1
+        return "more back-off", best.backed_off(more)
 
     @property
     def _misses(self) -> Array:

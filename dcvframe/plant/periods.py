@@ -6,7 +6,7 @@ import math
 import casadi as ca
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Mask
 from ..base.errors import DCVError
 from .calls import call_rows
 from .plant import Plant
@@ -41,6 +41,15 @@ def periods(plant: Plant) -> Array:
                 "and cos, or remove `period`."
             )
     return found
+
+
+def clocks(plant: Plant) -> Mask:
+    """The states that move at a constant rate, and those that the plant has added."""
+    x, u, d = plant.dynamics.sx_in()
+    # In discrete time, such a rate shows only in the slope.
+    moves = plant.dynamics(x, u, d) - (x if plant.discrete else 0)
+    slopes = ca.vertsplit(ca.jacobian(moves, ca.vertcat(x, u, d)))
+    return np.array([each.is_zero() or row >= plant.declared for row, each in enumerate(slopes)])
 
 
 def wrapped(differences: Array, periods: Array) -> Array:

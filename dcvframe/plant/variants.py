@@ -12,6 +12,7 @@ from ..base.arrays import Array
 from ..base.errors import DCVError, unknown
 from . import checks
 from .extension import Extension
+from .periods import clocks
 from .plant import Plant, fingerprint_of
 from .variables import (
     Distribution,
@@ -73,6 +74,8 @@ def with_rates(plant: Plant, rates: Mapping[str, float]) -> Plant:
     for place, each in enumerate(inputs):
         if each.name in rates:
             inputs[place] = replace(each, rate=min(rates[each.name], each.rate or np.inf))
+    if tuple(inputs) == plant.inputs:  # as those of a stored plant are, which cannot be extended
+        return plant
     checks.check_variables(plant.states, inputs, plant.disturbances)
     extension = Extension(plant._written, plant.states[: plant.declared], inputs, plant.horizon)
     return changed(plant, inputs=tuple(inputs), **extension.attributes())
@@ -128,12 +131,7 @@ def with_speed(plant: Plant, factor: float) -> Plant:
     """Every state changes `factor` times as fast, but for clocks."""
     x, u, d = plant.dynamics.sx_in()
     rest = x if plant.discrete else 0
-    moves, z = plant.dynamics(x, u, d) - rest, ca.vertcat(x, u, d)
-    # A clock's rate is a constant, which in discrete time shows only in its slope.
-    slopes = ca.vertsplit(ca.jacobian(moves, z))
-    clocks = [each.is_zero() for each in slopes]
-    clocks[plant.declared :] = [True] * len(plant.kept)
-    change = rest + ca.DM([1 if each else factor for each in clocks]) * moves
+    change = rest + ca.DM(np.where(clocks(plant), 1, factor)) * (plant.dynamics(x, u, d) - rest)
     return changed(plant, dynamics=ca.Function("dynamics", [x, u, d], [ca.densify(change)]))
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..evaluation.reference import Reference
 from ..evaluation.settings import EvaluationSettings
 from ..execution.work import count_work
 from ..execution.workers import Workers
@@ -50,6 +51,14 @@ class Bench:
     settings: EvaluationSettings
     workers: Workers
     seed: int
+
+    @staticmethod
+    def of(
+        policy: Policy, tested: Reference, settings: EvaluationSettings, workers: Workers, seed: int
+    ) -> "Bench":
+        optima = list(zip(tested.scenarios, tested.trajectories, strict=True))
+        limits = Limits.of(tested.plant, optima)
+        return Bench(tested.plant, policy, tested.solver, limits, settings, workers, seed)
 
     def runs(self, scenarios: Sequence[Scenario], actuators: Actuators = EXACT) -> tuple[Run, ...]:
         count_work(_FOR_A_RUN * len(scenarios))

@@ -14,10 +14,10 @@ from ..evaluation.settings import EvaluationSettings
 from ..execution.decisions import decided
 from ..execution.work import measured
 from ..execution.workers import Workers
+from ..plant.scenarios import Scenario
 from ..policy.policy import Policy
 from .bench import Bench, Case, Cause
 from .between import between_instants
-from .limits import Limits
 from .long_runs import HORIZONS, long_runs
 from .many_runs import Tally, figures, find_causes, many_runs
 from .tolerances import runs_for_tolerances, tolerances
@@ -38,7 +38,7 @@ class Evidence:
     metrics: Mapping[str, Any]
     bench: Bench
     worst: Case | None
-    start: Case | None
+    start: Scenario | None
 
 
 def verified(
@@ -51,8 +51,7 @@ def verified(
 ) -> Evidence:
     """Look for what the solved scenarios have missed, in about so many seconds of counted work."""
     reference, plant = tested.reference, tested.plant
-    limits = Limits.of(plant, list(zip(reference.scenarios, reference.trajectories, strict=True)))
-    bench = Bench(plant, policy, reference.solver, limits, settings, workers, seed)
+    bench = Bench.of(policy, reference, settings, workers, seed)
     count = settings.runs if reference.held_out else 1
     with measured() as meter:
         tally = many_runs(bench, count, _FOR_RUNS * seconds)
@@ -87,7 +86,7 @@ def verified(
             decided("tolerances", "not measured", f"they take about {costs[_STARTS[0]]:.0f} s")
     first = lost or first
     metrics = {"verification": found, "worst_case": first and by_name(plant, first.scenario)}
-    return Evidence(metrics, bench, first, starts[0] if starts else None)
+    return Evidence(metrics, bench, first, starts[0].scenario if starts else None)
 
 
 def _is_allowed(bench: Bench, tally: Tally, broken: int) -> bool:

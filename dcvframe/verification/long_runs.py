@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array, Mask
 from ..evaluation.end_state import solve_near
 from ..plant.calls import call_rows
-from ..plant.periods import periods
+from ..plant.periods import clocks, periods
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario, course, random_stream, stretch
@@ -66,10 +65,7 @@ def variable_sizes(plant: Plant, runs: Sequence[Trajectory]) -> Array:
 
 def scaled_variables(plant: Plant, run: Trajectory, sizes: Array) -> Array:
     """By steps. An angle or a clock, which may go on for ever, is left at zero."""
-    x, u, d = plant.dynamics.sx_in()
-    moves = ca.jacobian(plant.dynamics(x, u, d) - (x if plant.discrete else 0), ca.vertcat(x, u, d))
-    clocks = np.array([each.is_zero() for each in ca.vertsplit(moves)])
-    resting = ~(clocks | (periods(plant) > 0))
+    resting = ~(clocks(plant) | (periods(plant) > 0))
     return np.asarray(np.hstack([(run.x[1:] * resting)[:, : plant.declared], run.u]) / sizes)
 
 

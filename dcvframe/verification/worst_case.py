@@ -113,4 +113,5 @@ def by_name(plant: Plant, scenario: Scenario) -> dict[str, Any]:
         "x0": courses(plant.states[: plant.declared], scenario.x0[None, : plant.declared]),
         "disturbances": courses(plant.disturbances, scenario.d),
         "noise": courses(plant.measurements, scenario.noise),
+        "steps": scenario.steps,
     }

@@ -16,7 +16,7 @@ SMALL = {
     "dataset": {"scenarios": 24, "starts": 2},
     "model": {"hidden": [6], "epochs": 60, "samples": 400},
     "refinement": {"rounds": 0, "tuning": False, "scenarios": 4},
-    "evaluation": {"scenarios": 6, "starts": 2, "stress": False},
+    "evaluation": {"scenarios": 6, "starts": 2, "stress": False, "runs": 0},
     "workers": 1,
     "report": False,
     "tracking": False,

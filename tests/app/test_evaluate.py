@@ -52,7 +52,7 @@ def test_mismatch_noise_and_wider_ranges_show(tmp_path):
     assert tested(sensors={"noise": {"x": 0.1}})["policy"]["gap_percent"] > 0.5
     assert tested(ranges={"x": (2, 3)})["policy"]["steps"]["outside_data"] > 0
     for plant, settings, message in [
-        (None, {}, "Name them after the policy"),
+        (None, {"plant_settings": {"gain": 3}}, "for a case or a file"),
         ("luus", {}, "but the plant has measurements"),
         (None, {"window": {"length": 2}}, "part of the saved policy"),
         ("my_plant.py", {"model": "linear"}, "part of the saved policy"),
@@ -67,17 +67,18 @@ def test_a_policy_its_folder_and_the_command_give_the_same_test():
     undisturbed = dcv.load_policy(folder)
     assert policy.step([0.4]).u == undisturbed.step([0.4]).u
     results = [
-        dcv.evaluate(policy, designed.plant, **SHORT),
+        dcv.evaluate(policy, **SHORT),
+        dcv.evaluate(undisturbed, **SHORT),
         dcv.evaluate(folder, integrator_plant(), **SHORT),
     ]
     assert policy.step([0.1]).u == undisturbed.step([0.1]).u
-    assert [each.plant.states[0].initial for each in results] == [(0, 0.5)] * 2
+    assert [each.plant.states[0].initial for each in results] == [(0, 0.5)] * 3
     arguments = folder, "my_plant.py", *FEW, "evaluation.stress=false", "--out", "out"
     assert results[0].verdict in command("evaluate", *arguments, check=True).stdout
     cost = json.loads(Path("out/metrics.json").read_text())["policy"]["mean_cost"]
-    assert [each.metrics["policy"]["mean_cost"] for each in results] == pytest.approx([cost] * 2)
+    assert [each.metrics["policy"]["mean_cost"] for each in results] == pytest.approx([cost] * 3)
     with pytest.raises(dcv.DCVError, match="as a Plant"):
-        dcv.evaluate(policy)
+        dcv.evaluate(dcv.Policy(policy.law))
     with pytest.raises(dcv.DCVError, match="Policy or its folder"):
         dcv.evaluate(designed, designed.plant)
 

@@ -195,7 +195,8 @@ def test_a_run_that_gains_by_breaking_a_constraint_corrects_nothing():
     metrics = metrics_of(plant, affine_policy(plant, [0], 1))
     assert metrics["test"]["corrected"] == 0
     assert metrics["policy"]["gap_percent"] < -5
-    assert verdict(metrics)[0] == "NOT FIT TO USE. The worst finding: it BROKE 'top' by up to 1.00."
+    finding = "it BROKE 'top' by up to 1.00 in test scenario 0"
+    assert verdict(metrics)[0] == f"NOT FIT TO USE. The worst finding: {finding}."
 
 
 class GivesUp(dcv.OCPSolver):

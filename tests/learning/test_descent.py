@@ -1,12 +1,16 @@
 """Descending the closed-loop cost."""
 
+import casadi as ca
 import numpy as np
 import pytest
 
 import dcvframe as dcv
 from dcvframe.execution.workers import Workers
 from dcvframe.learning.feasibility import hopeless
+from dcvframe.learning.prices import Prices
+from dcvframe.loop.step import Penalty
 from dcvframe.report.verdict import notes
+from dcvframe_plugins.models.settings import _with_more_units
 from support import QUICK, integrator_plant, linear_quadratic, scenario_from, setup
 
 
@@ -42,6 +46,30 @@ def test_a_terminal_limit_that_no_filter_guards_is_kept_and_is_ranked_alike_in_a
     assert first[0] == pytest.approx(first[1], rel=1e-2)
     assert large["policy"]["worst_violation"] == 0
     assert 0 < large["policy"]["gap_percent"] < 1
+
+
+@pytest.mark.parametrize(("broken", "price"), [(12, 4), (24, 200)])
+def test_a_price_passes_its_ceiling_only_while_most_runs_break_the_limit(broken, price):
+    z = ca.SX.sym("z")
+    penalty = Penalty(ca.Function("rows", [z], [z]), ca.Function("final", [z], [ca.SX(0, 1)]))
+    prices = Prices(integrator_plant(), penalty, 1.0, np.zeros(1), 0, 0, trusted=True)
+    totals = np.zeros(32, [("highest", float, 2), ("steepness", float)])
+    totals["highest"][:broken] = 0.01
+    for _ in range(500):
+        prices.adapt(totals, 1)
+    assert prices.factors == [price]
+
+
+def test_a_network_with_more_units_is_the_same_function():
+    rng = np.random.default_rng(0)
+    shapes = (4, 3), (5, 4), (2, 5)
+    weights, biases = zip(
+        *((rng.normal(size=e), rng.normal(size=e[0])) for e in shapes), strict=True
+    )
+    narrow = dcv.Network(weights, biases, rng.normal(size=(2, 3)), "tanh")
+    wide, z = _with_more_units(narrow, 9, rng), rng.normal(size=(6, 3))
+    assert [each.shape for each in wide.weights] == [(9, 3), (9, 9), (2, 9)]
+    assert wide.output(z) == pytest.approx(narrow.output(z))
 
 
 def test_starts_that_no_input_can_save_are_found_by_their_depth():

@@ -1,5 +1,6 @@
 """The loop of moves: what it keeps, when it ends, and what it says of that."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe.execution.budget import Budget
+from dcvframe.learning import structure
+from dcvframe.learning.descent import Descent
 from dcvframe.learning.moves import MoreSolves
 from dcvframe.report.verdict import notes, verdict
 from support import QUICK, ROOT, integrator_plant, linear_quadratic, riccati
@@ -78,6 +81,37 @@ def test_one_seed_gives_one_design_and_one_count_of_work_from_any_workers_or_the
     )
     assert len(first["validation"]["moves"]) > 1
     assert all(each["validation"] == first["validation"] for each in others)
+
+
+def test_a_filter_that_only_just_misses_its_limit_backs_off_further(monkeypatch):
+    designed = structure.design_guard
+
+    def short(*arguments):
+        guard = designed(*arguments)
+        return dataclasses.replace(guard, margins=guard.margins - 1e-3)
+
+    monkeypatch.setattr(structure, "design_guard", short)
+    plant = integrator_plant(
+        running_cost=lambda v: (v.x - 3) ** 2 + v.u**2, constraints=lambda v: {"top": v.x <= 1}
+    )
+    metrics = dcv.run(plant, [*QUICK, "refinement.target_gap=1"]).metrics
+    first, *_, last = metrics["validation"]["moves"]
+    assert first["scaled_violation"] > 0
+    assert (last["move"], last["kept"]) == ("more back-off", True)
+    assert metrics["policy"]["worst_violation"] == metrics["baseline"]["worst_violation"] == 0
+
+
+def test_of_two_optima_that_tie_one_is_learned_in_closed_form():
+    """Either well is as good, from the hump between them."""
+    plant = integrator_plant(
+        states=[dcv.State("x", initial=0), dcv.State("other", initial=(0, 1))],
+        ode=lambda v: {"x": v.u, "other": -v.other},
+        running_cost=lambda v: (v.x**2 - 1) ** 2 + 0.1 * v.u**2 + v.other**2,
+    )
+    result = dcv.run(plant, [*QUICK, "dataset.starts=4", "baseline=none"])
+    assert result.dataset.samples.mode.any()
+    assert Descent.takes(result.policy)
+    assert result.metrics["policy"]["gap_percent"] < 1
 
 
 def test_every_automatic_decision_is_on_its_page():

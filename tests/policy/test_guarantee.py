@@ -139,3 +139,17 @@ def test_steps_of_a_disturbance_do_not_add_up_beyond_its_range(runtime):
     policy = estimating(plant, linear_dcv([1, 0, 0, 0, 0, 0], offset=-1), runtime=runtime)
     decision = policy.step([0.5, 1])
     assert (decision.u[0], decision.filtered) == (1.5, False)
+
+
+def test_the_error_of_a_stepping_disturbance_that_is_estimated_stays_within_its_range():
+    """The estimate takes up each step a step later, which must not count again and again."""
+    plant = dcv.Plant(
+        "lag",
+        states=[dcv.State("x", initial=(0, 1), bounds=(-2, 2))],
+        inputs=[dcv.Input("u", bounds=(-1, 1), rate=0.5)],
+        disturbances=[dcv.Disturbance("d", values=dcv.Steps((-1, 1), 20))],
+        horizon=dcv.Horizon("infinite", steps=60),
+        next_state=lambda v: {"x": (v.x + v.u + v.d) / 2},
+    )
+    policy = estimating(plant, linear_dcv([1, 0, 0, 0, 0]))
+    assert not any(policy.step([0.0]).filtered for _ in range(200))

@@ -5,6 +5,7 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe.solving.accuracy import defects, solve_roughly
+from dcvframe.solving.valleys import same_mode
 from support import integrator_plant, scenario_from, setup
 
 
@@ -46,3 +47,25 @@ def test_a_solver_whose_states_are_wrong_has_failed():
     optima = dcv.find_optima(plant, Careless(), scenario_from(plant, 1), [0])
     assert optima.status is dcv.SolveStatus.FAILED
     assert "inaccurate" in optima.message
+
+
+def test_a_valley_that_bends_is_one_mode_and_two_routes_round_a_limit_are_not():
+    """Only the integral of u counts, so growing early or late is all the same."""
+
+    def are_alike(**changes):
+        plant = integrator_plant(
+            states=[dcv.State("x", initial=1)],
+            horizon=dcv.Horizon("fixed", steps=4, dt=0.5),
+            ode=lambda v: {"x": v.u * v.x},
+            running_cost=lambda v: 1,
+            terminal_cost=lambda v: (v.x - 1) ** 2,
+            **changes,
+        )
+        scenario, swing = scenario_from(plant), np.array([[2.0], [2], [-2], [-2]])
+        early, late = (
+            dcv.simulate(plant, scenario, lambda k, x, u=u: u[k])[0] for u in (swing, -swing)
+        )
+        return same_mode(plant, scenario, early, late)
+
+    assert are_alike()
+    assert not are_alike(constraints=lambda v: {"rock": (v.x - 1) ** 2 + (v.t - 1) ** 2 >= 0.2})

@@ -135,7 +135,7 @@ def test_mpc_excuses_no_loss_where_the_estimator_errs_more_than_it_expects():
 
 
 def test_verify_needs_no_plant_file_and_gives_the_verdict_as_its_status():
-    result = dcv.run(write_plant(), [*QUICK, "hydra.run.dir=out"])
+    result = dcv.run(write_plant(), [*QUICK, "hydra.run.dir=out", "safety.rates={u:1}"])
     few = "evaluation.scenarios=6", "evaluation.stress=false", "workers=1", "tracking.enabled=false"
     done = command("verify", "out/policy", "--runs", "500", "--out", "verified", *few)
     assert (done.returncode, "The plant's file runs" in done.stdout) == (0, False), done.stderr
