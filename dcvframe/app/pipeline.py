@@ -186,7 +186,9 @@ class Pipeline:
             return outcome, None
         with self.stage("verification"):
             seconds = min(seconds, max(budget.left("verification"), 0))
-            parts = setup.evaluation, setup.workers, setup.seed, seconds
+            # The tolerances go with the stress tests, which may have been cut.
+            settings = replace(setup.evaluation, stress=bool(outcome.metrics["stress"]))
+            parts = settings, setup.workers, setup.seed, seconds * (not budget.interrupted)
             found = verified(policy, outcome.main, *parts)
         metrics, many = {**outcome.metrics, **found.metrics}, found.metrics["verification"]
         if metrics["confidence"]:

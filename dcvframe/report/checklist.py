@@ -7,7 +7,7 @@ from .findings import attainable, findings
 from .grades import Fitness, at_least, by, quantity
 from .tables import Table, gap, number
 
-MARKS = {Fitness.FIT: "passed", Fitness.CARE: "care", Fitness.UNFIT: "FAILED"}
+MARKS = {Fitness.FIT: "ok", Fitness.CARE: "care", Fitness.UNFIT: "FAILED"}
 _SENSORS = 4  # whose errors are spelled out
 
 
@@ -15,7 +15,7 @@ def checklist(metrics: Mapping[str, Any]) -> Table:
     """A check has the grade of its worst finding. Findings that belong to none come last."""
     found, checks = findings(metrics), list(_checks(metrics))
     grades = {each.check: MARKS[each.fitness] for each in reversed(found)}
-    rows = [[grades.get(key, "passed"), title, result] for key, title, result in checks]
+    rows = [[grades.get(key, MARKS[Fitness.FIT]), title, result] for key, title, result in checks]
     listed = {key for key, _, _ in checks}
     shown = {each.text for each in found if each.check in listed}
     others = (e for e in found if e.text not in shown and e.fitness is not Fitness.FIT)
@@ -43,7 +43,7 @@ def _checks(metrics: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
         ):
             text += f"; between the instants, {margin(between, each['unit'])}"
         if ((found["long"] or {}).get("broken") or {}).get("limit") == name:
-            text += "; passed in a long run"
+            text += "; broken in a long run"
         yield name, f"limit '{name}'", text
     yield "runs", "random runs", runs(found)
     if worst := found["worst_found"]:
@@ -56,7 +56,7 @@ def _checks(metrics: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
     if long := found["long"]:
         motions = [f"'{name}' {kind}" for kind in ("drifts", "cycles") for name in long[kind][:2]]
         if broken := long["broken"]:
-            what = f"'{broken['limit']}' is passed" if "limit" in broken else "one fails"
+            what = f"'{broken['limit']}' is broken" if "limit" in broken else "one fails"
             motions.append(f"{what} in step {broken['step']:,}")
         text = f"{long['runs']} runs of {long['steps']:,} steps: {', '.join(motions) or 'no fault'}"
         yield "long runs", "long runs", text
@@ -88,14 +88,14 @@ def endurance(run: Mapping[str, Any]) -> str:
     text += f", whose end costs {gap(abs(run['dearer_percent'] or 0))} % "
     text += f"{'less' if (run['dearer_percent'] or 0) < -1e-3 else 'more'} than its beginning"
     if broken := run["broken"]:
-        text += f"; it passes '{broken['limit']}'{by(broken['amount'], broken['unit'])}"
+        text += f"; it breaks '{broken['limit']}'{by(broken['amount'], broken['unit'])}"
     return text
 
 
 def margin(amount: float | None, unit: str) -> str:
     if amount is None:
         return "no value"
-    return f"{'passed by' if amount < 0 else 'a margin of'} {quantity(abs(amount), unit)}"
+    return f"{'broken by' if amount < 0 else 'a margin of'} {quantity(abs(amount), unit)}"
 
 
 def tolerance_table(found: Mapping[str, Any]) -> Table:

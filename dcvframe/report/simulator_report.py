@@ -6,7 +6,7 @@ from typing import Any
 
 from ..plant.plant import Plant
 from ..verification.bench import Case
-from .grades import Finding, Fitness, at_least, by, by_loss, quantity, worst_first
+from .grades import FAR, Finding, Fitness, at_least, by, by_loss, quantity, worst_first
 from .page import Image, Section, write_page
 from .plotting import png
 from .runs_figure import one_run
@@ -28,6 +28,12 @@ def _findings(found: Mapping[str, Any], test: Mapping[str, Any]) -> Iterator[Fin
         text = f"the SIMULATOR failed in {count}; in step {first['step']} of run {first['run']}, "
         blind = found["failed"] == found["runs"] and not found["broken"]
         yield Finding(Fitness.UNTESTED if blind else Fitness.CARE, text + first["reason"])
+    if count := found["unfinished"]:
+        runs = f"{count} of {found['runs']} runs"
+        if found["has_a_stop"]:
+            yield Finding(Fitness.UNFIT, f"it FAILED to reach the stop condition in {runs}")
+        else:
+            yield Finding(Fitness.CARE, f"the simulator ended {runs} before the horizon's end")
     if unchecked := ", ".join(map(repr, found["unchecked"])):
         text = f"the simulator does not tell the variables of {unchecked}, which went unchecked"
         yield Finding(Fitness.CARE, text, 0)
@@ -38,10 +44,12 @@ def _findings(found: Mapping[str, Any], test: Mapping[str, Any]) -> Iterator[Fin
             )
     if gaps and gaps["gap_percent"] is not None:
         beyond = gaps["gap_percent"] - (gaps["excused_percent"] or 0)
+        beyond = max(beyond, min(gaps["gap_percent"] / FAR, FAR * limit))
+        beyond = min(beyond, FAR * limit) if gaps["relaxed"] else beyond
         text = f"it loses {gap(gaps['gap_percent'])} % beside the optimum of its equations"
         yield Finding(by_loss(beyond, limit), text, beyond)
     else:
-        text = "its cost was not judged, which takes the states and disturbances of whole runs"
+        text = "its cost was not judged, which takes the true states and disturbances of whole runs"
         yield Finding(Fitness.FIT if found["limits"] else Fitness.CARE, text, 0)
 
 

@@ -12,11 +12,13 @@ from ..plant.calls import call
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario, nominal_scenario, stretch
 from ..plant.simulation import integrator, simulate
-from ..plant.trajectory import Trajectory, limit_rows
+from ..plant.trajectory import Trajectory, highest_rows, limit_rows
 from ..plant.variables import is_uncertain
 from ..policy.policy import Policy
 from ..policy.status import Status
 from .simulators import Sample, Simulator
+
+_DEVIATIONS = 5
 
 
 @dataclass(eq=False)
@@ -42,17 +44,14 @@ def episode(
             raise
         except Exception as error:
             return replace(found, failure=f"it raised {type(error).__name__}: {error}"[:300])
-        if found.samples == [] and (
-            missing := [m.name for m in plant.measurements if m.name not in sample.readings]
-        ):
+        missing = [each.name for each in plant.measurements if each.name not in sample.readings]
+        if missing and not found.samples:
             raise DCVError(
-                f"The policy reads {missing}, and the simulator gives {list(sample.truth)}. Use "
+                f"The policy reads {missing}, and the simulator gives {list(sample.signals)}. Use "
                 "the names of the plant's measurements."
             )
-        named = {**sample.truth, **sample.readings, "the reward": sample.reward or 0}
-        judged = {*sample.readings, *(each.name for each in plant.states), "the reward"}
-        for name in (n for n, each in named.items() if n in judged and not math.isfinite(each)):
-            return replace(found, failure=f"it gave {named[name]} for '{name}'")
+        if failure := _not_finite(plant, sample):
+            return replace(found, failure=failure)
         found.samples.append(sample)
         found.inputs += [] if u is None else [u]
         if sample.has_ended or len(found.inputs) == scenario.steps or _stops(plant, sample):
@@ -65,20 +64,28 @@ def episode(
         u = decision.u
 
 
+def _not_finite(plant: Plant, sample: Sample) -> str:
+    states = {v.name: sample.truth[v.name] for v in plant.states if v.name in sample.truth}
+    for own in (sample.readings, states, {"reward": sample.reward or 0}):
+        for name in (name for name, each in own.items() if not math.isfinite(each)):
+            return f"it gave {own[name]} for '{name}'"
+    return ""
+
+
 def _stops(plant: Plant, sample: Sample) -> bool:
     """What the simulator does not tell is NaN, for which no `stop` holds."""
     if plant.horizon.kind != "free" or not plant.modelled:
         return False
     x, d = (
-        [sample.truth.get(v.name, np.nan) for v in own]
+        [sample.signals.get(v.name, np.nan) for v in own]
         for own in (plant.states, plant.disturbances)
     )
     return bool(call(plant.stop, np.array(x), np.array(d))[0] <= 0)
 
 
-def told(plant: Plant, episode: Episode) -> Mask:
-    """Which states, and then disturbances, are known in every step."""
-    names = set.intersection(*(set(each.truth) for each in episode.samples))
+def told(plant: Plant, episode: Episode, *, truly: bool) -> Mask:
+    """Which states, and then disturbances, are known in every step, or are at least read."""
+    names = set.intersection(*(set(e.truth if truly else e.signals) for e in episode.samples))
     states = [each.name in names for each in plant.states[: plant.declared]]
     others = [each.name in names or not is_uncertain(each.values) for each in plant.disturbances]
     return np.array([*states, *[True] * len(plant.kept), *others])
@@ -94,11 +101,23 @@ def checkable(plant: Plant, known: Mask) -> Mask:
     return found
 
 
+def blur(plant: Plant, read: Mask, scenario: Scenario, run: Run) -> Array:
+    """How far noise may move each row of the limits, through the states that are only `read`."""
+    noise, path = {each.name: each.noise for each in plant.measurements}, run.trajectory
+    squares = np.zeros(len(run.highest))
+    for row in np.flatnonzero(read[: len(plant.states)]):
+        moved = path.x + noise.get(plant.states[row].name, 0) * (np.arange(path.x.shape[1]) == row)
+        change = highest_rows(plant, scenario, replace(path, x=moved))[0] - run.highest
+        squares += np.nan_to_num(change, posinf=0, neginf=0) ** 2
+    return np.asarray(_DEVIATIONS * np.sqrt(squares))
+
+
 def as_run(plant: Plant, episode: Episode, drawn: Scenario) -> tuple[Scenario, Run]:
     """Each interval's cost, and whatever the simulator does not tell, come from the equations."""
     steps, nominal, u = len(episode.inputs), nominal_scenario(plant), np.array(episode.inputs)
     variables = [each.name for group in (plant.states, plant.disturbances) for each in group]
-    z = np.array([[each.truth.get(name, np.nan) for name in variables] for each in episode.samples])
+    signals = [each.signals for each in episode.samples]
+    z = np.array([[each.get(name, np.nan) for name in variables] for each in signals])
     x, d = np.split(z, [len(plant.states)], axis=1)
     x[:, plant.declared :] = np.nan
     x[0], d = np.where(np.isnan(x[0]), nominal.x0, x[0]), np.where(np.isnan(d), nominal.d[0], d)

@@ -19,7 +19,7 @@ from ..plant.trajectory import limit_rows
 from ..policy.status import Status
 from ..signals.estimator import is_fully_measured
 from .bench import Bench, Case, Cause
-from .episodes import as_run, checkable, episode, told
+from .episodes import as_run, blur, checkable, episode, told
 from .simulators import Simulator
 
 _QUOTED, _BROKEN, _FOR_MPC = 5, 32, 8  # failures; broken runs that are solved; runs of MPC
@@ -27,9 +27,14 @@ _QUOTED, _BROKEN, _FOR_MPC = 5, 32, 8  # failures; broken runs that are solved; 
 
 @dataclass(eq=False)
 class _Record:
-    """`known` has the states and disturbances that the simulator has always told."""
+    """Of the states and disturbances, the simulator has always told those `known`, or those `seen`.
+
+    The latter may be readings with errors. An `unfinished` run did not reach the horizon's end.
+    """
 
     known: Mask
+    seen: Mask
+    unfinished: int = 0
     steps: int = 0
     broken: int = 0
     failures: list[dict[str, Any]] = field(default_factory=list)
@@ -48,7 +53,7 @@ def on_a_simulator(
     `known` is the plant that MPC solves.
     """
     plant, limits = bench.plant, bench.limits
-    record = _Record(np.ones(len(plant.states) + len(plant.disturbances), bool))
+    record = _Record(*np.ones((2, len(plant.states) + len(plant.disturbances)), bool))
     for number in progress("Runs of the simulator", runs, range(runs)):
         _add(bench, record, simulator, number, steps or simulator.steps or plant.horizon.steps)
     is_whole = bool(record.known.all()) and plant.modelled
@@ -57,7 +62,7 @@ def on_a_simulator(
         c for c, cause in zip(record.suspects, causes, strict=False) if cause is Cause.INFEASIBLE
     ]
     cases = [*record.nearest.values(), *(each for each in record.suspects if each not in excused)]
-    rows, margins = checkable(plant, record.known) & limits.physical, dict[str, Any]()
+    rows, margins = checkable(plant, record.seen) & limits.physical, dict[str, Any]()
     for row in np.flatnonzero(rows).tolist() * bool(cases):
         case = cases[int(np.argmax([each.run.highest[row] for each in cases]))]
         margin, name = -float(case.run.highest[row]), limits.names[row]
@@ -75,6 +80,8 @@ def on_a_simulator(
         "failed": len(record.failures),
         "failures": record.failures[:_QUOTED],
         "broken": broken,
+        "unfinished": record.unfinished,
+        "has_a_stop": plant.horizon.kind == "free",
         "infeasible": len(excused),
         "level_percent": 100 * bench.settings.confidence,
         "least_kept_percent": 100 * least_share(kept, trials, bench.settings.confidence),
@@ -101,13 +108,17 @@ def _add(bench: Bench, record: _Record, simulator: Simulator, number: int, steps
         record.returns.append(sum(each.reward or 0 for each in own.samples))
     if not (own.inputs and plant.modelled):
         return
-    record.known &= told(plant, own)
+    record.known &= told(plant, own, truly=True)
+    record.seen &= told(plant, own, truly=False)
     scenario, run = as_run(plant, own, drawn)
-    rows = checkable(plant, record.known)
+    rows = checkable(plant, record.seen)
     rows[limit_rows(plant).running :] &= run.finished
-    case = Case(
-        scenario, replace(run, highest=np.where(rows, run.highest, -np.inf)), f"run {number}"
-    )
+    highest = run.highest - blur(plant, record.seen & ~record.known, scenario, run)
+    case = Case(scenario, replace(run, highest=np.where(rows, highest, -np.inf)), f"run {number}")
+    # Only the simulator can tell that a batch is over, where it does not show the states.
+    is_judged = plant.horizon.kind != "free" or record.seen.all() or not own.samples[-1].has_ended
+    had_time = own.samples[-1].has_ended or steps >= plant.horizon.steps
+    record.unfinished += bool(is_judged and had_time and not (run.finished or own.failure))
     if (case.run.highest > tolerance).any():
         record.broken += 1
         record.suspects += [case] * (len(record.suspects) < _BROKEN)
@@ -135,6 +146,7 @@ def _gaps(bench: Bench, known: Plant, cases: list[Case]) -> dict[str, Any] | Non
     own = [runs[each] for each in reference.scenarios]
     tested = with_priced_ends(policy, reference, own, bench.workers)
     found = {"scenarios": len(own), "gap_percent": tested.loss_percent, "excused_percent": 0.0}
+    found["relaxed"] = any(each.values for each in plant.inputs)
     if policy.law.estimator and not is_fully_measured(plant, policy.window):
         few = reference.first(_FOR_MPC)
         mpc = evaluate(MPC(known, bench.solver, policy, bench.settings.starts), few, bench.workers)

@@ -17,13 +17,18 @@ class Sample(NamedTuple):
 
     Attributes:
         readings: What the policy gets.
-        truth: All that it tells of the plant, by which limits and costs are judged.
+        truth: The true values that it tells.
     """
 
     readings: dict[str, float]
     truth: dict[str, float]
     reward: float | None = None
     has_ended: bool = False
+
+    @property
+    def signals(self) -> dict[str, float]:
+        """A reading stands in for a true value that is not told."""
+        return self.readings | self.truth
 
 
 class Simulator(ABC):
@@ -55,14 +60,10 @@ class PythonObject(Simulator):
             )
 
     def start(self, seed: int, scenario: Scenario) -> Sample:
-        return self._sample(self._own.reset(seed))
+        return _sample(self._own.reset(seed), self._plant)
 
     def advance(self, u: Array) -> Sample:
-        return self._sample(self._own.step(u.copy()))
-
-    def _sample(self, y: Any) -> Sample:
-        signals = _signals(y, self._plant)
-        return Sample({n: signals[n] for n in self._plant.reading_names if n in signals}, signals)
+        return _sample(self._own.step(u.copy()), self._plant)
 
 
 class Environment(Simulator):
@@ -110,9 +111,18 @@ class Environment(Simulator):
         return fitted(u, space)
 
     def _sample(self, observation: Any, info: Mapping[Any, Any]) -> Sample:
-        signals = _signals(observation, self._plant)
-        readings = {n: signals[n] for n in self._plant.reading_names if n in signals}
-        return Sample(readings, signals | _by_entry(info))
+        sample = _sample(observation, self._plant)
+        return sample._replace(truth=sample.truth | _by_entry(info))
+
+
+def _sample(y: Any, plant: Plant) -> Sample:
+    """The reading of a sensor that has errors is no true value, which may come as "true NAME"."""
+    signals = _signals(y, plant)
+    poor = {
+        m.name for m in plant.measurements if (m.noise, m.bias, m.delay, m.every) != (0, 0, 0, 1)
+    }
+    truth = {name.removeprefix("true "): each for name, each in signals.items() if name not in poor}
+    return Sample({name: signals[name] for name in plant.reading_names if name in signals}, truth)
 
 
 def _signals(y: Any, plant: Plant) -> dict[str, float]:

@@ -129,6 +129,40 @@ def test_a_simulator_that_fails_is_blamed_for_it(simulator, verdict, words):
     assert words in str(result)
 
 
+@pytest.mark.parametrize(
+    ("last", "true", "verdict"),
+    [
+        (-0.24, False, "FIT TO USE"),
+        (-0.26, False, "NOT FIT TO USE"),
+        (-0.21, True, "NOT FIT TO USE"),
+    ],
+)
+def test_a_noisy_reading_may_pass_a_limit_by_its_noise_and_a_true_value_not(last, true, verdict):
+    class Noisy(Tank):
+        def step(self, u):
+            return (y := super().step(u)) | {"true x": y["x"]} if true else super().step(u)
+
+        def reset(self, seed):
+            return super().reset(seed) | ({"true x": self.x} if true else {})
+
+    settings = {"simulator": Noisy(last=lambda x: last), "sensors": {"noise": {"x": 0.01}}}
+    result = dcv.evaluate(policy(0.88), PLANT, runs=3, report=False, **settings, **QUIET)
+    assert result.verdict == verdict
+
+
+@pytest.mark.parametrize(("gain", "verdict"), [(1, "FIT TO USE"), (0.01, "NOT FIT TO USE")])
+def test_a_batch_must_reach_its_stop_on_the_simulator(gain, verdict):
+    plant = integrator_plant(
+        states=[dcv.State("x", initial=(0.5, 1))],
+        horizon=dcv.Horizon("free", steps=10, dt=0.25),
+        running_cost=lambda v: 1,
+        stop=lambda v: v.x <= 0,
+    )
+    own = policy_of(plant, linear_dcv([1, 0], 1))
+    result = dcv.evaluate(own, plant, simulator=Tank(gain), runs=2, report=False, **QUIET)
+    assert result.verdict == verdict, str(result)
+
+
 def test_a_limit_that_the_simulator_does_not_show_is_named_as_unchecked():
     plant = integrator_plant(
         states=[dcv.State("x", initial=(0.5, 1)), dcv.State("wear", initial=0, bounds=(-1, 9))],
