@@ -35,6 +35,7 @@ _SOLVES = 2, 9  # about, for each of them in a design; the second where end stat
 _FOR_OPTIMA, _FOR_MPC, _FOR_RUNS = 0.12, 0.08, 0.016  # shares of the design's work
 _FOR_A_VIOLATION = 1e4  # points of the gap, for the whole of a constraint's scale in every run
 _NEAR = 0.5  # points of the gap
+_HARDER = 3  # times: the most by which all the scenarios may cost MPC more than those it ran
 _MORE_RUNS = 64  # at most, for each solved scenario that is asked for
 _FAILURES = 32
 _Tried = tuple[Scenario, Mapping[str, float] | None]
@@ -173,15 +174,14 @@ class Validation:
 
     def adjust_attainable(self, best: Trial) -> None:
         """MPC has run only the first scenarios. A policy that comes near it there shows how much
-        harder or easier all of them are."""
+        harder or easier all of them are, unless it fails in the others."""
         if self._mpc:
             few = self.reference.first(count := len(self._mpc.runs))
             both = best.performance, self._mpc
             own, mpc = (Performance(few, each.runs[:count]).loss_percent for each in both)
             is_near = abs(own - mpc) < max(abs(mpc), _NEAR)
-            self.attainable = max(
-                0, self.current(best).loss_percent - own + mpc if is_near else mpc
-            )
+            scaled = min(self.current(best).loss_percent - own + mpc, _HARDER * mpc)
+            self.attainable = max(0, scaled if is_near else mpc)
 
     def _counted(self, trial: Trial) -> list[_Tried]:
         """The runs from starts that the policy should be able to save."""
