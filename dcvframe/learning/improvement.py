@@ -16,10 +16,7 @@ from .validation import Rank, Trial
 _LEAST_GAIN, _MOST_GAIN = 0.15, 2.0  # that a move must promise, and that it is credited with
 _MEMORY = 0.1, 0.5  # of a move's earlier gains: usually, and where one try says little
 _SETBACK = 2  # times the gap
-_LONGER, _WIDE = (
-    1.7,
-    0.5,
-)  # times the design's usual work, for jumps or a gap above this many percent
+_LONGER, _WIDE = 1.7, 0.5  # times the usual work, for jumps or a gap above this many percent
 _PATIENCE = 1 / 6  # of the design's work: what a gain the size of the target is worth
 
 
@@ -122,6 +119,7 @@ class Improvement:
         kept = _MEMORY[bool(is_noisy)]
         move.gain = kept * move.gain + (1 - kept) * _gain(before, after, at.settings.target_gap)
         if is_setback:
+            at.descent_harmed = True
             self._descending.step_back()
             move.gain *= not candidate.fit.heads  # runs cross its jumps, which no gradient sees
         has_descended = candidate.has_descended and not isinstance(move, BackingOff)
@@ -131,7 +129,7 @@ class Improvement:
             at.caution += 1
             at.failures = tuple(dict.fromkeys([*at.failures, *at.validation.failures(trial)]))
         is_new_kind = candidate.fit.heads and not at.latest.fit.heads
-        is_fair = candidate.has_descended or not at.best.has_descended
+        is_fair = candidate.has_descended or not (at.best.has_descended or is_new_kind)
         if is_on_trial and is_fair and is_worse and not is_better:
             at.heads_failed, at.latest = True, at.best
         elif is_better or after.excess < before.excess or is_on_trial:

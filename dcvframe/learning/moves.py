@@ -63,6 +63,7 @@ class Standing:
         failures: The validation scenarios in which they did, for later descents to learn from.
         margins: What descent keeps from each constraint, for the estimator's errors.
         boldness: Of the next descent; it falls after one that did harm.
+        descent_harmed: Whether one did.
         heads_failed: Whether they did harm, so that runs off their path are merely poor ones.
         rounds: How often more has been solved.
         for_a_spot: The counted seconds that each of the last round's solves took in all.
@@ -85,6 +86,7 @@ class Standing:
     margins: dict[str, float] = field(default_factory=dict)
     boldness: float = 1.0
     rounds: int = 0
+    descent_harmed: bool = False
     heads_failed: bool = False
     for_a_spot: float = 0.0
 
@@ -166,8 +168,14 @@ class MoreSolves(Move):
     gain = 0.4
 
     @property
+    def _start(self) -> Candidate:
+        """Where descent has not helped, only more solves can show what new heads are worth."""
+        at = self._at
+        return at.latest if at.latest.fit.heads and not at.best.has_descended else at.best
+
+    @property
     def _heads(self) -> bool:
-        return self._at.best.fit.heads
+        return self._start.fit.heads
 
     def promise(self) -> float:
         """With heads it places the jumps, which descent cannot. Without, descent supersedes it."""
@@ -187,7 +195,7 @@ class MoreSolves(Move):
     def make(self) -> tuple[str, Candidate]:
         at, count = self._at, self._solve()
         with measured() as meter:
-            candidate = at.best.fitted(Fit(at.dataset, self._heads), at.trainer)
+            candidate = self._start.fitted(Fit(at.dataset, self._heads), at.trainer)
         at.fitting = meter.seconds
         if at.best.has_descended and at.descent:
             candidate = at.descended(candidate.ready_to_descend(at.trainer), _ITERATIONS)
@@ -211,7 +219,7 @@ class MoreSolves(Move):
 
     def _solve(self) -> int:
         at, count = self._at, self._count
-        trainer, policy, plant = at.trainer, at.best.policy, at.validation.plant
+        trainer, policy, plant = at.trainer, self._start.policy, at.validation.plant
         at.rounds += 1
         tried = draw_scenarios(plant, _TRIED * count, "sobol", trainer.seed, f"round {at.rounds}")
         runs = list(zip(tried, run_all(plant, policy, tried, trainer.workers), strict=True))
@@ -274,7 +282,10 @@ class Descending(Move):
     gain, _iterations = 1.5, _ITERATIONS
 
     def promise(self) -> float:
-        return self.gain
+        """Once it has done harm, it is not expected to bring runs to their best branch."""
+        at = self._at
+        is_local = at.descent_harmed and at.rank.is_sound
+        return min(self.gain, _gain_by_removing(1 - at.off_branch)) if is_local else self.gain
 
     def seconds(self) -> float:
         at = self._at

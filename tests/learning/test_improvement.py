@@ -1,16 +1,18 @@
 """The loop of moves: what it keeps, when it ends, and what it says of that."""
 
-import dataclasses
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import dcvframe as dcv
+from dcvframe.evaluation.performance import Performance
 from dcvframe.execution.budget import Budget
 from dcvframe.learning import structure
 from dcvframe.learning.descent import Descent
 from dcvframe.learning.moves import MoreSolves
+from dcvframe.learning.validation import Validation
 from dcvframe.report.verdict import notes, verdict
 from support import QUICK, ROOT, integrator_plant, linear_quadratic, riccati
 
@@ -48,6 +50,25 @@ def test_no_rounds_are_spent_on_a_gap_that_no_controller_can_close(estimator):
         assert validation["rounds"] < 10
         [missed] = (line for line in lines if "was missed" in line)
         assert "cannot measure" in missed
+
+
+def test_a_loss_in_scenarios_that_mpc_has_not_run_is_not_called_attainable(monkeypatch):
+    found = []
+
+    def compared(validation, policy, trial):
+        runs = list(trial.performance.runs)
+        validation._mpc = Performance(validation.reference.first(2), tuple(runs[:2]))
+        whole = runs[-1].whole
+        runs[-1] = replace(runs[-1], continued=replace(whole, costs=whole.costs + 1e4))
+        ruined = replace(trial, performance=replace(trial.performance, runs=tuple(runs)))
+        for each in ruined, trial:
+            validation.adjust_attainable(each)
+            found.append(validation.rank(each).excess)
+
+    monkeypatch.setattr(Validation, "compare_with_mpc", compared)
+    plant = integrator_plant(measurements=[dcv.Measurement("x", noise=0.2)])
+    dcv.run(plant, [*QUICK, "refinement.target_gap=0", "refinement.rounds=0", "baseline=none"])
+    assert found[0] > 1e4 > 100 > found[1]
 
 
 POOR = "model.epochs=1", "refinement.rounds=3", "refinement.target_gap=0", "evaluation.stress=true"
@@ -88,7 +109,7 @@ def test_a_filter_that_only_just_misses_its_limit_backs_off_further(monkeypatch)
 
     def short(*arguments):
         guard = designed(*arguments)
-        return dataclasses.replace(guard, margins=guard.margins - 1e-3)
+        return replace(guard, margins=guard.margins - 1e-3)
 
     monkeypatch.setattr(structure, "design_guard", short)
     plant = integrator_plant(
