@@ -119,10 +119,12 @@ class Standing:
     def adapt_margins(self, trial: Trial) -> None:
         """Descent does not see the estimator, so only the whole loop shows which margins it needs.
 
-        They grow by what a constraint was missed, and are halved once all are kept.
+        They grow by what a constraint was missed. They are halved where it and the best policy
+        before it keep all, so that a long descent secures a safe law first.
         """
         misses = self.validation.misses(trial)
-        self.margins = {name: each / (1 if misses else 2) for name, each in self.margins.items()}
+        if not misses and self.rank.is_sound:
+            self.margins = {name: each / 2 for name, each in self.margins.items()}
         for name, depth in misses.items():
             self.margins[name] = min(self.margins.get(name, 0) + depth, WIDEST)
 
