@@ -108,7 +108,7 @@ def _in_the_loop(metrics: Mapping[str, Any]) -> Iterator[Finding]:
             yield Finding(Fitness.CARE, text, limit, ratio or math.inf)
     settled = (metrics["loop"] or {}).get("settled", {})
     if (size := max((abs(complex(*each)) for each in settled.get("poles", ())), default=0)) > 1:
-        text = f"the loop has an unstable pole, of the size {size:.4f}"
+        text = f"the loop has an unstable pole, of the size {size:.5g}"
         yield Finding(Fitness.CARE, text, check="poles")
     for name, each in settled.get("margins", {}).items():
         margin = min(each["most_gain"] or math.inf, 1 / (each["least_gain"] or 1e-300))

@@ -1,5 +1,6 @@
 """A run's metrics in plain words."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -69,6 +70,8 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         lines.append("There is no confidence bound: that takes random, held-out test scenarios.")
     if (validation := metrics.get("validation")) and not (validation["reached"] or relaxed):
         lines.append(_missed(validation, _advice(metrics)))
+    elif advice := _about_the_estimator(metrics):  # MPC shares its fault, so the target was reached
+        lines.append(advice)
     if worst.fitness is not Fitness.FIT:
         lines.append('The manual\'s page "Choosing and troubleshooting" has remedies.')
     return lines
@@ -196,6 +199,16 @@ def _remedies(unknown: Mapping[str, list[str]]) -> str:
     return "A larger budget lets the law keep the limits by itself, and so may a shorter dt."
 
 
+def _about_the_estimator(metrics: Mapping[str, Any]) -> str:
+    wrong = (metrics.get("estimator") or {}).get("overconfident")
+    if not wrong or metrics["fully_measured"]:
+        return ""
+    return (
+        f"The estimate of '{max(wrong, key=lambda name: wrong[name] or math.inf)}' errs far more "
+        "than the estimator expects. Check the sensors' equations, their noise and the ranges."
+    )
+
+
 def _advice(metrics: Mapping[str, Any]) -> str:
     loss, free = (
         metrics.get(role, {}).get("gap_percent") for role in ("policy", "policy_unfiltered")
@@ -206,8 +219,8 @@ def _advice(metrics: Mapping[str, Any]) -> str:
                 f"Most of it is the price of the safety filter; without that, the test gap is "
                 f"{gap(free)} %. {_remedies(metrics.get('unknown', {}))}"
             )
-        if (metrics["estimator"] or {}).get("overconfident"):
-            return "Check the estimator first: the sensors' equations, their noise and the ranges."
+        if advice := _about_the_estimator(metrics):
+            return advice
         if not metrics["fully_measured"]:
             unused = "evaluation.mpc=true" if metrics["estimator"] else "estimator=ekf"
             return (

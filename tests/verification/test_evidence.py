@@ -132,6 +132,8 @@ def test_mpc_excuses_no_loss_where_the_estimator_errs_more_than_it_expects():
     assert false.metrics["mpc"]["gap_percent"] > 100
     assert false.verdict == "NOT FIT TO USE"
     assert "its estimate of 'x' errs" in str(false)
+    assert "Check the sensors' equations" in str(false)
+    assert "Check the sensors' equations" not in str(true)
 
 
 def test_verify_needs_no_plant_file_and_gives_the_verdict_as_its_status():
