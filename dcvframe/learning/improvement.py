@@ -122,6 +122,8 @@ class Improvement:
             at.descent_harmed = True
             self._descending.step_back()
             move.gain *= not candidate.fit.heads  # runs cross its jumps, which no gradient sees
+        elif move is self._descending and after.violation > before.violation > 0:
+            self._descending.step_back()  # large steps undo what rare runs have taught
         has_descended = candidate.has_descended and not isinstance(move, BackingOff)
         if has_descended and self._is_estimated and not after.failed:
             at.adapt_margins(trial)
