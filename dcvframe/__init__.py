@@ -32,10 +32,12 @@ from .plant.variables import (
     Algebraic,
     Disturbance,
     Drift,
+    Hard,
     Horizon,
     Input,
     Measurement,
     Normal,
+    Parameter,
     Profiles,
     Soft,
     State,
@@ -43,10 +45,11 @@ from .plant.variables import (
 )
 from .policy.branches import BranchDCV
 from .policy.dcv import DCV, Arithmetic, Description
+from .policy.decision import Decision, Explanation
 from .policy.network import Activation, Network
 from .policy.network_dcv import NetworkDCV
 from .policy.online_solver import OnlineSolver
-from .policy.policy import Decision, Policy
+from .policy.policy import Policy
 from .policy.roots import Root, RootProblem
 from .policy.search import Search
 from .policy.status import Status
@@ -80,9 +83,11 @@ __all__ = [
     "Description",
     "Disturbance",
     "Drift",
+    "Explanation",
     "Expression",
     "Features",
     "Guess",
+    "Hard",
     "Horizon",
     "Indices",
     "Input",
@@ -96,6 +101,7 @@ __all__ = [
     "OCPSolver",
     "OnlineSolver",
     "Optima",
+    "Parameter",
     "Plant",
     "Policy",
     "Profiles",

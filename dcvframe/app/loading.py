@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..base.errors import DCVError
-from ..policy.policy import Policy, Runtime, memory_of
+from ..policy.engines import Runtime
+from ..policy.policy import Policy, memory_of
 from ..policy.storage import POLICY, StoredPolicy, read_policy
 from .mlflow_access import by_default, calling_mlflow, database_file, tracking_uri
 

@@ -21,6 +21,7 @@ from ..learning.corrections import Corrector
 from ..learning.dcv_model import DCVModel
 from ..learning.descent import Descent
 from ..learning.improvement import Improvement
+from ..learning.make_up_design import design_make_up
 from ..learning.moves import Standing
 from ..learning.structure import Surroundings
 from ..learning.trainer import Trainer
@@ -83,15 +84,8 @@ class Pipeline:
                 steps = sufficient_steps(structure.known, solver, seed, setup.dataset.tail, workers)
                 structure = replace(structure, steps=steps)
             self._structure = structure.backed_off(solver, seed, workers)
-            self._known, window = self._structure.known, self._structure.known_window
-
-            def affordable(wanted: int, solves: float) -> int:
-                self._measure_solves()
-                seconds = _FOR_THE_SEED * self.budget.design_seconds
-                return self.budget.count("training scenarios", wanted, _FEWEST, seconds, solves)
-
-            task = DatasetTask(self._known, solver, window, seed, workers, affordable=affordable)
-            dataset = setup.dataset.build(task)
+            self._known = self._structure.known
+            dataset = setup.dataset.build(self._task())
             self._measure_solves()
             solves = f" from {dataset.counts}" if dataset.scenarios else ""
             log(f"{len(dataset.samples)} samples{solves}")
@@ -100,10 +94,14 @@ class Pipeline:
     def design(self, dataset: Dataset, keep: Callable[[Policy], None] = lambda _: None) -> Design:
         """Train and, if there is a model to simulate, improve. Each best policy goes to `keep`."""
         setup = self.setup
-        with self.stage("training"), measured() as fitting:
+        with self.stage("training"):
             around = self._structure.around(dataset.samples)
             trainer = self._trainer("policy", setup.model, setup.forecast_steps, around)
-            first = Candidate.first(dataset, trainer)
+            if make_up := design_make_up(trainer, setup.dataset, self._task(), dataset.samples):
+                around = replace(around, make_up=make_up)
+                trainer = self._trainer("policy", setup.model, setup.forecast_steps, around)
+            with measured() as fitting:
+                first = Candidate.first(dataset, trainer)
             keep(first.policy)
         guarded = first.policy.law.prediction.names if first.policy.law.prediction else ()
         metrics: dict[str, Any] = {
@@ -246,6 +244,16 @@ class Pipeline:
                 message = "Interrupted. The best policy so far is saved, and is now tested."
                 logging.getLogger("dcvframe").warning("%s Ctrl-C again skips that.", message)
         return Design(standing.best, {"validation": found}, standing.descent)
+
+    def _task(self) -> DatasetTask:
+        def affordable(wanted: int, solves: float) -> int:
+            self._measure_solves()
+            seconds = _FOR_THE_SEED * self.budget.design_seconds
+            return self.budget.count("training scenarios", wanted, _FEWEST, seconds, solves)
+
+        setup, window = self.setup, self._structure.known_window
+        parts = self._known, setup.ocp_solver, window, setup.seed, setup.workers
+        return DatasetTask(*parts, affordable=affordable)
 
     def _measure_solves(self) -> None:
         """By those so far, or else by a few made for the purpose."""

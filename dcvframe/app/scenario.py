@@ -38,6 +38,8 @@ def named_scenario(
     for place, each in enumerate(plant.disturbances):
         if isinstance(each.values, Profiles):
             nominal.d[:, place] = each.values.source[0]
+    for place, parameter in enumerate(plant.parameters, -len(plant.parameters)):
+        nominal.d[:, place] = parameter.value
     scenario = stretch(plant, nominal, 0, steps)
     scenario.x0[list(starts)] = list(starts.values())
     for place, course in courses.items():

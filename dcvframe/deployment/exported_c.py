@@ -10,8 +10,8 @@ from ..base.arrays import Array
 from ..codegen.library import FLAGS
 from ..execution.compiler import shared_library
 from ..policy.arguments import PreviewReader, Previews
+from ..policy.decision import Decision
 from ..policy.law import Law
-from ..policy.policy import Decision
 from ..policy.status import Status
 
 _SIZE = "\nsize_t state_size(void) { return sizeof(%s_state); }\n"

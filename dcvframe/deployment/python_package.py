@@ -25,7 +25,7 @@ _COPIED = {
     "base": "arrays errors",
     "codegen": "c_code library operations printer python_code",
     "execution": "compiler",
-    "policy": "arguments policy status",
+    "policy": "arguments decision engines facts policy saved_state status",
     "signals": "ports window",
     "tape": "tape",
 }
@@ -49,11 +49,12 @@ def package_files(law: Law, name: str) -> dict[str, str | bytes]:
     functions: list[Any] = [preview_names, vector_of, meant]
     shared = "\n\n".join(map(inspect.getsource, functions))
     parts = {"ports": dataclasses.asdict(law.ports), "window": vars(law.sensor_window)}
+    names = {each: getattr(law, each) for each in ("estimated", "predicted", "guarded")}
     np.savez(packed := io.BytesIO(), allow_pickle=False, **arrays)
     files |= {
         "__init__.py": render("python/__init__.py", name),
         "stand_ins.py": render("python/stand_ins.py", name, shared=shared),
-        "law.json": json.dumps({**parts, "estimated": law.estimated, "step": step}),
+        "law.json": json.dumps({**parts, **names, "step": step}),
         "arrays.npz": packed.getvalue(),
     }
     files = {f"{name}/{path}": content for path, content in sorted(files.items())}

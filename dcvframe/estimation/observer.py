@@ -1,6 +1,8 @@
 """The extended Kalman filter of a policy."""
 
+import functools
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -10,11 +12,15 @@ from ..plant.periods import wrapped
 from ..signals.scaling import LIMIT
 from ..tape.routines import routine
 from ..tape.tracing import by_precision, equation, linearised, roundoff
+from .cycles import Cycles
+from .reading_checks import ReadingChecks
+from .rest import Rest
 from .step_model import StepModel
 
 FORGETTING = 0.2  # of the running mean of each sensor's innovations
 DECAY = 0.8  # of the extra process noise, in a step
 ALARM_STEPS = 10
+_MOST_FELT = 0.03  # of an entry's size: the extra noise in a step that a back-off allows for
 EXACT = 1e-12, 1e-6  # of a variance, by precision; what an exact reading leaves of it
 GAIN, NOISE, OLD = range(3)  # the matrices in `covariances`
 _CORRECTED = "estimate", "covariances", "errors", "mean_innovation"
@@ -52,6 +58,8 @@ class Observer:
             the variance that `mismatch` gives it; and the least error that raises an alarm.
         resume: Gives `start` with the time and the past inputs, which need no sensor. It takes the
             estimate, the last input, and the memory's flags `started` and `known`.
+        checks: None in a policy of an earlier format, as are the next two.
+        rest: None too if the plant has no steady state.
     """
 
     names: tuple[str, ...]
@@ -76,22 +84,43 @@ class Observer:
     threshold: float
     sensors: Array
     resume: ca.Function | None = None
+    checks: ReadingChecks | None = None
+    rest: Rest | None = None
+    cycles: Cycles | None = None
 
     def blank_memory(self, *, guarded: bool = True) -> dict[str, Array | float]:
         """Only a safety filter reads more than the first of the covariances."""
         n, n_y, kinds = len(self.start), len(self.sensors), 2 + (len(self.start_errors) > 1)
         return {
+            "suspect": np.zeros(n_y),
             "estimate": np.zeros(n),
             "covariances": np.zeros((kinds if guarded else 1, n, n)),
             "errors": 0 * self.start_errors,
             **{name: np.zeros(n_y) for name in ("mean_innovation", "reading", "waited")},
             **dict.fromkeys(["mismatch", "alarm", "steps"], 0.0),
+            **(self.checks.blank_memory() if self.checks else {}),
         }
 
     @routine
     def added_variance(self, memory: Record, by_z: Array) -> float:
         """What the next step's Gaussian change adds to a value with this derivative by z."""
-        return float(self.drift @ by_z**2 + memory["mismatch"] * (by_z @ self.mismatch @ by_z))
+        level = min(memory["mismatch"], self._most_felt)
+        return float(self.drift @ by_z**2 + level * (by_z @ self.mismatch @ by_z))
+
+    @functools.cached_property
+    def _most_felt(self) -> Any:
+        """The multiple of `mismatch` beyond which a surprise raises the gain, but no back-off."""
+        steepest = (np.diagonal(self.mismatch) / self.sizes**2).max()
+        return np.float64(max(_MOST_FELT**2 / max(steepest, 1e-30), self.least))
+
+    @routine
+    def _add_mismatch(self, memory: Record, before: float) -> None:
+        """The noise that its multiple in the memory adds to that of `before`."""
+        covariances, level = memory["covariances"], memory["mismatch"]
+        covariances[GAIN] += (level - before) * self.mismatch
+        if len(covariances) > NOISE:
+            felt = min(level, self._most_felt) - min(before, self._most_felt)
+            covariances[NOISE] += felt * self.mismatch
 
     @routine
     def update(self, memory: Record, y: Array, present: Mask) -> bool:
@@ -99,22 +128,26 @@ class Observer:
         memory["alarm"] = max(memory["alarm"] - 1, 0.0)
         if not (memory["started"] and self._predict(memory)):
             self._restart(memory)
+            if self.rest and memory["known"] and not memory["started"]:
+                self._start_at_rest(memory, y, present)
         _, every, delay, _, variance, error = self.sensors.T
         memory["waited"] += 1
         arrived = memory["steps"] > delay
         due = (memory["waited"] >= every) & arrived | (memory["steps"] == 0)
         # A slow sensor may repeat its last reading until it has a new one.
         new = present & (due | arrived & (y != memory["reading"]))
+        used = self._believed(memory, y, new) if self.checks else new
         before = tuple(memory[name].copy() for name in _CORRECTED)
-        level = self._correct(memory, y, new)
+        level = self._correct(memory, y, used)
         if level > memory["mismatch"]:
             for name, value in zip(_CORRECTED, before, strict=True):
                 memory[name] = value
-            memory["covariances"][:OLD] += (level - memory["mismatch"]) * self.mismatch
+            lower = float(memory["mismatch"])
             memory["mismatch"] = level
+            self._add_mismatch(memory, lower)
             if (level * variance > error**2).any():
                 memory["alarm"] = ALARM_STEPS
-            self._correct(memory, y, new)
+            self._correct(memory, y, used)
         # The first reading stands for the initial state, so the next has a whole delay to come.
         memory["reading"] = np.where(new, y, memory["reading"])
         memory["waited"] = np.where(new, -delay * (memory["steps"] == 0), memory["waited"])
@@ -123,6 +156,27 @@ class Observer:
             self._keep_errors_within_reach(memory)
         memory["steps"] = min(memory["steps"] + 1, LIMIT)
         return bool((due & ~present).any())
+
+    @routine
+    def _believed(self, memory: Record, y: Array, new: Mask) -> Mask:
+        assert self.checks
+        expected, jacobian = linearised(self.sense, memory["estimate"])
+        variances = (jacobian @ memory["covariances"][GAIN] * jacobian).sum(axis=1)
+        spread = np.sqrt(np.maximum(variances, 0.0) + self.sensors[:, 0])
+        off = wrapped(y - expected, self.sensors[:, 3]).copy()
+        return self.checks.believed(memory, y, new, off, spread)
+
+    @routine
+    def _start_at_rest(self, memory: Record, y: Array, present: Mask) -> None:
+        """If the plant was not at rest after all, the next readings take the estimate back."""
+        assert self.rest
+        z = memory["estimate"]
+        found, plausible = self.rest.found(
+            self.model, self.sense, z, memory["last_input"], y, present
+        )
+        if plausible:
+            memory["covariances"][GAIN] += np.outer(found - z, found - z)
+            z[:] = found
 
     @routine
     def _restart(self, memory: Record) -> None:
@@ -145,11 +199,13 @@ class Observer:
         after, jacobian = self.model.linearised(z, memory["last_input"])
         z[:], transposed = after, jacobian[:, : len(z)].T.copy()
         errors[:] = errors @ transposed
+        if self.cycles:
+            self.cycles.keep_small(z, self.start)
         for kind in range(len(covariances)):
             moved = jacobian[:, : len(z)] @ (covariances[kind] @ transposed)
             covariances[kind] = (moved + moved.T) / 2
         memory["mismatch"] = max(DECAY * memory["mismatch"], np.float64(self.least))
-        covariances[:OLD] += memory["mismatch"] * self.mismatch
+        self._add_mismatch(memory, 0.0)
         for i in range(len(z)):
             # Rounding moves the estimate, and must not leave a covariance indefinite.
             rounding = roundoff() * (covariances[GAIN, i, i] + roundoff() * z[i] ** 2)
@@ -228,7 +284,10 @@ class Observer:
         means, threshold = memory["mean_innovation"], self.threshold
         mean = means[row] + FORGETTING * (innovation / np.sqrt(variance) - means[row])
         means[row] = np.clip(mean, -threshold, threshold)
-        return float(innovation**2 / scale) if abs(mean) > threshold and scale > 0 else 0.0
+        counts = self.checks.may_adapt(memory, row) if self.checks else True
+        return (
+            float(innovation**2 / scale) if counts and abs(mean) > threshold and scale > 0 else 0.0
+        )
 
     @routine
     def _keep_within_limits(self, memory: Record) -> None:

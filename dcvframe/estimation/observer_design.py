@@ -21,6 +21,8 @@ from .observer import FORGETTING, Observer
 from .observer_model import BIAS_REACH, ObserverModel
 from .offsets import state_shifts
 from .probes import Probes
+from .rest import Rest
+from .service_design import design_checks, design_cycles
 
 _FEW = 16  # probes, at which the model is linearised
 _ALARM, _FALSE_ALARMS = 4.0, 0.004  # at least, in standard deviations; and at most, in a run
@@ -59,7 +61,7 @@ class _Design:
         self.points = [(equations.completed(probes.z[row])[0], probes.u[row]) for row in few]
         self.jacobians = np.array([self.model.linearised(*each)[1] for each in self.points])
 
-        y = call_rows(plant.measure, *np.split(probes.z, [self.n_x], axis=1))
+        self._readings = y = call_rows(plant.measure, *np.split(probes.z, [self.n_x], axis=1))
         self.y_scale = _scale(y, np.abs(y).max(axis=0), measurement_periods(plant))
         sizes = np.where(self.radius > 0, self.radius, np.abs(self.model.rest))
         sizes[self.parts["x"]] = _scale(probes.z[:, : self.n_x], scales(plant).x, periods(plant))
@@ -114,7 +116,32 @@ class _Design:
             threshold=_threshold(plant),
             sensors=sensors,
             resume=self.equations.resume(start),
+            checks=design_checks(plant, self._readings, self.y_scale, *self._shown(reach, sensors)),
+            rest=self._rest(variances, sensors) if known else None,
+            cycles=design_cycles(plant, self.equations, start, self.sizes),
         )
+
+    def _shown(self, reach: Array, sensors: Array) -> tuple[Array, Array]:
+        """How far jumps of that reach can move each reading soon, and the sensors' Jacobian."""
+        fill = self.equations.completed(self.points[-1][0])[1]
+        jacobians = np.array(
+            [linearised(self.equations.sense, z)[1] @ fill for z, _ in self.points]
+        )
+        steady, most = jacobians[-1] * self.sizes, np.zeros(len(sensors))
+        for _ in range(int(sensors[:, 1].max()) + _LEAST_ADAPTING):
+            most = np.maximum(most, (np.abs(jacobians) @ (2 * reach)).max(axis=0))
+            jacobians = jacobians @ self.jacobians[..., : self.n]
+        return most, steady
+
+    def _rest(self, variances: Array, sensors: Array) -> Rest | None:
+        plant, parts = self.plant, self.parts
+        if plant.horizon.kind != "infinite" or "time" in plant.kept:
+            return None
+        variances, moving = variances.copy(), np.zeros(self.n)
+        for name, share in {"x": 10, "late": 10, "b": _OF_OFFSETS, "s": _OF_OFFSETS}.items():
+            variances[parts[name]] = (share * self.sizes[parts[name]]) ** 2
+            moving[parts[name]] = name in ("x", "late")
+        return Rest(variances, moving, sensors[:, 0], sensors[:, 3])
 
     def _read(self, names: list[str]) -> Mask:
         """The entries that those sensors determine by themselves."""

@@ -10,7 +10,8 @@ from ..plant.scales import scales
 from ..plant.scenarios import Scenario, nominal_scenario, remainder
 from ..plant.trajectory import Trajectory
 from ..policy.arguments import Previews
-from ..policy.policy import Decision, Policy, for_workers, overruled
+from ..policy.decision import Decision
+from ..policy.policy import Policy, for_workers, overruled
 from ..policy.status import Status
 from ..signals.previews import foreseen
 from ..solving.accuracy import solve_from

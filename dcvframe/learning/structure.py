@@ -16,6 +16,8 @@ from ..execution.workers import Workers
 from ..plant.plant import Plant
 from ..plant.scenarios import draw_scenarios
 from ..plant.variants import with_back_off, with_known_state
+from ..policy.fallback import Fallback
+from ..policy.make_up import MakeUp
 from ..policy.switching import Switching
 from ..safety.back_off import typical_back_off
 from ..safety.filter_design import SafetySettings, design_guard, guarded_rows, scaled_rates
@@ -30,6 +32,7 @@ from ..solving.horizon import with_steps
 from ..solving.ocp_solver import OCPSolver
 from ..solving.warm_starts import solve_scenarios
 from ..tape.equations import is_storable
+from .fallback_design import design_fallback
 
 _PILOT = 8
 _KEPT = (1, 1 / 4)  # shares of the back-off, of which the first that half can keep is taken
@@ -45,6 +48,8 @@ class Surroundings:
     unguarded: str = ""
     switching: Switching | None = None
     back_off: Mapping[int, float] = field(default_factory=dict)
+    fallback: Fallback | None = None
+    make_up: tuple[MakeUp, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,15 +113,24 @@ class ControlStructure:
     def around(self, samples: Samples) -> Surroundings:
         """Designed on optimal samples of the `known` plant."""
         ports, observer, guard, reason = Ports.of(self.plant), None, None, self._why_unguarded
+        known, window, fallback = self.known, self.known_window, None
+        if (
+            self.estimator
+            or self._is_guarded
+            or (known.modelled and known.horizon.kind == "infinite")
+        ):
+            probes = Probes.of(known, window, samples)
+            fallback = design_fallback(known, window, probes)
         if self.estimator or self._is_guarded:
-            observer, guard = self._parts(Probes.of(self.known, self.known_window, samples))
+            observer, guard = self._parts(probes)
         if self._is_guarded and not guard:
             reason = "the plant cannot be predicted accurately; shorten the sampling time"
         rates = scaled_rates(self.plant, self.safety)
         used = observer if self.estimator or guard else None
         needed = guard or (rates < 2).any()
-        safety = SafetyFilter(ports, self.known_window, rates, guard) if needed else None
-        return Surroundings(ports, used, safety, reason, Switching.of(self.plant), self.back_off)
+        safety = SafetyFilter(ports, window, rates, guard) if needed else None
+        switching = Switching.of(self.plant)
+        return Surroundings(ports, used, safety, reason, switching, self.back_off, fallback)
 
     @property
     def _is_guarded(self) -> bool:

@@ -111,7 +111,8 @@ class Trainer:
             arithmetic = dcv.arithmetic(features)
             rollout = designed() if arithmetic and arithmetic.cost_to_go else None
             parts = features, dcv, self.solver, around.safety, rollout, around.observer
-            return Policy(Law(around.ports, *parts, around.switching))
+            others: Any = {"fallback": around.fallback, "make_up": around.make_up}
+            return Policy(Law(around.ports, *parts, around.switching, **others))
 
         estimated = self.around.observer and self.around.observer.feeds
         bare = Surroundings(dataset.ports, switching=self.around.switching)

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ..base.arrays import Array, Mask, Record
-from ..safety.nearest import nearest_safe
+from ..safety.nearest import least_unsafe, nearest_safe
 from ..safety.safety_filter import Request, SafetyFilter
 from ..signals.features import estimate_at
 from ..signals.scaling import LIMIT
@@ -64,7 +64,7 @@ class HeldInputsFilter(SafetyFilter):
 
     @routine
     def apply(self, memory: Record, _: Any, policy: Any, request: Request) -> tuple[Array, bool]:
-        model, (wanted, box, _) = self.prediction, request
+        model, (wanted, box, _, _) = self.prediction, request
         start, window = wanted.clip(box[0], box[1]), memory["window"]
         if not model:
             return start, True
@@ -76,7 +76,8 @@ class HeldInputsFilter(SafetyFilter):
                     z[corner] = model.after(z[corner], window[self.window.input(lag)])
         steps = int(np.clip(model.horizon - age if model.horizon else np.inf, 1, model.lookahead))
         ahead = _LookAhead(self, z, steps, by_precision(*_ROUNDOFF))
-        return nearest_safe(ahead, wanted, start, box, self.candidates)
+        u, safe = nearest_safe(ahead, wanted, start, box, self.candidates)
+        return u if safe else least_unsafe(ahead, np.ones(len(model.names)), wanted, box), safe
 
 
 class _LookAhead(NamedTuple):

@@ -23,7 +23,7 @@ from ..plant.trajectory import (
     taken_at,
 )
 from ..policy.arguments import Previews
-from ..policy.policy import Decision
+from ..policy.decision import Decision
 from ..policy.status import Status
 from ..signals.window import Window
 from .actuators import EXACT, Actuators, acting

@@ -13,8 +13,9 @@ from ..execution.workers import Workers
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
 from ..plant.trajectory import Trajectory, limit_rows, switching_violations
+from ..policy.engines import say_slow
 from ..policy.law import Law
-from ..policy.policy import Policy, for_workers, may_compile, say_slow
+from ..policy.policy import Policy, for_workers, may_compile
 from ..policy.status import Status
 from ..tape.equations import NotStorableError
 from .accurate import Controller, Run, WithoutPreview, run_closed_loop, with_offset

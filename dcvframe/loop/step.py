@@ -120,7 +120,10 @@ class LoopStep:
         self._sense(memory, given)
         told = np.concatenate([given[n_d + n_y :], [np.nan]])
         no_root = np.full(len(plant.inputs), np.nan)
-        status = call_entry(self._policy, "step", memory["shown"], np.zeros(n_y), told, no_root)
+        y = memory["shown"][: len(self._law.ports.measurements)]
+        if len(y) < n_y:
+            memory["parameters"] = memory["shown"][len(y) :]
+        status = call_entry(self._policy, "step", y, np.zeros(len(y)), told, no_root)
         if status < 0:
             memory["outcome"] = FAILED
             return

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
+from numbers import Real
 from typing import Any, cast
 
 import casadi as ca
@@ -20,6 +21,7 @@ from .variables import (
     Horizon,
     Input,
     Measurement,
+    Parameter,
     Process,
     State,
     Steps,
@@ -85,6 +87,22 @@ def check_variables(
         _check_moves(variable)
 
 
+def check_parameters(parameters: Sequence[Parameter]) -> None:
+    check_kind(Parameter, parameters)
+    for each in parameters:
+        what, within = f"parameter '{each.name}'", each.within
+        is_pair = isinstance(within, tuple) and len(within) == 2 and all(map(_is_finite, within))
+        if not (is_pair and within[0] < within[1]):
+            raise DCVError(f"{what} has within={within}; give two finite numbers, the lower first.")
+        if not (_is_finite(each.value) and within[0] <= each.value <= within[1]):
+            raise DCVError(f"{what} has the value {each.value}; give one number within {within}.")
+
+
+def check_priority(what: str, priority: float) -> None:
+    if not (isinstance(priority, Real) and 1e-2 <= float(priority) <= 1e2):
+        raise DCVError(f"{what} has the priority {priority}; give a number from 0.01 to 100.")
+
+
 def check_values(variable: Input) -> None:
     what, values = f"input '{variable.name}'", variable.values
     if not (isinstance(values, tuple) and all(map(_is_finite, values)) and len(set(values)) > 1):
@@ -104,6 +122,8 @@ def _check_moves(variable: Input) -> None:
         raise DCVError(f"{what} has move_cost {variable.move_cost}; give a weight of 0 or more.")
     _check_steps(f"`delay` of {what}", variable.delay, 0, limits.WINDOW)
     _check_steps(f"`dwell` of {what}", variable.dwell, 1, limits.WINDOW)
+    if not isinstance(variable.manual, bool):
+        raise DCVError(f"{what} has manual={variable.manual!r}; give True or False.")
     if values is None and variable.dwell > 1:
         raise DCVError(f"{what} has a dwell but no values; add them, as in values=[0, 1].")
     if values and variable.initial not in (None, *values):
@@ -185,9 +205,11 @@ def check_kind(kind: type, group: Sequence[Any]) -> None:
             raise DCVError(f'{each!r} is among the {word.lower()}s; declare it as {word}("name").')
         if not (name := getattr(each, "name", "")) or not isinstance(name, str):
             raise DCVError(f"a {word.lower()} has the name {name!r}; give it some text.")
-        if not ((size := each.size) is None or (isinstance(size, int) and size > 0)):
+        if not (
+            (size := getattr(each, "size", None)) is None or (isinstance(size, int) and size > 0)
+        ):
             raise DCVError(f"'{name}' has size {size}; give a whole number, at least 1.")
-    count = sum(each.size or 1 for each in group)
+    count = sum(getattr(each, "size", None) or 1 for each in group)
     limits.check(f"the number of {word.lower()}s", count, limits.VARIABLES, "reduce the model")
 
 

@@ -1,7 +1,7 @@
 """A user's functions, traced into CasADi functions of the declared variables."""
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,7 +15,17 @@ from .switches import has_switch, with_firm_thresholds
 from .symbols import Expression, Formula, Relation, Symbols, by_name, column, relations
 from .tables import with_tables_written_out
 from .tracing import trace
-from .variables import Algebraic, Disturbance, Input, Measurement, Soft, SoftAtInstants, State
+from .variables import (
+    Algebraic,
+    Disturbance,
+    Hard,
+    Input,
+    Measurement,
+    Parameter,
+    Soft,
+    SoftAtInstants,
+    State,
+)
 from .vectors import entries, vector_sizes
 
 Scalar: TypeAlias = Callable[[Symbols], Expression]
@@ -45,13 +55,17 @@ class Equations:
 class _Penalty(NamedTuple):
     name: str
     amount: Expression
-    violation: Expression
+    cost: Expression
     weight: float
     summed: bool
 
 
 class Tracer:
-    """Takes the model, then what holds along the path, what holds at the end, and the sensors."""
+    """Takes the model, then what holds along the path, what holds at the end, and the sensors.
+
+    Attributes:
+        priorities: Of the constraints that declare one, by their names in a test.
+    """
 
     def __init__(
         self,
@@ -87,6 +101,7 @@ class Tracer:
         self._v = Symbols(every)
         self._at_the_end = Symbols({n: e for n, e in every.items() if n not in refused}, refused)
         self._found: dict[str, Expression] = {}
+        self.priorities: dict[str, float] = {}
 
     def model(self, ode: Named | None, next_state: Named | None, residuals: Named | None) -> None:
         self._discrete = next_state is not None
@@ -106,8 +121,15 @@ class Tracer:
                 if row.op() in (ca.OP_EQ, ca.OP_LE, ca.OP_LT):
                     raise DCVError("a residual is a comparison; write `a - b` for `a == b`.")
 
-    def path(self, running_cost: Scalar, step_cost: Scalar, constraints: Named) -> None:
-        self._path, self._soft = _constraints("constraint", constraints, self._v)
+    def path(
+        self,
+        running_cost: Scalar,
+        step_cost: Scalar,
+        constraints: Named,
+        parameters: Sequence[Parameter],
+    ) -> None:
+        self._parameters = parameters
+        self._path, self._soft = self._constraints("constraint", constraints, self._v)
         for place, each in enumerate(self._algebraics):
             value, (low, high) = self._arguments[4][place], each.bounds
             for limit in (low <= value, value <= high):
@@ -122,7 +144,7 @@ class Tracer:
 
     def end(self, cost: Scalar, constraints: Named, stop: Scalar | None) -> None:
         v, ending = self._at_the_end, list[Relation]()
-        self._terminal, soft = _constraints("terminal constraint", constraints, v)
+        self._terminal, soft = self._constraints("terminal constraint", constraints, v)
         if stop:
             ending = relations("stop", "stop", trace("stop", stop, v), equalities=False)
             if len(ending) != 1:
@@ -139,6 +161,9 @@ class Tracer:
             measurements = [Measurement(each.name) for each in self._states]
             measurements += [Measurement(each.name) for each in self._disturbances if each.measured]
         checks.check_kind(Measurement, measurements)
+        told = [Measurement(each.name) for each in self._parameters]
+        others = [each for each in measurements if replace(each, unit="") not in told]
+        measurements = [*others, *told] if others else []
         rows, found = [], []
         for sensor in measurements:
             what = f"measurement '{sensor.name}'"
@@ -177,6 +202,55 @@ class Tracer:
             terminal_is_equality=tuple(each.is_equality for each in self._terminal),
         )
 
+    def _constraints(
+        self, kind: str, function: Named, v: Symbols
+    ) -> tuple[list[Relation], list[_Penalty]]:
+        """The hard ones and the soft ones."""
+        argument, final = f"{kind}s".replace(" ", "_"), "terminal" in kind
+        if not isinstance(stated := trace(argument, function, v), Mapping):
+            raise DCVError(
+                f'{argument} must return a dict by name, such as {{"limit": v.T <= 80}}.'
+            )
+        hard, soft = [], []
+        for name, value in stated.items():
+            what = f"{kind} '{name}'"
+            if isinstance(value, Soft):
+                soft += self._penalties(what, name, value)
+            elif isinstance(value, Hard):
+                checks.check_priority(what, value.priority)
+                hard += (own := relations(what, name, value.relation, equalities=final))
+                self.priorities |= {"final " * final + e.name: float(value.priority) for e in own}
+            else:
+                hard += relations(what, name, value, equalities=final)
+        return hard, soft
+
+    def _penalties(self, what: str, name: str, soft: Soft) -> Iterator[_Penalty]:
+        weights, usual = self._weights(what, soft)
+        for each in relations(what, name, soft.relation, equalities=True):
+            amount = ca.fabs(each.amount) if each.is_equality else each.amount
+            cost = weights[each.place] * (amount if each.is_equality else ca.fmax(amount, 0))
+            summed = isinstance(soft, SoftAtInstants)
+            yield _Penalty(each.name, amount, cost, usual[each.place], summed)
+
+    def _weights(self, what: str, soft: Soft) -> tuple[Expression, list[float]]:
+        """One for each entry, and what they are with the parameters' first values."""
+        size, parameters = column(what, soft.relation).shape[0], self._parameters
+        symbols = ca.vertcat(ca.SX(0, 1), *(self._v[each.name] for each in parameters))
+        tried = np.reshape([(each.value, *each.within) for each in parameters], (-1, 3)).T
+        try:
+            given = soft.weight if isinstance(soft.weight, ca.SX) else np.array(soft.weight, float)
+            weights = ca.vec(ca.SX(given)) * ca.DM.ones(size)
+            function = ca.Function("weights", [symbols], [weights])
+            values = np.hstack([function(each).full() for each in tried])
+        except Exception:  # CasADi's own, for another symbol or size
+            values = np.zeros((1, 1))
+        if len(values) != size or not ((values > 0) & (values < np.inf)).all():
+            raise DCVError(
+                f"{what} has the weight {soft.weight}; give a positive number or parameter, or one "
+                "for each entry."
+            )
+        return weights, list(values[:, 0].tolist())
+
     def _by_name(self, what: str, function: Named, variables: Sequence[Any]) -> Expression:
         """A vector's expressions may come under its own name, or under those of its entries."""
         values, names = trace(what, function, self._v), [each.name for each in variables]
@@ -210,36 +284,4 @@ def _amounts(found: Sequence[Relation | _Penalty]) -> Expression:
 
 
 def _cost(soft: Sequence[_Penalty]) -> Expression:
-    return sum(each.weight * each.violation for each in soft)
-
-
-def _constraints(kind: str, function: Named, v: Symbols) -> tuple[list[Relation], list[_Penalty]]:
-    """The hard ones and the soft ones."""
-    argument = f"{kind}s".replace(" ", "_")
-    if not isinstance(stated := trace(argument, function, v), Mapping):
-        raise DCVError(f'{argument} must return a dict by name, such as {{"limit": v.T <= 80}}.')
-    hard, soft = [], []
-    for name, value in stated.items():
-        what = f"{kind} '{name}'"
-        if not isinstance(value, Soft):
-            hard += relations(what, name, value, equalities="terminal" in kind)
-            continue
-        for each in relations(what, name, value.relation, equalities=True):
-            amount = ca.fabs(each.amount) if each.is_equality else each.amount
-            violation = amount if each.is_equality else ca.fmax(amount, 0)
-            weight, summed = _weights(what, value)[each.place], isinstance(value, SoftAtInstants)
-            soft.append(_Penalty(each.name, amount, violation, weight, summed))
-    return hard, soft
-
-
-def _weights(what: str, soft: Soft) -> list[float]:
-    size = column(what, soft.relation).shape[0]
-    try:
-        weights = np.broadcast_to(np.ravel(np.array(soft.weight, float)), size)
-    except Exception:  # CasADi's own, for a symbol
-        weights = np.zeros(1)
-    if not ((weights > 0) & (weights < np.inf)).all():
-        raise DCVError(
-            f"{what} has the weight {soft.weight}; give a positive number, or one for each entry."
-        )
-    return list(weights.tolist())
+    return sum(each.cost for each in soft)

@@ -21,7 +21,7 @@ from .extension import Extension, Kept
 from .profiles import with_profiles
 from .step import Dynamics, flow, whole_step
 from .symbols import Expression
-from .variables import Algebraic, Disturbance, Horizon, Input, Measurement, State
+from .variables import Algebraic, Disturbance, Horizon, Input, Measurement, Parameter, State
 from .vectors import entries, preview_names, strays
 
 
@@ -39,6 +39,7 @@ class Plant(Dynamics):
     - `terminal_cost`, `terminal_constraints` (equalities too) and `stop` see no inputs.
 
     Without `measurements`, all states and then the `measured` disturbances are read exactly.
+    The `parameters` become the last disturbances and, read exactly, the last measurements.
 
     A plant holds each entry of a vector as a variable of its own. After the declared states come
     any for the time and for past inputs, and the algebraic ones are solved within the equations.
@@ -64,6 +65,8 @@ class Plant(Dynamics):
     soft: ca.Function
     terminal: ca.Function
     stop: ca.Function
+    parameters: tuple[Parameter, ...] = ()
+    priorities: tuple[tuple[str, float], ...] = ()
 
     def __init__(
         self,
@@ -73,6 +76,7 @@ class Plant(Dynamics):
         inputs: Sequence[Input],
         horizon: Horizon,
         disturbances: Sequence[Disturbance] = (),
+        parameters: Sequence[Parameter] = (),
         measurements: Sequence[Measurement] | None = None,
         algebraics: Sequence[Algebraic] = (),
         ode: Named | None = None,
@@ -88,7 +92,9 @@ class Plant(Dynamics):
         self.name, self.horizon = str(name), horizon
         self.discrete, self.modelled = next_state is not None, True
         with _about(name):
-            given = tuple(inputs), tuple(disturbances), tuple(algebraics)
+            self.parameters = parameters = tuple(parameters)
+            checks.check_parameters(parameters)
+            given = tuple(inputs), _with_parameters(disturbances, parameters), tuple(algebraics)
             states = checks.declared_states(states)
             checks.check_declarations(states, *given)
             checks.check_horizon(horizon, has_stop=stop is not None, discrete=self.discrete)
@@ -99,8 +105,9 @@ class Plant(Dynamics):
             apart = strays([*states, *itertools.chain(*given)])
             tracer = Tracer(plain, self.inputs, self.disturbances, self.algebraics, apart)
             tracer.model(ode, next_state, residuals)
-            tracer.path(running_cost, step_cost, constraints)
+            tracer.path(running_cost, step_cost, constraints, parameters)
             tracer.end(terminal_cost, terminal_constraints, stop)
+            self.priorities = tuple(tracer.priorities.items())
             self.measurements = tracer.sensors(measurements)
             checks.check_previews(self.disturbances, self.measurements)
             self._written = written = tracer.equations(horizon.dt)
@@ -247,6 +254,14 @@ def _about(name: str) -> Iterator[None]:
     except DCVError as error:
         opening = f"Plant '{name}': "
         raise DCVError(opening + str(error).removeprefix(opening)) from error
+
+
+def _with_parameters(
+    disturbances: Sequence[Disturbance], parameters: Sequence[Parameter]
+) -> tuple[Disturbance, ...]:
+    """Those of another plant have them already."""
+    own = [Disturbance(p.name, values=p.within, measured=True, unit=p.unit) for p in parameters]
+    return (*(each for each in disturbances if each not in own), *own)
 
 
 def _bounded(variable: Input) -> Input:

@@ -166,6 +166,7 @@ class Input(_Declaration):
         move_cost: The weight on the square of each move.
         delay: The steps until it acts on the plant.
         dwell: The fewest steps between two switches among its `values`.
+        manual: Whether the design learns to make up for its being held at any usual value.
     """
 
     name: str
@@ -179,6 +180,7 @@ class Input(_Declaration):
     delay: int = 0
     values: Sequence[float] | None = None
     dwell: int = 1
+    manual: bool = False
 
 
 def resting_value(variable: Input) -> float:
@@ -208,6 +210,20 @@ class Disturbance(_Declaration):
 
 
 @dataclass(frozen=True)
+class Parameter(_Declaration):
+    """A limit, weight, price or constant that `Policy.set` changes at run time, `within` a range.
+
+    The design covers the whole range. A policy starts with the `value`.
+    """
+
+    name: str
+    value: float
+    _: KW_ONLY
+    within: tuple[float, float]
+    unit: str = ""
+
+
+@dataclass(frozen=True)
 class Measurement(_Declaration):
     """A sensor with Gaussian noise of standard deviation `noise`, in its own unit.
 
@@ -228,12 +244,24 @@ class Measurement(_Declaration):
 
 
 @dataclass(frozen=True, eq=False)
+class Hard:
+    """A constraint with a `priority`; every other hard one has 1.
+
+    Where no input keeps them all, each violation counts by that, in its constraint's scale.
+    """
+
+    relation: Expression
+    _: KW_ONLY
+    priority: float
+
+
+@dataclass(frozen=True, eq=False)
 class Soft:
     """A constraint that may be broken: `weight` times its violation is added to the cost."""
 
     relation: Expression
     _: KW_ONLY
-    weight: float
+    weight: float | Expression
 
 
 class SoftAtInstants(Soft):

@@ -14,6 +14,7 @@ from . import checks
 from .extension import Extension
 from .periods import clocks
 from .plant import Plant, fingerprint_of
+from .scales import scales
 from .variables import (
     Distribution,
     Disturbance,
@@ -28,15 +29,18 @@ from .variables import (
 from .vectors import meant
 
 _Value = TypeVar("_Value")
+_DURING = "dynamics", "running_cost", "step_cost", "algebraic"
 
 
 def with_sensors(plant: Plant, names: Sequence[str] | None, noise: Mapping[str, float]) -> Plant:
     """Keeps the measurements in `names` (None for all), with other `noise`."""
     known = {measurement.name: measurement for measurement in plant.measurements}
     kept = list(known) if names is None else [n for each in names for n in meant(each, known)]
-    noise = _by_entry(noise, known)
+    noise, told = _by_entry(noise, known), [each.name for each in plant.parameters]
     _check_names(plant, "measurement", kept, known)
     _check_names(plant, "measurement", noise, kept)
+    kept = [name for name in kept if name not in told] + told
+    noise = {name: each for name, each in noise.items() if name not in told}
     sensors = tuple(replace(known[name], noise=noise.get(name, known[name].noise)) for name in kept)
     checks.check_measurements(sensors)
     x, d = plant.measure.sx_in()
@@ -55,7 +59,12 @@ def with_ranges(plant: Plant, ranges: Mapping[str, Distribution]) -> Plant:
         _within(d, ranges[d.name]) if d.name in ranges else d for d in plant.disturbances
     )
     checks.check_variables(states, plant.inputs, others)
-    return changed(plant, states=states, disturbances=others)
+    drawn = {each.name: (quantile(each.values, 0), quantile(each.values, 1)) for each in others}
+    parameters = tuple(
+        replace(each, value=float(np.clip(each.value, *drawn[each.name])), within=drawn[each.name])
+        for each in plant.parameters
+    )
+    return changed(plant, states=states, disturbances=others, parameters=parameters)
 
 
 def _within(disturbance: Disturbance, values: Distribution) -> Disturbance:
@@ -125,6 +134,37 @@ def with_back_off(plant: Plant, amounts: Mapping[int, float]) -> Plant:
 
     limits = {"path": raised(plant.path, path), "terminal": raised(plant.terminal, terminal)}
     return changed(plant, states=tuple(states), **limits)
+
+
+def with_held_input(plant: Plant, place: int, values: tuple[float, float]) -> Plant:
+    """That input is a last, measured disturbance. What is left of it only costs if it differs."""
+    (x, u, d), own, held = plant.dynamics.sx_in(), plant.inputs[place], ca.SX.sym("held")
+    acting, more, x_next = ca.SX(u), ca.vertcat(d, held), ca.SX.sym("x_next", x.shape[0])
+    acting[place], free = held, len(plant.path_names) - plant.move_limits
+    apart = ((u[place] - held) / np.ptp(own.bounds)) ** 2 / plant.horizon.steps
+    path = plant.path(x, acting, d, x_next)[:free, :], plant.path(x, u, d, x_next)[free:, :]
+    every = [x, u, more]
+    written = {
+        **{n: (every, getattr(plant, n)(x, acting, d)) for n in _DURING},
+        **{n: ([x, more], getattr(plant, n)(x, d)) for n in ("terminal_cost", "terminal", "stop")},
+        "measure": ([x, more], ca.vertcat(plant.measure(x, d), held)),
+        "path": ([*every, x_next], ca.vertcat(*path)),
+        "soft": ([*every, x_next], plant.soft(x, acting, d, x_next)),
+    }
+    weight = scales(plant).cost / (1 if plant.discrete else plant.horizon.dt)
+    written["running_cost"] = every, written["running_cost"][1] + weight * apart
+    functions = {
+        name: ca.Function(getattr(plant, name).name(), arguments, [ca.densify(value)])
+        for name, (arguments, value) in written.items()
+    }
+    name = f"{own.name} (held)"
+    return changed(
+        plant,
+        disturbances=(*plant.disturbances, Disturbance(name, values=values, measured=True)),
+        measurements=(*plant.measurements, Measurement(name)),
+        parameters=(),
+        **functions,
+    )
 
 
 def with_speed(plant: Plant, factor: float) -> Plant:

@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from numbers import Real
 from operator import length_hint
 from typing import Any, TypeAlias
 
@@ -18,13 +19,14 @@ from ..signals.ports import Ports, Signal
 
 Values: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 Previews: TypeAlias = Mapping[str, ArrayLike]
+Held: TypeAlias = Mapping[str, float | tuple[float, float]]
 
 
 class PreviewReader:
     """Writes the previews of a step `into` an array, with NaN for those that are not given."""
 
     def __init__(self, ports: Ports, into: Array) -> None:
-        self._into, self._count = into, len(ports.measurements)
+        self._into, self._count = into, len(ports.present)
         self._names = [each.name for each in ports.readings[self._count :]]
         ends = itertools.accumulate(steps for _, steps in ports.previews)
         self._parts = {
@@ -70,14 +72,71 @@ class PreviewReader:
             part[: len(table)] = table[: len(part), column]
 
 
-def checked(what: str, values: Any, signals: tuple[Signal, ...]) -> Array:
-    """One finite number for each signal, in their order."""
-    return _numbers(what, values, [each.name for each in signals], optional=False)[0]
+def settings(values: Mapping[str, Any], ports: Ports) -> dict[str, float]:
+    """New values of parameters, checked."""
+    ranges = {each.name: each.within for each in ports.parameters}
+    if values and not ranges:
+        raise DCVError(
+            'This policy has no parameters; declare Parameter("name", 1, within=(0, 2)).'
+        )
+    for name, value in values.items():
+        if name not in ranges:
+            raise DCVError(unknown("parameter", name, ranges))
+        if not (isinstance(value, Real) and ranges[name][0] <= float(value) <= ranges[name][1]):
+            raise DCVError(
+                f"The parameter '{name}' cannot be {value!r}; give a number within {ranges[name]}, "
+                "or design the policy for a wider range."
+            )
+    return {name: float(value) for name, value in values.items()}
 
 
-def readable(values: Any, signals: tuple[Signal, ...], *, bridged: bool) -> tuple[Array, Mask]:
-    """The measurements, and which are present. Only if they are `bridged` may some be lost."""
-    return _numbers("measurement", values, [each.name for each in signals], optional=bridged)
+def held_ranges(held: Held, ports: Ports) -> Array:
+    """The least and the most of each input, within its bounds; NaN for one that is free."""
+    names, found = [each.name for each in ports.inputs], np.full((2, len(ports.inputs)), np.nan)
+    if not hasattr(held, "items"):
+        raise DCVError(
+            f"Pass `held` by name, as in held={{{names[0]!r}: {ports.lower_bounds[0]}}}."
+        )
+    for given in held.items():
+        for name, value in _entries("held input", *given, names):
+            if name not in names:
+                raise DCVError(unknown("input", name, names))
+            try:
+                low, high = np.broadcast_to(np.array(value, float), 2)
+            except (TypeError, ValueError):
+                low = high = math.nan
+            if not low <= high:
+                raise DCVError(f"'{name}' is held at {value!r}; give a number, or (low, high).")
+            found[:, names.index(name)] = low, high
+    return found.clip(ports.lower_bounds, ports.upper_bounds)
+
+
+class LabelReader:
+    """Reads values by name or in order, and warns once of each label that it has no use for."""
+
+    def __init__(self) -> None:
+        self._warned: set[Any] = set()
+
+    def checked(self, what: str, values: Any, signals: tuple[Signal, ...]) -> Array:
+        """One finite number for each signal, in their order."""
+        return _numbers(what, values, [each.name for each in signals], optional=False)[0]
+
+    def readable(
+        self, values: Any, signals: tuple[Signal, ...], *, bridged: bool
+    ) -> tuple[Array, Mask]:
+        """The measurements, and which are present. Only if they are `bridged` may some be lost."""
+        names = [each.name for each in signals]
+        found = _numbers("measurement", values, names, optional=bridged)
+        labels = list(values.keys()) if hasattr(values, "keys") else []
+        others = [each for each in labels if meant(str(each), names)[0] not in names]
+        if len(others) < len(labels) and (new := [n for n in others if n not in self._warned]):
+            self._warned.update(new)
+            warnings.warn(
+                f"The policy has no measurement or parameter called {', '.join(map(repr, new))}, "
+                "so that has no effect. To change a limit at run time, declare it as a Parameter.",
+                stacklevel=4,
+            )
+        return found
 
 
 def _numbers(what: str, values: Any, names: list[str], *, optional: bool) -> tuple[Array, Mask]:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -18,8 +18,12 @@ from ..signals.window import Window
 from ..tape.routines import routine
 from ..tape.tape import Tape
 from ..tape.tracing import blank_tape, equation, roundoff, traced
+from .actuators import Actuators
+from .course import Course
 from .dcv import DCV, Arithmetic
+from .fallback import Fallback
 from .finders import Explicit, Finder, Searched, Solved, finder_for
+from .make_up import MakeUp
 from .online_solver import OnlineSolver
 from .rollout import Forecaster, Rollout
 from .roots import Roots
@@ -40,6 +44,7 @@ class Law:
     Attributes:
         soft_limits: Moves a root onto soft limits that it just misses.
         lean: Whether it searches and forecasts less, for a small processor.
+        make_up: For each input whose being held was designed for, if there are others.
         stored_tape: The step that a stored policy came with. A changed copy has none.
     """
 
@@ -53,6 +58,8 @@ class Law:
     switching: Switching | None = None
     soft_limits: Projection | None = None
     lean: bool = False
+    fallback: Fallback | None = None
+    make_up: tuple[MakeUp, ...] = ()
     stored_tape: Tape | None = dataclasses.field(default=None, init=False)
 
     @property
@@ -68,6 +75,16 @@ class Law:
     def estimated(self) -> tuple[str, ...]:
         """The names of the first entries of the memory's estimate, if the DCV reads it."""
         return self.estimator.names if self.estimator else ()
+
+    @property
+    def predicted(self) -> tuple[str, ...]:
+        """The names of the states and disturbances in its `course`."""
+        return self.observer.names if self.observer else ()
+
+    @property
+    def guarded(self) -> tuple[str, ...]:
+        """The names of the constraints there."""
+        return self.prediction.names if self.observer and self.prediction else ()
 
     @property
     def sensor_window(self) -> Window:
@@ -98,12 +115,13 @@ class Law:
 
     @functools.cached_property
     def tape(self) -> Tape | None:
-        """With the entries "step" for `decide` and "roots" for `candidates`."""
+        """With the entries "step" for `decide`, "roots" for `candidates`, and any "course"."""
         if self.stored_tape or not self.arithmetic:
             return self.stored_tape
         y, previews = np.zeros(len(self.ports.measurements)), np.zeros(self._n_previews)
         tape = blank_tape(self.blank_memory(), self.arithmetic.weights)
         tape = traced(tape, "step", self.decide, y, y, previews, self.ports.radius)
+        tape = traced(tape, "course", self.course) if self.observer else tape
         return traced(tape, "roots", self.candidates, y, y, previews)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -111,13 +129,17 @@ class Law:
         return {name: value for name, value in vars(self).items() if name != "finder"}
 
     def blank_memory(self) -> Record:
-        """What is kept from step to step."""
+        """What is kept from step to step. All that explains a step comes before any covariance."""
         if self.stored_tape:
             return self.stored_tape.memory.copy()
         window, guarded = self.features.window, bool(self.prediction)
         # The flags are 1 once the window is filled, once `last_input` is real, and after filtering.
-        numbers = dict.fromkeys(["started", "known", "residual", "filtered"], 0)
+        numbers = dict.fromkeys(["started", "known", "residual", "filtered", "fallback"], 0)
         past = {"window": np.zeros(window.size), "last_input": window.padding}
+        past |= {"wanted": np.zeros(window.n_u), **self._actuators.blank_memory()}
+        past |= self.safety.blank_memory() if self.safety else {}
+        if self.ports.parameters:
+            past["parameters"] = np.array([each.value for each in self.ports.parameters], float)
         own = self.observer.blank_memory(guarded=guarded) if self.observer else {}
         dwell = self.switching.blank_memory() if self.switching else {}
         return record({**past, **numbers, **own, **dwell})
@@ -132,6 +154,7 @@ class Law:
         usable = np.where(lost, bool(self.estimator), np.isfinite(y))
         if not usable.all() or (np.abs(previews) == np.inf).any():
             return -1
+        self._actuators.watch(memory)
         roots, estimate, bias, warning = self._observe(memory, y, lost, previews)
         last, best = self._last_input(memory), 0
         forecast = self._forecaster(memory["window"], estimate)
@@ -141,26 +164,57 @@ class Law:
             guess = (last + bias).clip(-1, 1)
             best = self.finder.best(roots, memory["window"], estimate, guess, memory["known"])
         own = self.soft_limits.apply(estimate, roots.u[best]) if self.soft_limits else roots.u[best]
-        wanted = _without_bias(np.where(np.isnan(instead), own, instead), bias)
         real = (memory["known"] != 0) | self._anchored
-        reach = np.where(real, self._rates(), 2.0)
-        box = (last + np.array([[-1.0], [1.0]]) * reach).clip(-1, 1)
         if self.switching:
             self.switching.count(memory, real)
-            allowed = self.switching.allowed(memory, self.features.input_scaling, box)
-            wanted = self.switching.chosen(memory, allowed, wanted, last, forecast)
-            u, safe = self._filter_values(memory, allowed, wanted, box)
-            memory["last_input"] = self.switching.exactly(self.ports.unscale(u))
-        else:
-            u, safe = self._filter(memory, Request(wanted, box, np.zeros(len(last))))
-            memory["last_input"] = self.ports.unscale(u)
+        reach = np.where(real, self._rates(), 2.0)
+        box = (last + np.array([[-1.0], [1.0]]) * reach).clip(-1, 1)
+        u, safe = self._safe_input(memory, _Root(own, instead, bias), box, forecast)
+        if len(u) > 1 and memory["stuck"].any() and not memory["stuck"].all():
+            # A stuck input is still asked for its part, which shows when it follows again.
+            memory["span"] = np.where(memory["stuck"], last, memory["span"])
+            others, safe = self._safe_input(memory, _Root(own, instead, bias), box, forecast)
+            u = np.where(memory["stuck"], u, others)
+        raw = self.ports.unscale(u)
+        self._actuators.ask(memory, self.switching.exactly(raw) if self.switching else raw)
         memory["started"], memory["known"], memory["residual"] = 1, 1, roots.residual[best]
-        memory["filtered"] = (u != wanted).any()
         if not safe or roots.status[best] == Status.NO_ROOT:
             return Status.NO_ROOT if safe else Status.NO_SAFE_INPUT
-        if warning or not self.features.covers(memory["window"]):
-            return max(warning, Status.OUTSIDE_DATA)
+        if warning:
+            return warning
+        if memory["stuck"].any() or self._actuators.is_unforeseen(memory):
+            return Status.NOT_FOLLOWING if memory["stuck"].any() else Status.INPUT_HELD
+        if not self.features.covers(memory["window"]):
+            return Status.OUTSIDE_DATA
         return Status.FILTERED if memory["filtered"] else int(roots.status[best])
+
+    @routine
+    def _safe_input(
+        self, memory: Record, root: "_Root", box: Array, forecast: Forecaster | None
+    ) -> tuple[Array, bool]:
+        """Within the memory's span and, as far as that allows, the `box` of its moves."""
+        span, within = memory["span"], box.clip(memory["span"][0], memory["span"][1]).copy()
+        own = self._made_up(memory["window"], root.u, root.bias, span)
+        wanted = _without_bias(np.where(np.isnan(root.instead), own, root.instead), root.bias)
+        memory["wanted"] = self.ports.unscale(wanted)
+        wanted = wanted.clip(span[0], span[1])
+        if self.switching:
+            allowed = self.switching.allowed(memory, self.features.input_scaling, within)
+            chosen = self.switching.chosen(
+                memory, allowed, wanted, self._last_input(memory), forecast
+            )
+            wanted = chosen.clip(span[0], span[1])
+            u, safe = self._filter_values(memory, allowed, wanted, within)
+        else:
+            u, safe = self._filter(memory, Request(wanted, within, np.zeros(len(wanted)), span))
+        memory["filtered"] = (u != wanted).any()
+        return u, safe
+
+    @routine
+    def course(self, memory: Record) -> Array:
+        observer = cast(Observer, self.observer)
+        parts = self.ports, self.features.window, observer, self.prediction
+        return Course(*parts).table(memory, self)
 
     @routine
     def candidates(self, memory: Record, y: Array, lost: Array, previews: Array) -> Array:
@@ -173,11 +227,14 @@ class Law:
         return inputs
 
     @routine
-    def later_input(self, window: Array, z: Array, last: Array) -> Array:
+    def later_input(self, window: Array, z: Array, last: Array, span: Array) -> Array:
         """For the safety filter's plan: the likeliest input at z, with the window moved on."""
         layout, (y, bias) = self.features.window, self.view(z)
         window[:] = layout.following(window, self.ports.unscale(last), moved_on(layout, window, y))
-        return _without_bias(self.finder.likeliest(window, (last + bias).clip(-1, 1)), bias)
+        near = self._nearest(window)
+        u = self.finder.likeliest(near, (last + bias).clip(-1, 1))
+        own = self.fallback.pushed(u, window - near) if self.fallback else u
+        return _without_bias(self._made_up(window, own, bias, span), bias)
 
     def view(self, z: Array) -> tuple[Array, Array]:
         """What the DCV reads of an estimate, and the inputs' scaled biases."""
@@ -189,12 +246,17 @@ class Law:
         self, memory: Record, y: Array, lost: Array, previews: Array
     ) -> tuple[Roots, Array, Array, int]:
         """Take the readings in. Gives the roots, the window's z, the biases and any warning."""
-        layout, window, warning = self.features.window, memory["window"], 0
-        if self.observer and self.observer.update(memory, y, lost == 0):
+        layout, window, observer = self.features.window, memory["window"], self.observer
+        told = [memory["parameters"]] if self.ports.parameters else []
+        given, warning = np.concatenate([y, *told]), 0
+        present = np.concatenate([lost, np.zeros(len(self.ports.parameters))]) == 0
+        if observer and observer.update(memory, given, present):
             warning = Status.READING_LOST
+        elif observer and memory["suspect"].any():
+            warning = Status.SUSPECT_READING
         elif self.estimator and memory["alarm"] > 0:
             warning = Status.MODEL_MISMATCH
-        seen, bias = self.view(memory["estimate"]) if self.estimator else (y, np.zeros(layout.n_u))
+        seen, bias = self._seen(memory, given)
         measured, age = seen[: layout.n_y - layout.n_previewed], layout.age(window)
         newest = completed(layout, measured, previews[:-1], age + memory["started"])
         if memory["started"]:
@@ -202,7 +264,32 @@ class Law:
         else:
             window[:] = layout.first(newest)
         estimate, guess = estimate_at(self.features, window), self._last_input(memory) + bias
-        return self.finder.roots(window, estimate, guess.clip(-1, 1)), estimate, bias, warning
+        near = self._nearest(window)
+        roots = self.finder.roots(near, estimate, guess.clip(-1, 1))
+        if self.fallback:
+            memory["fallback"] = (near != window).any()
+            for k in range(roots.found * (memory["fallback"] != 0)):
+                roots.u[k] = self.fallback.pushed(roots.u[k], window - near)
+        return roots, estimate, bias, warning
+
+    @routine
+    def _seen(self, memory: Record, y: Array) -> tuple[Array, Array]:
+        """What the DCV reads now, and the inputs' scaled biases."""
+        if self.estimator:
+            return self.view(memory["estimate"])
+        seen = y.copy()
+        if self.observer and memory["suspect"].any():
+            seen[:] = np.where(memory["suspect"], self.view(memory["estimate"])[0][: len(y)], y)
+        return seen, np.zeros(self.features.window.n_u)
+
+    def _nearest(self, window: Array) -> Array:
+        return self.fallback.nearest(self.features, window) if self.fallback else window
+
+    def _made_up(self, window: Array, u: Array, bias: Array, span: Array) -> Array:
+        """The laws are for what acts on the plant, which has the biases in it."""
+        for each in self.make_up:
+            u = each.applied(window, u, np.where(span[1] - span[0] < 2, span + bias, span))
+        return u
 
     @routine
     def _filter_values(
@@ -226,7 +313,8 @@ class Law:
     def _filter_around(self, memory: Record, wanted: Array, box: Array) -> tuple[Array, bool]:
         switching = cast(Switching, self.switching)
         holds = switching.holds(memory, self.features.input_scaling, wanted)
-        return self._filter(memory, Request(wanted, np.where(switching.dwell, wanted, box), holds))
+        within = np.where(switching.dwell, wanted, box)
+        return self._filter(memory, Request(wanted, within, holds, memory["span"]))
 
     def _filter(self, memory: Record, request: Request) -> tuple[Array, bool]:
         if not self.safety:
@@ -250,6 +338,11 @@ class Law:
         rates, scaling = self.safety.rates, self.features.input_scaling
         return rates - roundoff() * (1.5 * (rates < 2) * (1 + abs(scaling.centre) / scaling.radius))
 
+    @functools.cached_property
+    def _actuators(self) -> Actuators:
+        rates = self.safety.rates if self.safety else np.full(len(self.ports.inputs), 2.0)
+        return Actuators(self.ports, self.features.input_scaling, rates)
+
     @property
     def _anchored(self) -> Array:
         return np.array([each.name in self.ports.anchored for each in self.ports.inputs])
@@ -257,6 +350,14 @@ class Law:
     @property
     def _n_previews(self) -> int:
         return self.features.window.n_previewed + 1
+
+
+class _Root(NamedTuple):
+    """The law's scaled input, one to take `instead` or NaN, and the inputs' biases."""
+
+    u: Array
+    instead: Array
+    bias: Array
 
 
 def _without_bias(u: Array, bias: Array) -> Array:

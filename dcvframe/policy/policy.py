@@ -2,47 +2,28 @@
 
 import dataclasses
 import functools
-import logging
 import struct
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast, get_args
+from operator import length_hint
+from typing import TYPE_CHECKING, Any, cast, get_args
 
 import numpy as np
 
 from ..base.arrays import Array, Mask, Record
 from ..base.errors import DCVError, unknown
-from ..codegen.library import Engine, compiled_engine, python_engine
-from ..execution.compiler import NoCompilerError
 from ..signals.window import Window
-from .arguments import PreviewReader, Previews, Values, checked, readable
+from .arguments import Held, LabelReader, PreviewReader, Previews, Values, held_ranges, settings
+from .decision import Decision
+from .engines import Runtime, engine_for
+from .facts import FactReader
+from .saved_state import restored, saved
 from .status import Status
 
 if TYPE_CHECKING:  # an exported package has only the tape
     from .law import Law
 
-Runtime: TypeAlias = Literal["auto", "compiled", "numpy"]
 _STATUSES = tuple(Status)
 _IN_ORDER: tuple[type, ...] = (list, tuple)  # exactly these, since a named tuple has labels
-
-
-@dataclass(frozen=True, eq=False, slots=True)
-class Decision:
-    """One step's result.
-
-    Attributes:
-        u: The input to apply, in plant units and within its bounds, shape (n_u,).
-        status: How it came about.
-        residual: The largest |h| among the root's unsaturated inputs, in halves of their range.
-        filtered: Whether the safety filter moved the input away from that root.
-        estimate: The states and disturbances by name, or None if the policy has no estimator.
-    """
-
-    u: Array
-    status: Status
-    residual: float
-    filtered: bool
-    estimate: Mapping[str, float] | None = None
 
 
 class Policy:
@@ -64,9 +45,14 @@ class Policy:
 
     def _prepare(self) -> None:
         """Put off until it is needed, since a design simulates many policies that never step."""
-        law, engine = self.law, _compiled(self.law, self._wanted)
-        self._runtime = "compiled" if engine else "numpy"
-        self._engine = engine = engine or _in_python(law)
+        law = self.law
+        engine, self._runtime = engine_for(law, self._wanted)
+        self._engine, self._reader, self._labels = (
+            engine,
+            FactReader(law, self._runtime),
+            LabelReader(),
+        )
+        self._facts = np.ndarray(self._reader.size, np.uint8, engine.memory).tobytes
         self._memory, self._decide = engine.memory, engine.calls["step"]
         self._y, self._lost, previews, self._instead = engine.parameters["step"][:4]
         previews[:] = self._instead[:] = np.nan
@@ -94,12 +80,40 @@ class Policy:
         return self.law.sensor_window
 
     def reset(self) -> None:
-        """Forget the past, for a new batch or run."""
+        """Forget the past, for a new batch or run. The parameters stay as they were set."""
         if self._is_ready:
+            kept = self.parameters
             self._memory[()] = self.law.blank_memory()
+            self._store(kept)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Their present values, by name."""
+        own = enumerate(self.ports.parameters)
+        return {each.name: float(memory_of(self)["parameters"][i]) for i, each in own}
+
+    def set(self, /, **values: float) -> None:
+        """Change parameters from the next step on. If one is unknown or out of range, none does."""
+        self._store(settings(values, self.ports))
+
+    def state(self) -> bytes:
+        """All that it remembers, with its parameters, for `restore` here, in C or in an FMU."""
+        return saved(self.ports, memory_of(self))
+
+    def restore(self, state: bytes) -> None:
+        """Go on from a `state()`. One that is damaged or of another policy changes nothing."""
+        memory = restored(self.ports, memory_of(self), state)
+        if names := [each.name for each in self.ports.parameters]:
+            settings(dict(zip(names, memory["parameters"].tolist(), strict=True)), self.ports)
+        self._memory[()] = memory
+        self._memory["held"] = 0
 
     def step(
-        self, y: Values, applied: Values | None = None, preview: Previews | None = None
+        self,
+        y: Values,
+        applied: Values | None = None,
+        preview: Previews | None = None,
+        held: Held | None = None,
     ) -> Decision:
         """The input for the newest measurements `y`.
 
@@ -110,11 +124,16 @@ class Policy:
 
         `preview` has, by a disturbance's name, its values in the next steps. The last one that is
         given holds, or else the present one. They may also follow the measurements in y.
+
+        `held` has, by an input's name, the value or the range `(low, high)` that it must keep in
+        this step. The other inputs make up for it.
         """
         if not self._is_ready:
             self._prepare()
         if preview is not None or self.ports.previews:
             y = self._read_previews(y, preview)
+        if self.ports.parameters:
+            y = self._without_parameters(y)
         present = None
         try:
             if type(y) is np.ndarray:
@@ -123,26 +142,34 @@ class Policy:
                 self._write(*(cast(Any, y) if type(y) in _IN_ORDER else ()))
         except (struct.error, TypeError, OverflowError):
             self._y[:], present = self._read(y)
+        ranges = held_ranges(held, self.ports) if held is not None else None
         if applied is not None:
             self._read(y)
-            self._u[:] = checked("applied input", applied, self.ports.inputs)
+            self._u[:] = self._labels.checked("applied input", applied, self.ports.inputs)
             self._memory["known"] = 1
-        if present is None:
-            status = self._decide()
+        if present is None and ranges is None:
+            status, facts = self._decide(), self._facts()
         else:
-            self._lost[:] = ~present
-            try:
-                status = self._decide()
-            finally:
-                self._lost[:] = 0
+            status, facts = self._decide_with(present, ranges)
         if status < 0:
             self._read(y)
         estimate = (
             dict(zip(self._names, self._estimate(), strict=False)) if self._estimate else None
         )
+        filtered, known = self._filtered() != 0, (self._reader, facts)
         return Decision(
-            self._u.copy(), _STATUSES[status], self._residual(), self._filtered() != 0, estimate
+            self._u.copy(), _STATUSES[status], self._residual(), filtered, estimate, known
         )
+
+    def _decide_with(self, present: Mask | None, ranges: Array | None) -> tuple[int, bytes]:
+        if present is not None:
+            self._lost[:] = ~present
+        if ranges is not None:
+            self._memory["held"], self._memory["held_range"] = ~np.isnan(ranges[0]), ranges
+        try:
+            return self._decide(), self._facts()
+        finally:
+            self._lost[:] = self._memory["held"] = self._memory["held_range"] = 0
 
     def roots(self, y: Values) -> Array:
         """The inputs that `step(y)` would choose from, ascending, shape (n_roots, n_u).
@@ -152,9 +179,9 @@ class Policy:
         """
         before = memory_of(self).copy()
         given, lost, previews, *_ = parameters = self._engine.parameters["roots"]
-        given[:], present = self._read(self._read_previews(y, None))
-        lost[:], previews[:-1] = ~present, self._previews
         try:
+            given[:], present = self._read(self._without_parameters(self._read_previews(y, None)))
+            lost[:], previews[:-1] = ~present, self._previews
             self._engine.calls["roots"]()
         finally:
             self._memory[()] = before
@@ -162,7 +189,27 @@ class Policy:
         return np.reshape(sorted(rows[~np.isnan(rows[:, 0])].tolist()), (-1, rows.shape[1]))
 
     def _read(self, y: Values) -> tuple[Array, Mask]:
-        return readable(y, self.ports.measurements, bridged=bool(self._names))
+        return self._labels.readable(y, self.ports.measurements, bridged=bool(self._names))
+
+    def _without_parameters(self, y: Any) -> Any:
+        """They may be among the labels or, as in a simulation, follow the measurements."""
+        names, count = [each.name for each in self.ports.parameters], len(self._y)
+        if hasattr(y, "keys"):
+            if given := {name: y[name] for name in y.keys() if name in names}:  # noqa: SIM118
+                self.set(**given)
+                return {name: y[name] for name in y.keys() if name not in names}  # noqa: SIM118
+        elif names and length_hint(y) == count + len(names):
+            told = np.ma.array(y[count:], float)
+            kept = np.where(np.ma.getmaskarray(told), [*self.parameters.values()], told.filled(0))
+            values = self._labels.checked("parameter", kept, self.ports.parameters)
+            self._store(dict(zip(names, values, strict=True)))
+            return y[:count]
+        return y
+
+    def _store(self, values: Mapping[str, float]) -> None:
+        for place, each in enumerate(self.ports.parameters):
+            if each.name in values:
+                memory_of(self)["parameters"][place] = values[each.name]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has its own memory, and compiles anew on another machine."""
@@ -199,42 +246,30 @@ def overruled(
 
 
 def eased(
-    policy: Policy, y: Array, applied: Array, preview: Previews | None, share: float
+    policy: Policy,
+    y: Array,
+    applied: Array,
+    preview: Previews | None,
+    share: float,
+    held: Held | None = None,
 ) -> Decision:
     """A step that goes a `share` of the way from the `applied` input, unless that is unsafe."""
     before, law = memory_of(policy).copy(), policy.law
-    own = policy.step(y, applied, preview)
+    own = policy.step(y, applied, preview, held)
     if share == 1:
         return own
     wanted = law.features.input_scaling.scale(applied + share * (own.u - applied))
     wanted += law.view(policy._memory["estimate"])[1] if law.estimator else 0
     policy._memory[()] = before
-    return _step_with(policy, wanted, y, applied, preview)
+    return _step_with(policy, wanted, y, applied, preview, held)
 
 
-def _step_with(
-    policy: Policy, root: Array, y: Array, applied: Array | None, preview: Previews | None
-) -> Decision:
+def _step_with(policy: Policy, root: Array, *arguments: Any) -> Decision:
     policy._instead[:] = root.clip(-1, 1)
     try:
-        return policy.step(y, applied, preview)
+        return policy.step(*arguments)
     finally:
         policy._instead[:] = np.nan
-
-
-def _compiled(law: "Law", runtime: Runtime) -> Engine | None:
-    if runtime == "numpy":
-        return None
-    try:
-        if law.tape:
-            return compiled_engine(law.tape)
-        reason = law.why_not_compilable
-    except NoCompilerError as error:
-        reason = str(error)
-    if runtime == "compiled":
-        raise DCVError(f"The policy cannot be compiled. {reason}")
-    say_slow(reason)
-    return None
 
 
 def for_workers(policy: Policy) -> Policy:
@@ -244,30 +279,3 @@ def for_workers(policy: Policy) -> Policy:
 
 def may_compile(policy: Policy) -> bool:
     return policy._wanted != "numpy" and bool(policy.law.tape)
-
-
-@functools.cache
-def say_slow(reason: str) -> None:
-    """Once for each reason."""
-    logging.getLogger("dcvframe").warning(
-        "The policy runs in NumPy. Its steps and its simulations are then about 100 times slower, "
-        f"and a design cannot tune it in closed loop. {reason}"
-    )
-
-
-def _in_python(law: "Law") -> Engine:
-    """A stored policy runs the step that it came with, and any other the law's own code."""
-    if law.stored_tape:
-        return python_engine(law.stored_tape)
-    memory, ports = law.blank_memory(), law.ports
-    y, lost = np.zeros((2, len(ports.measurements)))
-    step = [y, lost, np.zeros(len(ports.readings) - len(y) + 1), np.zeros(len(ports.inputs))]
-    roots: list[Array] = [each.copy() for each in step]
-
-    @np.errstate(all="ignore")
-    def find_roots() -> int:
-        roots[-1] = law.candidates(memory, *roots[:-1])
-        return 0
-
-    decide = functools.partial(np.errstate(all="ignore")(law.decide), memory, *step)
-    return Engine(memory, {"step": step, "roots": roots}, {"step": decide, "roots": find_roots})

@@ -7,7 +7,7 @@ class Status(enum.IntEnum):
     """How a step's input came about. Values from `OUTSIDE_DATA` up are warnings.
 
     Of several, the first of these is reported: `NO_SAFE_INPUT`, `NO_ROOT`, `READING_LOST`,
-    `MODEL_MISMATCH`, and then the highest.
+    `SUSPECT_READING`, `MODEL_MISMATCH`, and then the highest.
     """
 
     ROOT = 0
@@ -18,6 +18,9 @@ class Status(enum.IntEnum):
     NO_SAFE_INPUT = 5
     READING_LOST = 6
     MODEL_MISMATCH = 7
+    SUSPECT_READING = 8
+    INPUT_HELD = 9
+    NOT_FOLLOWING = 10
 
     @property
     def message(self) -> str:
@@ -45,5 +48,17 @@ _MESSAGES = {
     Status.MODEL_MISMATCH: (
         "The readings have not fitted the model in the last ten steps, and the estimator is "
         "adapting. If this lasts, check the sensors, their declared noise and the model."
+    ),
+    Status.SUSPECT_READING: (
+        "A reading is not believed, and the model stands in for it. If this lasts, check the "
+        "sensor that `suspect` names."
+    ),
+    Status.INPUT_HELD: (
+        "An input is held or narrowed in a way that was not designed for, so only the safety "
+        "filter makes up for it. Declare it with manual=True, and hold one input at a time."
+    ),
+    Status.NOT_FOLLOWING: (
+        "An applied input has not followed what was asked of it for three steps, and the others "
+        "take it as held. Check the actuator that `held` names."
     ),
 }

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, cast
+from typing import Annotated, Any, TypeVar, cast, get_args
 
 import casadi as ca
 import numpy as np
@@ -15,7 +15,6 @@ from ..base.errors import DCVError
 from ..base.registry import Registry
 from ..base.stored_format import Format
 from ..estimation.observer import Observer
-from ..estimation.step_model import StepModel
 from ..legacy import upgrades
 from ..legacy.held_inputs import HeldInputs, HeldInputsFilter
 from ..safety.guard import Guard
@@ -28,8 +27,10 @@ from ..signals.scaling import Scaling
 from ..signals.window import Window
 from ..tape.equations import from_tape, to_tape
 from ..tape.tape import Tape
-from .dcv import Description
+from .dcv import DCV, Description
+from .fallback import Fallback
 from .law import Law
+from .make_up import MakeUp
 from .rollout import Rollout
 from .switching import Switching
 
@@ -60,22 +61,19 @@ class StoredPolicy:
 def write_policy(stored: StoredPolicy, folder: Path) -> None:
     """Write the folder, in place of any earlier policy there."""
     law = stored.law
-    features, description = law.features, law.dcv.describe()
-    arrays = {f"model.{name}": each for name, each in description.arrays.items()}
-    arrays["example"] = stored.example
-    for name in _SCALINGS:
-        if scaling := getattr(features, name):
-            arrays[name] = np.stack([each for each in vars(scaling).values() if each is not None])
+    arrays = {"example": stored.example}
     solver_settings = TypeAdapter(type(law.solver)).dump_python(law.solver, mode="json")
     manifest = {
         "ports": dataclasses.asdict(law.ports),
-        "window": dataclasses.asdict(features.window),
-        "harmonics": features.harmonics,
-        "model": {"name": stored.model, "settings": description.settings},
+        **_described_dcv(law.features, law.dcv, stored.model, "", arrays),
+        "make_up": [
+            _described_dcv(each.features, each.dcv, stored.model, f"make_up.{each.held}.", arrays)
+            | {"held": each.held}
+            for each in law.make_up
+        ],
+        "fallback": bool(law.fallback),
         "online_solver": {"name": stored.online_solver, "settings": solver_settings},
         "origin": dict(stored.origin),
-        "forecast": to_tape(features.forecast.function) if features.forecast else None,
-        "estimator": to_tape(features.estimator) if features.estimator else None,
         "rollout": _described(law.rollout, "rollout", arrays),
         "observer": _described(law.observer, "observer", arrays),
         "touch_up": _described(law.soft_limits, "touch_up", arrays),
@@ -83,6 +81,7 @@ def write_policy(stored: StoredPolicy, folder: Path) -> None:
         "prediction": _described(law.prediction, "safety", arrays),
     }
     _described(law.switching, "switching", arrays)
+    _described(law.fallback, "fallback", arrays)
     if law.safety:
         arrays["safety.rates"] = law.safety.rates
     if law.tape:
@@ -113,36 +112,69 @@ def read_policy(folder: Path) -> StoredPolicy:
 
 def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
     registry = Registry.discover()
-    model, solver = manifest["model"], manifest["online_solver"]
-    description = Description(model["settings"], _within(arrays, "model."))
-    ports = TypeAdapter(Ports).validate_python(manifest["ports"])
-    window = TypeAdapter(Window).validate_python(manifest["window"])
-    scalings: dict[str, Any] = {n: Scaling(*arrays[n]) for n in _SCALINGS if n in arrays}
-    forecast = Forecast(from_tape(manifest["forecast"])) if manifest["forecast"] else None
-    estimator = from_tape(manifest["estimator"]) if manifest["estimator"] else None
+    ports, solver = TypeAdapter(Ports).validate_python(manifest["ports"]), manifest["online_solver"]
+    features, dcv = _restored_dcv(manifest, arrays, registry)
+    make_up = tuple(
+        MakeUp(held, *_restored_dcv(each, _within(arrays, f"make_up.{held}."), registry))
+        for each in manifest.get("make_up", ())
+        for held in [range(len(ports.inputs)).index(each["held"])]
+    )
     safety, observer = None, _restored(Observer, manifest.get("observer"), "observer", arrays)
     if "safety.rates" in arrays:
         is_old = manifest["prediction"] and not observer
         kinds: Any = (HeldInputsFilter, HeldInputs) if is_old else (SafetyFilter, Guard)
         prediction = _restored(kinds[1], manifest["prediction"], "safety", arrays)
-        safety = kinds[0](ports, window, arrays["safety.rates"], prediction)
-    harmonics = TypeAdapter(_Harmonics).validate_python(manifest.get("harmonics", 1))
+        safety = kinds[0](ports, features.window, arrays["safety.rates"], prediction)
     projection = manifest.get("touch_up")
     kind: Any = upgrades.StoredProjection if "function" in (projection or ()) else SoftLimits
     law = Law(
         ports,
-        Features(window, forecast=forecast, estimator=estimator, harmonics=harmonics, **scalings),
-        registry.load("model", model["name"]).restore(description),
+        features,
+        dcv,
         registry.build("online_solver", solver["name"], solver["settings"]),
         safety,
         _restored(Rollout, manifest.get("rollout"), "rollout", arrays),
         observer,
         _restored(Switching, {} if manifest.get("switching") else None, "switching", arrays),
         _restored(kind, projection, "touch_up", arrays),
+        fallback=_restored(Fallback, {} if manifest.get("fallback") else None, "fallback", arrays),
+        make_up=make_up,
     )
-    if "step" in manifest:
+    if "step" in manifest and "make_up" in manifest:  # else its step cannot hold an input
         vars(law)["stored_tape"] = Tape.restore(manifest["step"], _within(arrays, "step."))
     return law
+
+
+def _described_dcv(
+    features: Features, dcv: DCV, model: str, prefix: str, arrays: dict[str, Array]
+) -> dict[str, Any]:
+    description = dcv.describe()
+    arrays |= {f"{prefix}model.{name}": each for name, each in description.arrays.items()}
+    for name in _SCALINGS:
+        if scaling := getattr(features, name):
+            arrays[prefix + name] = np.stack([e for e in vars(scaling).values() if e is not None])
+    return {
+        "window": dataclasses.asdict(features.window),
+        "harmonics": features.harmonics,
+        "model": {"name": model, "settings": description.settings},
+        "forecast": to_tape(features.forecast.function) if features.forecast else None,
+        "estimator": to_tape(features.estimator) if features.estimator else None,
+    }
+
+
+def _restored_dcv(
+    manifest: Mapping[str, Any], arrays: Mapping[str, Array], registry: Registry
+) -> tuple[Features, DCV]:
+    scalings: dict[str, Any] = {n: Scaling(*arrays[n]) for n in _SCALINGS if n in arrays}
+    features = Features(
+        TypeAdapter(Window).validate_python(manifest["window"]),
+        forecast=Forecast(from_tape(manifest["forecast"])) if manifest["forecast"] else None,
+        estimator=from_tape(manifest["estimator"]) if manifest["estimator"] else None,
+        harmonics=TypeAdapter(_Harmonics).validate_python(manifest.get("harmonics", 1)),
+        **scalings,
+    )
+    description = Description(manifest["model"]["settings"], _within(arrays, "model."))
+    return features, registry.load("model", manifest["model"]["name"]).restore(description)
 
 
 def _within(arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
@@ -155,8 +187,8 @@ def _described(part: Any, prefix: str, arrays: dict[str, Array]) -> dict[str, An
     for field in dataclasses.fields(part) if part else ():
         if isinstance(value := getattr(part, field.name), np.ndarray):
             arrays[f"{prefix}.{field.name}"] = value
-        elif isinstance(value, StepModel):
-            described[field.name] = _described(value, f"{prefix}.{field.name}", arrays)
+        elif dataclasses.is_dataclass(value):
+            described[field.name] = _described(value, f"{prefix}.{field.name}", arrays) or {}
         else:
             described[field.name] = to_tape(value) if isinstance(value, ca.Function) else value
     return described or None
@@ -171,12 +203,13 @@ def _restored(
     parts: dict[str, Any] = {}
     for field in dataclasses.fields(cast(Any, kind)):
         name, value = f"{prefix}.{field.name}", stored.get(field.name)
-        if field.name not in stored and field.default is None:
-            continue  # an earlier version has none
+        if value is None and field.default is None and name not in arrays:
+            continue  # it has none, or an earlier version had none
+        inner = next(iter(get_args(field.type)), field.type)
         if field.name not in stored:
             value = arrays[name]
-        elif field.type is StepModel:
-            value = _restored(StepModel, value, name, arrays)
+        elif isinstance(inner, type) and dataclasses.is_dataclass(inner):
+            value = _restored(inner, value, name, arrays)
         elif field.type in (ca.Function, ca.Function | None):
             value = value and from_tape(value)
         else:

@@ -23,7 +23,7 @@ def laws(outcome: Outcome, samples: Samples) -> Figure:
     """The first input: the optimal samples', and each DCV's in a first step."""
     policy = outcome.policies["policy"]
     ports, scaling = read_by_the_dcv(outcome), policy.law.features.window_scaling
-    scaled = scaling.scale(samples.windows)[:, : len(ports.measurements)]
+    scaled = scaling.scale(samples.windows)[:, : len(ports.present)]
     # The two measurements that say most about the input, with the others at their medians.
     across, up = np.sort(np.argsort([-_explained(each, samples.u[:, 0]) for each in scaled.T])[:2])
     middle = np.median(scaled, axis=0)
@@ -43,7 +43,7 @@ def laws(outcome: Outcome, samples: Samples) -> Figure:
         inputs = [[first_input(bare, y) for y in row] for row in grid]
         panel.pcolormesh(grid[..., across], grid[..., up], inputs, **style)
         panel.set_title(f"{_NAMES[role]}: gap {gap(100 * outcome.performances[role].gap)} %")
-    names = [label(each.name, each.unit) for each in (*ports.measurements, ports.inputs[0])]
+    names = [label(each.name, each.unit) for each in (*ports.present, ports.inputs[0])]
     for panel in axes:
         panel.set(xlabel=names[across], xlim=grid[0, [0, -1], across], ylim=grid[[0, -1], 0, up])
     axes[0].set_ylabel(names[up])

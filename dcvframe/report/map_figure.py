@@ -26,7 +26,7 @@ def h_map(outcome: Outcome, samples: Samples) -> Figure:
     """Each entry of h over its input and one measurement, through a typical sample."""
     ports = read_by_the_dcv(outcome)
     room = max(1, _MAX_PANELS // len(ports.inputs))
-    shown = range(min(len(ports.measurements), _MAX_MEASUREMENTS, room))
+    shown = range(min(len(ports.present), _MAX_MEASUREMENTS, room))
     pairs = [(row, column) for row in range(len(ports.inputs)) for column in shown]
     figure, axes = panels(
         len(pairs), min(len(pairs), 2 if len(pairs) == 4 else 3), 3.4 if len(pairs) < 3 else 2.4

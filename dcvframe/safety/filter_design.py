@@ -78,7 +78,7 @@ def design_guard(
     if (usable.sum(axis=0) < _MOSTLY * near.sum(axis=0)).any():
         return None
     errors = np.max(np.abs(rough - fine), axis=0, where=usable, initial=0)
-    slow = any(each.rate or each.dwell > 1 for each in plant.inputs)
+    slow = any(each.rate or each.dwell > 1 or each.manual for each in plant.inputs)
     late = slow or settings.rates or _needs_foresight(plant, rows, probes)
     lookahead = settings.lookahead or (_LOOKAHEAD if late else 1)
     while not settings.lookahead and _work(lookahead, n, rows) > limits.PLAN and lookahead > 1:
@@ -100,6 +100,8 @@ def design_guard(
         sigmas=settings.sigmas,
         lookahead=lookahead,
         horizon=plant.horizon.steps * (plant.horizon.kind == "fixed"),
+        priorities=np.array([dict(plant.priorities).get(each, 1.0) for each in rows.names]),
+        sizes=rows.sizes,
     )
 
 

@@ -26,6 +26,8 @@ class Guard:
         sigmas: The back-off for noise, in standard deviations.
         lookahead: The intervals that are planned.
         horizon: The steps of a fixed horizon, past which nothing is planned; otherwise 0.
+        priorities: Of the constraints; None if they are all alike.
+        sizes: What each was divided by; None in a policy of an earlier format.
     """
 
     names: tuple[str, ...]
@@ -35,6 +37,14 @@ class Guard:
     sigmas: float
     lookahead: int
     horizon: int
+    priorities: Array | None = None
+    sizes: Array | None = None
+
+    @property
+    def weights(self) -> Array:
+        """The priorities, with 1 for the lowest."""
+        given = np.ones(len(self.names)) if self.priorities is None else self.priorities
+        return np.asarray(given / given.min())
 
     @routine
     def values(self, z: Array, raw: Array, z_next: Array) -> Array:
@@ -80,12 +90,14 @@ class NextStep(NamedTuple):
         corners: Of the bounded errors around z, by rows.
         margins: Each constraint's back-off.
         slack: The part of it that rounding may use.
+        back_offs: The margins with about what the corners add, to explain a step.
     """
 
     predictor: Predictor
     corners: Array
     margins: Array
     slack: Array
+    back_offs: Array
 
     @routine
     def rows(self, u: Array) -> Array:
@@ -111,7 +123,9 @@ def next_step(predictor: Predictor, memory: Record, u: Array) -> NextStep:
         variance = observer.added_variance(memory, by_next[row])
         margins[row] = guard.margins[row] + guard.for_noise(memory, by_z[row], variance)
     if not len(errors):
-        return NextStep(predictor, z[None], margins + 2 * slack, slack)
-    offsets = np.where(by_z @ errors.T > 0, 1.0, -1.0) @ errors
+        return NextStep(predictor, z[None], margins + 2 * slack, slack, margins)
+    effects = by_z @ errors.T
+    offsets = np.where(effects > 0, 1.0, -1.0) @ errors
+    whole = margins + by_z @ memory["errors"][0] + np.abs(effects).sum(axis=1)
     corners = np.concatenate([z + offsets, z - offsets])
-    return NextStep(predictor, corners, margins + 2 * slack, slack)
+    return NextStep(predictor, corners, margins + 2 * slack, slack, whole)

@@ -12,6 +12,7 @@ from ..tape.tracing import by_precision, scratch
 KEPT = 1e-9, 1e-7
 ROUNDING = 1e-12, 1e-6
 FIRM = 1e-12, 1e-8  # the softness of a limit that must hold
+_YIELDING = 1e-6  # the squared violation that is worth a move of half an input's range
 _FLAT = 1e-14  # a squared normal below this gives no direction
 
 
@@ -91,11 +92,12 @@ def _equality_weights(active: Array, factor: Array, stale: int, count: int) -> A
 
 
 class _InABox(NamedTuple):
-    """Some rows, then the upper limits on v, and then the lower ones."""
+    """Some rows, which have this added `softness`, then the upper and the lower limits on v."""
 
     normals: Array
     offsets: Array
     box: Array
+    softness: float
 
     def values(self, v: Array) -> Array:
         return np.concatenate([self.normals @ v + self.offsets, v - self.box[1], self.box[0] - v])
@@ -104,7 +106,8 @@ class _InABox(NamedTuple):
     def normal(self, row: int) -> tuple[Array, float]:
         (count, n), firm = self.normals.shape, by_precision(*FIRM)
         if row < count:
-            return self.normals[row], firm * (self.normals[row] @ self.normals[row])
+            normal = self.normals[row]
+            return normal, firm * (normal @ normal) + self.softness
         entry = np.arange(n) + count
         return 1.0 * (entry == row) - (entry + n == row), firm
 
@@ -116,5 +119,14 @@ def projected(wanted: Array, rows: Array, jacobian: Array, at: Array, box: Array
     offsets = rows + normals @ (wanted - at)
     offsets += 2 * by_precision(*ROUNDING) * np.abs(offsets)  # which the program gives back
     movable = np.where((normals**2).sum(axis=1) >= _FLAT, offsets, -1.0)
-    v = least_change(_InABox(normals, movable, box - wanted), len(at), 2 * len(at) + 1)
+    v = least_change(_InABox(normals, movable, box - wanted, 0.0), len(at), 2 * len(at) + 1)
+    return (wanted + v).clip(box[0], box[1])
+
+
+@routine
+def compromise(wanted: Array, rows: Array, jacobian: Array, at: Array, box: Array) -> Array:
+    """Like `projected`, for rows that cannot all be kept: it gives their least squares."""
+    normals = jacobian * (box[0] < box[1])
+    problem = _InABox(normals, rows + normals @ (wanted - at), box - wanted, _YIELDING)
+    v = least_change(problem, len(at), min(len(rows), 4 * len(at) + 4) + len(at) + 1)
     return (wanted + v).clip(box[0], box[1])

@@ -1,13 +1,13 @@
 """The input nearest to a wanted one that keeps nonlinear constraints."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..tape.routines import routine
 from ..tape.tracing import by_precision, held, scratch
-from .least_change import projected
+from .least_change import compromise, projected
 
 # Each in double and in single precision.
 _SLACK = 1e-9, 0.0
@@ -15,6 +15,7 @@ _DIFFERENCE = 1e-6, 1 / 128
 _SETTLED = 1e-8, 1e-2
 _BETTER = 1 - 1e-6, 1 - 1e-4
 _LINEARISATIONS, _BISECTIONS = (10, 6), (30, 12)
+_HALVINGS = 8
 
 
 class Constraints(Protocol):
@@ -37,7 +38,8 @@ def nearest_safe(
     u = start.copy()
     for _ in range(by_precision(*_LINEARISATIONS)):
         previous = u
-        u = _linearised_step(constraints, wanted, u, box)
+        rows, jacobian = _linearised(constraints, u)
+        u = projected(wanted, rows, jacobian, u, box)
         # In single precision it settles roughly, so there it must also be safe.
         settled = np.abs(u - previous).max() < by_precision(*_SETTLED)
         if settled and (by_precision(True, False) or _violation(constraints, u) <= slack):
@@ -55,32 +57,50 @@ def _violation(constraints: Constraints, u: Array) -> float:
 
 
 @routine
-def _linearised_step(constraints: Constraints, wanted: Array, u: Array, box: Array) -> Array:
+def least_unsafe(constraints: Constraints, weights: Array, wanted: Array, box: Array) -> Array:
+    """The least sum of the weighted violations' squares. It moves smoothly with the constraints."""
+    u = wanted.clip(box[0], box[1])
+    for _ in range(by_precision(*_LINEARISATIONS)):
+        rows, jacobian = _linearised(constraints, u)
+        move = compromise(wanted, weights * rows, weights[:, None] * jacobian, u, box) - u
+        before = _squares(weights * rows)
+        for _ in range(_HALVINGS):
+            if _squares(weights * constraints.rows(u + move)) <= before:
+                break
+            move /= 2
+        u += move
+        if np.abs(move).max() < by_precision(*_SETTLED):
+            break
+    return u
+
+
+def _squares(rows: Array) -> Any:
+    return (np.maximum(rows, 0.0) ** 2).sum()
+
+
+@routine
+def _linearised(constraints: Constraints, u: Array) -> tuple[Array, Array]:
     rows, difference = constraints.rows(u), by_precision(*_DIFFERENCE)
     jacobian = scratch(len(rows), len(u))
     for i in range(len(u)):
         nudged, nudge = held(u).copy(), -difference if u[i] > 0 else difference
         nudged[i] += nudge
         jacobian[:, i] = held((constraints.rows(nudged) - rows) / nudge)
-    return projected(wanted, rows, jacobian, u, box)
+    return rows, jacobian
 
 
 @routine
 def _retreat(
     constraints: Constraints, wanted: Array, u: Array, candidates: Array
 ) -> tuple[Array, bool]:
-    """From the nearest safe candidate, as far towards u as is safe; else the least unsafe input."""
-    best, least, nearest = u.copy(), _violation(constraints, u), np.inf
-    slack = by_precision(*_SLACK)
+    """From the nearest safe candidate, as far towards u as is safe; u itself if there is none."""
+    best, nearest, slack = u.copy(), np.inf, by_precision(*_SLACK)
     for k in range(len(candidates)):
-        amount = _violation(constraints, candidates[k])
         distance = ((candidates[k] - wanted) ** 2).sum()
-        if amount <= slack and distance < nearest:
-            best, least, nearest = candidates[k], 0.0, distance
-        elif amount > slack and amount < by_precision(*_BETTER) * least:
-            best, least = candidates[k], amount
-    if least > 0:
-        return best, False
+        if distance < nearest and _violation(constraints, candidates[k]) <= slack:
+            best, nearest = candidates[k], distance
+    if nearest == np.inf:
+        return u, False
     for _ in range(by_precision(*_BISECTIONS)):
         middle = (best + u) / 2
         if _violation(constraints, middle) <= slack:

@@ -17,7 +17,7 @@ FADING = 0.9  # the share of a back-off that is left a step later, until it is t
 
 
 class Expectation(Protocol):
-    def later_input(self, window: Array, z: Array, last: Array) -> Array:
+    def later_input(self, window: Array, z: Array, last: Array, span: Array) -> Array:
         """What the policy would do at z after the `last` input. It moves the window on."""
 
 
@@ -39,6 +39,7 @@ class Planner(NamedTuple):
     Attributes:
         layout: Of the window in the memory, whose previews foretell disturbances.
         rates: The largest move of each input in each step.
+        span: The least and the most that each input can be.
         of_model: By step, the first of `Predictor.jacobians` along the plan last linearised.
         of_rows: Likewise the second.
     """
@@ -47,14 +48,17 @@ class Planner(NamedTuple):
     layout: Window
     memory: Record
     rates: Array
+    span: Array
     of_model: Array
     of_rows: Array
 
     @staticmethod
-    def of(predictor: Predictor, layout: Window, memory: Record, rates: Array) -> "Planner":
+    def of(
+        predictor: Predictor, layout: Window, memory: Record, rates: Array, span: Array
+    ) -> "Planner":
         (steps, n_u), n, count = rates.shape, len(memory["estimate"]), len(predictor.guard.names)
         jacobians = scratch(steps, n, n + n_u), scratch(steps, count, 2 * n + n_u)
-        return Planner(predictor, layout, memory, rates, *jacobians)
+        return Planner(predictor, layout, memory, rates, span, *jacobians)
 
     @routine
     def run(self, inputs: Array, steps: int, policy: Expectation | None) -> Plan:
@@ -65,8 +69,9 @@ class Planner(NamedTuple):
         z[0] = self.memory["estimate"]
         for k in range(steps):
             if k > 0:
-                wanted = policy.later_input(window, z[k], u[k - 1]) if policy else u[k]
-                u[k] = wanted.clip(u[k - 1] - self.rates[k], u[k - 1] + self.rates[k]).clip(-1, 1)
+                wanted = policy.later_input(window, z[k], u[k - 1], self.span) if policy else u[k]
+                reached = wanted.clip(u[k - 1] - self.rates[k], u[k - 1] + self.rates[k])
+                u[k] = reached.clip(self.span[0], self.span[1])
             after, values = self.predictor.after(z[k], u[k])
             if values[0] == LIMIT:
                 break
@@ -126,4 +131,4 @@ class Planner(NamedTuple):
             pulse = by_z[k] - model.kept * by_z[k + 1] if k <= step else by_z[k]
             total += np.maximum(np.abs(pulse) * reach + pulse * to_centre, 0.0).sum()
         total += guard.for_noise(self.memory, by_z[0], variance)
-        return total, REACTION * np.abs(by_u[1:]).sum()
+        return total, REACTION * (np.abs(by_u[1:]) @ (self.span[1] - self.span[0])).sum() / 2

@@ -37,7 +37,8 @@ def first_input(
     later = np.arange(1.0, len(plan.u) + 1)[:, None]
     margins = planner.margins(plan, now) + (_GROWTH + now.slack) * later
     # So that a little more of a wide back-off does not use up all of a narrow one.
-    repair = _Repair(planner, box, margins, _WIDE / np.maximum(margins, _WIDE), now.slack)
+    weights = planner.predictor.guard.weights * _WIDE / np.maximum(margins, _WIDE)
+    repair = _Repair(planner, box, margins, weights, now.slack)
     repaired = plan
     for fixed in range(int(repair.breach(plan, 1)[0] <= _GROWTH / 2), -1, -1):
         repaired = repair.repaired(plan, fixed)
@@ -45,7 +46,8 @@ def first_input(
         if small and repair.breach(repaired, len(plan.u))[0] <= _GROWTH / 2:
             break
     cut = (margins[0] > _WIDE) & (repaired.rows[0] + margins[0] > _TOLERATED)
-    return repaired.u[0], _broken(repaired) <= 0, repaired.steps > 0 and bool(cut.any())
+    planner.memory["plan"], planner.memory["back_offs"] = repaired.u, margins
+    return repaired.u[0], repair.broken(repaired) <= 0, repaired.steps > 0 and bool(cut.any())
 
 
 class _Repair(NamedTuple):
@@ -67,6 +69,12 @@ class _Repair(NamedTuple):
         return most, squares
 
     @routine
+    def broken(self, plan: Plan) -> float:
+        """The sum of the squared violations of the limits themselves, by their priorities."""
+        weights = self.planner.predictor.guard.weights
+        return float(((weights * np.maximum(plan.rows, 0.0)) ** 2).sum())
+
+    @routine
     def repaired(self, plan: Plan, fixed: int) -> Plan:
         """By Gauss-Newton steps in the inputs after the first `fixed` ones.
 
@@ -85,7 +93,7 @@ class _Repair(NamedTuple):
                 u = plan.u + change
                 u[0] = u[0].clip(self.box[0], self.box[1])
                 tried = self.planner.run(u, plan.steps, None)
-                fit = tried.steps == plan.steps and _broken(tried) <= _broken(plan)
+                fit = tried.steps == plan.steps and self.broken(tried) <= self.broken(plan)
                 if fit and self.breach(tried, steps)[1] < before:
                     plan, improved = tried, True
                     break
@@ -103,9 +111,10 @@ class _Linearised(NamedTuple):
     fixed: int
 
     def change(self, v: Array) -> Array:
-        """Of the inputs, of which the later ones change more readily."""
-        steps = len(self.plan.u)
-        return (1 + _DEFERRAL * np.arange(steps) / steps)[:, None] * v.reshape(steps, -1)
+        """Of the inputs, of which the later ones change more readily, and held ones not at all."""
+        steps, span = len(self.plan.u), self.repair.planner.span
+        readiness = (1 + _DEFERRAL * np.arange(steps) / steps)[:, None]
+        return readiness * v.reshape(steps, -1) * (span[0] < span[1])
 
     @routine
     def values(self, v: Array) -> Array:
@@ -119,8 +128,8 @@ class _Linearised(NamedTuple):
             moved[-n:] = planner.of_model[k] @ moved[:-n]
             rows = plan.rows[k] + planner.of_rows[k] @ moved + margins[k]
             move, most = u[k] - u[max(k - 1, 0)], planner.rates[k]
-            low, high = np.where(k > 0, -1.0, box[0]), np.where(k > 0, 1.0, box[1])
-            limits = u[k] - high, low - u[k], move - most, -move - most
+            ends = np.where(k > 0, planner.span, box)
+            limits = u[k] - ends[1], ends[0] - u[k], move - most, -move - most
             values[k] = np.concatenate([weights[k] * rows, *limits])
         return values.ravel()
 
@@ -141,9 +150,3 @@ class _Linearised(NamedTuple):
             normal[k] = 0.0
         softness = by_precision(*_SOFT) if own < count else by_precision(*FIRM)
         return self.change(normal).ravel(), softness
-
-
-@routine
-def _broken(plan: Plan) -> float:
-    """The sum of the squared violations of the limits themselves."""
-    return float((np.maximum(plan.rows, 0.0) ** 2).sum())

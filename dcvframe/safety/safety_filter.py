@@ -12,7 +12,7 @@ from ..signals.ports import Ports
 from ..signals.window import Window
 from ..tape.routines import routine
 from .guard import Guard, Predictor, next_step
-from .nearest import nearest_safe
+from .nearest import least_unsafe, nearest_safe
 from .plan import Expectation, Planner
 from .repair import first_input
 
@@ -25,11 +25,13 @@ class Request(NamedTuple):
     Attributes:
         box: The least and the most that each input can be now.
         holds: For how many steps each must then stay.
+        span: The least and the most that each can be later.
     """
 
     wanted: Array
     box: Array
     holds: Array
+    span: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +54,19 @@ class SafetyFilter:
         n_u = len(self.rates)
         return np.vstack([-np.ones(n_u), np.ones(n_u), spread_points(7 * n_u, n_u)])
 
+    def blank_memory(self) -> dict[str, Array]:
+        """What explains a step: the plan's inputs, and the back-off in each of its steps."""
+        if not isinstance(guard := self.prediction, Guard):
+            return {}
+        plan = {"plan": np.zeros((guard.lookahead, len(self.rates)))} if guard.lookahead > 1 else {}
+        return {**plan, "back_offs": np.zeros((guard.lookahead, len(guard.names)))}
+
     @routine
     def apply(
         self, memory: Record, observer: Observer | None, policy: Expectation, request: Request
     ) -> tuple[Array, bool]:
         """The filtered input, and whether it is safe. A plan starts as a run of the `policy`."""
-        guard, (wanted, box, holds) = self.prediction, request
+        guard, (wanted, box, holds, span) = self.prediction, request
         u, kept, safe = wanted.clip(box[0], box[1]), True, True
         if not (guard and observer):
             return u, True
@@ -65,7 +74,7 @@ class SafetyFilter:
         if planned:
             left = guard.horizon - self.window.age(memory["window"]) if guard.horizon else np.inf
             rates = np.where(np.arange(guard.lookahead)[:, None] < holds, 0.0, self.rates)
-            planner = Planner.of(predictor, self.window, memory, rates.copy())
+            planner = Planner.of(predictor, self.window, memory, rates.copy(), span)
             steps = int(np.clip(left, 1, guard.lookahead))
             plan = planner.run(np.zeros(rates.shape) + u, steps, policy)
             u, kept, cut = first_input(planner, plan, next_step(predictor, memory, u), box)
@@ -73,9 +82,16 @@ class SafetyFilter:
                 return u, False
         aim = u if planned else wanted
         for _ in range(_CORNER_CHOICES):
-            before = u
-            u, safe = nearest_safe(next_step(predictor, memory, u), aim, u, box, self.candidates)
+            before, now = u, next_step(predictor, memory, u)
+            u, safe = nearest_safe(now, aim, u, box, self.candidates)
+            if not planned:
+                memory["back_offs"] = now.back_offs
             if not safe or (u == before).all():
                 break
-        # With no safe input, the plan weighs this step against the later ones.
-        return aim if planned and not safe else u, safe and kept
+        if not safe:  # a plan has weighed this step against the later ones
+            u = aim if planned else self._least_unsafe(predictor, memory, wanted, box)
+        return u, safe and kept
+
+    def _least_unsafe(self, predictor: Predictor, memory: Record, u: Array, box: Array) -> Array:
+        start = u.clip(box[0], box[1])
+        return least_unsafe(next_step(predictor, memory, start), predictor.guard.weights, u, box)

@@ -21,11 +21,20 @@ class Signal:
 
 
 @dataclass(frozen=True)
+class Setting(Signal):
+    """A parameter, with its first value and the range that was designed for."""
+
+    value: float
+    within: tuple[float, float]
+
+
+@dataclass(frozen=True)
 class Ports:
     """How a policy connects to its plant: what it reads and sets, in order, and how often.
 
     `previews` has the name of each disturbance whose next values it is told, and their number.
     `anchored` names the inputs whose first move counts from a declared initial value.
+    `manual` names those whose being held was designed for.
     """
 
     plant: str
@@ -37,13 +46,16 @@ class Ports:
     time_unit: str
     previews: tuple[tuple[str, int], ...] = ()
     anchored: tuple[str, ...] = ()
+    parameters: tuple[Setting, ...] = ()
+    manual: tuple[str, ...] = ()
 
     @staticmethod
     def of(plant: Plant) -> "Ports":
         low, high = plant.input_bounds.tolist()
+        sensors = plant.measurements[: len(plant.measurements) - len(plant.parameters)]
         return Ports(
             plant.name,
-            tuple(Signal(each.name, each.unit) for each in plant.measurements),
+            tuple(Signal(each.name, each.unit) for each in sensors),
             tuple(Signal(each.name, each.unit) for each in plant.inputs),
             tuple(low),
             tuple(high),
@@ -51,14 +63,21 @@ class Ports:
             plant.horizon.unit,
             tuple((each.name, each.preview) for each in plant.disturbances if each.preview),
             tuple(each.name for each in plant.inputs if each.initial is not None),
+            tuple(Setting(p.name, p.unit, p.value, p.within) for p in plant.parameters),
+            tuple(each.name for each in plant.inputs if each.manual),
         )
 
     @property
+    def present(self) -> tuple[Signal, ...]:
+        """The measurements, and then the parameters."""
+        return (*self.measurements, *self.parameters)
+
+    @property
     def readings(self) -> tuple[Signal, ...]:
-        """The measurements, and then each value of each preview."""
+        """The measurements, the parameters, and then each value of each preview."""
         units = {each.name: each.unit for each in self.measurements}
         ahead = (Signal(e, units[n]) for n, steps in self.previews for e in preview_names(n, steps))
-        return (*self.measurements, *ahead)
+        return (*self.present, *ahead)
 
     @property
     def radius(self) -> Array:

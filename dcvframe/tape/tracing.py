@@ -39,6 +39,7 @@ def blank_tape(memory: Record, weights: Mapping[str, Array]) -> Tape:
 def extended(tape: Tape, fields: Mapping[str, Any]) -> Tape:
     """The tape with more in its memory."""
     own = {name: tape.memory[name] for name in tape.memory.dtype.names or ()}
+    assert own.keys().isdisjoint(fields), own.keys() & fields.keys()
     return dataclasses.replace(tape, memory=record({**own, **fields}))
 
 

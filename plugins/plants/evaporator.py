@@ -9,6 +9,7 @@ from dcvframe import (
     Horizon,
     Input,
     Measurement,
+    Parameter,
     Plant,
     State,
     Symbols,
@@ -50,7 +51,7 @@ def evaporator(*, heater: float, condenser: float) -> Plant:
         ],
         inputs=[
             Input("F2", bounds=(0, 4), unit="kg/min"),
-            Input("P100", bounds=(100, 400), unit="kPa"),
+            Input("P100", bounds=(100, 400), unit="kPa", manual=True),
             Input("F200", bounds=(50, 400), unit="kg/min"),
         ],
         disturbances=[
@@ -59,6 +60,7 @@ def evaporator(*, heater: float, condenser: float) -> Plant:
             Disturbance("T1", values=(35, 45), unit="°C"),
             Disturbance("T200", values=(22, 28), unit="°C"),
         ],
+        parameters=[Parameter("purity", 35, within=(33, 38), unit="%")],
         measurements=[
             Measurement("L2", noise=0.005, unit="m"),
             Measurement("P2", noise=0.1, unit="kPa"),
@@ -72,7 +74,11 @@ def evaporator(*, heater: float, condenser: float) -> Plant:
             "P2": (flows(v).vapour - flows(v).condensate) / 4,
         },
         running_cost=lambda v: dollars_an_hour(v) / 60,
-        constraints=lambda v: {"purity": v.X2 >= 35, "P2 low": v.P2 >= 40, "P2 high": v.P2 <= 80},
+        constraints=lambda v: {
+            "purity": v.X2 >= v.purity,
+            "P2 low": v.P2 >= 40,
+            "P2 high": v.P2 <= 80,
+        },
     )
 
 

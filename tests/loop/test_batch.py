@@ -16,7 +16,8 @@ from dcvframe.loop import runs as all_runs
 from dcvframe.loop.accurate import WithoutPreview
 from dcvframe.loop.batch import ClosedLoop, objectives
 from dcvframe.loop.step import Objective, Penalty
-from dcvframe.policy.policy import changed, say_slow
+from dcvframe.policy.engines import say_slow
+from dcvframe.policy.policy import changed
 from dcvframe.safety.soft_limits import design_soft_limits
 from support import estimating, integrator_plant, linear_dcv, policy_of, setup, surrounded
 
