@@ -15,6 +15,7 @@ from .printer import Printer
 
 _LEAST, _MOST = float(np.finfo("f").tiny), float(np.finfo("f").max)
 _LONG = 20_000  # instructions; optimising an equation beyond this takes longer than it saves
+_SHORT = 4  # turns; on a small processor, counting them takes as long as a plain loop's work
 
 
 @functools.cache
@@ -45,6 +46,13 @@ def check_single(value: float, *, may_vanish: bool = False) -> None:
             f"from {_LEAST:.1e} to {_MOST:.1e}. Nothing was written. Use --precision double, or "
             "state the plant in units that bring its constants into that range."
         )
+
+
+def _is_short(loop: Node) -> bool:
+    """Whether it has only assignments, and a small fixed number of turns."""
+    _, _, start, stop, _, body = loop
+    is_fixed = type(start) is int and type(stop) is int
+    return is_fixed and abs(stop - start) <= _SHORT and all(each[0] == "set" for each in body)
 
 
 class CCode(Printer):
@@ -126,7 +134,7 @@ class CCode(Printer):
                 lines = self.block(body)
                 del self.ranges[name]
                 head = f"for ({counter} = {first}; {counter} {test}; {counter}{move}) {{"
-                return [head, *lines, "}"]
+                return ["UNROLLED " * (self._single and _is_short(node)) + head, *lines, "}"]
             case ["if", test, body, other]:
                 rest = ["} else {", *self.block(other)] if other else []
                 return [f"if ({self.expression(test)} != 0) {{", *self.block(body), *rest, "}"]
