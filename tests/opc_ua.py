@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import csv
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +18,7 @@ from dcvframe.connection.tags import read_tags
 
 
 class Served(SimulatedPlant):
-    """`writes` has each node's name and value, and `runs` each finished run.
+    """`writes` has the node's name and value of each accepted write, and `runs` each finished run.
 
     `history` has the readings and inputs of each step. Before step k, `script[k]` sets nodes.
     """
@@ -27,8 +28,11 @@ class Served(SimulatedPlant):
         self.writes, self.runs, self.history, self.script = [], [], [], {}
 
         def note(event, _):
-            for each in event.request_params.NodesToWrite * event.is_external:
-                self.writes.append((each.NodeId.Identifier, each.Value.Value.Value))
+            for each, code in zip(
+                event.request_params.NodesToWrite, event.response_params, strict=True
+            ):
+                if event.is_external and code.is_good():
+                    self.writes.append((each.NodeId.Identifier, each.Value.Value.Value))
 
         self.server.aio_obj.subscribe_server_callback(CallbackType.PostWrite, note)
 
@@ -54,6 +58,16 @@ class Served(SimulatedPlant):
             self.server.stop()
 
 
+def cut_connections(served):
+    """As a network does that fails for a moment."""
+
+    async def cut():
+        for transport in list(served.server.aio_obj.iserver.asyncio_transports):
+            transport.abort()
+
+    served.server.tloop.post(cut())
+
+
 def write_tags(served, **changes):
     Path("tags.yaml").write_text(yaml.safe_dump(served.tags() | changes))
     return Path("tags.yaml")
@@ -66,11 +80,11 @@ def connected(policy, tags, *, writes=True):
 
     async def run():
         await session.open()
-        with Path("log.csv").open("w", newline="") as file:
-            task = asyncio.create_task(session.run(Log(file, policy.ports), None))
-            await asyncio.to_thread(done.wait)
-            assert not task.done(), task.exception()
-            task.cancel()
+        task = asyncio.create_task(session.run(Log(Path("log.csv"), policy.ports), None))
+        await asyncio.to_thread(done.wait)
+        assert not task.done(), task.exception()
+        session.stop()
+        await task
         await session.close()
 
     with ThreadPoolExecutor(1) as pool:
@@ -80,6 +94,11 @@ def connected(policy, tags, *, writes=True):
         finally:
             done.set()
             result.result()
+
+
+def logged():
+    with Path("log.csv").open(newline="") as file:
+        return list(csv.DictReader(file))
 
 
 def wait_until(condition, seconds=60):

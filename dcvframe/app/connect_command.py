@@ -2,10 +2,14 @@
 
 import asyncio
 import contextlib
+import errno
 import importlib.util
 import itertools
+import logging
 import signal
+import tempfile
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import yaml
@@ -29,23 +33,58 @@ def connect(source: str, file: Path, log: Path | None, steps: int | None, *, wri
 
     policy = load_policy(source)
     session = Session(policy, read_tags(file, policy.ports), writes=writes)
-    path = log or Path(time.strftime("connection_%Y-%m-%d_%H-%M-%S.csv"))
-    if path.exists():
-        raise DCVError(f"The log '{path}' exists. Choose another --log.")
+    path = _new_log(log or Path(time.strftime("connection_%Y-%m-%d_%H-%M-%S.csv")), writes=writes)
 
     async def run() -> None:
         await session.open()
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with path.open("x", encoding="utf-8", newline="") as table:
+            table = Log(path, policy.ports)
+            _stop_on_signals(session.stop)
+            with contextlib.suppress(OSError):  # standard output may be a file on a full disk
                 print(f"Log: {path.resolve()}", flush=True)
-                await session.run(Log(table, policy.ports), steps)
+            await session.run(table, steps)
         finally:
             await session.close()
 
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    with contextlib.suppress(KeyboardInterrupt):
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
         asyncio.run(run())
+    except (KeyboardInterrupt, asyncio.CancelledError):
+        if writes:
+            logging.getLogger("dcvframe").warning("Ended at once. The inputs stay as they are.")
+
+
+def _new_log(path: Path, *, writes: bool) -> Path:
+    """No log is overwritten, and none keeps the same command from taking control again."""
+    if path.is_dir() or (path.exists() and not writes):
+        raise DCVError(f"The log '{path}' exists. Choose another --log.")
+    numbered = (path.with_stem(f"{path.stem}_{number}") for number in itertools.count(2))
+    path = next(each for each in itertools.chain([path], numbered) if not each.exists())
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise DCVError(
+                f"The log '{path}' cannot be written ({error.strerror}). Choose another --log."
+            ) from error
+    return path
+
+
+def _stop_on_signals(stop: Callable[[], None]) -> None:
+    """The first signal calls `stop`, and the second cancels the present task."""
+    loop, task = asyncio.get_running_loop(), asyncio.current_task()
+    assert task
+    actions: Iterator[Callable[[], object]] = itertools.chain([stop], itertools.repeat(task.cancel))
+
+    def heed(*_: object) -> None:
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(next(actions))
+
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+        number = getattr(signal, name, None)
+        if number and signal.getsignal(number) != signal.SIG_IGN:  # as nohup leaves SIGHUP
+            signal.signal(number, heed)
 
 
 def simulate(source: str, file: Path, port: int, period: float | None) -> None:
@@ -73,6 +112,7 @@ def simulate(source: str, file: Path, port: int, period: float | None) -> None:
             write_files({file.name: text}, file.parent, overwrite=False)
         elif file.read_bytes() != text.encode():
             print(f"'{file}' exists, and is left as it is. This server's tags are:\n{text}")
+        plant.begin(trial.scenarios[0])  # so that no client sees it before it is at rest
         try:
             plant.server.start()
         except OSError as error:

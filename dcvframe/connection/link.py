@@ -1,139 +1,216 @@
 """Reading and writing a policy's signals on an OPC UA server."""
 
+import asyncio
 import contextlib
 import logging
 import os
 import time
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from asyncua import Client, ua
 from asyncua.crypto import security_policies, uacrypto
 from cryptography import x509
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Mask
 from ..base.errors import DCVError
 from ..policy.law import Law
-from .supervisor import Reading
-from .tags import KEY_PASSWORD, Tags
+from .input_limits import InputLimits
+from .nodes import FLOATS, check_holds, checked_type, located, parsed
+from .supervisor import Reading, intervals
+from .tags import KEY_PASSWORD, Role, Tags, check_roles
 
 _STALE_AFTER = 3  # times the steps between a sensor's readings
-_SESSION_MILLISECONDS = 60_000  # for which the server keeps one whose connection has broken
+_LEAST_TIMEOUT = 4.0  # seconds, however short the period
+_LEAST_SESSION = 60.0  # seconds for which the server keeps one whose connection has broken
+_NEVER = 1e9  # seconds
 _BEATS = 100  # after which the heartbeat starts again, so that any integer holds it
-_FLOATS = (ua.VariantType.Double, ua.VariantType.Float)
-_NUMBERS = [ua.VariantType(each) for each in range(1, 12)]  # from Boolean to Double
-_CLOCK = f"i={ua.ObjectIds.Server_ServerStatus_CurrentTime}"
+_AUTO, _BATCH, _CLOCK, _HEARTBEAT = map(Role, ("auto", "batch", "clock", "heartbeat"))
 
 
 class Link:
-    """One connection. Its methods raise if that breaks, and a new `Link` is then needed."""
+    """Its methods raise if the connection breaks. It must then be closed, and opened again.
+
+    In an array of inputs, NaN stands for one that is not to be written.
+    """
 
     def __init__(self, tags: Tags, law: Law) -> None:
         logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # it may quote what it sends
-        self._tags, self._law, self._client = tags, law, Client(tags.endpoint)
-        self._client.name, self._client.session_timeout = "dcvframe", _SESSION_MILLISECONDS
-        self._inputs = [tags.inputs[each.name] for each in law.ports.inputs]
-        self._applied = [tags.applied.get(e.name, tags.inputs[e.name]) for e in law.ports.inputs]
-        read = *tags.measurements.values(), *self._applied, *tags.previews.values()
-        self._read = [*read, *filter(None, (tags.auto, tags.batch)), _CLOCK]
-        self._written = [*self._inputs, *filter(None, [tags.heartbeat])]
-        self._ids = {name: _node_id(name) for name in (*self._read, *self._written)}
+        self._tags, self._law, self._limits = tags, law, InputLimits.of(law)
+        self._inputs = [Role("inputs", each.name) for each in law.ports.inputs]
+        self._applied = [
+            Role("applied", each.name) if each.name in tags.applied else each
+            for each in self._inputs
+        ]
+        self._names = tags.nodes
+        for name in self._names.values():
+            parsed(name)
+        unread = {*self._inputs, _HEARTBEAT}.difference(self._applied)
+        self._read = [*(role for role in self._names if role not in unread), _CLOCK]
+        self._first_namespaces: list[str] = []
         self._seen: dict[str, tuple[Any, float]] = {}
-        self._types: dict[str, ua.VariantType] = {}
+        self._types: dict[Role, ua.VariantType] = {}
+        self._refused: set[Role] = set()
+        self._beats = 0
+        self._client: Any = None
+        self._keeping_alive: asyncio.Task[None] | None = None
 
     async def open(self, *, writes: bool) -> None:
         """Raises `DCVError` for a node that cannot serve."""
+        timeout = max(_LEAST_TIMEOUT, cast(float, self._tags.period))
+        # asyncua's own watchdog would drop the link after a stall that a slow plant can bear.
+        self._client = client = Client(self._tags.endpoint, timeout, watchdog_intervall=_NEVER)
+        client.name, client.session_timeout = "dcvframe", 1000 * max(_LEAST_SESSION, 3 * timeout)
         await self._secure()
-        await self._client.connect()
-        for name, value in (await self._values(list(self._ids))).items():
-            code = value.StatusCode.name if value.StatusCode else ""
-            if code.startswith(("BadNodeId", "BadAttributeId", "BadUserAccess", "BadNotReadable")):
-                raise DCVError(f"The node '{name}' cannot be read ({code}). Check the tags.")
-        for name in self._written * writes:
-            node = self._client.get_node(self._ids[name])
-            self._types[name] = await node.read_data_type_as_variant_type()
-            if ua.AccessLevel.CurrentWrite not in await node.get_user_access_level():
-                raise DCVError(f"This user may not write the node '{name}'.")
-            if self._types[name] not in (_NUMBERS if self._is_whole(name) else _FLOATS):
-                kind = self._types[name].name
-                raise DCVError(f"The node '{name}' is of the type {kind}; name a Float or Double.")
+        await client.connect()
+        now = await client.get_namespace_array()
+        first = self._first_namespaces or now
+        check_roles(self._tags, lambda name: located(name, first, now))
+        self._ids = {role: located(name, first, now) for role, name in self._names.items()}
+        self._ids[_CLOCK] = ua.NodeId(ua.ObjectIds.Server_ServerStatus_CurrentTime)
+        for role, name in self._names.items():
+            written = writes and (role in self._inputs or role == _HEARTBEAT)
+            # Later on, a node that is locked must not keep the others from their fallback values.
+            self._types[role] = kind = await checked_type(
+                client.get_node(self._ids[role]),
+                name,
+                role,
+                written=written and not self._first_namespaces,
+            )
+            if written:
+                check_holds(kind, name, self._all_values(role))
+        self._first_namespaces = first
+        self._keeping_alive = asyncio.create_task(self._keep_alive())
 
     async def close(self) -> None:
+        if self._keeping_alive:
+            self._keeping_alive.cancel()
         with contextlib.suppress(Exception):
             await self._client.disconnect()
 
     async def read(self) -> Reading:
         """In one request."""
         tags, law, values = self._tags, self._law, await self._values(self._read)
-        now, y = _good(values[_CLOCK]), []
-        every = law.observer.sensors[:, 1] if law.observer else [1] * len(tags.measurements)
-        for signal, steps in zip(law.ports.measurements, every, strict=True):
-            value = values[tags.measurements[signal.name]]
-            limit = tags.max_age.get(signal.name, _STALE_AFTER * steps * (tags.period or 0))
-            stale = self._age(signal.name, value, now) > (limit or np.inf)
-            y.append(np.nan if stale else _number(_good(value)))
-        auto = _number(_good(values[tags.auto])) if tags.auto else 1
+        good = {role: _good(value) for role, value in values.items()}
+
+        def section(key: str) -> dict[str, Any]:
+            return {role.name: value for role, value in good.items() if role.key == key}
+
+        y = []
+        for signal, steps in zip(law.ports.measurements, intervals(law), strict=True):
+            role = Role("measurements", signal.name)
+            limit = tags.max_age.get(signal.name, _STALE_AFTER * steps * cast(float, tags.period))
+            stale = self._age(signal.name, values[role], good[_CLOCK]) > (limit or np.inf)
+            y.append(np.nan if stale else _number(good[role]))
+        own = section("input_auto")
         return Reading(
             np.array(y),
-            np.array([_number(_good(values[name])) for name in self._applied]),
-            None if np.isnan(auto) else bool(auto),
-            _good(values[tags.batch]) if tags.batch else None,
-            _previews({name: _good(values[node]) for name, node in tags.previews.items()}),
+            np.array([_number(good[role]) for role in self._applied]),
+            _switch(good.get(_AUTO, True)),
+            good.get(_BATCH),
+            _previews(section("previews")),
+            {name: _switch(value) for name, value in own.items()},
+            {name: _number(value) for name, value in section("parameters").items()},
         )
 
-    async def write(self, u: Array, towards: Array) -> str:
-        """Says what the server refused. A value is rounded `towards` another, which is allowed."""
-        values = {}
-        for name, value, other in zip(self._inputs, u.tolist(), towards.tolist(), strict=True):
-            single = np.float32(value)
-            if (float(single) - value) * (other - value) < 0 and not self._is_whole(name):
-                single = np.nextafter(single, np.float32(np.copysign(np.inf, other - value)))
-            values[name] = float(single) if self._types[name] is ua.VariantType.Float else value
-        return await self._write(values)
+    async def write_all(self, u: Array, before: Array) -> str:
+        """Write the inputs and the heartbeat, or else none of them. Says what was refused.
 
-    async def beat(self, step: int) -> str:
-        name = self._tags.heartbeat
-        if not name:
-            return ""
-        beats = 2 if self._types[name] is ua.VariantType.Boolean else _BEATS
-        return await self._write({name: step % beats})
+        A request can succeed in part (OPC UA Part 4, 5.10.4), and the inputs that it has moved then
+        get their values from `before`. What was refused last time goes first, so that the other
+        inputs do not go to and fro while that lasts.
+        """
+        inputs, old = self._rounded(u, before), self._rounded(before, before)
+        values = inputs | self._next_beat()
+        ahead = [role for role in values if role in self._refused]
+        turns = ahead, [role for role in inputs if role not in ahead], values.keys() - inputs.keys()
+        done: list[Role] = []
+        for turn in turns:
+            refused = await self._write({role: values[role] for role in turn if role not in done})
+            done += [role for role in turn if role not in refused]
+            if refused:
+                self._refused = set(refused)
+                kept = await self._write({role: old[role] for role in done if role in inputs})
+                return self._refusal(refused | kept)
+        self._refused.clear()
+        self._beats += 1
+        return ""
+
+    async def write_each(self, u: Array, before: Array) -> Mask:
+        """Write those of the inputs that the server takes. Gives which it has refused."""
+        refused = await self._write(self._rounded(u, before))
+        return np.array([role in refused for role in self._inputs])
+
+    def _rounded(self, u: Array, before: Array) -> dict[Role, float]:
+        """A Float is rounded to the side on which it keeps the bounds and the limit on moves."""
+        values, inner = {}, self._limits.inner(np.where(np.isnan(before), u, before)).tolist()
+        for role, value, other in zip(self._inputs, u.tolist(), inner, strict=True):
+            single = np.float32(value)
+            if (float(single) - value) * (other - value) < 0:
+                single = np.nextafter(single, np.float32(np.copysign(np.inf, other - value)))
+            if not np.isnan(value):
+                values[role] = float(single) if self._types[role] is ua.VariantType.Float else value
+        return values
+
+    def _next_beat(self) -> dict[Role, float]:
+        if _HEARTBEAT not in self._names:
+            return {}
+        beats = 2 if self._types[_HEARTBEAT] is ua.VariantType.Boolean else _BEATS
+        return {_HEARTBEAT: (self._beats + 1) % beats}
+
+    def _all_values(self, role: Role) -> Array | None:
+        """All that may be written to the node, or None for a continuous input."""
+        if role == _HEARTBEAT:
+            return np.arange(2.0)
+        return self._limits.values[self._inputs.index(role)]
 
     def _age(self, name: str, value: ua.DataValue, now: Any) -> float:
-        """By the server's clock when it was first seen, and from then on by this machine's."""
-        if not (taken := value.SourceTimestamp or value.ServerTimestamp):
+        """By the server's clock when it was first seen, and from then on by this machine's.
+
+        The source's stamp is that of the last change, and the server's that of the last time it
+        knew the value to be right (OPC UA Part 4, 7.11). So the later one counts.
+        """
+        if not (
+            stamps := [each for each in (value.SourceTimestamp, value.ServerTimestamp) if each]
+        ):
             return 0
-        if self._seen.get(name, (None,))[0] != taken:
-            age = max(0, (now - taken).total_seconds()) if now else 0
-            self._seen[name] = taken, time.monotonic() - age
+        if self._seen.get(name, (None,))[0] != stamps:
+            age = max(0, (now - max(stamps)).total_seconds()) if now else 0
+            self._seen[name] = stamps, time.monotonic() - age
         return time.monotonic() - self._seen[name][1]
 
-    async def _write(self, values: Mapping[str, float]) -> str:
-        def typed(name: str) -> ua.DataValue:
-            kind, value = self._types[name], values[name]
-            plain = float if kind in _FLOATS else bool if kind is ua.VariantType.Boolean else round
+    async def _write(self, values: Mapping[Role, float]) -> dict[Role, str]:
+        """Gives the server's reason for each that it refused."""
+
+        def typed(role: Role) -> ua.DataValue:
+            kind, value = self._types[role], values[role]
+            plain = float if kind in FLOATS else bool if kind is ua.VariantType.Boolean else round
             # Many servers refuse a status or a time with the value.
             return ua.DataValue(ua.Variant(plain(value), kind), StatusCode=None)
 
-        ids = [self._ids[name] for name in values]
+        if not values:
+            return {}
+        ids = [self._ids[role] for role in values]
         codes = await self._client.uaclient.write_attributes(ids, list(map(typed, values)))
-        refused = (
-            f"'{n}' ({c.name})" for n, c in zip(values, codes, strict=True) if not c.is_good()
-        )
-        return next((f"the server refuses to write {each}" for each in refused), "")
+        return {r: code.name for r, code in zip(values, codes, strict=True) if not code.is_good()}
 
-    async def _values(self, names: list[str]) -> dict[str, ua.DataValue]:
+    def _refusal(self, refused: Mapping[Role, str]) -> str:
+        listed = ", ".join(f"'{self._names[role]}' ({code})" for role, code in refused.items())
+        return f"the server refuses to write {listed}"
+
+    async def _values(self, roles: list[Role]) -> dict[Role, ua.DataValue]:
         request = ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Both)
-        request.NodesToRead = [ua.ReadValueId(self._ids[n], ua.AttributeIds.Value) for n in names]
-        return dict(zip(names, await self._client.uaclient.read(request), strict=True))
+        request.NodesToRead = [ua.ReadValueId(self._ids[r], ua.AttributeIds.Value) for r in roles]
+        return dict(zip(roles, await self._client.uaclient.read(request), strict=True))
 
-    def _is_whole(self, name: str) -> bool:
-        """Whether all that is written to the node is a whole number."""
-        if name not in self._inputs:
-            return True
-        switching, row = self._law.switching, self._inputs.index(name)
-        return bool(switching and switching.dwell[row] and not (switching.values[row] % 1).any())
+    async def _keep_alive(self) -> None:
+        """A server may grant a session that is shorter than the period. Failures show in a step."""
+        while True:
+            await asyncio.sleep((self._client.session_timeout / 1000 or _LEAST_SESSION) / 4)
+            with contextlib.suppress(Exception):
+                await self._values([_CLOCK])
 
     async def _secure(self) -> None:
         own, client = self._tags.security, self._client
@@ -162,13 +239,6 @@ class Link:
             ) from None
 
 
-def _node_id(name: str) -> ua.NodeId:
-    try:
-        return ua.NodeId.from_string(name)
-    except ua.UaError as error:
-        raise DCVError(f"'{name}' is no node's id, such as ns=2;s=Level or ns=3;i=7.") from error
-
-
 def _good(value: ua.DataValue) -> Any:
     """None if its quality is bad or uncertain."""
     is_good = not value.StatusCode or value.StatusCode.is_good()
@@ -177,6 +247,10 @@ def _good(value: ua.DataValue) -> Any:
 
 def _number(value: Any) -> float:
     return float(value) if isinstance(value, Real) and np.isfinite(float(value)) else np.nan
+
+
+def _switch(value: Any) -> bool | None:
+    return None if np.isnan(_number(value)) else bool(value)
 
 
 def _previews(values: Mapping[str, Any]) -> dict[str, Array]:

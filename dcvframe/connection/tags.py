@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -17,6 +17,9 @@ from ..signals.ports import Ports
 
 PASSWORD, KEY_PASSWORD = "DCVFRAME_OPCUA_PASSWORD", "DCVFRAME_OPCUA_KEY_PASSWORD"
 _FILES = ("certificate", "private_key", "server_certificate", "password_file")
+_BY_NAME = ("measurements", "inputs", "applied", "previews", "parameters", "input_auto")
+_SINGLE = ("auto", "heartbeat", "batch")
+_SWITCHES = {"auto", "input_auto"}
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,17 @@ class Security:
 
 
 @dataclass(frozen=True)
+class Role:
+    """What a node serves for: a `key` of the tags and, below most keys, a signal's `name`."""
+
+    key: str
+    name: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.key}.{self.name}" if self.name else self.key
+
+
+@dataclass(frozen=True)
 class Tags:
     """docs/connecting.md says what each key means."""
 
@@ -54,41 +68,39 @@ class Tags:
     inputs: dict[str, str]
     applied: dict[str, str] = field(default_factory=dict)
     previews: dict[str, str] = field(default_factory=dict)
+    parameters: dict[str, str] = field(default_factory=dict)
     auto: str | None = None
+    input_auto: dict[str, str] = field(default_factory=dict)
+    fallback: dict[str, float] = field(default_factory=dict)
     heartbeat: str | None = None
     batch: str | None = None
     period: PositiveFloat | None = None
     max_age: dict[str, PositiveFloat | None] = field(default_factory=dict)
     max_lost: NonNegativeInt = 5
     ramp: NonNegativeInt = 5
+    state: Path | None = None
     security: Security = Security()
+
+    @property
+    def nodes(self) -> dict[Role, str]:
+        named = {Role(k, name): node for k in _BY_NAME for name, node in getattr(self, k).items()}
+        return named | {Role(k): node for k in _SINGLE if (node := getattr(self, k)) is not None}
 
 
 def read_tags(file: Path, ports: Ports) -> Tags:
-    """With the `period` filled in."""
-    try:
-        settings = yaml.safe_load(file.read_bytes())
-    except OSError as error:
-        raise DCVError(f"Cannot read the tags in '{file}': {error.strerror}.") from error
-    except yaml.YAMLError as error:  # whose own message would quote the line
-        line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
-        raise DCVError(f"'{file}' is not valid YAML in UTF-8, near line {line}.") from None
-    if not isinstance(settings, dict):
-        raise DCVError(f"'{file}' must have keys such as endpoint, measurements and inputs.")
-    _refuse_secrets(settings)
-    tags = construct(Tags, settings, "")
+    """With the `period` and the file of the `state` filled in."""
+    tags = construct(Tags, _settings(file), "")
     if not re.fullmatch(r"opc\.tcp://[^/\s]+:\d+(/\S*)?", tags.endpoint):
         raise DCVError("The endpoint must have the form opc.tcp://HOST:PORT.")
     reads, sets = ([each.name for each in side] for side in (ports.measurements, ports.inputs))
     _check_names("measurements", tags.measurements, reads, needed=True)
     _check_names("inputs", tags.inputs, sets, needed=True)
-    _check_names("applied", tags.applied, sets)
+    for section in ("applied", "input_auto", "fallback"):
+        _check_names(section, getattr(tags, section), sets)
     _check_names("max_age", tags.max_age, reads)
     _check_names("previews", tags.previews, dict(ports.previews))
-    written = [*tags.inputs.values(), *filter(None, [tags.heartbeat])]
-    for node in written:
-        if [*written, tags.auto, tags.batch].count(node) > 1:
-            raise DCVError(f"The node '{node}' is written, so it can serve for nothing else.")
+    _check_names("parameters", tags.parameters, [each.name for each in ports.parameters])
+    check_roles(tags, str.strip)
     if not (period := tags.period or in_seconds(ports.dt, ports.time_unit)):
         raise DCVError(
             f"The plant's time unit is '{ports.time_unit}', so its dt={ports.dt:g} is no number of "
@@ -100,7 +112,57 @@ def read_tags(file: Path, ports: Ports) -> Tags:
     for name, path in files.items():
         if not path.is_file():
             raise DCVError(f"security.{name}: there is no file '{path}'.")
-    return replace(tags, period=period, security=replace(tags.security, **files))
+    state = file.parent / (tags.state or Path(f"{file.name}.state")).expanduser()
+    return replace(tags, period=period, state=state, security=replace(tags.security, **files))
+
+
+def check_roles(tags: Tags, identity: Callable[[str], Hashable]) -> None:
+    """Refuse one node in two roles. Ids with the same `identity` name the same node."""
+    first: dict[Hashable, Role] = {}
+    for role, node in tags.nodes.items():
+        other = first.setdefault(identity(node), role)
+        keys = {role.key, other.key}
+        is_read_back = keys == {"inputs", "applied"} and role.name == other.name
+        if not (role == other or is_read_back or keys <= _SWITCHES):
+            raise DCVError(
+                f"The node '{node}' is {other}, so it can serve for nothing else. Name another "
+                f"for {role}."
+            )
+
+
+def _settings(file: Path) -> dict[Any, Any]:
+    try:
+        text = file.read_bytes()
+        settings, tree = yaml.safe_load(text), yaml.compose(text, yaml.SafeLoader)
+    except OSError as error:
+        raise DCVError(f"Cannot read the tags in '{file}': {error.strerror}.") from error
+    except yaml.YAMLError as error:  # whose own message would quote the line
+        line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
+        raise DCVError(f"'{file}' is not valid YAML in UTF-8, near line {line}.") from None
+    if not isinstance(settings, dict):
+        raise DCVError(f"'{file}' must have keys such as endpoint, measurements and inputs.")
+    _refuse_secrets(settings)
+    for slip in _slips(tree):
+        raise DCVError(f"'{file}', {slip}")
+    return settings
+
+
+def _slips(section: yaml.MappingNode, prefix: str = "") -> Iterator[str]:
+    """What YAML takes in silence: a repeated key, whose last value wins, and a blank."""
+    seen = set()
+    for key, value in section.value:
+        name = f"{prefix}{key.value}"
+        place = f"line {key.start_mark.line + 1}: `{name}`"
+        if name in seen:
+            yield f"{place} is there twice. Keep one."
+        seen.add(name)
+        if isinstance(value, yaml.MappingNode):
+            yield from () if prefix else _slips(value, f"{name}.")
+        elif isinstance(value, yaml.ScalarNode):
+            # A node that is null is as likely a slip, but `max_age` gives that a meaning.
+            is_null = value.tag.endswith(":null") and name in _SINGLE
+            if is_null or not value.value.strip():
+                yield f"{place} is blank. Give it a value, or leave the key out."
 
 
 def _refuse_secrets(settings: Mapping[Any, Any]) -> None:

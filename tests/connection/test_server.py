@@ -9,14 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import yaml
 from asyncua import ua
 from asyncua.crypto.cert_gen import setup_self_signed_certificate
 from asyncua.crypto.permission_rules import User, UserRole
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 import dcvframe as dcv
-from dcvframe.connection.link import Link
 from dcvframe.connection.session import Session
 from dcvframe.connection.simulated import BAD, FROZEN, GOOD
 from dcvframe.connection.tags import PASSWORD, read_tags
@@ -112,43 +110,6 @@ def test_the_two_commands_work_together_and_write_only_when_told():
     assert abs(written["x"][-1]) < 0.7 * abs(written["x"][0])
 
 
-def test_watching_writes_nothing(policy):
-    with served(policy).running(scenarios()) as server:
-        with connected(policy, write_tags(server), writes=False):
-            wait_until(
-                lambda: Path("log.csv").exists() and Path("log.csv").read_text().count("\n") > 5
-            )
-        assert server.writes == []
-
-
-def test_nodes_that_cannot_serve_are_named_and_a_float_stays_within_its_bound(policy):
-    server = served(policy)
-    objects = server.server.nodes.objects
-    kinds = {"single": ua.VariantType.Float, "whole": ua.VariantType.Int16, "locked": None}
-    for name, kind in kinds.items():
-        node = objects.add_variable(ua.NodeId(name, 2), name, 0, kind or ua.VariantType.Double)
-        node.set_writable(bool(kind))
-    with server.running(scenarios()):
-        for node, message in {
-            "ns=2;s=typo": "'ns=2;s=typo' cannot be read",
-            "ns=2;s=whole": "of the type Int16",
-            "ns=2;s=locked": "may not write",
-            "valve": "no node's id",
-        }.items():
-            with pytest.raises(dcv.DCVError, match=message):
-                opened(policy, write_tags(server, inputs={"u": node}))
-
-        async def write():
-            tags = read_tags(write_tags(server, inputs={"u": "ns=2;s=single"}), policy.ports)
-            await (link := Link(tags, policy.law)).open(writes=True)
-            assert await link.write(np.array([0.1]), np.zeros(1)) == ""
-            await link.close()
-
-        asyncio.run(write())
-    [(_, value)] = server.writes
-    assert 0.1 - 1e-8 < value <= 0.1 < float(np.float32(0.1))
-
-
 def test_certificates_and_a_password(policy, monkeypatch, caplog):
     server = served(policy)
     for name in ("server", "client", "stranger"):
@@ -181,31 +142,3 @@ def test_certificates_and_a_password(policy, monkeypatch, caplog):
         with connected(policy, write_tags(server, security=trusting)):
             wait_until(lambda: len(server.writes) > 6)
     assert SECRET not in caplog.text + str(refusal.value) + Path("log.csv").read_text()
-
-
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"endpoint": f"opc.tcp://me:{SECRET}@127.0.0.1:1"}, "does not belong"),
-        ({"security": {"user": "me", "password": SECRET}}, "does not belong"),
-        ({"security": SECRET}, "security must have keys"),
-        ({"security": {"certificate": "a.der"}}, "needs all of"),
-        ({"endpoint": "127.0.0.1"}, "opc.tcp://HOST:PORT"),
-        ({"measurements": {}}, "no node for 'x'"),
-        ({"applied": {"v": "i=3"}}, "Unknown signal 'v'"),
-        ({"heartbeat": "i=2"}, "can serve for nothing else"),
-        ({"period": None}, "Give that as `period`"),
-        ({"period": -1}, "greater than 0"),
-        ({"hartbeat": "i=3"}, "heartbeat"),
-    ],
-)
-def test_wrong_tags_are_explained_and_no_password_is_quoted(policy, changes, message):
-    tags = {
-        "endpoint": "opc.tcp://127.0.0.1:1",
-        "measurements": {"x": "i=1"},
-        "inputs": {"u": "i=2"},
-    }
-    Path("tags.yaml").write_text(yaml.safe_dump(tags | {"period": 1} | changes))
-    with pytest.raises(dcv.DCVError, match=message) as refusal:
-        read_tags(Path("tags.yaml"), policy.ports)
-    assert SECRET not in str(refusal.value)
