@@ -41,9 +41,9 @@ modules are not, and nor is `Policy.law`. Tasks, results, policies and datasets 
 read them, but do not construct them."""
 TOPICS = {
     "Running": "design evaluate verify run environment Result Simulation DCVError load_dataset",
-    "Controlling": "load_policy Policy Decision Status",
+    "Controlling": "load_policy Policy Decision Explanation Status",
     "Describing a plant": (
-        "Plant State Algebraic Input Disturbance Measurement Horizon Soft "
+        "Plant State Algebraic Input Disturbance Parameter Measurement Horizon Hard Soft "
         "Normal Drift Steps Profiles"
     ),
     "Studying a plant": (

@@ -20,6 +20,8 @@ from .step_model import StepModel
 FORGETTING = 0.2  # of the running mean of each sensor's innovations
 DECAY = 0.8  # of the extra process noise, in a step
 ALARM_STEPS = 10
+_TRIAL_STEPS, _RESTLESS = 16, 3.5  # for which an innovation of so many deviations refutes a rest
+_UNREST = 0.02  # the share of the initial ranges by which a plant at rest may be off it
 _MOST_FELT = 0.03  # of an entry's size: the extra noise in a step that a back-off allows for
 EXACT = 1e-12, 1e-6  # of a variance, by precision; what an exact reading leaves of it
 GAIN, NOISE, OLD = range(3)  # the matrices in `covariances`
@@ -97,7 +99,7 @@ class Observer:
             "covariances": np.zeros((kinds if guarded else 1, n, n)),
             "errors": 0 * self.start_errors,
             **{name: np.zeros(n_y) for name in ("mean_innovation", "reading", "waited")},
-            **dict.fromkeys(["mismatch", "alarm", "steps"], 0.0),
+            **dict.fromkeys(["mismatch", "alarm", "steps", "on_trial"], 0.0),
             **(self.checks.blank_memory() if self.checks else {}),
         }
 
@@ -126,7 +128,8 @@ class Observer:
     def update(self, memory: Record, y: Array, present: Mask) -> bool:
         """Move on by the last input, and use the readings. Says whether one that is due is lost."""
         memory["alarm"] = max(memory["alarm"] - 1, 0.0)
-        if not (memory["started"] and self._predict(memory)):
+        is_misled = self.checks.has_returned(memory, y, present) if self.checks else False
+        if not (memory["started"] and self._predict(memory)) or is_misled:
             self._restart(memory)
             if self.rest and memory["known"] and not memory["started"]:
                 self._start_at_rest(memory, y, present)
@@ -160,23 +163,39 @@ class Observer:
     @routine
     def _believed(self, memory: Record, y: Array, new: Mask) -> Mask:
         assert self.checks
-        expected, jacobian = linearised(self.sense, memory["estimate"])
-        variances = (jacobian @ memory["covariances"][GAIN] * jacobian).sum(axis=1)
-        spread = np.sqrt(np.maximum(variances, 0.0) + self.sensors[:, 0])
-        off = wrapped(y - expected, self.sensors[:, 3]).copy()
+        off, spread = self._innovations(memory, y)
+        if self.rest and memory["on_trial"] > 0:
+            memory["on_trial"] -= 1
+            if (new & (np.abs(off) > _RESTLESS * spread) & (self.checks.slack < np.inf)).any():
+                self._give_up_the_rest(memory)
+                spread = self._innovations(memory, y)[1]
         return self.checks.believed(memory, y, new, off, spread)
 
     @routine
+    def _innovations(self, memory: Record, y: Array) -> tuple[Array, Array]:
+        """With their standard deviations."""
+        expected, jacobian = linearised(self.sense, memory["estimate"])
+        variances = (jacobian @ memory["covariances"][GAIN] * jacobian).sum(axis=1)
+        spread = np.sqrt(np.maximum(variances, 0.0) + self.sensors[:, 0])
+        return wrapped(y - expected, self.sensors[:, 3]), spread
+
+    @routine
     def _start_at_rest(self, memory: Record, y: Array, present: Mask) -> None:
-        """If the plant was not at rest after all, the next readings take the estimate back."""
+        """The next readings put that on trial."""
         assert self.rest
-        z = memory["estimate"]
-        found, plausible = self.rest.found(
-            self.model, self.sense, z, memory["last_input"], y, present
-        )
+        z, u = memory["estimate"], memory["last_input"]
+        found, spread, plausible = self.rest.found(self.model, self.sense, z, u, y, present)
         if plausible:
-            memory["covariances"][GAIN] += np.outer(found - z, found - z)
-            z[:] = found
+            z[:], memory["on_trial"] = found, _TRIAL_STEPS
+            memory["covariances"][:OLD] = spread + _UNREST**2 * self.start_spread
+            memory["errors"] = 0.0
+
+    @routine
+    def _give_up_the_rest(self, memory: Record) -> None:
+        away = memory["estimate"] - self.start
+        memory["covariances"][GAIN] += self.start_spread + np.outer(away, away)
+        memory["errors"] += self.start_errors
+        memory["on_trial"] = 0.0
 
     @routine
     def _restart(self, memory: Record) -> None:

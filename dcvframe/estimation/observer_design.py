@@ -29,6 +29,7 @@ _ALARM, _FALSE_ALARMS = 4.0, 0.004  # at least, in standard deviations; and at m
 _ADAPTING, _LEAST_ADAPTING = 1 / 25, 3  # the time constant: of the horizon, and in steps
 # The noise for a wrong model, in halves of each range. Declared disturbances explain most.
 _OF_DISTURBANCES, _OF_OFFSETS = 1.0, 0.1
+_OFFSETS_AT_REST = 0.01, 0.2
 _OF_MOTION = 0.03  # of what a state moves in a step
 _LEAST_OF_NOISE, _LEAST_OF_SCALE, _NOTABLE = 0.02, 1e-7, 1e-3  # errors of a reading
 _ITERATED = 5  # linearisations of a nonlinear sensor
@@ -137,10 +138,11 @@ class _Design:
         plant, parts = self.plant, self.parts
         if plant.horizon.kind != "infinite" or "time" in plant.kept:
             return None
-        variances, moving = variances.copy(), np.zeros(self.n)
-        for name, share in {"x": 10, "late": 10, "b": _OF_OFFSETS, "s": _OF_OFFSETS}.items():
-            variances[parts[name]] = (share * self.sizes[parts[name]]) ** 2
-            moving[parts[name]] = name in ("x", "late")
+        variances, moving = np.tile(variances, (2, 1)), np.zeros(self.n)
+        for name in ("x", "late"):
+            variances[:, parts[name]], moving[parts[name]] = (10 * self.sizes[parts[name]]) ** 2, 1
+        for name in ("b", "s"):
+            variances[:, parts[name]] = np.outer(_OFFSETS_AT_REST, self.sizes[parts[name]]) ** 2
         return Rest(variances, moving, sensors[:, 0], sensors[:, 3])
 
     def _read(self, names: list[str]) -> Mask:

@@ -15,10 +15,11 @@ _QUANTA, _STUCK = (
     4,
     0.5,
 )  # an unmoved reading may be so many quanta off, and this share of its slack
+_RETURN = 0.1  # of the span
 _FORGETTING = 0.2
 _DRIFTING = 4.7 * (_FORGETTING / (2 - _FORGETTING)) ** 0.5  # for a mean of standard innovations
 _KEPT = (
-    *("doubts", "trusted", "proven"),  # for spikes
+    *("doubts", "trusted", "astray"),  # for spikes
     *("repeats", "quantum", "jitter", "innovation", "unmoved", "frozen"),
     *("lean", "apart"),  # for drift
 )
@@ -63,6 +64,15 @@ class ReadingChecks:
         return new & (memory["suspect"] == 0)
 
     @routine
+    def has_returned(self, memory: Record, y: Array, present: Mask) -> bool:
+        """Whether a reading that was believed out of range, as a first one is, has jumped back."""
+        if not memory["astray"].any():
+            return False
+        (low, high), jump = self.span, np.abs(y - memory["reading"])
+        is_back = present & (y > low) & (y < high) & (jump > _RETURN * (high - low))
+        return bool((is_back & (memory["astray"] != 0)).any())
+
+    @routine
     def may_adapt(self, memory: Record, row: int) -> bool:
         """Whether its errors speak against the model. If others vouch for it, they must agree."""
         return bool(self.vouched[row] == 0 or memory["suspect"].any())
@@ -102,18 +112,17 @@ class ReadingChecks:
         self, memory: Record, row: int, y: float, off: float, gate: float, is_stuck: bool
     ) -> bool:
         """A surprise that lasts is a real step, unless the reading is out of range or stuck."""
-        is_first, failed = memory["steps"] == 0, y < self.span[0, row] or y > self.span[1, row]
+        failed = y < self.span[0, row] or y > self.span[1, row]
         motion = _OF_MOTION * abs(y - off - memory["trusted"][row])
         room = gate + self.slack[row] + self.jumps[row] + motion
-        surprising = failed if is_first else abs(off) > room
-        # A plant may well start out of range, and then the model has nothing better.
-        if surprising and not ((failed or is_stuck) and memory["proven"][row] != 0):
+        surprising = memory["steps"] > 0 and abs(off) > room
+        if surprising and (failed or is_stuck) and memory["astray"][row] == 0:
+            memory["doubts"][row] = max(memory["doubts"][row], 1.0)
+        elif surprising:
             memory["doubts"][row] += 1
             surprising = memory["doubts"][row] <= _PATIENCE
-        elif surprising:
-            memory["doubts"][row] = max(memory["doubts"][row], 1.0)
         if not surprising:
-            memory["doubts"][row], memory["proven"][row] = 0.0, not failed
+            memory["doubts"][row], memory["astray"][row] = 0.0, failed
         memory["trusted"][row] = y - off if surprising else y
         return bool(surprising)
 

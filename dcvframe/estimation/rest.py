@@ -21,7 +21,8 @@ class Rest:
     """The likeliest z that gives the readings and that the applied input leaves where it is.
 
     Attributes:
-        variances: Of each entry of z beforehand; wide for the states.
+        variances: Of each entry of z beforehand, in rows that are tried in turn: first the declared
+            disturbances are to explain the rest, and then also the errors of the model.
         moving: 1 for each entry that the model moves.
         noise: Each sensor's variance, and `periods` its period.
     """
@@ -34,9 +35,28 @@ class Rest:
     @routine
     def found(
         self, model: StepModel, sense: ca.Function, start: Array, u: Array, y: Array, used: Mask
-    ) -> tuple[Array, bool]:
-        """By Gauss-Newton steps from the `start`. Says whether such a rest is plausible."""
+    ) -> tuple[Array, Array, bool]:
+        """With its covariance, and whether it is plausible."""
+        z, spread, worst = start.copy(), np.zeros((len(start), len(start))), np.inf
+        for k in range(len(self.variances)):
+            if not worst < _PLAUSIBLE**2:
+                z, spread, worst = self._fitted(model, sense, start, u, y, used, self.variances[k])
+        return z, spread, bool(worst < _PLAUSIBLE**2 and np.isfinite(z).all())
+
+    @routine
+    def _fitted(
+        self,
+        model: StepModel,
+        sense: ca.Function,
+        start: Array,
+        u: Array,
+        y: Array,
+        used: Mask,
+        variances: Array,
+    ) -> tuple[Array, Array, float]:
+        """By Gauss-Newton steps. The last result is the largest squared miss, in deviations."""
         z, n, worst = start.copy(), len(start), 0.0
+        spread = np.zeros((n, n))
         counts = np.concatenate([self.moving, used])
         noise = np.concatenate([np.zeros(n), self.noise])
         for _ in range(_ITERATIONS):
@@ -44,13 +64,13 @@ class Rest:
             values, by_sensor = linearised(sense, z)
             rows = np.concatenate([by_z[:, :n], by_sensor])
             misses = np.concatenate([z - after, wrapped(y - values, self.periods)])
-            spread, move, worst = np.zeros((n, n)), start - z, 0.0
+            spread[:], move, worst = 0.0, start - z, 0.0
             for i in range(n):
                 rows[i, i] -= 1
-                spread[i, i] = self.variances[i]
+                spread[i, i] = variances[i]
             for k in range(len(rows)):
                 along = rows[k] @ spread
-                least = by_precision(*_EXACT) * (rows[k] ** 2 @ self.variances)
+                least = by_precision(*_EXACT) * (rows[k] ** 2 @ variances)
                 variance = max(along @ rows[k], 0.0) + noise[k] + least
                 if counts[k] != 0 and variance > 0:
                     miss = misses[k] - rows[k] @ move
@@ -58,4 +78,4 @@ class Rest:
                     move += along * (miss / variance)
                     spread -= np.outer(along / variance, along)
             z += move
-        return z, bool(worst < _PLAUSIBLE**2 and np.isfinite(z).all())
+        return z, spread, worst

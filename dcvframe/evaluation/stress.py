@@ -69,6 +69,7 @@ def _noisier(plant: Plant, reference: Reference) -> Reference:
     pairs = zip(reference.scenarios, reference.trajectories, strict=True)
     spread = np.ptp(np.vstack([readings(plant, s, run.x[:-1]) for s, run in pairs]), axis=0)
     spread = spread[: len(plant.measurements)]
+    spread[len(spread) - len(plant.parameters) :] = 0
     rng = random_stream(0, "more noise")
     scenarios = [
         replace(s, noise=s.noise + rng.normal(0, _NOISE * spread, s.noise.shape))

@@ -1,5 +1,6 @@
 """What runs a law's step: its tape, compiled or in Python, or its own code."""
 
+import dataclasses
 import functools
 import logging
 from typing import TYPE_CHECKING, Literal, TypeAlias
@@ -17,12 +18,13 @@ if TYPE_CHECKING:  # an exported package has only the tape
 Runtime: TypeAlias = Literal["auto", "compiled", "numpy"]
 
 
-def engine_for(law: "Law", runtime: Runtime) -> tuple[Engine, Runtime]:
-    """With the runtime that it has."""
+def engine_for(law: "Law", runtime: Runtime, *entries: str) -> tuple[Engine, Runtime]:
+    """For those entries of its tape, with the runtime that it has."""
     if runtime != "numpy":
         try:
             if law.tape:
-                return compiled_engine(law.tape), "compiled"
+                own = {each: law.tape.entries[each] for each in entries}
+                return compiled_engine(dataclasses.replace(law.tape, entries=own)), "compiled"
             reason = law.why_not_compilable
         except NoCompilerError as error:
             reason = str(error)

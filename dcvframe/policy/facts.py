@@ -62,7 +62,7 @@ class FactReader:
 
     @functools.cached_property
     def _engine(self) -> Any:
-        return engine_for(self._law, self._runtime)[0]
+        return engine_for(self._law, self._runtime, "course")[0]
 
     def _read(self, facts: bytes) -> Record:
         return np.frombuffer(facts, self._layout).reshape(())

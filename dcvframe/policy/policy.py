@@ -46,7 +46,7 @@ class Policy:
     def _prepare(self) -> None:
         """Put off until it is needed, since a design simulates many policies that never step."""
         law = self.law
-        engine, self._runtime = engine_for(law, self._wanted)
+        engine, self._runtime = engine_for(law, self._wanted, "step", "roots")
         self._engine, self._reader, self._labels = (
             engine,
             FactReader(law, self._runtime),

@@ -44,7 +44,7 @@ def episode(
             raise
         except Exception as error:
             return replace(found, failure=f"it raised {type(error).__name__}: {error}"[:300])
-        missing = [each.name for each in plant.measurements if each.name not in sample.readings]
+        missing = [e.name for e in policy.ports.measurements if e.name not in sample.readings]
         if missing and not found.samples:
             raise DCVError(
                 f"The policy reads {missing}, and the simulator gives {list(sample.signals)}. Use "

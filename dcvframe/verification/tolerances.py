@@ -12,6 +12,7 @@ from ..loop.accurate import Run
 from ..loop.actuators import EXACT, LONGEST_DELAY, Actuators
 from ..plant.scenarios import Scenario, random_stream
 from ..plant.trajectory import readings
+from ..signals.ports import Ports
 from .bench import Bench, Case
 from .long_runs import scaled_variables, variable_sizes
 
@@ -49,7 +50,7 @@ def tolerances(bench: Bench, starts: Sequence[Case]) -> dict[str, Any]:
         if bench.limits.physical.any():
             kept = _largest(lambda size, kind=kind: trials.keeps(kind, size), least, stable)  # type: ignore[misc]
         found[kind] = {"stable": stable, "kept": kept, "most": most}
-    sensors = zip(bench.plant.measurements, trials.spreads.tolist(), strict=True)
+    sensors = zip(Ports.of(bench.plant).measurements, trials.spreads.tolist(), strict=False)
     spreads = [{"name": each.name, "unit": each.unit, "spread": size} for each, size in sensors]
     horizon = bench.plant.horizon
     return {"errors": found, "sensors": spreads, "dt": horizon.dt, "unit": horizon.unit}
@@ -74,6 +75,7 @@ class _Trials:
         self._sizes = variable_sizes(plant, paths)
         read = [readings(plant, s, r.x[:-1]) for s, r in zip(self._starts, paths, strict=True)]
         self.spreads: Array = np.ptp(np.vstack(read), axis=0)[: len(plant.measurements)]
+        self.spreads[len(self.spreads) - len(plant.parameters) :] = 0
         self._settles, self._calm = plant.horizon.kind == "infinite", self._starts
         if self._settles:
             steps = max(_HORIZONS * plant.horizon.steps, _LEAST_STEPS)
