@@ -97,7 +97,10 @@ class Pipeline:
         with self.stage("training"):
             around = self._structure.around(dataset.samples)
             trainer = self._trainer("policy", setup.model, setup.forecast_steps, around)
-            if make_up := design_make_up(trainer, setup.dataset, self._task(), dataset.samples):
+            task, tuning = self._task(), setup.refinement.tuning
+            if make_up := design_make_up(
+                trainer, setup.dataset, task, dataset.samples, tuning=tuning
+            ):
                 around = replace(around, make_up=make_up)
                 trainer = self._trainer("policy", setup.model, setup.forecast_steps, around)
             with measured() as fitting:

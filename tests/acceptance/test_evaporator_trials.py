@@ -1,0 +1,102 @@
+"""The evaporator in service: a valve in manual, wrong readings and a limit that is raised."""
+
+import dataclasses
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+import dcvframe as dcv
+from dcvframe import Status
+from dcvframe.plant.trajectory import taken_at
+from dcvframe.plant.variants import changed, with_ranges
+from dcvframe_plugins.plants.evaporator import evaporator
+
+pytestmark = pytest.mark.acceptance
+PLANT, STEPS, FROM = evaporator(heater=0.16, condenser=6.84), 300, 50
+T2, LABORATORY, STEAM = 2, 3, 1
+QUIET = {"seed": 5101, "workers": 1, "baseline": "none", "report": False, "tracking": False}
+QUIET |= {"evaluation": {"scenarios": 8, "stress": False, "mpc": False, "runs": 0}}
+
+
+class Trial(NamedTuple):
+    x: np.ndarray
+    u: np.ndarray
+    cost: float
+    statuses: Counter
+
+    def keeps_the_limits(self, purity=35, first=0):
+        low, high = self.x[first:].min(axis=0), self.x[first:].max(axis=0)
+        return (low >= [0.5, purity, 40]).all() and (high <= [1.5, 100, 80]).all()
+
+    @property
+    def steam_moves(self):
+        return np.abs(np.diff(self.u[FROM:, STEAM])).mean()
+
+
+def trial(policy, errors=0, options=lambda step: {}, seed=0):
+    """The cost is the mean from step 50 on, without the level's term."""
+    rng, sigmas = np.random.default_rng(seed), [each.noise for each in PLANT.measurements]
+    noise = rng.normal(0, sigmas, (STEPS, 5)) + errors
+    d, shown = np.tile([10, 5, 40, 25, 35], (STEPS, 1)), taken_at(PLANT, np.arange(STEPS))
+    taken, statuses = [], Counter()
+    policy.reset()
+
+    def control(step, x):
+        taken.append(PLANT.measure(x, d[0]).full()[:, 0] + noise[step])
+        decision = policy.step([taken[shown[step, i]][i] for i in range(4)], **options(step))
+        statuses[decision.status] += 1
+        return decision.u
+
+    run, finished = dcv.simulate(PLANT, dcv.Scenario(np.array([1, 37, 55.0]), d, noise), control)
+    assert finished
+    money = run.costs - 500 * (run.x[:-1, 0] - 1) ** 2 * 2 / 60
+    found = Trial(run.x, run.u, 30 * money[FROM:].mean(), statuses)
+    print(found.cost, found.steam_moves, found.x.min(0), found.x.max(0), dict(statuses))
+    return found
+
+
+@pytest.fixture(scope="module")
+def policy(tmp_path_factory):
+    return dcv.design(PLANT, folder=tmp_path_factory.mktemp("evaporator"), **QUIET).policy
+
+
+def test_with_the_steam_held_the_other_valves_keep_every_limit(policy):
+    held = trial(policy, options=lambda step: {"held": {"P100": 245}} if step >= FROM else {})
+    assert held.keeps_the_limits()
+    assert abs(held.x[-50:, 0].mean() - 1) < 0.1
+    assert max(held.statuses) < Status.NO_ROOT
+
+
+@pytest.mark.parametrize("result", [0, 45])
+def test_a_wrong_result_from_the_laboratory_breaks_no_limit(policy, result):
+    errors = np.zeros((STEPS, 5))
+    errors[100, LABORATORY] = result - 35.5
+    wrong = trial(policy, errors)
+    assert wrong.keeps_the_limits()
+    assert wrong.statuses[Status.SUSPECT_READING] == 5
+
+
+def test_a_biased_thermometer_is_left_out(policy):
+    errors = np.zeros((STEPS, 5))
+    errors[FROM:, T2] = 1
+    biased = trial(policy, errors)
+    assert not biased.statuses[Status.NO_SAFE_INPUT]
+    assert biased.steam_moves <= 2 * trial(policy).steam_moves
+    assert biased.keeps_the_limits()
+
+
+def test_a_purity_that_is_raised_costs_what_a_design_for_it_does(policy, tmp_path):
+    inputs = tuple(dataclasses.replace(each, manual=False) for each in PLANT.inputs)
+    fixed = changed(with_ranges(PLANT, {"purity": (37, 37)}), inputs=inputs)
+    own = trial(dcv.design(fixed, folder=tmp_path, **QUIET).policy)
+
+    def raise_it(step):
+        policy.set(purity=37 if step >= 30 else 35)
+        return {}
+
+    raised = trial(policy, options=raise_it)
+    policy.set(purity=35)
+    assert raised.keeps_the_limits(37, FROM)
+    assert raised.cost == pytest.approx(own.cost, rel=0.01)
