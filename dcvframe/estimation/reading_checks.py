@@ -61,7 +61,8 @@ class ReadingChecks:
                     memory["lean"][row] += _FORGETTING * lean
         if self.vouched.any():
             self._set_apart(memory)
-        return new & (memory["suspect"] == 0)
+        believed: Mask = new & (memory["suspect"] == 0)
+        return believed
 
     @routine
     def has_returned(self, memory: Record, y: Array, present: Mask) -> bool:

@@ -37,7 +37,8 @@ class Rest:
         self, model: StepModel, sense: ca.Function, start: Array, u: Array, y: Array, used: Mask
     ) -> tuple[Array, Array, bool]:
         """With its covariance, and whether it is plausible."""
-        z, spread, worst = start.copy(), np.zeros((len(start), len(start))), np.inf
+        spread: Array = np.zeros((len(start), len(start)))
+        z, worst = start.copy(), np.inf
         for k in range(len(self.variances)):
             if not worst < _PLAUSIBLE**2:
                 z, spread, worst = self._fitted(model, sense, start, u, y, used, self.variances[k])

@@ -211,7 +211,8 @@ class Tracer:
             raise DCVError(
                 f'{argument} must return a dict by name, such as {{"limit": v.T <= 80}}.'
             )
-        hard, soft = [], []
+        hard: list[Relation] = []
+        soft: list[_Penalty] = []
         for name, value in stated.items():
             what = f"{kind} '{name}'"
             if isinstance(value, Soft):

@@ -30,8 +30,8 @@ class Actuators:
         """`span` is the scaled range that the last step planned with."""
         n_u = len(self.rates)
         vectors = "held", "stuck", "was_asked", "was_applied", "lagging"
-        pairs = {name: np.zeros((2, n_u)) for name in ("held_range", "span")}
-        return {name: np.zeros(n_u) for name in vectors} | pairs
+        pairs: dict[str, Array] = {name: np.zeros((2, n_u)) for name in ("held_range", "span")}
+        return {**{name: np.zeros(n_u) for name in vectors}, **pairs}
 
     @routine
     def watch(self, memory: Record) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 import logging
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
@@ -65,5 +66,5 @@ def _in_python(law: "Law") -> Engine:
         return 0
 
     decide = functools.partial(np.errstate(all="ignore")(law.decide), memory, *step)
-    calls = {"step": decide, "roots": find_roots, "course": predict}
+    calls: dict[str, Callable[[], int]] = {"step": decide, "roots": find_roots, "course": predict}
     return Engine(memory, {"step": step, "roots": roots, "course": course}, calls)

@@ -28,4 +28,5 @@ class Fallback:
 
     def pushed(self, u: Array, beyond: Array) -> Array:
         """The input for a window that is so far `beyond` the nearest, which gave u."""
-        return np.clip(u + self.gain @ beyond.clip(-1e30, 1e30), -1, 1)
+        pushed: Array = u + self.gain @ beyond.clip(-1e30, 1e30)
+        return pushed.clip(-1, 1)

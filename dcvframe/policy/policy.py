@@ -199,7 +199,7 @@ class Policy:
                 self.set(**given)
                 return {name: y[name] for name in y.keys() if name not in names}  # noqa: SIM118
         elif names and length_hint(y) == count + len(names):
-            told = np.ma.array(y[count:], float)
+            told: Any = np.ma.array(y[count:], float)
             kept = np.where(np.ma.getmaskarray(told), [*self.parameters.values()], told.filled(0))
             values = self._labels.checked("parameter", kept, self.ports.parameters)
             self._store(dict(zip(names, values, strict=True)))

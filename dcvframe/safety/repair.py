@@ -114,7 +114,8 @@ class _Linearised(NamedTuple):
         """Of the inputs, of which the later ones change more readily, and held ones not at all."""
         steps, span = len(self.plan.u), self.repair.planner.span
         readiness = (1 + _DEFERRAL * np.arange(steps) / steps)[:, None]
-        return readiness * v.reshape(steps, -1) * (span[0] < span[1])
+        change: Array = readiness * v.reshape(steps, -1) * (span[0] < span[1])
+        return change
 
     @routine
     def values(self, v: Array) -> Array:
