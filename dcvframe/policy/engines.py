@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 import logging
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
