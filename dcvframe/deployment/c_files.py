@@ -11,7 +11,10 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import DCVError
 from ..codegen.c_code import CCode, c_number, c_struct
+from ..codegen.first_entry import first_entry_alone
 from ..loop.accurate import Controller
+from ..policy import saved_state
+from ..policy.decision import COURSE
 from ..policy.law import Law
 from ..policy.policy import Policy
 from ..policy.status import Status
@@ -21,6 +24,7 @@ from .footprint import CORTEX_M4
 
 _Run = tuple[Sequence[Array], Sequence[Array]]
 _MOST_NUMBERS = 200_000  # of the runs that are replayed under QEMU
+_OPENING = 12  # bytes of a saved state that are always the same: its mark, version and layout
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,17 +45,57 @@ def tape_of(law: Law) -> Tape:
 
 
 def policy_files(law: Law, prefix: str, build: Build = EXACT) -> dict[str, str]:
-    """The header and the source, by file name."""
+    """The header, the source and that of the explanation, by file name."""
     tape = tape_of(dataclasses.replace(law, lean=True) if build.lean and law.can_be_lean else law)
-    code = CCode(tape, ["step"], single=build.single)
-    real, step = f"{prefix}_real", tape.entries["step"]
-    types = c_struct(f"{prefix}_state", tape.memory, real, f"{real} work[{code.work[step] + 1}]")
-    names: Any = {"ports": law.ports, "estimates": law.estimated}
-    names["previews"] = [each.name for each in law.ports.readings[len(law.ports.measurements) :]]
-    header = render("policy.h", prefix, build, **names, types=types, statuses=Status)
-    own: Any = {"runtime": code.source(), "step": tape.routines[step].name}
-    own |= {"constants": np.append(tape.constants, 0), "padding": tape.memory["last_input"]}
-    return {f"{prefix}.h": header, f"{prefix}.c": render("policy.c", prefix, build, **names, **own)}
+    ports, real, alone = law.ports, f"{prefix}_real", first_entry_alone(tape)
+    step = _entry(alone, "step", build)
+    course = _entry(tape, "course", build) if law.predicted else {}
+    shared: dict[str, Any] = {
+        "ports": ports,
+        "estimates": law.estimated,
+        "predicted": law.predicted,
+        "guarded": law.guarded,
+        "previews": [each.name for each in ports.readings[len(ports.present) :]],
+    }
+    header = {
+        "types": c_struct(f"{prefix}_state", tape.memory, real, f"{real} work[{step['work']}]"),
+        "statuses": Status,
+        "steps": COURSE,
+        "course": course,
+        "saved_bytes": len(saved_state.saved(ports, tape.memory)),
+    }
+    source = {
+        "step": step,
+        "padding": tape.memory["last_input"],
+        "bounds": _inwards(np.column_stack([ports.lower_bounds, ports.upper_bounds]), build),
+        "ranges": _inwards(np.reshape([each.within for each in ports.parameters], (-1, 2)), build),
+        "opening": list(saved_state.saved(ports, tape.memory)[:_OPENING]),
+    }
+    return {
+        f"{prefix}.h": render("policy.h", prefix, build, **shared, **header),
+        f"{prefix}.c": render("policy.c", prefix, build, **shared, **source),
+        f"{prefix}_explain.c": render("explain.c", prefix, build, **shared, course=course),
+    }
+
+
+def _entry(tape: Tape, purpose: str, build: Build) -> dict[str, Any]:
+    """Its code, and the lengths of its work space and of its result."""
+    code, number = CCode(tape, [purpose], single=build.single), tape.entries[purpose]
+    return {
+        "name": tape.routines[number].name,
+        "code": code.source(),
+        "constants": np.append(tape.constants, 0),
+        "work": code.work[number] + 1,
+        "result": list(tape.routines[number].parameters.values())[-1],
+    }
+
+
+def _inwards(ranges: Array, build: Build) -> Array:
+    """The widest ranges in the build's precision that lie within these, which are by rows."""
+    with np.errstate(over="ignore"):
+        rounded = ranges.astype("f" if build.single else "d")
+    outside = (rounded - ranges) * [1, -1] < 0
+    return np.array(np.where(outside, np.nextafter(rounded, rounded[:, ::-1]), rounded), float)
 
 
 def example_files(

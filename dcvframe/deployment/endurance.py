@@ -39,7 +39,7 @@ def endurance(bench: Bench, c: ExportedC, start: Scenario, steps: int = STEPS) -
     there, limits = continued(bench, start, 0), bench.limits
     both = (np.vstack([each, each[::-1]]) for each in (there.d, there.noise))
     lap, costs = Scenario(start.x0, *both), list[float]()
-    run = EndlessRun(bench.plant, bench.policy.law, start.x0, *c.started(), single=c.single)
+    run = EndlessRun(bench.plant, bench.policy.law, start.x0, c.started())
     found: dict[str, Any] = {"precision": "single" if c.single else "double", "broken": None}
     laps = max(3, -(-steps // lap.steps))
     for memory in progress(

@@ -9,6 +9,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..codegen.library import FLAGS
 from ..execution.compiler import shared_library
+from ..loop.external import Exported
 from ..policy.arguments import PreviewReader, Previews
 from ..policy.decision import Decision
 from ..policy.law import Law
@@ -22,17 +23,20 @@ class ExportedC:
 
     Attributes:
         state_bytes: The size of the caller's state.
-        readings: Of each run so far, the measurements and previews of each step.
+        readings: Of each run so far, the measurements, parameters and previews of each step.
         inputs: Likewise, what it gave.
     """
 
     def __init__(self, law: Law, files: Mapping[str, str], prefix: str, *, single: bool) -> None:
-        header, source = files.values()
+        header, source = files[f"{prefix}.h"], files[f"{prefix}.c"]
         text = source.replace(f'#include "{prefix}.h"', header, 1) + _SIZE % prefix
         library = ctypes.CDLL(str(shared_library(text, FLAGS, native=True)))
         library.state_size.restype = ctypes.c_size_t
         self.state_bytes: int = library.state_size()
-        self._call = {n: library[f"{prefix}_{n}"] for n in ("reset", "step_ahead", "applied")}
+        called = "reset", "step_ahead", "applied", "set_parameter"
+        self._call = {name: library[f"{prefix}_{name}"] for name in called}
+        real = ctypes.c_float if single else ctypes.c_double
+        self._call["set_parameter"].argtypes = ctypes.c_void_p, ctypes.c_int, real
         self._state = np.zeros(self.state_bytes // 8 + 1)
         self.single, self._real = single, np.dtype("f" if single else "d")
         self._law, self.window = law, law.sensor_window
@@ -45,22 +49,26 @@ class ExportedC:
             self.readings.append([])
             self.inputs.append([])
 
-    def started(self) -> tuple[Any, Array]:
-        """Its `step_ahead` and a state that has been reset, for a caller in C."""
+    def started(self) -> Exported:
+        """With a state that has been reset, for a caller in C."""
         self.reset()
-        return self._call["step_ahead"], self._state
+        calls = self._call["step_ahead"], self._call["set_parameter"]
+        return Exported(*calls, self._state, self.single)
 
     def applied(self, u: Array) -> None:
         given = u.astype(self._real)
         self._call["applied"](_address(self._state), _address(given))
 
     def step(self, y: Array, *, preview: Previews | None = None) -> Decision:
+        """As in a simulation, y has the parameters after the measurements."""
         ports = self._law.ports
-        previews = np.empty(len(ports.readings) - len(ports.measurements))
+        previews = np.empty(len(ports.readings) - len(ports.present))
         read = np.append(PreviewReader(ports, previews)(y, preview), previews)
         with np.errstate(over="ignore"):
             given, u = read.astype(self._real), np.zeros(len(ports.inputs), self._real)
-        ahead = _address(given[len(ports.measurements) :]) if len(previews) else None
+        for place, value in enumerate(given[len(ports.measurements) : len(ports.present)]):
+            self._call["set_parameter"](_address(self._state), place, value)
+        ahead = _address(given[len(ports.present) :]) if len(previews) else None
         status = self._call["step_ahead"](
             _address(self._state), _address(given), None, ahead, _address(u)
         )
