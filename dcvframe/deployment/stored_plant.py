@@ -14,11 +14,15 @@ from ..tape.equations import from_tape, to_tape
 _KINDS: dict[str, Any] = {
     name: getattr(variables, name)
     for name in (
-        *("State", "Input", "Disturbance", "Algebraic", "Measurement", "Horizon"),
+        *("State", "Input", "Disturbance", "Parameter", "Algebraic", "Measurement", "Horizon"),
         *("Normal", "Drift", "Steps", "Profiles"),
     )
 } | {"Equations": Equations}
-_LEFT_OUT: dict[str, Any] = {"value": None, "functions": {}}  # which the plant's functions hold
+# The plant's functions hold these.
+_LEFT_OUT: dict[type, dict[str, Any]] = {
+    variables.Measurement: {"value": None},
+    Equations: {"functions": {}},
+}
 
 
 def describe_plant(plant: Plant) -> dict[str, Any]:
@@ -28,8 +32,9 @@ def describe_plant(plant: Plant) -> dict[str, Any]:
             column = ca.Function("column", own, [ca.densify(ca.vec(value.call(own)[0]))])
             return {"tape": to_tape(column), "name": value.name(), "shape": value.size_out(0)}
         if dataclasses.is_dataclass(value):
-            fields = {n: described(v) for n, v in vars(value).items() if n not in _LEFT_OUT}
             kind = variables.State if isinstance(value, variables.State) else type(value)
+            left_out = _LEFT_OUT.get(kind, ())
+            fields = {n: described(v) for n, v in vars(value).items() if n not in left_out}
             return {"kind": kind.__name__, "fields": fields}
         if isinstance(value, tuple | list):
             return list(map(described, value))
@@ -39,7 +44,10 @@ def describe_plant(plant: Plant) -> dict[str, Any]:
 
 
 def restore_plant(description: dict[str, Any]) -> Plant:
-    """It can be simulated and solved, but its inputs cannot be declared anew."""
+    """It can be simulated and solved, but its inputs cannot be declared anew.
+
+    What an earlier version did not store has its class's default.
+    """
 
     def restored(value: Any) -> Any:
         if isinstance(value, list):
@@ -51,8 +59,8 @@ def restore_plant(description: dict[str, Any]) -> Plant:
             name = re.sub(r"[^a-z_]", "", value["name"])  # it becomes a name in C
             return ca.Function(name, own, [ca.reshape(column.call(own)[0], *value["shape"])])
         kind = _KINDS[value["kind"]]
-        blank = {f.name: _LEFT_OUT[f.name] for f in dataclasses.fields(kind) if f.name in _LEFT_OUT}
-        return kind(**blank, **{name: restored(each) for name, each in value["fields"].items()})
+        fields = {name: restored(each) for name, each in value["fields"].items()}
+        return kind(**_LEFT_OUT.get(kind, {}), **fields)
 
     plant = Plant.__new__(Plant)
     vars(plant).update({name: restored(each) for name, each in description.items()})

@@ -16,7 +16,7 @@ from ..solving.multistart import Mode, Optima
 from ..solving.ocp_solver import OCPSolver, SolveStatus
 from .stored_plant import describe_plant, restore_plant
 
-TRIAL = Format("trial", version=1)
+TRIAL = Format("trial", version=2)
 _MOST_NUMBERS, _FEWEST = 300_000, 8  # in the optimal states, and scenarios
 
 
