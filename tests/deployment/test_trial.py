@@ -6,7 +6,7 @@ import pytest
 import dcvframe as dcv
 from dcvframe.deployment.stored_plant import describe_plant, restore_plant
 from dcvframe.deployment.trial import TRIAL, read_trial
-from in_service import blender
+from deployed import blender
 from support import STORED
 
 FIRST, SECOND = STORED.parent / "trial_1/policy", STORED.parent / "trial_2"
@@ -25,7 +25,7 @@ def test_a_plant_keeps_its_parameters_priorities_and_manual_inputs():
 def test_a_trial_of_version_2_replays_its_optima():
     assert TRIAL.read(SECOND / "trial")[0]["format_version"] == 2
     trial = read_trial(SECOND, None)
-    for scenario, best in zip(trial.scenarios, trial.best, strict=True):
+    for scenario, best in zip(trial.scenarios, trial.trajectories, strict=True):
         run, _ = dcv.simulate(trial.plant, scenario, lambda step, _, u=best.u: u[step])
         np.testing.assert_allclose(run.x, best.x, atol=1e-6)
         assert run.cost == pytest.approx(best.cost, rel=1e-6)
