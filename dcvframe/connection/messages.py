@@ -43,9 +43,7 @@ def warning_of(order: Order) -> str:
     """What is wrong with a step, whether or not it stands in the way of control."""
     found = []
     if decision := order.decision:
-        # While another hand sets them, the inputs are not meant to follow.
-        expected = decision.status is Status.NOT_FOLLOWING and not order.controls
-        if decision.status >= Status.OUTSIDE_DATA and not expected:
+        if decision.status >= Status.OUTSIDE_DATA:
             found.append(f"{decision.status.name}: {decision.status.message}")
         if decision.suspect:
             found.append(f"Not believed: {listed(decision.suspect)}.")

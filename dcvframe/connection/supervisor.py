@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array, Mask
 from ..base.errors import DCVError
+from ..policy.arguments import Previews
 from ..policy.decision import Decision
 from ..policy.law import Law
 from ..policy.policy import Policy, eased
@@ -133,13 +134,18 @@ class Supervisor:
         share = 0 if active and self._ramp and not self._steps_in_control else 1 / left
         # With all in manual, the policy proposes what it would do with all.
         held = self._by_name(~self.auto & self.auto.any())
-        y = np.ma.masked_invalid(reading.y)
-        decision = eased(self._policy, y, self._applied, reading.previews or None, share, held)
+        y, previews = np.ma.masked_invalid(reading.y), reading.previews or None
+        before = self._policy.state()
+        decision = eased(self._policy, y, self._applied, previews, share, held)
         self._is_started = True
         if not np.isfinite(decision.u).all():
             self._start_afresh()
             return self._fall_back(None, "the readings are too far off for the policy")
-        if obstacle := self._count_lost(reading.y, decision) or obstacle:
+        obstacle = self._count_lost(reading.y, decision) or obstacle
+        if obstacle or not active:
+            self._policy.restore(before)
+            self._follow(y, previews)
+        if obstacle:
             return self._fall_back(decision, obstacle, unheeded)
         if not self._steps_in_control:
             self._written = self._none
@@ -206,13 +212,14 @@ class Supervisor:
 
     def _catch_up(self, y: Array) -> None:
         """Over the missed steps, in which the inputs are taken to have been as they are now."""
-        law = self._policy.law
-        stand_in = np.ma.masked_invalid(np.nan * y) if law.estimator else y
+        stand_in = np.ma.masked_invalid(np.nan * y) if self._policy.law.estimator else y
         for _ in range(self.missed * self._is_started):
-            self._policy.step(
-                stand_in, self._applied, held=self._by_name(np.isfinite(self._applied))
-            )
+            self._follow(stand_in, None)
         self.missed = 0
+
+    def _follow(self, y: Array, previews: Previews | None) -> None:
+        """A step that asks nothing of the inputs, so that none seems to be stuck afterwards."""
+        self._policy.step(y, self._applied, previews, self._by_name(np.isfinite(self._applied)))
 
     def _start_afresh(self) -> None:
         self._policy.reset()

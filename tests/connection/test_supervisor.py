@@ -42,7 +42,9 @@ def test_a_constraint_goes_before_a_smooth_takeover():
 
 
 def test_without_leave_to_write_it_only_proposes():
-    order = supervised(writes=False).step(reading(0.5))
+    supervisor = supervised(writes=False)
+    *_, order = (supervisor.step(reading(0.5)) for _ in range(6))
+    assert order.decision.status is dcv.Status.ROOT
     assert (order.controls, order.obstacle, order.decision.u) == (False, "", pytest.approx(-0.5))
 
 
