@@ -28,7 +28,12 @@ class Session:
     def __init__(self, policy: Policy, tags: Tags, *, writes: bool) -> None:
         self._policy, self._tags, self._writes = policy, tags, writes
         self._supervisor = Supervisor(
-            policy, writes=writes, ramp=tags.ramp, max_lost=tags.max_lost, fallback=tags.fallback
+            policy,
+            writes=writes,
+            ramp=tags.ramp,
+            max_lost=tags.max_lost,
+            fallback=tags.fallback,
+            is_protected=not tags.unprotected,
         )
         self._link, self._is_connected = Link(tags, policy.law), False
         self._period, self._state = cast(float, tags.period), cast(Path, tags.state)
@@ -86,7 +91,7 @@ class Session:
             if time.monotonic() > deadline and not order.obstacle:
                 order = self._supervisor.withdraw(order, "the readings came too late")
             order = await self._carry_out(order)
-            self._say("warning", warning_of(order))
+            self._say("warning", warning_of(order), alarm=True)
             self._say("log", log.add(self._step, reading, order, self._policy.parameters))
             self._save()
         else:
@@ -200,8 +205,7 @@ class Session:
         if tags.security.user and not tags.security.certificate:
             text = "Without certificates the connection is not encrypted, nor the server known."
             self._say("security", text)
-        bare = [name for name in tags.inputs if name not in tags.fallback]
-        if self._writes and bare and not tags.heartbeat:
+        if self._writes and (bare := tags.unprotected):
             self._say(
                 "tags",
                 f"WARNING: THE PLANT IS NOT PROTECTED. If control stops, the last value stays on "

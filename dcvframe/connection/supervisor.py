@@ -68,7 +68,9 @@ class Order:
 class Supervisor:
     """The policy follows the plant in every step, also while another hand sets the inputs.
 
-    It takes each order for carried out, unless it is told otherwise.
+    It takes each order for carried out, unless it is told otherwise. Unless the plant
+    `is_protected`, by a heartbeat or by fallback values, it does not give up for a reading that is
+    not believed: the model is then a better guide than the last input.
 
     Attributes:
         fallback: Each input's declared value, or NaN.
@@ -85,7 +87,9 @@ class Supervisor:
         ramp: int,
         max_lost: int,
         fallback: Mapping[str, float] | None = None,
+        is_protected: bool = True,
     ) -> None:
+        self._is_protected = is_protected
         self._policy, self._writes, self._ramp, self._max_lost = policy, writes, ramp, max_lost
         self._longest_gap = _LONGEST_WITH_A_CLOCK if _has_a_clock(policy.law) else _LONGEST_GAP
         self.limits = InputLimits.of(policy.law)
@@ -270,11 +274,9 @@ class Supervisor:
     def _count_lost(self, y: Array, decision: Decision) -> str:
         """Says which reading the model has stood in for for too long."""
         names = [each.name for each in self._policy.ports.measurements]
+        suspect = np.isin(names, decision.suspect) & self._is_protected
         # A slow sensor stays suspect until its next reading, so those are what is counted.
-        suspect = np.array([name in decision.suspect for name in names]) / intervals(
-            self._policy.law
-        )
-        more = np.where(np.isnan(y), 1, suspect)
+        more = np.where(np.isnan(y), 1, suspect / intervals(self._policy.law))
         self._lost = np.where(more > 0, self._lost + more, 0)
         for index in np.flatnonzero(self._lost > self._max_lost + ROUNDING):
             fault = "bad or stale" if np.isnan(y[index]) else "not believed"

@@ -86,6 +86,11 @@ class Tags:
         named = {Role(k, name): node for k in _BY_NAME for name, node in getattr(self, k).items()}
         return named | {Role(k): node for k in _SINGLE if (node := getattr(self, k)) is not None}
 
+    @property
+    def unprotected(self) -> list[str]:
+        """The inputs that stay as they are if control stops, with the plant not told."""
+        return [] if self.heartbeat else [name for name in self.inputs if name not in self.fallback]
+
 
 def read_tags(file: Path, ports: Ports) -> Tags:
     """With the `period` and the file of the `state` filled in."""
@@ -159,8 +164,8 @@ def _slips(section: yaml.MappingNode, prefix: str = "") -> Iterator[str]:
         if isinstance(value, yaml.MappingNode):
             yield from () if prefix else _slips(value, f"{name}.")
         elif isinstance(value, yaml.ScalarNode):
-            # A node that is null is as likely a slip, but `max_age` gives that a meaning.
-            is_null = value.tag.endswith(":null") and name in _SINGLE
+            # A switch that is null would mean always auto, which is too much to risk on a slip.
+            is_null = value.tag.endswith(":null") and name == "auto"
             if is_null or not value.value.strip():
                 yield f"{place} is blank. Give it a value, or leave the key out."
 

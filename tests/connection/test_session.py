@@ -1,7 +1,6 @@
 """A session and a simulated plant that take turns, so that no result depends on the clock."""
 
 import asyncio
-import dataclasses
 import datetime
 import json
 import time
@@ -276,6 +275,20 @@ def test_a_spike_is_bridged_and_a_sensor_that_stays_wrong_leads_to_the_fallback_
     assert "Not in control: the reading of 'x' is not believed." in caplog.text
 
 
+def test_with_nothing_to_hand_over_to_it_goes_on_bridging_a_sensor_that_stays_wrong(rig, caplog):
+    def script():
+        rig.connect(heartbeat=None, max_lost=3)
+        yield 25
+        rig.set(y_x_fault=STUCK, p_target=1.0)
+        yield 25
+        assert [set(each) for each in rig.written(25)] == 25 * [{"u.a", "u.b"}]
+        assert rig.x == pytest.approx(1, abs=0.05)
+
+    rig.play(script())
+    assert [row["suspect"] for row in logged()[-10:]] == 10 * ["x"]
+    assert "Not believed: 'x'" in caplog.text
+
+
 @pytest.mark.parametrize(("age", "resumes"), [(0.5, True), (3.5, True), (200, False), (-9, False)])
 def test_it_goes_on_from_its_saved_state_unless_that_is_too_old(rig, caplog, age, resumes):
     def script():
@@ -361,10 +374,7 @@ def test_at_its_end_and_after_an_error_it_moves_to_the_fallback_values(rig, capl
 def test_writing_with_neither_a_heartbeat_nor_fallback_values_warns(
     rig, caplog, more, writes, warns
 ):
-    tags = read_tags(write_tags(rig.server), rig.law.ports)
-    tags = dataclasses.replace(tags, **{"heartbeat": None} | more)
-    rig.session = Session(dcv.Policy(rig.law), tags, writes=writes)
-    rig.run(rig.session.open())
+    rig.connect(writes=writes, **{"heartbeat": None} | more)
     assert ("THE PLANT IS NOT PROTECTED" in caplog.text) == warns
 
 

@@ -61,7 +61,7 @@ def test_wrong_tags_are_explained_and_no_password_is_quoted(changes, message):
         ("auto: ' '", "`auto` is blank"),
         ("auto: ~", "`auto` is blank"),
         ("heartbeat:", "`heartbeat` is blank"),
-        ("batch: null", "`batch` is blank"),
+        ("batch:", "`batch` is blank"),
         ("fallback:", "`fallback` is blank"),
         ("input_auto: {u: ''}", "`input_auto.u` is blank"),
         ("max_age:\n  x:", "`max_age.x` is blank"),
@@ -80,3 +80,7 @@ def test_an_input_may_be_its_own_applied_value_and_switches_may_share_a_node():
     tags = read(GOOD + "applied: {u: i=2}\nauto: i=3\ninput_auto: {u: i=3}\nmax_age: {x: null}")
     assert sorted(tags.nodes.values()) == ["i=1", "i=2", "i=2", "i=3", "i=3"]
     assert tags.state == Path("tags.yaml.state")
+
+
+def test_a_heartbeat_or_a_batch_may_be_null_as_in_earlier_releases():
+    assert read(GOOD + "heartbeat: null\nbatch: ~") == read(GOOD)
