@@ -96,8 +96,8 @@ def connected(policy, tags, *, writes=True):
             result.result()
 
 
-def logged():
-    with Path("log.csv").open(newline="") as file:
+def logged(name="log.csv"):
+    with Path(name).open(newline="") as file:
         return list(csv.DictReader(file))
 
 

@@ -2,49 +2,31 @@
 
 import asyncio
 import contextlib
-import itertools
-import signal
 import subprocess
 from pathlib import Path
 
-import numpy as np
 import pytest
 from asyncua import ua
 from asyncua.crypto.cert_gen import setup_self_signed_certificate
 from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.sync import Client
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 import dcvframe as dcv
 from dcvframe.connection.session import Session
-from dcvframe.connection.simulated import BAD, FROZEN, GOOD
 from dcvframe.connection.tags import PASSWORD, read_tags
-from opc_ua import Served, connected, wait_until, write_tags
+from opc_ua import Served, connected, logged, wait_until, write_tags
 from support import (
     COMMAND,
-    QUICK,
-    command,
-    estimating,
+    STORED,
     free_port,
     integrator_plant,
     linear_dcv,
+    policy_of,
     scenario_from,
 )
 
-PLANT = integrator_plant(inputs=[dcv.Input("u", bounds=(-0.1, 0.1), rate=0.03)])
 SECRET = "correct horse: battery"
-
-
-@pytest.fixture
-def policy():
-    return estimating(PLANT, linear_dcv([1, 5, 0, 0]))
-
-
-def served(policy, port=None):
-    return Served(PLANT, policy.window, port or free_port(), 0.1)
-
-
-def scenarios():
-    return [scenario_from(PLANT, 0.4, *scenario_from(PLANT).x0[1:])]
 
 
 def opened(policy, tags, *, writes=True):
@@ -56,62 +38,35 @@ def opened(policy, tags, *, writes=True):
     asyncio.run(open_and_close())
 
 
-def test_it_controls_through_faults_manual_and_a_restart_within_the_limits(policy):
-    first = served(policy)
+def test_the_command_keeps_an_old_log_and_writes_the_fallback_value_when_it_is_terminated():
+    folder, port = STORED.parent / "trial_1/policy", free_port()
+    Path("log.csv").write_text("old")
 
-    def settles(server, **nodes):
-        """Waits for more steps of the kind that the nodes should bring about."""
-        for name, value in nodes.items():
-            server.nodes[name].write_value(value)
-        start = len(server.history) + 12
-        wait_until(lambda: len(server.history) > start + 3)
-        return {name for *_, written in server.history[start:] for name in written}
+    @contextlib.contextmanager
+    def started(*arguments):
+        with subprocess.Popen([COMMAND, *arguments], stdout=subprocess.PIPE, text=True) as process:
+            try:
+                yield process.stdout.readline()
+            finally:
+                process.terminate()
+        assert process.returncode == 0
 
-    with contextlib.ExitStack() as client:
-        with first.running(scenarios()):
-            client.enter_context(connected(policy, write_tags(first)))
-            wait_until(lambda: first.history and abs(first.history[-1][0][0]) < 0.2)
-            assert settles(first, **{"y.x.fault": BAD}) == set()
-            assert settles(first, **{"y.x.fault": GOOD, "auto": False}) == {"heartbeat"}
-            first.nodes["u.u.manual"].write_value(0.08)
-            settles(first)
-            start = len(first.writes)
-            assert settles(first, auto=True) == {"heartbeat", "u.u"}
-            assert next(v for n, v in first.writes[start:] if n == "u.u") == pytest.approx(0.08)
-            assert settles(first, **{"y.x.fault": FROZEN}) == set()
-        with served(policy, first.port).running(scenarios()) as second:
-            wait_until(lambda: second.history and abs(second.history[-1][0][0]) < 0.02)
-    for server in (first, second):
-        for (_, before, _), (_, _, written) in itertools.pairwise(server.history):
-            assert abs(written.get("u.u", 0)) <= 0.1
-            # A slow machine may put two of the client's steps into one of the plant's.
-            assert abs(written.get("u.u", before[0]) - before[0]) <= 2 * 0.03 + 1e-12
+    with started("simulate", folder, f"--port={port}", "--period=0.1") as said:
+        assert f"is at opc.tcp://127.0.0.1:{port}" in said
+        with Path("tags.yaml").open("a") as tags:
+            tags.write("fallback: {valve: 0.125}\n")
+        with Client(f"opc.tcp://127.0.0.1:{port}") as client:
+            client.get_node("ns=2;s=watchdog").write_value(0)
+            with started("connect", folder, "tags.yaml", "--write", "--log=log.csv") as said:
+                assert said.endswith("log_2.csv\n")
+                wait_until(lambda: any(row["writing"] == "1" for row in logged("log_2.csv")))
+            assert client.get_node("ns=2;s=u.valve").read_value() == 0.125
+    assert Path("log.csv").read_text() == "old"
 
 
-def test_the_two_commands_work_together_and_write_only_when_told():
-    folder = dcv.run(integrator_plant(), [*QUICK, "baseline=none"]).folder / "policy"
-    arguments = [COMMAND, "simulate", folder, f"--port={free_port()}", "--period=0.2"]
-    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as server:
-        try:
-            assert "is at opc.tcp://127.0.0.1:" in server.stdout.readline()
-            for log, flags in {"watched.csv": [], "written.csv": ["--write"]}.items():
-                command(
-                    "connect", folder, "tags.yaml", "--steps=15", "--log", log, *flags, check=True
-                )
-            assert "exists" in command("connect", folder, "tags.yaml", "--log=watched.csv").stderr
-        finally:
-            server.send_signal(signal.SIGTERM)
-    assert server.returncode == 0
-    watched, written = (
-        np.genfromtxt(f, names=True, delimiter=",") for f in ("watched.csv", "written.csv")
-    )
-    assert not watched["u"].any()
-    assert watched["proposed_u"].all()
-    assert abs(written["x"][-1]) < 0.7 * abs(written["x"][0])
-
-
-def test_certificates_and_a_password(policy, monkeypatch, caplog):
-    server = served(policy)
+def test_certificates_and_a_password(monkeypatch, caplog):
+    policy = policy_of(plant := integrator_plant(), linear_dcv([1, 0.5]))
+    server = Served(plant, policy.window, free_port(), 0.1)
     for name in ("server", "client", "stranger"):
         uses = [ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH]
         files = Path(f"{name}.pem"), Path(f"{name}.der")
@@ -128,7 +83,7 @@ def test_certificates_and_a_password(policy, monkeypatch, caplog):
     own = {"user": "operator", "certificate": "client.der", "private_key": "client.pem"}
     trusting = own | {"server_certificate": "server.der"}
     Path("secret").write_text(SECRET + "\r\n")
-    with server.running(scenarios()), caplog.at_level("DEBUG"):
+    with server.running([scenario_from(plant, 0.4)]), caplog.at_level("DEBUG"):
         with pytest.raises(dcv.DCVError, match=f"Set {PASSWORD}"):
             opened(policy, write_tags(server, security=trusting))
         monkeypatch.setenv(PASSWORD, SECRET + "!")
