@@ -3,11 +3,16 @@
 import hashlib
 import importlib.metadata
 import importlib.resources
+import string
 from pathlib import Path
+from typing import Any
 
 from ..deployment.export import write_files
 from ..deployment.python_package import package_files
 from ..policy.law import Law
+
+_DETAILS = dict.fromkeys(["status", "suspect", "held", "explanation", "state"], "string")
+_DETAILS["fallback"] = "boolean"
 
 
 def save_model(law: Law, policy: Path, scratch: Path) -> Path:
@@ -23,20 +28,29 @@ def save_model(law: Law, policy: Path, scratch: Path) -> Path:
         write_files(files, scratch, overwrite=False)
         code, requirements = [str(built.rename(scratch / package))], ["numpy>=2.0"]
     template = importlib.resources.files(__package__) / "templates/mlflow_model.py.in"
-    text = template.read_text("utf-8").format(package=package, source=source)
+    text = string.Template(template.read_text("utf-8")).substitute(package=package, source=source)
     (scratch / "pyfunc.py").write_text(text, encoding="utf-8")
-    # The previews may be left out, and so may the readings that an estimator bridges.
-    types, needed = mlflow.types, (*law.ports.inputs, *law.ports.measurements * (not law.estimator))
-    columns = [
-        types.Schema([types.ColSpec("double", e.name, required=e in needed) for e in side])
-        for side in (law.ports.readings, law.ports.inputs)
-    ]
     mlflow.pyfunc.save_model(
         str(scratch / "model"),
         python_model=str(scratch / "pyfunc.py"),
         code_paths=code or None,
         artifacts={"policy": str(policy)},
-        signature=mlflow.models.ModelSignature(*columns),
+        signature=_signature(law),
         pip_requirements=requirements,
     )
     return scratch / "model"
+
+
+def _signature(law: Law) -> Any:
+    """Of what it reads, only the readings that no estimator bridges must be given."""
+    from mlflow.models import ModelSignature
+    from mlflow.types import ColSpec, ParamSchema, ParamSpec, Schema
+
+    ports, needed = law.ports, law.ports.measurements * (not law.estimator)
+    read = [ColSpec("double", each.name, required=each in needed) for each in ports.readings]
+    told = (f"{each.name}.{part}" for each in ports.inputs for part in ("applied", "low", "high"))
+    read += [ColSpec("double", name, required=False) for name in told]
+    given = [ColSpec("double", each.name) for each in ports.inputs]
+    given += [ColSpec(kind, f"decision.{name}", required=False) for name, kind in _DETAILS.items()]
+    options = [ParamSpec("details", "boolean", False), ParamSpec("state", "string", "")]
+    return ModelSignature(Schema([*read]), Schema([*given]), ParamSchema(options))
