@@ -110,11 +110,13 @@ class Unit:
     def __init__(self, file, **options):
         assert validate_fmu(str(file)) == []
         self.model = model = fmpy.read_model_description(str(file))
-        folder = fmpy.extract(file, Path(file).resolve().with_suffix(""))
+        folder = fmpy.extract(file, Path(tempfile.mkdtemp(dir=".")).resolve())
         self.unit = unit = fmpy.instantiate_fmu(str(folder), model, "CoSimulation", **options)
-        self.reads, self.sets, [self.sample_time] = (
-            [v.valueReference for v in model.modelVariables if v.causality == side]
-            for side in ("input", "output", "parameter")
+        self.variables = {v.name: v for v in model.modelVariables}
+        self.sample_time = self.variables["sample_time"].valueReference
+        usual = [v for v in model.modelVariables if v.valueReference < self.sample_time]
+        self.reads, self.sets = (
+            [v.valueReference for v in usual if v.causality == side] for side in ("input", "output")
         )
         old = model.fmiVersion == "2.0"
         names = (
@@ -132,6 +134,31 @@ class Unit:
         self.unit.enterInitializationMode()
         self.set(self.reads, list(y))
         self.unit.exitInitializationMode()
+
+    def __getitem__(self, name):
+        return self._access("get", name)[0]
+
+    def __setitem__(self, name, value):
+        self._access("set", name, [value])
+
+    def _access(self, verb, name, *values):
+        own = self.variables[name]
+        return getattr(self.unit, verb + own.type)([own.valueReference], *values)
+
+    def with_state(self, verb, *arguments):
+        """The verb is get, set, free, serialize or deserialize."""
+        old = self.model.fmiVersion == "2.0"
+        name = verb.replace("des", "deS") + "FMUstate" if old else verb + "FMUState"
+        return getattr(self.unit, name)(*arguments)
+
+    def saved(self):
+        data = self.with_state("serialize", state := self.with_state("get"))
+        self.with_state("free", state)
+        return data
+
+    def restore(self, data):
+        self.with_state("set", state := self.with_state("deserialize", data))
+        self.with_state("free", state)
 
     def outputs(self):
         """The status, and then the plant's inputs."""

@@ -16,9 +16,9 @@ from ..execution.compiler import NoCompilerError, compile_library
 from ..plant.variables import in_seconds
 from ..policy.storage import StoredPolicy
 from .c_files import policy_files, render
+from .fmu_variables import NOT_TOLD, variables_of
 from .model_description import Unit, build_description, model_description
 
-_NOT_TOLD = -1e30
 _FOR_WINDOWS = "x86_64-w64-mingw32-gcc"
 _SYSTEMS = {"win32": "windows", "cygwin": "windows"}
 _PROCESSORS = {"amd64": "x86_64", "arm64": "aarch64"}
@@ -30,11 +30,13 @@ _FMI_2_FOLDERS = {"x86_64-linux": "linux64", "x86_64-darwin": "darwin64", "x86_6
 def fmu_file(stored: StoredPolicy, prefix: str, version: int) -> bytes:
     """With its sources, and binaries for this platform and for Windows if there are compilers."""
     ports, sources = stored.law.ports, policy_files(stored.law, prefix)
-    typical = stored.example[0, : len(ports.measurements)].tolist()
-    start = [*typical, *[_NOT_TOLD] * (len(ports.readings) - len(typical))]
-    token = hashlib.sha256(repr((sources, start)).encode()).hexdigest()[:32]
-    unit = Unit(ports, prefix, token, in_seconds(ports.dt, ports.time_unit) or ports.dt, start)
-    values: Any = {"token": token, "period": unit.period, "start": start, "not_told": _NOT_TOLD}
+    del sources[f"{prefix}_explain.c"]
+    period = float(in_seconds(ports.dt, ports.time_unit) or ports.dt)
+    groups = variables_of(ports, stored.example[0, : len(ports.measurements)].tolist(), period)
+    variables = [each for group in groups.values() for each in group]
+    token = hashlib.sha256(repr((sources, variables)).encode()).hexdigest()[:32]
+    unit = Unit(ports.plant, prefix, token, period, variables)
+    values: Any = {"token": token, "groups": groups, "variables": variables, "not_told": NOT_TOLD}
     sources["fmu.c"] = render("unit.c", prefix, version=version, **values)
     members = {f"sources/{name}": text.encode() for name, text in sources.items()}
     members["modelDescription.xml"] = model_description(unit, version)

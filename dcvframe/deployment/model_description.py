@@ -5,37 +5,38 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from ..policy.status import Status
-from ..signals.ports import Ports
+from .fmu_variables import Variable
 
 # An importer sees the outputs one of its steps late, so it is asked for this many in an interval.
 _STEPS_IN_AN_INTERVAL = 50
-_VARIABILITY = {"output": "discrete", "parameter": "fixed"}
+_FMI_3_TYPES = {"Real": "Float64", "Integer": "Int32", "Boolean": "Boolean"}
 
 
 @dataclass(frozen=True)
 class Unit:
-    """Its sampling `period` is in seconds, and `start` has each reading's start value."""
+    """Its sampling `period` is in seconds, and a variable's place is its value reference."""
 
-    ports: Ports
+    name: str
     identifier: str
     token: str
     period: float
-    start: Sequence[float]
+    variables: Sequence[Variable]
 
 
 def model_description(unit: Unit, version: int) -> bytes:
-    ports, old = unit.ports, version == 2
-    root = Element("fmiModelDescription", fmiVersion=f"{version}.0", modelName=_text(ports.plant))
+    old = version == 2
+    root = Element("fmiModelDescription", fmiVersion=f"{version}.0", modelName=_text(unit.name))
     root.set("guid" if old else "instantiationToken", unit.token)
     root.attrib |= {"generationTool": "dcvframe", "variableNamingConvention": "flat"}
     simulation = SubElement(root, "CoSimulation", modelIdentifier=unit.identifier)
     simulation.set("canHandleVariableCommunicationStepSize", "true")
+    for ability in ("canGetAndSet", "canSerialize"):
+        simulation.set(ability + ("FMUstate" if old else "FMUState"), "true")
     if old:
         simulation.set("canNotUseMemoryManagementFunctions", "true")
         SubElement(SubElement(simulation, "SourceFiles"), "File", name="fmu.c")
-    units, signals = SubElement(root, "UnitDefinitions"), (*ports.readings, *ports.inputs)
-    for name in dict.fromkeys(["s", *(_text(each.unit) for each in signals if each.unit)]):
+    units = SubElement(root, "UnitDefinitions")
+    for name in dict.fromkeys(["s", *(_text(each.unit) for each in unit.variables if each.unit)]):
         SubElement(units, "Unit", name=name)
     categories = SubElement(root, "LogCategories")
     for name in ("logStatusWarning", "logStatusError"):
@@ -43,16 +44,17 @@ def model_description(unit: Unit, version: int) -> bytes:
     step = unit.period / _STEPS_IN_AN_INTERVAL
     times = {"startTime": 0, "stopTime": 50 * unit.period, "stepSize": step}
     SubElement(root, "DefaultExperiment", {name: repr(time) for name, time in times.items()})
-    _declare_variables(SubElement(root, "ModelVariables"), unit, old=old)
+    variables, outputs = SubElement(root, "ModelVariables"), []
+    for reference, each in enumerate(unit.variables):
+        if not (old and each.causality == "independent"):
+            _declare(variables, reference, each, old=old)
+        if each.causality == "output":
+            outputs.append({"index": len(variables)} if old else {"valueReference": reference})
     structure = SubElement(root, "ModelStructure")
-    outputs = range(len(ports.readings), len(signals) + 1)
     for tag in ("Output", "InitialUnknown"):
         group = SubElement(structure, f"{tag}s") if old else structure
-        for reference in outputs:
-            if old:
-                SubElement(group, "Unknown", index=str(reference + 1))
-            else:
-                SubElement(group, tag, valueReference=str(reference))
+        for output in outputs:
+            SubElement(group, "Unknown" if old else tag, {n: str(v) for n, v in output.items()})
     return _xml(root)
 
 
@@ -64,32 +66,30 @@ def build_description(unit: Unit) -> bytes:
     return _xml(root)
 
 
-def _declare_variables(variables: Element, unit: Unit, *, old: bool) -> None:
-    """In the order of the value references in fmu.c."""
-    ports = unit.ports
+def _declare(variables: Element, reference: int, variable: Variable, *, old: bool) -> None:
+    name, taken = _text(variable.name), {each.get("name") for each in variables}
+    while name in taken:
+        name += "_"
+    own = {"name": name, "valueReference": str(reference), "causality": variable.causality}
+    own["variability"] = _variability(variable)
+    own |= {"description": variable.description} if variable.description else {}
+    typed = {"unit": _text(variable.unit)} if variable.unit else {}
+    if variable.start is not None:
+        typed["start"] = repr(variable.start).lower()
+    if variable.within:
+        typed["min"], typed["max"] = map(repr, variable.within)
+    if old:
+        SubElement(SubElement(variables, "ScalarVariable", own), variable.kind, typed)
+    else:
+        SubElement(variables, _FMI_3_TYPES[variable.kind], own | typed)
 
-    def declare(name: str, causality: str, statuses: str = "", **values: str) -> None:
-        name, taken = _text(name), {each.get("name") for each in variables}
-        while name in taken:
-            name += "_"
-        own = {"name": name, "valueReference": str(len(variables)), "causality": causality}
-        own["variability"] = _VARIABILITY.get(causality, "continuous")
-        own |= {"description": statuses} if statuses else {}
-        typed = {key: _text(value) for key, value in values.items() if value}
-        if old:
-            kind = "Integer" if statuses else "Real"
-            SubElement(SubElement(variables, "ScalarVariable", own), kind, typed)
-        else:
-            SubElement(variables, "Int32" if statuses else "Float64", own | typed)
 
-    for signal, start in zip(ports.readings, unit.start, strict=True):
-        declare(signal.name, "input", unit=signal.unit, start=repr(start))
-    for signal, low, high in zip(ports.inputs, ports.lower_bounds, ports.upper_bounds, strict=True):
-        declare(signal.name, "output", unit=signal.unit, min=repr(low), max=repr(high))
-    declare("status", "output", ", ".join(f"{each.value} {each.name}" for each in Status))
-    declare("sample_time", "parameter", unit="s", start=repr(unit.period))
-    if not old:
-        declare("time", "independent", unit="s")
+def _variability(variable: Variable) -> str:
+    if variable.causality == "parameter":
+        return "tunable" if variable.tunable else "fixed"
+    return (
+        "continuous" if variable.kind == "Real" and variable.causality != "output" else "discrete"
+    )
 
 
 def _xml(root: Element) -> bytes:

@@ -64,7 +64,7 @@ def test_no_compiler_warns(folder):
         export.write_files(export.policy_files(law, "tank", build), Path(), overwrite=True)
         for compiler in ("gcc", "clang", MINGW):
             flags = *STRICT, "-Wvla", "-O2", *["-Wdouble-promotion"] * build.single
-            command(*flags, "-c", "tank.c", program=compiler, check=True)
+            command(*flags, "-c", "tank.c", "tank_explain.c", program=compiler, check=True)
 
 
 @pytest.mark.parametrize("precision", ["double", "single"])

@@ -38,6 +38,35 @@ def test_it_gives_pythons_inputs(version):
     np.testing.assert_allclose(found, in_python(law, runs, "numpy"), atol=1e-6)
 
 
+def test_a_state_takes_it_back_and_its_bytes_go_on_in_another_unit(file, capfd):
+    unit, other = Unit(file), Unit(file, debug_logging=True)
+    unit.start([0.5])
+    unit.step(0, 40, [0.5])
+    state, data = unit.with_state("get"), unit.saved()
+
+    def going_on(own):
+        return own.outputs() + own.step(40, 10, [0.7]) + own.step(50, 20, [0.9])
+
+    assert going_on(unit) == pytest.approx([0, 0.5, 0, 0.5, 0, 0.9])
+    unit.with_state("set", state)
+    unit.with_state("free", state)
+    other.restore(data)
+    for wrong in (data[:-1], b"", b"x" + data[1:], data[:-9] + b"x" + data[-8:]):
+        with pytest.raises(FMICallException):
+            other.restore(wrong)
+    assert capfd.readouterr().out.count("The state is damaged") == 4
+    assert going_on(unit) == going_on(other) == pytest.approx([0, 0.5, 0, 0.5, 0, 0.9])
+
+    other["u.low"], other["u.high"], other["u.applied"] = 1, 0, np.nan
+    assert other.step(70, 30, [0.2]) == pytest.approx([0, 0.2])  # their switches are off
+    other["use_applied"] = True
+    assert other.step(100, 30, [0.3]) == pytest.approx([0, 0.3])
+    assert "An applied value is not finite" in capfd.readouterr().out
+    other["u.held"] = True
+    assert other.step(130, 30, [0.4]) == pytest.approx([-1, 0.3])
+    assert "low is above its high" in capfd.readouterr().out
+
+
 def test_errors_go_to_the_importers_logger(file, capfd):
     unit = Unit(file, debug_logging=True)
     with pytest.raises(FMICallException):
