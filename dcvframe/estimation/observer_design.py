@@ -136,7 +136,7 @@ class _Design:
 
     def _rest(self, variances: Array, sensors: Array) -> Rest | None:
         plant, parts = self.plant, self.parts
-        if plant.horizon.kind != "infinite" or "time" in plant.kept:
+        if plant.horizon.kind != "infinite" or {"time", "turn"} & {*plant.kept}:
             return None
         variances, moving = np.tile(variances, (2, 1)), np.zeros(self.n)
         for name in ("x", "late"):

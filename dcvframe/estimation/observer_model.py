@@ -83,7 +83,7 @@ class ObserverModel:
         plant, u, flags = self._plant, symbols(self._plant)[1], ca.SX.sym("flags", 2)
         z = ca.SX(start)
         for row, kind in enumerate(plant.kept, plant.declared):
-            told = {"time": 0, "started": 1}[kind] if isinstance(kind, str) else u[kind]
+            told = {"started": 1}.get(kind, z[row]) if isinstance(kind, str) else u[kind]
             z[row] = ca.if_else(flags[0], self._z[row], ca.if_else(flags[1], told, z[row]))
         return ca.Function("resume", [self._z, u, flags], [z]) if plant.kept else None
 

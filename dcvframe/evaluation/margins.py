@@ -9,6 +9,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..loop.accurate import run_closed_loop
 from ..plant.calls import call, call_rows
+from ..plant.periods import measurement_periods, wrapped
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import nominal_scenario, stretch
@@ -34,10 +35,14 @@ class Linear:
     d: Array
 
     @staticmethod
-    def of(step: Callable[[Array], Array], point: Array, sizes: Array, order: int) -> "Linear":
+    def of(
+        step: Callable[[Array], Array], point: Array, sizes: Array, order: int, periods: Any = 0
+    ) -> "Linear":
         """`step` gives the next state and then the output, from the state and then the input."""
         columns = [step(point + each) - step(point - each) for each in np.diag(_NUDGE * sizes)]
-        top, bottom = np.split(np.transpose(columns) / (2 * _NUDGE * sizes), [order])
+        top, bottom = np.split(
+            wrapped(np.array(columns), periods).T / (2 * _NUDGE * sizes), [order]
+        )
         return Linear(*np.split(top, [order], axis=1), *np.split(bottom, [order], axis=1))
 
     def response(self) -> Array:
@@ -139,6 +144,7 @@ def _linearised(plant: Plant, policy: Policy) -> tuple[Linear, Linear] | None:
             np.hstack([x, past[0], run.u[-1]]),
             np.hstack([sizes, past[1], span]),
             len(x) + len(past[0]),
+            np.append(0 * x, np.tile(measurement_periods(plant), 1 + lags.max())),
         ),
         Linear.of(
             controller,

@@ -14,6 +14,7 @@ from ..plant import checks
 from ..plant.symbols import Expression, Symbols
 from ..plant.variables import Algebraic, Disturbance, Horizon, Input, Measurement, State
 from ..plant.vectors import entries
+from .transfer_functions import paths
 
 
 def linear_model(
@@ -70,22 +71,16 @@ def _parts(system: Any) -> tuple[Sequence[Any], Any]:
 
 def _path_by_path(numerators: Any, denominators: Any) -> list[Array]:
     """Each path has states of its own, in the order of the matrix's rows."""
-    from scipy import linalg, signal  # slow to import, and a running policy has no use for it
+    from scipy import linalg  # slow to import, and a running policy has no use for it
 
     outputs, inputs = np.eye(len(numerators)), np.eye(len(numerators[0]))
-    blocks, b, c, d = [], [inputs[:0]], [outputs[:, :0]], np.zeros((len(outputs), len(inputs)))
-    for row, column in np.ndindex(d.shape):
-        above, below = numerators[row][column], denominators[row][column]
-        if len(above) > len(below):
-            raise DCVError(f"the path [{row}, {column}] has more zeros than poles; add a lag.")
-        if np.any(above):
-            own = signal.tf2ss(above, below)
-            d[row, column] = own[3].item()
-            if len(below) > 1:
-                blocks.append(own[0])
-                b.append(own[1] * inputs[column])
-                c.append(outputs[:, [row]] * own[2])
-    return [linalg.block_diag(*blocks), np.vstack(b), np.hstack(c), d]
+    own, d = paths(numerators, denominators), np.zeros((len(outputs), len(inputs)))
+    b, c = [inputs[:0]], [outputs[:, :0]]
+    for each in own:
+        d[each.row, each.column] = each.d
+        b.append(np.outer(each.b, inputs[each.column]))
+        c.append(np.outer(outputs[each.row], np.eye(1, len(each.a))))
+    return [linalg.block_diag(*(each.a for each in own)), np.vstack(b), np.hstack(c), d]
 
 
 def _order(system: Any, kind: str, declared: Sequence[Any]) -> list[int]:

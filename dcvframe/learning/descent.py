@@ -134,8 +134,8 @@ class Descent:
     def _loop_of(self, law: Law, trainer: Trainer) -> ClosedLoop | None:
         """The law alone on the plant whose state it reads, with only its limits on moves."""
         ports, window = Ports.of(self.plant), law.features.window
-        rates = law.safety and SafetyFilter(ports, window, law.safety.rates, None)
-        bare = Law(ports, law.features, law.dcv, law.solver, rates)
+        rates = law.safety and SafetyFilter(ports, window, law.safety.rates, None, law.safety.falls)
+        bare = Law(ports, law.features, law.dcv, law.solver, rates, dependent=law.dependent)
         loop = functools.partial(
             compiled_loop, self.plant, bare, trainer.workers, penalty=self._rows[0]
         )

@@ -36,6 +36,8 @@ def design_fallback(plant: Plant, window: Window, probes: Probes) -> Fallback | 
     except (np.linalg.LinAlgError, ValueError):  # no input can stabilise it
         return None
     gain = -np.linalg.solve(unit + b.T @ value @ b, b.T @ value @ a) / sizes
-    gain[:, plant.declared :] *= np.array([each != "time" for each in plant.kept], bool)
+    gain[:, plant.declared :] *= np.array(
+        [each not in ("time", "turn") for each in plant.kept], bool
+    )
     reader = linearised(build_estimator(plant, window), np.zeros(window.size))[1]
     return Fallback(gain @ reader[:n_x])

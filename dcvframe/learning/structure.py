@@ -15,11 +15,13 @@ from ..estimation.probes import Probes
 from ..execution.workers import Workers
 from ..plant.plant import Plant
 from ..plant.scenarios import draw_scenarios
-from ..plant.variants import with_back_off, with_known_state
+from ..plant.variants import with_back_off, with_known_state, with_wide_ramps
+from ..policy.dependent import Dependent
 from ..policy.fallback import Fallback
 from ..policy.make_up import MakeUp
 from ..policy.switching import Switching
 from ..safety.back_off import typical_back_off
+from ..safety.constraint_rows import ConstraintRows
 from ..safety.filter_design import SafetySettings, design_guard, guarded_rows, scaled_rates
 from ..safety.guard import Guard
 from ..safety.safety_filter import SafetyFilter
@@ -49,6 +51,7 @@ class Surroundings:
     switching: Switching | None = None
     back_off: Mapping[int, float] = field(default_factory=dict)
     fallback: Fallback | None = None
+    dependent: Dependent | None = None
     make_up: tuple[MakeUp, ...] = ()
 
 
@@ -77,7 +80,7 @@ class ControlStructure:
     @property
     def known(self) -> Plant:
         """The plant whose optima the DCV learns."""
-        plant = with_steps(self.plant, self.steps or self.plant.horizon.steps)
+        plant = with_wide_ramps(with_steps(self.plant, self.steps or self.plant.horizon.steps))
         if not self.is_estimated:
             return with_known_state(plant) if plant.kept else plant
         return with_back_off(with_known_state(plant), self.back_off)
@@ -123,42 +126,52 @@ class ControlStructure:
             fallback = design_fallback(known, window, probes)
         if self.estimator or self._is_guarded:
             observer, guard = self._parts(probes)
-        if self._is_guarded and not guard:
+        if self._is_guarded and not guard and self._rows(probes).names:
             reason = "the plant cannot be predicted accurately; shorten the sampling time"
-        rates = scaled_rates(self.plant, self.safety)
+        falls, rates = scaled_rates(self.plant, self.safety)
         used = observer if self.estimator or guard else None
-        needed = guard or (rates < 2).any()
-        safety = SafetyFilter(ports, window, rates, guard) if needed else None
-        switching = Switching.of(self.plant)
-        return Surroundings(ports, used, safety, reason, switching, self.back_off, fallback)
+        needed = guard or (np.minimum(falls, rates) < 2).any()
+        safety = SafetyFilter(ports, window, rates, guard, falls) if needed else None
+        switching, dependent = Switching.of(self.plant), Dependent.of(self.plant)
+        return Surroundings(
+            ports, used, safety, reason, switching, self.back_off, fallback, dependent
+        )
 
     @property
     def _is_guarded(self) -> bool:
-        return bool(self.safety) and self.plant.constrained and not self._why_unguarded
+        return self._wants_a_guard and not self._why_unguarded
+
+    @property
+    def _wants_a_guard(self) -> bool:
+        plant = self.plant
+        return bool(self.safety) and (plant.constrained or not all(plant.terminal_is_equality))
 
     @property
     def _why_unguarded(self) -> str:
         plant = self.plant
-        if not (self.safety and plant.constrained):
+        if not self._wants_a_guard:
             return ""
         if not is_storable(plant.path, plant.terminal, plant.stop):
             return "the constraints call a function that cannot be stored"
         hidden = "" if self.estimator else hidden_state(plant, self.window)
         return why_no_observer(plant, self.window) or (hidden and f"{hidden}; set estimator=ekf")
 
+    def _rows(self, probes: Probes) -> ConstraintRows:
+        """The guard has the true limits, and its own back-off."""
+        return guarded_rows(replace(self, back_off={}).known, self.known_window, probes)
+
     def _parts(self, probes: Probes) -> tuple[Observer, Guard | None]:
+        rows = self._rows(probes) if self._is_guarded else None
         observer = design_observer(
             self.plant,
             self.window.delay,
             probes,
             self.known if self.estimator else None,
             offsets=bool(self.estimator and self.estimator.offset_free),
-            bounded=self._is_guarded,
+            bounded=bool(rows and rows.names),
         )
-        if not (self.safety and self._is_guarded):
+        if not (self.safety and rows and rows.names):
             return observer, None
-        # The guard has the true limits, and its own back-off.
-        rows = guarded_rows(replace(self, back_off={}).known, self.known_window, probes)
         guard = design_guard(self.safety, self.plant, rows, probes, observer)
         if guard and self.back_off:
             typical = np.array([self.back_off.get(each, 0) for each in rows.places]) / rows.sizes

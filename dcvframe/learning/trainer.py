@@ -112,10 +112,13 @@ class Trainer:
             rollout = designed() if arithmetic and arithmetic.cost_to_go else None
             parts = features, dcv, self.solver, around.safety, rollout, around.observer
             others: Any = {"fallback": around.fallback, "make_up": around.make_up}
+            others["dependent"] = around.dependent
             return Policy(Law(around.ports, *parts, around.switching, **others))
 
         estimated = self.around.observer and self.around.observer.feeds
-        bare = Surroundings(dataset.ports, switching=self.around.switching)
+        bare = Surroundings(
+            dataset.ports, switching=self.around.switching, dependent=self.around.dependent
+        )
         on_the_known = bare if estimated else self.around
 
         def closed_loop_cost(dcv: DCV) -> float:

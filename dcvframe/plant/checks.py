@@ -26,6 +26,8 @@ from .variables import (
     State,
     Steps,
     is_uncertain,
+    move_range,
+    nearest_allowed,
     quantile,
 )
 
@@ -71,9 +73,7 @@ def check_variables(
     for state in states:
         _check_bounds(f"state '{state.name}'", state.bounds)
         _check_distribution(f"`initial` of state '{state.name}'", state.initial)
-        period = 1 if state.period is None else state.period
-        if not (isinstance(period, int | float) and 0 < period < math.inf):
-            raise DCVError(f"state '{state.name}' has period {period}; give a positive number.")
+        _check_period(f"state '{state.name}'", state.period)
     for disturbance in disturbances:
         _check_disturbance(disturbance)
     for variable in inputs:
@@ -113,23 +113,49 @@ def check_values(variable: Input) -> None:
         _check_within(f"one of the values of {what}", value, variable.bounds)
 
 
+def check_off(variable: Input) -> None:
+    what, off, values = f"input '{variable.name}'", variable.off, variable.values
+    _check_bounds(what, variable.bounds)
+    is_a_plants = isinstance(values, tuple) and len(values) == 2 and values[0] == variable.bounds[0]
+    if not (_is_finite(off) and (is_a_plants if values else cast(float, off) < variable.bounds[0])):
+        raise DCVError(
+            f"{what} has off={off}; give a number below its bounds, as in bounds=(20, 100), off=0, "
+            "and no values."
+        )
+
+
 def _check_moves(variable: Input) -> None:
     what, values, rate = f"input '{variable.name}'", variable.values, variable.rate
     _check_within(f"`initial` of {what}", variable.initial, variable.bounds)
-    if not (rate is None or (isinstance(rate, int | float) and rate > 0)):
-        raise DCVError(f"{what} has rate {rate}; give its largest move in a step, above 0.")
+    if not (rate is None or _is_rate(rate)):
+        raise DCVError(
+            f"{what} has rate {rate}; give its largest move in a step, above 0, or the range of "
+            "its moves, as in (-0.5, 0.1)."
+        )
     if not (_is_finite(variable.move_cost) and variable.move_cost >= 0):
         raise DCVError(f"{what} has move_cost {variable.move_cost}; give a weight of 0 or more.")
-    _check_steps(f"`delay` of {what}", variable.delay, 0, limits.WINDOW)
+    check_delay(f"`delay` of {what}", variable.delay)
     _check_steps(f"`dwell` of {what}", variable.dwell, 1, limits.WINDOW)
     if not isinstance(variable.manual, bool):
         raise DCVError(f"{what} has manual={variable.manual!r}; give True or False.")
-    if values is None and variable.dwell > 1:
-        raise DCVError(f"{what} has a dwell but no values; add them, as in values=[0, 1].")
-    if values and variable.initial not in (None, *values):
-        raise DCVError(f"`initial` of {what} is {variable.initial}; give one of {list(values)}.")
-    if values and rate and rate < (gap := max(b - a for a, b in pairwise(values))) * (1 - 1e-9):
+    if (first := variable.initial) is not None and nearest_allowed(variable, first) != first:
+        more = ", or more" * (variable.off is not None)
+        raise DCVError(f"`initial` of {what} is {first}; give one of {list(values or ())}{more}.")
+    gap = max((b - a for a, b in pairwise(values or ())), default=0)
+    if any(0 < abs(each) < gap * (1 - 1e-9) for each in move_range(variable)):
         raise DCVError(f"{what} cannot reach all its values at rate {rate}; give {gap:g} or more.")
+
+
+def _is_rate(rate: Any) -> bool:
+    if not isinstance(rate, tuple):
+        return isinstance(rate, int | float) and rate > 0
+    is_pair = len(rate) == 2 and all(isinstance(each, int | float) for each in rate)
+    return bool(is_pair and rate[0] <= 0 <= rate[1] and any(rate))
+
+
+def check_delay(what: str, delay: float) -> None:
+    if not (_is_finite(delay) and 0 <= delay <= limits.WINDOW):
+        raise DCVError(f"{what} is {delay}; give a number of steps from 0 to {limits.WINDOW}.")
 
 
 def check_previews(
@@ -152,6 +178,7 @@ def check_measurements(measurements: Sequence[Measurement]) -> None:
     for measurement in measurements:
         what = f"measurement '{measurement.name}'"
         _check_deviation(f"{what} has noise", measurement.noise)
+        _check_period(what, measurement.period)
         _check_distribution(f"`bias` of {what}", measurement.bias)
         _check_steps(f"`every` of {what}", measurement.every, 1, limits.HORIZON_STEPS)
         _check_steps(f"`delay` of {what}", measurement.delay, 0, limits.WINDOW)
@@ -260,6 +287,11 @@ def _check_disturbance(disturbance: Disturbance) -> None:
         fewest, most = cast(Any, values.every if is_range else [values.every] * 2)
         _check_steps(f"`every` of {what}", fewest, 1, limits.HORIZON_STEPS)
         _check_steps(f"the upper end of `every` of {what}", most, fewest, limits.HORIZON_STEPS)
+
+
+def _check_period(what: str, period: float | None) -> None:
+    if period is not None and not (_is_finite(period) and period > 0):
+        raise DCVError(f"{what} has period {period}; give a positive number.")
 
 
 def _check_deviation(what: str, value: float) -> None:

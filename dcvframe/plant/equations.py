@@ -11,6 +11,8 @@ import numpy as np
 from ..base.errors import DCVError
 from . import checks
 from .algebraic import solution
+from .equalities import paired
+from .jumps import with_ramps
 from .switches import has_switch, with_firm_thresholds
 from .symbols import Expression, Formula, Relation, Symbols, by_name, column, relations
 from .tables import with_tables_written_out
@@ -18,6 +20,7 @@ from .tracing import trace
 from .variables import (
     Algebraic,
     Disturbance,
+    Echo,
     Hard,
     Input,
     Measurement,
@@ -25,6 +28,7 @@ from .variables import (
     Soft,
     SoftAtInstants,
     State,
+    quantile,
 )
 from .vectors import entries, vector_sizes
 
@@ -36,13 +40,15 @@ Named: TypeAlias = Callable[[Symbols], Any]
 class Equations:
     """The `functions` take x, u, d, the time and z, the algebraic states; `algebraic` gives z.
 
-    `soft_weights` are what a unit of violation costs in an interval.
+    u ends with the `echoes`. `soft_weights` are what a unit of violation costs in an interval.
     """
 
     functions: Mapping[str, ca.Function]
     discrete: bool
     switches: bool
+    echoes: tuple[Echo, ...]
     path_names: tuple[str, ...]
+    equality_names: tuple[str, ...]
     soft_names: tuple[str, ...]
     soft_weights: tuple[float, ...]
     terminal_names: tuple[str, ...]
@@ -77,7 +83,11 @@ class Tracer:
     ) -> None:
         """The declarations have no vectors left, only their entries."""
         self._states, self._disturbances, self._algebraics = states, disturbances, algebraics
-        self._strays = strays
+        self._strays, self._echoes = strays, tuple(e for e in inputs if isinstance(e, Echo))
+        usual: list[Any] = [each.initial for each in states]
+        usual += [(0, 0) if isinstance(each, Echo) else each.bounds for each in inputs]
+        usual += [*(each.values for each in disturbances), 0]
+        self._ranges = np.array([[quantile(each, share) for each in usual] for share in (0, 1)])
         groups: Any = states, inputs, disturbances, algebraics
         x, u, d, z = columns = [ca.SX.sym("v", len(each)) for each in groups]
         self._arguments = [x, u, d, time := ca.SX.sym("t"), z]
@@ -129,7 +139,10 @@ class Tracer:
         parameters: Sequence[Parameter],
     ) -> None:
         self._parameters = parameters
-        self._path, self._soft = self._constraints("constraint", constraints, self._v)
+        hard, self._soft = self._constraints("constraint", constraints, self._v)
+        self._path, self._equal = (
+            [e for e in hard if e.is_equality is own] for own in (False, True)
+        )
         for place, each in enumerate(self._algebraics):
             value, (low, high) = self._arguments[4][place], each.bounds
             for limit in (low <= value, value <= high):
@@ -139,6 +152,7 @@ class Tracer:
             "running_cost": _scalar("running_cost", running_cost, self._v) + _cost(integrated),
             "step_cost": _scalar("step_cost", step_cost, self._v) + _cost(summed),
             "constraints": _amounts(self._path),
+            "equalities": _amounts(self._equal),
             "soft": _amounts(self._soft),
         }
 
@@ -179,21 +193,22 @@ class Tracer:
 
     def equations(self, dt: float) -> Equations:
         written = {name: self._function(name, each) for name, each in self._found.items()}
-        model = [written[name] for name in ("dynamics", "running_cost", "residuals")]
+        model = ("dynamics", "running_cost", "residuals")
         if not self._discrete:
-            checks.check_no_root_finder(*model)
-        functions = {
-            name: with_tables_written_out(with_firm_thresholds(each))
-            for name, each in written.items()
-        }
-        z, residuals = self._arguments[4], functions.pop("residuals")(*self._arguments)
+            checks.check_no_root_finder(*(written[name] for name in model))
+        z, residuals = self._arguments[4], _plain(written["residuals"])(*self._arguments)
         solved = solution(self._algebraics, z, residuals) if self._algebraics else z
+        if not self._discrete:
+            written["dynamics"] = with_ramps(written["dynamics"], solved, self._ranges, dt)
+        functions = {name: _plain(each) for name, each in written.items() if name != "residuals"}
         functions["algebraic"] = ca.Function("algebraic", self._arguments[:4], [solved])
         return Equations(
             functions,
             self._discrete,
-            switches=any(map(has_switch, model)),
+            switches=any(has_switch(written[name]) for name in model),
+            echoes=self._echoes,
             path_names=tuple(each.name for each in self._path),
+            equality_names=tuple(each.name for each in self._equal),
             soft_names=tuple(each.name for each in self._soft),
             soft_weights=tuple(
                 s.weight * (1 if s.summed or self._discrete else dt) for s in self._soft
@@ -219,11 +234,11 @@ class Tracer:
                 soft += self._penalties(what, name, value)
             elif isinstance(value, Hard):
                 checks.check_priority(what, value.priority)
-                hard += (own := relations(what, name, value.relation, equalities=final))
+                hard += (own := relations(what, name, value.relation, equalities=True))
                 self.priorities |= {"final " * final + e.name: float(value.priority) for e in own}
             else:
-                hard += relations(what, name, value, equalities=final)
-        return hard, soft
+                hard += relations(what, name, value, equalities=True)
+        return paired(hard), soft
 
     def _penalties(self, what: str, name: str, soft: Soft) -> Iterator[_Penalty]:
         weights, usual = self._weights(what, soft)
@@ -274,6 +289,10 @@ class Tracer:
             )
         checks.check_no_callback(function)
         return function
+
+
+def _plain(function: ca.Function) -> ca.Function:
+    return with_tables_written_out(with_firm_thresholds(function))
 
 
 def _scalar(what: str, function: Scalar, v: Symbols) -> Expression:

@@ -13,6 +13,7 @@ from .plant import Plant
 from .rewriting import operations, rewritten
 from .scenarios import draw_scenarios, random_stream
 from .symbols import Expression
+from .wrapping import wraps
 
 _USUAL = (2 * math.pi, 360.0, 1.0)
 _REPEATING = {ca.OP_SIN: 2 * math.pi, ca.OP_COS: 2 * math.pi, ca.OP_FLOOR: 1.0}
@@ -109,7 +110,7 @@ def _is_unchanged(plant: Plant, row: int, shift: float) -> bool:
 
 
 def measurement_periods(plant: Plant) -> Array:
-    """What each measurement gains in one period of a state that it follows; 0 for the others."""
+    """Where it wraps, or else what it gains in one period of a state; 0 for the others."""
     (x, d), found = _probes(plant), []
     for shift in np.diag(periods(plant)):
         gains = np.abs(call_rows(plant.measure, x + shift, d) - call_rows(plant.measure, x, d))
@@ -118,4 +119,4 @@ def measurement_periods(plant: Plant) -> Array:
     # A measurement of two such states repeats only if they have the same effect on it.
     largest = np.max(found, axis=0)
     alike = (np.isclose(found, largest) | np.equal(found, 0)).all(axis=0)
-    return np.asarray(largest * alike)
+    return np.where(wraps(plant) > 0, wraps(plant), largest * alike)

@@ -15,13 +15,15 @@ from ..base.arrays import Array
 from ..base.errors import DCVError
 from ..importing.do_mpc_problem import DoMPCProblem
 from ..importing.state_space import linear_model
+from ..importing.transfer_functions import transfer_model
 from . import checks
+from .added_states import Kept
 from .equations import Named, Scalar, Tracer
-from .extension import Extension, Kept
+from .extension import Extension
 from .profiles import with_profiles
 from .step import Dynamics, flow, whole_step
 from .symbols import Expression
-from .variables import Algebraic, Disturbance, Horizon, Input, Measurement, Parameter, State
+from .variables import Algebraic, Disturbance, Echo, Horizon, Input, Measurement, Parameter, State
 from .vectors import entries, preview_names, strays
 
 
@@ -34,9 +36,9 @@ class Plant(Dynamics):
     - `residuals` gives, by the name of each of the `algebraics`, an expression that is zero.
     - `running_cost` is integrated over time (summed over steps with `next_state`), and
       `step_cost` is added at the start of each interval.
-    - `constraints` gives inequalities by name, such as `{"heat": v.T <= 80}`. They hold at the
-      end of every interval or, if they involve an input, at its start.
-    - `terminal_cost`, `terminal_constraints` (equalities too) and `stop` see no inputs.
+    - `constraints` gives inequalities and equalities by name, such as `{"heat": v.T <= 80}`. They
+      hold at the end of every interval or, if they involve an input, at its start.
+    - `terminal_cost`, `terminal_constraints` and `stop` see no inputs.
 
     Without `measurements`, all states and then the `measured` disturbances are read exactly.
     The `parameters` become the last disturbances and, read exactly, the last measurements.
@@ -65,6 +67,9 @@ class Plant(Dynamics):
     soft: ca.Function
     terminal: ca.Function
     stop: ca.Function
+    equalities: ca.Function | None = None
+    equality_names: tuple[str, ...] = ()
+    taken: ca.Function | None = None
     parameters: tuple[Parameter, ...] = ()
     priorities: tuple[tuple[str, float], ...] = ()
 
@@ -94,6 +99,8 @@ class Plant(Dynamics):
         with _about(name):
             self.parameters = parameters = tuple(parameters)
             checks.check_parameters(parameters)
+            echoes = [each for each in inputs if isinstance(each, Echo)]
+            inputs = [each for each in inputs if not isinstance(each, Echo)]
             given = tuple(inputs), _with_parameters(disturbances, parameters), tuple(algebraics)
             states = checks.declared_states(states)
             checks.check_declarations(states, *given)
@@ -103,7 +110,11 @@ class Plant(Dynamics):
             self.algebraics = entries(given[2])
             checks.check_variables(plain, self.inputs, self.disturbances, self.algebraics)
             apart = strays([*states, *itertools.chain(*given)])
-            tracer = Tracer(plain, self.inputs, self.disturbances, self.algebraics, apart)
+            for each in echoes:
+                checks.check_delay(f"the dead time of {each.name}, over dt,", each.delay)
+            tracer = Tracer(
+                plain, [*self.inputs, *echoes], self.disturbances, self.algebraics, apart
+            )
             tracer.model(ode, next_state, residuals)
             tracer.path(running_cost, step_cost, constraints, parameters)
             tracer.end(terminal_cost, terminal_constraints, stop)
@@ -111,10 +122,11 @@ class Plant(Dynamics):
             self.measurements = tracer.sensors(measurements)
             checks.check_previews(self.disturbances, self.measurements)
             self._written = written = tracer.equations(horizon.dt)
+            extension = Extension(written, plain, self.inputs, self.disturbances, horizon)
+            vars(self).update(extension.attributes())
         self.soft_names, self.soft_weights = written.soft_names, written.soft_weights
-        self.terminal_names = written.terminal_names
+        self.equality_names, self.terminal_names = written.equality_names, written.terminal_names
         self.terminal_is_equality = written.terminal_is_equality
-        vars(self).update(Extension(written, plain, self.inputs, horizon).attributes())
         self.fingerprint = fingerprint_of(self)
 
     @staticmethod
@@ -156,9 +168,31 @@ class Plant(Dynamics):
         declared: Any = {"states": states, "inputs": inputs, "disturbances": disturbances}
         with _about(name):
             model = linear_model(system, **declared, horizon=horizon, output=output)
-            for key in others.keys() & {"ode", "next_state", "algebraics", "residuals"}:
-                raise DCVError(f"the system gives the equations; leave out `{key}`.")
+            _leave_out(others)
         return Plant(name, horizon=horizon, **declared, **(model | others))
+
+    @staticmethod
+    def from_transfer_functions(
+        system: Any,
+        *,
+        outputs: Sequence[Measurement],
+        inputs: Sequence[Input],
+        horizon: Horizon,
+        dead_times: Any = 0,
+        disturbances: Sequence[Disturbance] = (),
+        name: str = "transfer_functions",
+        **others: Any,
+    ) -> "Plant":
+        """From python-control's or SciPy's system, or a list of rows of such or of `(num, den)`.
+
+        The rows are the `outputs`, which are measured, and which costs and constraints can use.
+        The columns are the inputs and then the disturbances. `dead_times` has one for each path,
+        in the horizon's unit. The `others` are arguments of `Plant`.
+        """
+        with _about(name):
+            model = transfer_model(system, dead_times, outputs, inputs, disturbances, horizon)
+            _leave_out(others, "states")
+        return Plant(name, horizon=horizon, disturbances=disturbances, **(model | others))
 
     @staticmethod
     def from_do_mpc(
@@ -256,6 +290,11 @@ def _about(name: str) -> Iterator[None]:
         raise DCVError(opening + str(error).removeprefix(opening)) from error
 
 
+def _leave_out(others: Mapping[str, Any], *more: str) -> None:
+    for key in others.keys() & {"ode", "next_state", "algebraics", "residuals", *more}:
+        raise DCVError(f"the system gives the equations; leave out `{key}`.")
+
+
 def _with_parameters(
     disturbances: Sequence[Disturbance], parameters: Sequence[Parameter]
 ) -> tuple[Disturbance, ...]:
@@ -265,7 +304,11 @@ def _with_parameters(
 
 
 def _bounded(variable: Input) -> Input:
-    """Allowed values are sorted, and give the bounds."""
+    """Allowed values are sorted, and give the bounds. A range with `off` has its two lowest."""
+    if variable.off is not None:
+        checks.check_off(variable)
+        values = variable.values or (variable.off, variable.bounds[0])
+        return replace(variable, values=values, bounds=(variable.off, variable.bounds[1]))
     if variable.values is None:
         return variable
     checks.check_values(variable)

@@ -11,6 +11,7 @@ from ..base.arrays import Array, Indices, Mask
 from .calls import call_rows
 from .plant import Plant
 from .scenarios import Scenario
+from .variables import nearest_allowed
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +124,9 @@ def limit_rows(plant: Plant) -> LimitRows:
         for side, bound in zip((-1, 1), map(float, state.bounds), strict=True)
         if np.isfinite(bound)
     ]
+    if plant.equalities:  # a variant of the plant may have more disturbances
+        amounts = plant.equalities(x, u, d[: plant.equalities.size1_in(2), :], x_next)
+        rows += zip(plant.equality_names, ca.vertsplit(ca.fabs(amounts)), strict=True)
     rows += zip(plant.path_names, ca.vertsplit(plant.path(x, u, d, x_next)), strict=True)
     running, ends = len(rows), ca.vertsplit(plant.terminal(x_next, d))
     for name, end, equal in zip(
@@ -173,11 +177,12 @@ def switching_violations(plant: Plant, u: Array) -> dict[str, float]:
     found = {}
     for variable, course in zip(plant.inputs, u.T, strict=True):
         if variable.values:
-            distances = np.abs(course[:, None] - variable.values).min(axis=1)
-            found[f"{variable.name} values"] = float(distances.max())
+            distances = [abs(each - nearest_allowed(variable, each)) for each in course]
+            found[f"{variable.name} values"] = float(max(distances))
         if variable.dwell > 1:
-            before = np.inf if variable.initial is None else variable.initial
-            spells = np.diff(np.flatnonzero(np.diff(course, prepend=before)))
+            top = variable.values[-1] if variable.values else np.inf  # a range counts as one value
+            before = np.inf if variable.initial is None else min(variable.initial, top)
+            spells = np.diff(np.flatnonzero(np.diff(course.clip(max=top), prepend=before)))
             found[f"{variable.name} dwell"] = float((variable.dwell - spells).max(initial=0))
     return found
 

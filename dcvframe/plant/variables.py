@@ -35,6 +35,16 @@ class _Declaration:
             if fixed and isinstance(own[name], np.ndarray | ca.DM) and np.size(own[name]) == 2:
                 own[name] = own[name], own[name]
         own.update({name: _plain(value) for name, value in own.items()})
+        for name in own.keys() & {"steps", "delay", "dwell", "every", "preview"}:
+            own[name] = _whole(own[name])
+
+
+def _whole(count: Any) -> Any:
+    """A duration over dt is a float, and may miss the whole number by rounding."""
+    if isinstance(count, tuple):
+        return tuple(map(_whole, count))
+    is_near = isinstance(count, float) and math.isfinite(count) and abs(count - round(count)) < 1e-9
+    return round(count) if is_near else count
 
 
 def _plain(value: Any) -> Any:
@@ -162,11 +172,14 @@ class Input(_Declaration):
 
     Attributes:
         initial: Its value before a run. With None, the first move is free.
-        rate: Its largest move in a step.
+        rate: Its largest move in a step, or the range `(down, up)` of its moves, with down < 0.
         move_cost: The weight on the square of each move.
-        delay: The steps until it acts on the plant.
-        dwell: The fewest steps between two switches among its `values`.
+        delay: The steps until it acts on the plant, which need not be whole.
+        dwell: The fewest steps between two switches among its `values`. With no values, it moves
+            only in the first step and in every `dwell`-th from there.
         manual: Whether the design learns to make up for its being held at any usual value.
+        off: One more value that it can take, below its `bounds`. A `dwell` is then between
+            switching on and off.
     """
 
     name: str
@@ -175,20 +188,41 @@ class Input(_Declaration):
     unit: str = ""
     size: int | None = None
     initial: float | None = None
-    rate: float | None = None
+    rate: float | tuple[float, float] | None = None
     move_cost: float = 0.0
-    delay: int = 0
+    delay: float = 0
     values: Sequence[float] | None = None
     dwell: int = 1
     manual: bool = False
+    off: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Echo(Input):
+    """No input of its own, but the input or disturbance `source` after another `delay`."""
+
+    source: str
+
+
+def move_range(variable: Input) -> tuple[float, float]:
+    """The least and the most by which it can change in a step."""
+    rate, whole = variable.rate, variable.bounds[1] - variable.bounds[0]
+    down, up = rate if isinstance(rate, tuple) else (-(rate or whole), rate or whole)
+    return max(down, -whole), min(up, whole)
 
 
 def resting_value(variable: Input) -> float:
     """What an input is taken to have been before a run."""
     if variable.initial is not None:
         return variable.initial
-    middle = sum(variable.bounds) / 2
-    return min(variable.values or [middle], key=lambda each: abs(each - middle))
+    return nearest_allowed(variable, sum(variable.bounds) / 2)
+
+
+def nearest_allowed(variable: Input, value: float) -> float:
+    """Of a plant's input, whose `values` are the `off` one and its range's lower end, if any."""
+    if not variable.values or (variable.off is not None and value >= variable.values[-1]):
+        return min(max(value, variable.bounds[0]), variable.bounds[1])
+    return min(variable.values, key=lambda each: abs(each - value))
 
 
 @dataclass(frozen=True)
@@ -229,7 +263,8 @@ class Measurement(_Declaration):
 
     It reads the variable of the same name, or else `value`, in which an input is the last to act.
     It takes a reading `every` so many steps, which arrives `delay` steps later. Its constant `bias`
-    is drawn once a scenario.
+    is drawn once a scenario. Readings a `period` apart are the same; that of a `value` which wraps
+    is found without being declared.
     """
 
     name: str
@@ -241,6 +276,7 @@ class Measurement(_Declaration):
     delay: int = 0
     bias: Distribution = 0.0
     size: int | None = None
+    period: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -281,12 +317,6 @@ class Horizon(_Declaration):
     steps: int
     dt: float = 1.0
     unit: str = ""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        # A duration over dt is a float, and may miss the whole number by rounding.
-        if isinstance(steps := self.steps, float) and 0 < steps < math.inf:
-            vars(self)["steps"] = round(steps) if abs(steps - round(steps)) < 1e-9 else steps
 
     @property
     def seconds(self) -> float | None:

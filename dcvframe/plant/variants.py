@@ -1,6 +1,7 @@
 """Copies of a plant with one thing changed."""
 
 import copy
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ from ..base.arrays import Array
 from ..base.errors import DCVError, unknown
 from . import checks
 from .extension import Extension
+from .jumps import widened
 from .periods import clocks
 from .plant import Plant, fingerprint_of
 from .scales import scales
@@ -24,6 +26,7 @@ from .variables import (
     Profiles,
     Steps,
     is_uncertain,
+    move_range,
     quantile,
 )
 from .vectors import meant
@@ -82,11 +85,15 @@ def with_rates(plant: Plant, rates: Mapping[str, float]) -> Plant:
     inputs = list(plant.inputs)
     for place, each in enumerate(inputs):
         if each.name in rates:
-            inputs[place] = replace(each, rate=min(rates[each.name], each.rate or np.inf))
+            (down, up), most = move_range(each), rates[each.name]
+            if most < max(-down, up):
+                down, up = max(down, -most), min(up, most)
+                inputs[place] = replace(each, rate=up if up == -down else (down, up))
     if tuple(inputs) == plant.inputs:  # as those of a stored plant are, which cannot be extended
         return plant
     checks.check_variables(plant.states, inputs, plant.disturbances)
-    extension = Extension(plant._written, plant.states[: plant.declared], inputs, plant.horizon)
+    states = plant.states[: plant.declared]
+    extension = Extension(plant._written, states, inputs, plant.disturbances, plant.horizon)
     return changed(plant, inputs=tuple(inputs), **extension.attributes())
 
 
@@ -165,6 +172,12 @@ def with_held_input(plant: Plant, place: int, values: tuple[float, float]) -> Pl
         parameters=(),
         **functions,
     )
+
+
+@functools.lru_cache(maxsize=32)
+def with_wide_ramps(plant: Plant) -> Plant:
+    """As solvers and estimators take a plant whose rates jump."""
+    return changed(plant, dynamics=wide) if (wide := widened(plant.dynamics)) else plant
 
 
 def with_speed(plant: Plant, factor: float) -> Plant:

@@ -88,6 +88,9 @@ def _entry(whole: Any, name: str, place: int, size: int) -> Any:
     for what in (each.name for each in fields(whole)):
         value = getattr(whole, what)
         is_range = what in _RANGES and isinstance(value, tuple) and len(value) == 2
+        # Two rates are one for each of two entries, unless the first is a fall.
+        is_pair = what == "rate" and isinstance(value, tuple) and len(value) == 2
+        is_range |= is_pair and _is_fall(value[0])
         if isinstance(value, Normal | Drift | Steps):
             own[what] = _entry(value, name, place, size)
         elif isinstance(value, Profiles):
@@ -99,6 +102,11 @@ def _entry(whole: Any, name: str, place: int, size: int) -> Any:
         else:
             own[what] = one(what, value)
     return replace(whole, **own)
+
+
+def _is_fall(rate: Any) -> bool:
+    entries = rate if isinstance(rate, tuple) else [rate]
+    return all(isinstance(each, int | float) and each <= 0 for each in entries)
 
 
 def _profiles_entry(profiles: Profiles, name: str, place: int, size: int) -> Profiles:

@@ -21,6 +21,7 @@ from ..tape.tracing import blank_tape, equation, roundoff, traced
 from .actuators import Actuators
 from .course import Course
 from .dcv import DCV, Arithmetic
+from .dependent import Dependent
 from .fallback import Fallback
 from .finders import Explicit, Finder, Searched, Solved, finder_for
 from .make_up import MakeUp
@@ -60,6 +61,7 @@ class Law:
     lean: bool = False
     fallback: Fallback | None = None
     make_up: tuple[MakeUp, ...] = ()
+    dependent: Dependent | None = None
     stored_tape: Tape | None = dataclasses.field(default=None, init=False)
 
     @property
@@ -176,6 +178,8 @@ class Law:
             others, safe = self._safe_input(memory, _Root(own, instead, bias), box, forecast)
             u = np.where(memory["stuck"], u, others)
         raw = self.ports.unscale(u)
+        if self.dependent:
+            raw = self.dependent.applied(self.ports, estimate, raw, memory["last_input"])
         self._actuators.ask(memory, self.switching.exactly(raw) if self.switching else raw)
         memory["started"], memory["known"], memory["residual"] = 1, 1, roots.residual[best]
         if not safe or roots.status[best] == Status.NO_ROOT:
@@ -199,10 +203,10 @@ class Law:
         memory["wanted"] = self.ports.unscale(wanted)
         wanted = wanted.clip(span[0], span[1])
         if self.switching:
-            allowed = self.switching.allowed(memory, self.features.input_scaling, within)
-            chosen = self.switching.chosen(
-                memory, allowed, wanted, self._last_input(memory), forecast
-            )
+            scaling, last = self.features.input_scaling, self._last_input(memory)
+            values = self.switching.scaled(scaling)
+            allowed = values.allowed(wanted, last, memory["waiting"], within)
+            chosen = self.switching.chosen(memory, scaling, allowed, wanted, forecast)
             wanted = chosen.clip(span[0], span[1])
             u, safe = self._filter_values(memory, allowed, wanted, within)
         else:
@@ -311,10 +315,12 @@ class Law:
         return u, safe
 
     def _filter_around(self, memory: Record, wanted: Array, box: Array) -> tuple[Array, bool]:
-        switching = cast(Switching, self.switching)
-        holds = switching.holds(memory, self.features.input_scaling, wanted)
-        within = np.where(switching.dwell, wanted, box)
-        return self._filter(memory, Request(wanted, within, holds, memory["span"]))
+        scaling = self.features.input_scaling
+        values = cast(Switching, self.switching).scaled(scaling)
+        holds = values.holds(wanted, scaling.scale(memory["input_before"]), memory["waiting"])
+        return self._filter(
+            memory, Request(wanted, *values.freedom(wanted, holds, box), memory["span"])
+        )
 
     def _filter(self, memory: Record, request: Request) -> tuple[Array, bool]:
         if not self.safety:
@@ -335,13 +341,15 @@ class Law:
         """With room for rounding, so that an input keeps its limit on moves."""
         if not self.safety:
             return 2.0
-        rates, scaling = self.safety.rates, self.features.input_scaling
-        return rates - roundoff() * (1.5 * (rates < 2) * (1 + abs(scaling.centre) / scaling.radius))
+        rates, scaling = self.safety.moves, self.features.input_scaling
+        is_limit = (rates > 0) & (rates < 2)
+        return rates - roundoff() * (1.5 * is_limit * (1 + abs(scaling.centre) / scaling.radius))
 
     @functools.cached_property
     def _actuators(self) -> Actuators:
-        rates = self.safety.rates if self.safety else np.full(len(self.ports.inputs), 2.0)
-        return Actuators(self.ports, self.features.input_scaling, rates)
+        moves = self.safety.moves if self.safety else np.full((2, len(self.ports.inputs)), 2.0)
+        least = np.where(moves > 0, moves, 2).min(axis=0)
+        return Actuators(self.ports, self.features.input_scaling, least)
 
     @property
     def _anchored(self) -> Array:

@@ -57,20 +57,28 @@ class Forecaster(NamedTuple):
 
         Each input keeps its first value for as many steps as `holds` says.
         """
-        rollout, layout, n = self.rollout, self.finder.features.window, len(self.z)
-        window, z, u, total = held(self.window), held(self.z), held(first), 0.0
-        left = rollout.horizon - layout.age(window) if rollout.horizon else np.inf
-        for step in range(rollout.steps):
+        window, z, u, total = held(self.window).copy(), held(self.z).copy(), held(first), 0.0
+        for step in range(self.rollout.steps):
             if step > 0:
                 u = np.where(step < holds, first, self.finder.likeliest(window, u))
-            raw = self.ports.unscale(held(u))
-            after = equation(rollout.advance, z, raw)
-            y, (cost, stops, final) = after[n:-3], after[-3:]
+            cost, ended = self.advance(window, z, held(u), step)
             total += cost
-            if stops or step + 1 >= left:
-                return float(np.fmin(total + final, np.inf))
-            if not np.isfinite(y).all():
-                return np.inf
-            z = foreseen(layout, window, after[:n], 1)
-            window = layout.following(window, raw, moved_on(layout, window, y))
+            if ended:
+                return float(np.fmin(total, np.inf))
         return float(np.fmin(total + self.finder.cost_to_go(window), np.inf))
+
+    @routine
+    def advance(self, window: Array, z: Array, u: Array, step: int) -> tuple[float, bool]:
+        """Move the window and z on. Gives the cost of that step, and whether the forecast ends."""
+        rollout, layout, n = self.rollout, self.finder.features.window, len(z)
+        left = rollout.horizon - layout.age(self.window) if rollout.horizon else np.inf
+        raw = self.ports.unscale(u)
+        after = equation(rollout.advance, z, raw)
+        y, (cost, stops, final) = after[n:-3], after[-3:]
+        if stops or step + 1 >= left:
+            return float(cost + final), True
+        if not np.isfinite(y).all():
+            return np.inf, True
+        z[:] = foreseen(layout, window, after[:n], 1)
+        window[:] = layout.following(window, raw, moved_on(layout, window, y))
+        return float(cost), False

@@ -28,6 +28,7 @@ from ..signals.window import Window
 from ..tape.equations import from_tape, to_tape
 from ..tape.tape import Tape
 from .dcv import DCV, Description
+from .dependent import Dependent
 from .fallback import Fallback
 from .law import Law
 from .make_up import MakeUp
@@ -77,13 +78,14 @@ def write_policy(stored: StoredPolicy, folder: Path) -> None:
         "rollout": _described(law.rollout, "rollout", arrays),
         "observer": _described(law.observer, "observer", arrays),
         "touch_up": _described(law.soft_limits, "touch_up", arrays),
+        "dependent": _described(law.dependent, "dependent", arrays),
         "switching": bool(law.switching),
         "prediction": _described(law.prediction, "safety", arrays),
     }
     _described(law.switching, "switching", arrays)
     _described(law.fallback, "fallback", arrays)
     if law.safety:
-        arrays["safety.rates"] = law.safety.rates
+        arrays["safety.falls"], arrays["safety.rates"] = law.safety.moves
     if law.tape:
         manifest["step"], own = law.tape.describe()
         arrays |= {f"step.{name}": each for name, each in own.items()}
@@ -124,7 +126,8 @@ def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
         is_old = manifest["prediction"] and not observer
         kinds: Any = (HeldInputsFilter, HeldInputs) if is_old else (SafetyFilter, Guard)
         prediction = _restored(kinds[1], manifest["prediction"], "safety", arrays)
-        safety = kinds[0](ports, features.window, arrays["safety.rates"], prediction)
+        rates, falls = arrays["safety.rates"], arrays.get("safety.falls")
+        safety = kinds[0](ports, features.window, rates, prediction, falls)
     projection = manifest.get("touch_up")
     kind: Any = upgrades.StoredProjection if "function" in (projection or ()) else SoftLimits
     law = Law(
@@ -139,6 +142,7 @@ def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
         _restored(kind, projection, "touch_up", arrays),
         fallback=_restored(Fallback, {} if manifest.get("fallback") else None, "fallback", arrays),
         make_up=make_up,
+        dependent=_restored(Dependent, manifest.get("dependent"), "dependent", arrays),
     )
     if "step" in manifest and "make_up" in manifest:  # else its step cannot hold an input
         vars(law)["stored_tape"] = Tape.restore(manifest["step"], _within(arrays, "step."))

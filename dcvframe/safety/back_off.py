@@ -45,7 +45,7 @@ def _along(
     flags = {"started": 0, "known": 0, "last_input": run.u[0], "window": [0]}
     memory, predictor = record(observer.blank_memory() | flags), Predictor(guard, observer, ports)
     u = (run.u - plant.input_bounds[0]) / ports.radius - 1
-    no_previews, no_rates = Window(1, 0, 1, (), 0), np.full((guard.lookahead, u.shape[1]), 2.0)
+    no_previews, no_rates = Window(1, 0, 1, (), 0), np.full((guard.lookahead, 2, u.shape[1]), 2.0)
     planner = Planner.of(predictor, no_previews, memory, no_rates, np.outer([-1, 1], u[0] * 0 + 1))
     for step in range(run.steps):
         observer.update(memory, y[max(0, step - observer.delay)], np.ones(y.shape[1], bool))

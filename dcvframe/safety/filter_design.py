@@ -15,6 +15,7 @@ from ..estimation.probes import Probes
 from ..plant.calls import call, call_rows
 from ..plant.discretisation import exactly_after
 from ..plant.plant import Plant
+from ..plant.variables import move_range
 from ..plant.vectors import meant
 from ..signals.estimator import build_estimator
 from ..signals.window import Window
@@ -40,15 +41,15 @@ class SafetySettings:
 
 
 def scaled_rates(plant: Plant, settings: SafetySettings | None) -> Array:
-    """The lower of each input's declared rate and its setting; 2 is no limit."""
-    rates = np.array([each.rate or np.inf for each in plant.inputs])
+    """Each input's largest fall and rise, by its declaration and its setting; 2 is no limit."""
+    rates = np.abs([move_range(each) for each in plant.inputs], dtype=float)
     names = [each.name for each in plant.inputs]
     for given, rate in (settings.rates or {} if settings else {}).items():
         for name in meant(given, names):
             if name not in names:
                 raise DCVError(f"safety.rates: {unknown('input', name, names)}")
-            rates[names.index(name)] = min(rate, rates[names.index(name)])
-    return np.asarray(2 * np.minimum(rates / np.ptp(plant.input_bounds, axis=0), 1))
+            rates[names.index(name)] = np.minimum(rate, rates[names.index(name)])
+    return np.asarray(2 * np.minimum(rates.T / np.ptp(plant.input_bounds, axis=0), 1))
 
 
 def guarded_rows(plant: Plant, window: Window, probes: Probes) -> ConstraintRows:

@@ -38,7 +38,7 @@ class Planner(NamedTuple):
 
     Attributes:
         layout: Of the window in the memory, whose previews foretell disturbances.
-        rates: The largest move of each input in each step.
+        rates: In each step, the largest fall and rise of each input.
         span: The least and the most that each input can be.
         of_model: By step, the first of `Predictor.jacobians` along the plan last linearised.
         of_rows: Likewise the second.
@@ -56,7 +56,7 @@ class Planner(NamedTuple):
     def of(
         predictor: Predictor, layout: Window, memory: Record, rates: Array, span: Array
     ) -> "Planner":
-        (steps, n_u), n, count = rates.shape, len(memory["estimate"]), len(predictor.guard.names)
+        (steps, _, n_u), n, count = rates.shape, len(memory["estimate"]), len(predictor.guard.names)
         jacobians = scratch(steps, n, n + n_u), scratch(steps, count, 2 * n + n_u)
         return Planner(predictor, layout, memory, rates, span, *jacobians)
 
@@ -70,7 +70,7 @@ class Planner(NamedTuple):
         for k in range(steps):
             if k > 0:
                 wanted = policy.later_input(window, z[k], u[k - 1], self.span) if policy else u[k]
-                reached = wanted.clip(u[k - 1] - self.rates[k], u[k - 1] + self.rates[k])
+                reached = wanted.clip(u[k - 1] - self.rates[k, 0], u[k - 1] + self.rates[k, 1])
                 u[k] = reached.clip(self.span[0], self.span[1])
             after, values = self.predictor.after(z[k], u[k])
             if values[0] == LIMIT:
@@ -90,7 +90,7 @@ class Planner(NamedTuple):
     def derivatives(self, step: int, row: int, by_z: Array) -> Array:
         """Of a row in a step by each scaled input, and in `by_z` by a change made to each z."""
         n, own = by_z.shape[1], self.of_rows[step, row]
-        by_u = np.zeros(self.rates.shape)
+        by_u = np.zeros((len(self.rates), self.rates.shape[2]))
         by_z[step + 1] = own[-n:]
         for k in range(step, -1, -1):
             both = by_z[k + 1] @ self.of_model[k]

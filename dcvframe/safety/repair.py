@@ -130,7 +130,7 @@ class _Linearised(NamedTuple):
             rows = plan.rows[k] + planner.of_rows[k] @ moved + margins[k]
             move, most = u[k] - u[max(k - 1, 0)], planner.rates[k]
             ends = np.where(k > 0, planner.span, box)
-            limits = u[k] - ends[1], ends[0] - u[k], move - most, -move - most
+            limits = u[k] - ends[1], ends[0] - u[k], move - most[1], -move - most[0]
             values[k] = np.concatenate([weights[k] * rows, *limits])
         return values.ravel()
 

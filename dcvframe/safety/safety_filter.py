@@ -39,14 +39,21 @@ class SafetyFilter:
     """Works in scaled inputs.
 
     Attributes:
-        rates: The largest change of each input in one step, shape (n_u,); 2 is no limit.
+        rates: The largest rise of each input in one step, shape (n_u,); 2 is no limit.
         prediction: None if there are only rate limits.
+        falls: The largest fall; None if it is as large as the rise.
     """
 
     ports: Ports
     window: Window
     rates: Array
     prediction: Guard | None
+    falls: Array | None = None
+
+    @property
+    def moves(self) -> Array:
+        """The largest fall and rise, shape (2, n_u)."""
+        return np.array([self.rates if self.falls is None else self.falls, self.rates])
 
     @functools.cached_property
     def candidates(self) -> Array:
@@ -73,10 +80,10 @@ class SafetyFilter:
         predictor, planned = Predictor(guard, observer, self.ports), guard.lookahead > 1
         if planned:
             left = guard.horizon - self.window.age(memory["window"]) if guard.horizon else np.inf
-            rates = np.where(np.arange(guard.lookahead)[:, None] < holds, 0.0, self.rates)
+            rates = np.where(np.arange(guard.lookahead)[:, None, None] < holds, 0.0, self.moves)
             planner = Planner.of(predictor, self.window, memory, rates.copy(), span)
             steps = int(np.clip(left, 1, guard.lookahead))
-            plan = planner.run(np.zeros(rates.shape) + u, steps, policy)
+            plan = planner.run(np.zeros((len(rates), len(u))) + u, steps, policy)
             u, kept, cut = first_input(planner, plan, next_step(predictor, memory, u), box)
             if cut:
                 return u, False

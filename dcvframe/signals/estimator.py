@@ -12,6 +12,7 @@ from ..plant.scales import scales
 from ..plant.scenarios import nominal_scenario
 from ..plant.symbols import Expression
 from ..plant.variables import Disturbance, Process, Profiles, is_uncertain
+from ..plant.wrapping import wraps
 from .window import Window
 
 
@@ -90,6 +91,7 @@ def _direct(plant: Plant, window: Window) -> tuple[Array, Array, Mask]:
     """z = offset + reader @ y, from the sensors that are affine; and in which entries it holds."""
     (point, value, jacobian), (x, d) = _linearised(plant), plant.measure.sx_in()
     affine = ~np.array(ca.which_depends(plant.measure(x, d), ca.vertcat(x, d), 2, True))
+    affine &= wraps(plant) == 0
     jacobian = np.where(affine[:, None], jacobian, 0)
     norms = np.linalg.norm(jacobian, axis=1, keepdims=True)
     norms[norms == 0] = 1

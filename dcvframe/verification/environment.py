@@ -11,6 +11,7 @@ from ..plant.plant import Plant
 from ..plant.scenarios import Scenario, draw_scenarios
 from ..plant.simulation import simulate
 from ..plant.trajectory import highest_rows, limit_rows, readings
+from ..plant.variables import nearest_allowed
 
 
 class PlantEnvironment(gymnasium.Env):  # type: ignore[misc]
@@ -56,9 +57,7 @@ class PlantEnvironment(gymnasium.Env):  # type: ignore[misc]
     def _allowed(self, u: Array) -> Array:
         """Within the bounds, and on the nearest of any allowed values."""
         pairs = zip(self._plant.inputs, u.clip(*self._plant.input_bounds), strict=True)
-        return np.array(
-            [v.values[np.abs(e - v.values).argmin()] if v.values else e for v, e in pairs]
-        )
+        return np.array([nearest_allowed(*each) for each in pairs])
 
     def _observed(self) -> tuple[Array, dict[str, Any]]:
         plant, scenario = self._plant, self._scenario

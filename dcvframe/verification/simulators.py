@@ -81,6 +81,7 @@ class Environment(Simulator):
                 len(names) == 1
                 and np.size(space.n) == 1
                 and len(plant.inputs[0].values or ()) == space.n
+                and plant.inputs[0].off is None
             )
         else:
             fits = np.prod(space.shape) == len(names)
