@@ -21,6 +21,7 @@ from ..learning.corrections import Corrector
 from ..learning.dcv_model import DCVModel
 from ..learning.descent import Descent
 from ..learning.improvement import Improvement
+from ..learning.interpretation import note_readings
 from ..learning.make_up_design import design_make_up
 from ..learning.moves import Standing
 from ..learning.structure import Surroundings
@@ -80,6 +81,7 @@ class Pipeline:
         with self.stage("dataset") as log:
             solver, seed, workers = setup.ocp_solver, setup.seed, setup.workers
             structure = setup.structure
+            note_readings(setup.plant)
             if setup.plant.modelled and setup.dataset.simulates:
                 steps = sufficient_steps(structure.known, solver, seed, setup.dataset.tail, workers)
                 structure = replace(structure, steps=steps)

@@ -21,7 +21,7 @@ _KINDS: dict[str, Any] = {
 # The plant's functions hold these.
 _LEFT_OUT: dict[type, dict[str, Any]] = {
     variables.Measurement: {"value": None},
-    Equations: {"functions": {}},
+    Equations: {"functions": {}, "echoes": (), "equality_names": (), "terminal_tolerances": ()},
 }
 
 

@@ -28,7 +28,7 @@ def linear_model(
     """The equations, the outputs as algebraic states, and the default measurements."""
     states = checks.declared_states(states)
     checks.check_declarations(states, inputs, disturbances, ())
-    checks.check_horizon(horizon, has_stop=getattr(horizon, "kind", "") == "free", discrete=False)
+    checks.check_horizon(horizon)
     given, dt = _parts(system)
     groups: list[Sequence[Any]] = [states, [*inputs, *disturbances]]
     n_x, n_u = (sum(v.size or 1 for v in each) for each in groups)

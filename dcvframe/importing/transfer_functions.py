@@ -74,7 +74,7 @@ def transfer_model(
     """The states with their equations, the outputs as algebraic states, and the sensors."""
     checks.check_declarations([State("(x)", initial=0)], inputs, disturbances, ())
     checks.check_kind(Measurement, outputs)
-    checks.check_horizon(horizon, has_stop=getattr(horizon, "kind", "") == "free", discrete=False)
+    checks.check_horizon(horizon)
     numerators, denominators, discrete = _table(system, horizon.dt)
     names = [each.name for each in entries(outputs)]
     columns: list[Any] = [*entries(inputs), *entries(disturbances)]

@@ -103,6 +103,24 @@ def check_priority(what: str, priority: float) -> None:
         raise DCVError(f"{what} has the priority {priority}; give a number from 0.01 to 100.")
 
 
+def check_tolerance(what: str, tolerance: float | None, *, is_terminal_equality: bool) -> None:
+    if tolerance is not None and not is_terminal_equality:
+        raise DCVError(f"{what} has a tolerance but is no terminal equality; move its limit.")
+    if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < math.inf):
+        raise DCVError(f"{what} has the tolerance {tolerance}; give one positive number.")
+
+
+def check_ending(horizon: Horizon, *, has_stop: bool, has_target: bool, discrete: bool) -> None:
+    is_free = horizon.kind == "free"
+    if has_stop != is_free and (has_stop or not has_target):
+        raise DCVError(
+            'a "free" horizon and a `stop` condition go together; give both, as in '
+            "stop=lambda v: v.product >= 0.6, or neither. Terminal equalities can also end it."
+        )
+    if discrete and is_free:
+        raise DCVError("a free final time needs continuous time; give `ode`, not `next_state`.")
+
+
 def check_values(variable: Input) -> None:
     what, values = f"input '{variable.name}'", variable.values
     if not (isinstance(values, tuple) and all(map(_is_finite, values)) and len(set(values)) > 1):
@@ -184,7 +202,7 @@ def check_measurements(measurements: Sequence[Measurement]) -> None:
         _check_steps(f"`delay` of {what}", measurement.delay, 0, limits.WINDOW)
 
 
-def check_horizon(horizon: Horizon, *, has_stop: bool, discrete: bool) -> None:
+def check_horizon(horizon: Horizon) -> None:
     if not isinstance(horizon, Horizon):
         raise DCVError(f'the horizon is {horizon!r}; give one such as Horizon("fixed", steps=40).')
     kinds = ("fixed", "infinite", "free")
@@ -197,13 +215,6 @@ def check_horizon(horizon: Horizon, *, has_stop: bool, discrete: bool) -> None:
             "give a whole number of steps, at least 1, and a positive dt."
         )
     limits.check("the number of steps", horizon.steps, limits.HORIZON_STEPS, "take a longer dt")
-    if has_stop != (horizon.kind == "free"):
-        raise DCVError(
-            'a "free" horizon and a `stop` condition go together; give both, as in '
-            "stop=lambda v: v.product >= 0.6, or neither."
-        )
-    if discrete and has_stop:
-        raise DCVError("a free final time needs continuous time; give `ode`, not `next_state`.")
 
 
 def check_no_root_finder(*functions: ca.Function) -> None:

@@ -53,6 +53,7 @@ class Equations:
     soft_weights: tuple[float, ...]
     terminal_names: tuple[str, ...]
     terminal_is_equality: tuple[bool, ...]
+    terminal_tolerances: tuple[float | None, ...]
 
     def __repr__(self) -> str:
         return f"Equations(switches={self.switches})"  # a plant's own functions hold the rest
@@ -215,6 +216,7 @@ class Tracer:
             ),
             terminal_names=tuple(each.name for each in self._terminal),
             terminal_is_equality=tuple(each.is_equality for each in self._terminal),
+            terminal_tolerances=tuple(e.tolerance if e.is_equality else 0 for e in self._terminal),
         )
 
     def _constraints(
@@ -234,7 +236,10 @@ class Tracer:
                 soft += self._penalties(what, name, value)
             elif isinstance(value, Hard):
                 checks.check_priority(what, value.priority)
-                hard += (own := relations(what, name, value.relation, equalities=True))
+                own = relations(what, name, value.relation, equalities=True)
+                is_open = final and all(each.is_equality for each in own)
+                checks.check_tolerance(what, value.tolerance, is_terminal_equality=is_open)
+                hard += (each._replace(tolerance=value.tolerance) for each in own)
                 self.priorities |= {"final " * final + e.name: float(value.priority) for e in own}
             else:
                 hard += relations(what, name, value, equalities=True)

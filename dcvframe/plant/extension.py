@@ -28,6 +28,9 @@ class Extension:
     Sensors, `stop` and the terminal functions see the input that acted last in the interval before.
     An input that follows from an equality, or must wait for its turn, is replaced by what it has to
     be. What is left of it only costs if it differs.
+
+    Attributes:
+        ranges: The usual ones of x, u and d.
     """
 
     def __init__(
@@ -54,7 +57,7 @@ class Extension:
         )
         self._x = self._added.x
         ends = [[quantile(each.values, share) for each in disturbances] for share in (0, 1)]
-        self._ranges = np.hstack(
+        self.ranges = np.hstack(
             [self._added.ranges, np.transpose([each.bounds for each in inputs]), ends]
         )
 
@@ -154,7 +157,7 @@ class Extension:
             pieces.append(Piece((end - start) * self._horizon.dt, rates, cost))
         flowing = added.declared + len(clock)
         others = ca.vertcat(self._x[flowing:, :], self._u, self._d)
-        return across(pieces, self._x[:flowing], others, self._ranges, why)
+        return across(pieces, self._x[:flowing], others, self.ranges, why)
 
     def _during(self, name: str, share: float = 0) -> Expression:
         """A written function, once that share of an interval has passed."""
@@ -192,8 +195,8 @@ class Extension:
 
     def _probed(self, value: Expression) -> Array:
         """At random points of the usual ranges, by rows."""
-        shape = _PROBES, self._ranges.shape[1]
-        points = np.random.default_rng(0).uniform(*self._ranges, shape)
+        shape = _PROBES, self.ranges.shape[1]
+        points = np.random.default_rng(0).uniform(*self.ranges, shape)
         return call_rows(_function("probe", [ca.vertcat(self._x, self._u, self._d)], value), points)
 
     def _relaxed(self, column: Expression) -> Expression:

@@ -18,6 +18,7 @@ from ..importing.state_space import linear_model
 from ..importing.transfer_functions import transfer_model
 from . import checks
 from .added_states import Kept
+from .arrival import arrival, tolerances
 from .equations import Named, Scalar, Tracer
 from .extension import Extension
 from .profiles import with_profiles
@@ -67,6 +68,8 @@ class Plant(Dynamics):
     soft: ca.Function
     terminal: ca.Function
     stop: ca.Function
+    terminal_tolerances: tuple[float, ...] = ()
+    arrives: bool = False
     equalities: ca.Function | None = None
     equality_names: tuple[str, ...] = ()
     taken: ca.Function | None = None
@@ -104,7 +107,7 @@ class Plant(Dynamics):
             given = tuple(inputs), _with_parameters(disturbances, parameters), tuple(algebraics)
             states = checks.declared_states(states)
             checks.check_declarations(states, *given)
-            checks.check_horizon(horizon, has_stop=stop is not None, discrete=self.discrete)
+            checks.check_horizon(horizon)
             plain, self.inputs = entries(states), tuple(map(_bounded, entries(given[0])))
             self.disturbances = with_profiles(entries(given[1]), horizon)
             self.algebraics = entries(given[2])
@@ -122,12 +125,20 @@ class Plant(Dynamics):
             self.measurements = tracer.sensors(measurements)
             checks.check_previews(self.disturbances, self.measurements)
             self._written = written = tracer.equations(horizon.dt)
+            ends = {"has_stop": bool(stop), "has_target": any(written.terminal_is_equality)}
+            checks.check_ending(horizon, **ends, discrete=self.discrete)
             extension = Extension(written, plain, self.inputs, self.disturbances, horizon)
             vars(self).update(extension.attributes())
         self.soft_names, self.soft_weights = written.soft_names, written.soft_weights
         self.equality_names, self.terminal_names = written.equality_names, written.terminal_names
         self.terminal_is_equality = written.terminal_is_equality
         self.fingerprint = fingerprint_of(self)
+        if any(self.terminal_is_equality):
+            stated = written.terminal_tolerances
+            self.terminal_tolerances = tolerances(self, self.terminal, stated, extension.ranges)
+            if horizon.kind == "free" and not stop:
+                self.arrives, self.stop = True, arrival(self.terminal, self.terminal_tolerances)
+            self.fingerprint = fingerprint_of(self)
 
     @staticmethod
     def unmodelled(

@@ -88,6 +88,7 @@ class Relation(NamedTuple):
     amount: Expression
     is_equality: bool
     place: int = 0
+    tolerance: float | None = None
 
 
 def relations(what: str, name: str, value: Any, *, equalities: bool) -> list[Relation]:

@@ -11,6 +11,7 @@ from ..base.arrays import Array, Indices, Mask
 from .calls import call_rows
 from .plant import Plant
 from .scenarios import Scenario
+from .symbols import Expression
 from .variables import nearest_allowed
 
 
@@ -128,13 +129,19 @@ def limit_rows(plant: Plant) -> LimitRows:
         amounts = plant.equalities(x, u, d[: plant.equalities.size1_in(2), :], x_next)
         rows += zip(plant.equality_names, ca.vertsplit(ca.fabs(amounts)), strict=True)
     rows += zip(plant.path_names, ca.vertsplit(plant.path(x, u, d, x_next)), strict=True)
-    running, ends = len(rows), ca.vertsplit(plant.terminal(x_next, d))
-    for name, end, equal in zip(
-        plant.terminal_names, ends, plant.terminal_is_equality, strict=True
-    ):
-        rows.append((f"final {name}", ca.fabs(end) if equal else end))
+    running, ends = len(rows), ca.vertsplit(terminal_misses(plant, x_next, d))
+    rows += zip((f"final {name}" for name in plant.terminal_names), ends, strict=True)
     values = ca.densify(ca.vertcat(ca.SX(0, 1), *(row for _, row in rows)))
     return LimitRows(tuple(n for n, _ in rows), ca.Function("limits", arguments, [values]), running)
+
+
+def terminal_misses(plant: Plant, x: Expression, d: Expression) -> Expression:
+    """The terminal constraints; an equality by how far it is beyond its tolerance."""
+    misses = plant.terminal(x, d)
+    for row in np.flatnonzero(plant.terminal_is_equality).tolist():
+        allowed = plant.terminal_tolerances[row] if plant.terminal_tolerances else 0
+        misses[row] = ca.fabs(misses[row]) - allowed
+    return misses
 
 
 def limit_units(plant: Plant) -> tuple[str, ...]:

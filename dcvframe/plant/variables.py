@@ -284,11 +284,13 @@ class Hard:
     """A constraint with a `priority`; every other hard one has 1.
 
     Where no input keeps them all, each violation counts by that, in its constraint's scale.
+    A terminal equality holds within its `tolerance`: by default 1 % of its distance at the start.
     """
 
     relation: Expression
     _: KW_ONLY
-    priority: float
+    priority: float = 1.0
+    tolerance: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

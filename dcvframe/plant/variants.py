@@ -12,6 +12,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import DCVError, unknown
 from . import checks
+from .arrival import arrival
 from .extension import Extension
 from .jumps import widened
 from .periods import clocks
@@ -94,7 +95,10 @@ def with_rates(plant: Plant, rates: Mapping[str, float]) -> Plant:
     checks.check_variables(plant.states, inputs, plant.disturbances)
     states = plant.states[: plant.declared]
     extension = Extension(plant._written, states, inputs, plant.disturbances, plant.horizon)
-    return changed(plant, inputs=tuple(inputs), **extension.attributes())
+    found = extension.attributes()
+    if plant.arrives:
+        found["stop"] = arrival(found["terminal"], plant.terminal_tolerances)
+    return changed(plant, inputs=tuple(inputs), **found)
 
 
 def with_known_state(plant: Plant) -> Plant:
@@ -178,6 +182,14 @@ def with_held_input(plant: Plant, place: int, values: tuple[float, float]) -> Pl
 def with_wide_ramps(plant: Plant) -> Plant:
     """As solvers and estimators take a plant whose rates jump."""
     return changed(plant, dynamics=wide) if (wide := widened(plant.dynamics)) else plant
+
+
+@functools.lru_cache(maxsize=32)
+def as_solved(plant: Plant) -> Plant:
+    """With wide ramps. Equalities that end a free horizon are met exactly, with no other `stop`."""
+    if plant.arrives:
+        plant = changed(plant, arrives=False, stop=ca.Function("stop", plant.stop.sx_in(), [0]))
+    return with_wide_ramps(plant)
 
 
 def with_speed(plant: Plant, factor: float) -> Plant:

@@ -10,6 +10,7 @@ from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.step import symbols
 from ..plant.symbols import Expression
+from ..plant.trajectory import terminal_misses
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +67,7 @@ def terminal_rows(plant: Plant, z: Array, x: Expression, d: Expression) -> Expre
     """By how much each terminal constraint is missed, over its range among the samples z."""
     if not plant.terminal_names:
         return ca.SX(0, 1)
-    misses = plant.terminal(x, d) / _terminal_sizes(plant, z)
-    return ca.if_else(ca.DM(list(plant.terminal_is_equality)), ca.fabs(misses), misses)
+    return terminal_misses(plant, x, d) / _terminal_sizes(plant, z)
 
 
 def constraint_sizes(plant: Plant, z: Array, u: Array) -> dict[str, float]:

@@ -12,7 +12,7 @@ from ..plant.scales import scales
 from ..plant.scenarios import Scenario
 from ..plant.simulation import integrator
 from ..plant.trajectory import Trajectory
-from ..plant.variants import with_wide_ramps
+from ..plant.variants import as_solved
 from .ocp_solver import Guess, OCPSolver, Solution, SolveStatus
 from .rounding import solve_or_round
 
@@ -51,7 +51,7 @@ def solve_roughly(
     optional: bool = False,
 ) -> Solution:
     """One solve with no substeps, not yet checked."""
-    plant, substeps = with_wide_ramps(plant), np.ones(scenario.steps, dtype=int)
+    plant, substeps = as_solved(plant), np.ones(scenario.steps, dtype=int)
     return solve_or_round(plant, solver, scenario, Guess(guess, substeps, close, optional))
 
 
@@ -62,7 +62,7 @@ def make_accurate(
 
     The result has its true costs, so an error in the solver's that remains does no harm.
     """
-    plant, substeps, usable = with_wide_ramps(plant), np.ones(scenario.steps, dtype=int), None
+    plant, substeps, usable = as_solved(plant), np.ones(scenario.steps, dtype=int), None
     allowed = _MAX_COST_ERROR * (_AT_A_KINK if has_corner(plant.running_cost) else 1)
     for refinement in range(_REFINEMENTS + 1):
         if (found := solution.trajectory) is None:
