@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 
 import dcvframe as dcv
+from dcvframe.app.config import compose
+from dcvframe.app.settings import build_setup
 from dcvframe.connection.log import Log
 from dcvframe.connection.supervisor import Reading, Supervisor
 from opc_ua import logged
-from support import QUICK, estimating, integrator_plant, linear_dcv, policy_of, surrounded
+from support import estimating, integrator_plant, linear_dcv, policy_of, surrounded
 
 LAW = linear_dcv([1, 0.5])  # u = -x
 LIMITED = [dcv.Input("u", bounds=(-2, 2), rate=0.25)]
@@ -239,7 +241,8 @@ def test_the_log_is_a_table_to_learn_from_with_a_new_run_after_each_gap():
             order = supervisor.step(shown := reading(np.nan if step == 60 else x, u))
             log.add(step, shown, order, {})
             u = order.u[0] if order.controls else u
-    settings = [each for each in QUICK if not each.startswith("dataset.")]
-    result = dcv.run(plant, [*settings, "dataset=table", "dataset.files=log.csv"])
-    assert [len(each.u) for each in result.dataset.recordings] == [29, 29, 28]
-    assert result.policy.step([0.4]).u == pytest.approx(-0.4, abs=0.01)
+    config, _ = compose(["case=table", "dataset.files=log.csv"])
+    task = dcv.DatasetTask(plant, None, dcv.Window.of(plant), 0, None)
+    recordings = build_setup(config, plant).dataset.build(task).recordings
+    assert [len(each.u) for each in recordings] == [29, 29, 28]
+    assert recordings[0].u[:, 0] == pytest.approx(-np.sin(np.arange(29)))
