@@ -55,7 +55,7 @@ class Served(SimulatedPlant):
             self.stop.set()
             if thread.is_alive():
                 thread.join()
-            self.server.stop()
+            self.close()
 
 
 def cut_connections(served):

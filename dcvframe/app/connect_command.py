@@ -121,7 +121,7 @@ def simulate(source: str, file: Path, port: int, period: float | None) -> None:
         with contextlib.suppress(KeyboardInterrupt):
             plant.serve(itertools.cycle(trial.scenarios), finished)
     finally:
-        plant.server.stop()
+        plant.close()
 
 
 def _require_asyncua() -> None:

@@ -133,6 +133,11 @@ class SimulatedPlant:
                 run, self._due = self.begin(scenario), 0
                 finished(run_closed_loop(self.plant, self, run))
 
+    def close(self) -> None:
+        """Stop the server, which would wait for ever on a client that reconnects meanwhile."""
+        self.server.aio_obj.iserver.max_connections = 0
+        self.server.stop()
+
     def reset(self) -> None:
         """As a controller, it leaves the inputs as they stand."""
 

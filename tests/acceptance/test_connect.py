@@ -1,5 +1,6 @@
 """`connect` in real time, against servers that the tests start on 127.0.0.1."""
 
+import asyncio
 import contextlib
 import itertools
 import signal
@@ -39,6 +40,11 @@ def test_it_controls_through_faults_manual_and_a_restart_within_the_limits():
         wait_until(lambda: len(server.history) > start + 3)
         return {name for *_, written in server.history[start:] for name in written}
 
+    async def slow_to_stop():
+        """So that the client has the time to reconnect, which must not keep the server open."""
+        first.server.aio_obj.bserver.closing_tasks.append(asyncio.create_task(asyncio.sleep(2)))
+        first.server.tloop.timeout = 15
+
     with contextlib.ExitStack() as client:
         with first.running(scenarios):
             client.enter_context(connected(policy, write_tags(first)))
@@ -51,6 +57,7 @@ def test_it_controls_through_faults_manual_and_a_restart_within_the_limits():
             assert settles(first, auto=True) == {"heartbeat", "u.u"}
             assert next(v for n, v in first.writes[start:] if n == "u.u") == pytest.approx(0.08)
             assert settles(first, **{"y.x.fault": FROZEN}) == set()
+            first.server.tloop.post(slow_to_stop())
         with Served(plant, policy.window, first.port, 0.1).running(scenarios) as second:
             wait_until(lambda: second.history and abs(second.history[-1][0][0]) < 0.02)
     for server in (first, second):

@@ -211,7 +211,7 @@ def test_it_never_writes_outside_the_limits_and_regains_control_after_each_fault
         finally:
             trial.process.kill()
             trial.process.wait()
-            served.server.stop()
+            served.close()
     writes = sum(name in NAMES for name, _ in served.writes)
     print(f"\n  {len(served.history)} steps, and {writes} inputs written")
     for name, steps in sorted(trial.recoveries.items()):

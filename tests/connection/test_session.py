@@ -113,7 +113,7 @@ def shared():
     first = {name: node.read_value() for name, node in server.nodes.items()}
     server.server.start()
     yield server, law, first
-    server.server.stop()
+    server.close()
 
 
 @pytest.fixture
