@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Mask
 from ..base.errors import DCVError
 from ..policy.law import Law
 
@@ -18,9 +18,10 @@ class InputLimits:
 
     Attributes:
         bounds: Lower and upper, shape (2, n_u).
-        moves: The largest in a step; infinite where there is no limit.
+        moves: The largest fall and rise in a step, shape (2, n_u); infinite for no limit.
         values: The allowed ones; None for a continuous input.
         dwell: The fewest steps between two switches; 0 for a continuous input.
+        ranged: Whether it may also be anywhere above the second of its `values`.
     """
 
     names: tuple[str, ...]
@@ -28,11 +29,12 @@ class InputLimits:
     moves: Array
     values: tuple[Array | None, ...]
     dwell: Array
+    ranged: Mask
 
     @staticmethod
     def of(law: Law) -> "InputLimits":
         ports, switching, count = law.ports, law.switching, len(law.ports.inputs)
-        rates = law.safety.rates if law.safety else np.full(count, 2)
+        rates = law.safety.moves if law.safety else np.full((2, count), 2)
         dwell = switching.dwell if switching else np.zeros(count)
         return InputLimits(
             tuple(each.name for each in ports.inputs),
@@ -40,14 +42,18 @@ class InputLimits:
             np.where(rates < 2, rates * ports.radius, np.inf),
             tuple(switching.values[i] if switching and dwell[i] else None for i in range(count)),
             dwell,
+            switching.is_ranged if switching else np.zeros(count, bool),
         )
 
     def fallback(self, declared: Mapping[str, float]) -> Array:
         """The declared values in order, with NaN for the others. Raises if one is not allowed."""
-        for name, (low, high), values in zip(self.names, self.bounds.T, self.values, strict=True):
+        for i, (name, values) in enumerate(zip(self.names, self.values, strict=True)):
+            low, high = self.bounds[:, i]
             value = declared.get(name, low)
-            if values is not None and value not in values:
+            if values is not None and value not in self._choices(i, value):
                 allowed = ", ".join(f"{each:g}" for each in np.unique(values))
+                if self.ranged[i]:
+                    allowed = f"{values[0]:g}, or {values[1]:g} to {high:g}"
                 raise DCVError(f"fallback.{name}={value:g} is not allowed; give one of {allowed}.")
             if not low <= value <= high:
                 raise DCVError(
@@ -66,8 +72,9 @@ class InputLimits:
             reach = start + np.array([[-1], [1]]) * self.moves
             box = np.where(np.isnan(start), box, reach.clip(*box))
         u: Array = target.clip(*box)
-        for i, values in enumerate(self.values):
-            if values is not None and not np.isnan(u[i]):
+        for i in np.flatnonzero(self.dwell).tolist():
+            if not np.isnan(u[i]):
+                values = self._choices(i, u[i])
                 outside = np.maximum(np.abs(values - values.clip(*box[:, i])), self._near[i])
                 u[i] = values[np.lexsort([np.abs(values - target[i]), outside])[0]]
         return u
@@ -76,14 +83,17 @@ class InputLimits:
         """The most steps that an input needs to get from any value to any other; 0 for at once."""
         # Allowed values that are not evenly spaced may each take a move.
         most = [0 if each is None else len(each) for each in self.values]
-        moves = np.maximum(np.ceil(np.ptp(self.bounds, axis=0) / self.moves), most)
-        is_free = np.isinf(self.moves) & (self.dwell <= 1)
+        slowest = np.where(self.moves > 0, self.moves, np.inf).min(axis=0)
+        moves = np.maximum(np.ceil(np.ptp(self.bounds, axis=0) / slowest), most)
+        is_free = np.isinf(slowest) & (self.dwell <= 1)
         return np.where(is_free, 0, moves * np.maximum(self.dwell, 1))
 
     def inner(self, start: Array) -> Array:
         """An input that is within the bounds and one move, and on no bound unless it must be."""
-        middle, half = self.bounds.mean(axis=0), self.moves / 2
-        return np.asarray(middle.clip(start - half, start + half))
+        middle, (fall, rise) = self.bounds.mean(axis=0), self.moves / 2
+        for i in np.flatnonzero(self.ranged).tolist():
+            middle[i] = (self._choices(i, -np.inf)[1] + self.bounds[1, i]) / 2
+        return np.asarray(middle.clip(start - fall, start + rise))
 
     def snapped(self, applied: Array, written: Array) -> Array:
         """Without the node's rounding, which would pass for a move or for leaving a bound."""
@@ -91,6 +101,12 @@ class InputLimits:
             applied = np.where(np.abs(applied - exact) <= self._near, exact, applied)
         is_continuous = [each is None for each in self.values]
         return np.where(is_continuous, applied, self.towards(applied))
+
+    def _choices(self, i: int, near: float) -> Array:
+        """The allowed values of an input that has some. A range stands for its point `near`."""
+        values = self.values[i]
+        assert values is not None
+        return np.array([values[0], max(values[1], near)]) if self.ranged[i] else values
 
     @property
     def _near(self) -> Array:

@@ -161,10 +161,11 @@ class Link:
         return {_HEARTBEAT: (self._beats + 1) % beats}
 
     def _all_values(self, role: Role) -> Array | None:
-        """All that may be written to the node, or None for a continuous input."""
+        """All that may be written to the node, or None if that is a whole range."""
         if role == _HEARTBEAT:
             return np.arange(2.0)
-        return self._limits.values[self._inputs.index(role)]
+        index = self._inputs.index(role)
+        return None if self._limits.ranged[index] else self._limits.values[index]
 
     def _age(self, name: str, value: ua.DataValue, now: Any) -> float:
         """By the server's clock when it was first seen, and from then on by this machine's.

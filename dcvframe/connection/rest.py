@@ -11,6 +11,7 @@ from ..plant.calls import call
 from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario
+from ..plant.variables import nearest_allowed
 
 _AT_REST = 1e-6  # of a state's size, by which it may still move in a step
 _PULLS = (1e-2, 1e-4, 1e-7)  # towards the scenario's own start; ever weaker, so as to end at rest
@@ -46,7 +47,7 @@ def at_rest(plant: Plant, scenario: Scenario, u: Array) -> tuple[Scenario, Array
         solve(pull)
     for row, each in enumerate(plant.inputs, count):
         if each.values:
-            point[row], free[row] = each.values[np.abs(each.values - point[row]).argmin()], False
+            point[row], free[row] = nearest_allowed(each, point[row]), False
             solve(_PULLS[-1])
     if not np.abs(call(errors, point)).max() <= _AT_REST:
         return scenario, u

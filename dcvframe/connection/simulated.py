@@ -17,6 +17,7 @@ from ..base.arrays import Array
 from ..loop.accurate import Run, run_closed_loop
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
+from ..plant.variables import move_range
 from ..policy.arguments import Previews
 from ..policy.decision import Decision
 from ..policy.status import Status
@@ -189,8 +190,8 @@ class SimulatedPlant:
             if source:
                 value = await self._number(source, self._u[row], each.bounds)
             else:
-                move = np.inf if each.values or not each.rate else each.rate
-                value = self._u[row] + np.clip(self._rest[row] - self._u[row], -move, move)
+                moves = (-np.inf, np.inf) if each.values else move_range(each)
+                value = self._u[row] + np.clip(self._rest[row] - self._u[row], *moves)
             if await self._get(f"{name}.fault") not in (FROZEN, STUCK):
                 self._u[row] = value
             for follower in {name, f"{name}.manual"} - {source}:

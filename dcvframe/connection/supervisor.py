@@ -235,7 +235,7 @@ class Supervisor:
         self._steps_in_control = 0
         last = np.where(np.isnan(self._written), self._applied, self._written)
         waits = self._unmoved < self.limits.dwell
-        is_unknown = np.isnan(last) & np.isfinite(self.limits.moves)
+        is_unknown = np.isnan(last) & np.isfinite(self.limits.moves).any(axis=0)
         target = np.where(waits, last, self.fallback)
         target[is_unknown | np.isnan(self.fallback)] = np.nan
         return Order(decision, *self._move_to(target), obstacle, unheeded)

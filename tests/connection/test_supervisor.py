@@ -100,6 +100,32 @@ def test_a_fallback_value_keeps_the_allowed_values_their_moves_and_their_dwell()
         supervised(policy, fallback={"u": 0.5})
 
 
+def with_input(**declared):
+    plant = integrator_plant(inputs=[dcv.Input("u", **declared)])
+    return estimating(
+        plant, linear_dcv([1, 0, 0, 0] if "rate" in declared else [1, 0]), runtime="numpy"
+    )
+
+
+@pytest.mark.parametrize(("fallback", "moved"), [(-2, [-0.5, -1]), (2, [0.1, 0.2])])
+def test_a_fall_and_a_rise_each_keep_their_own_limit(fallback, moved):
+    policy = with_input(bounds=(-2, 2), rate=(-0.5, 0.1))
+    supervisor, u = supervised(policy, fallback={"u": fallback}), [0.0]
+    for _ in range(2):
+        u += supervisor.give_up(reading(0, u[-1]), "it is ending").u.tolist()
+    assert u[1:] == pytest.approx(moved)
+    assert supervisor.limits.steps_to_cross() == 40
+
+
+def test_an_input_that_is_off_or_within_a_range_is_written_anywhere_in_that_range():
+    policy = with_input(bounds=(0.5, 2), off=0)
+    limits = supervised(policy, fallback={"u": 1.3}).limits
+    found = [limits.towards(np.array([each]))[0] for each in (0.1, 0.4, 1.3, 3)]
+    assert found == [0, 0.5, 1.3, 2]
+    with pytest.raises(dcv.DCVError, match=r"give one of 0, or 0\.5 to 2"):
+        supervised(policy, fallback={"u": 0.2})
+
+
 @pytest.mark.parametrize("value", [2.01, -np.inf, np.nan])
 def test_a_fallback_value_outside_the_bounds_is_refused(value):
     with pytest.raises(dcv.DCVError, match="give a value from -2 to 2"):
