@@ -62,10 +62,7 @@ def _can_rest(plant: Plant) -> Mask:
 def _errors(plant: Plant, d: Array) -> ca.Function:
     """From x and u, each state's change in a step by its size, and each constraint's violation."""
     x, u = ca.SX.sym("x", len(plant.states)), ca.SX.sym("u", len(plant.inputs))
-    flow = plant.dynamics(x, u, d)
-    change = flow - x if plant.discrete else flow * plant.horizon.dt
-    if plant.held:
-        change[-plant.held :] = plant.hold(x, u) - x[-plant.held :]
+    change = plant.step(x, u, d, order=1)[0] - x
     scaled = change * _can_rest(plant) / scales(plant).x
     violations = ca.fmax(plant.path(x, u, d, x), 0)
     return ca.Function("errors", [ca.vertcat(x, u)], [ca.densify(ca.vertcat(scaled, violations))])

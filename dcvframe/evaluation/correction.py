@@ -29,12 +29,13 @@ def with_better_optima(
         margin = ACCURACY * max(best.size, 1e-3 * scales(reference.plant).cost)
         if runs and (run := min(runs, key=lambda each: each.cost)).cost < best.cost - margin:
             jobs[index] = reference.scenarios[index], run.whole
-    optima, bests = list(reference.optima), list(reference.best)
+    optima, bests, count = list(reference.optima), list(reference.best), reference.corrected
     for index, best in zip(jobs, _improved(reference, list(jobs.values()), workers), strict=True):
+        if best is jobs[index][1] and any(reference.plant.terminal_tolerances):
+            continue  # it has only used the tolerance, which an optimum does not
         beaten = (replace(mode, is_global=False) for mode in optima[index].modes)
         optima[index] = replace(optima[index], modes=(_mode(reference, best), *beaten))
-        bests[index] = best
-    count = reference.corrected + len(jobs)
+        bests[index], count = best, count + 1
     reference = replace(reference, optima=tuple(optima), best=tuple(bests), corrected=count)
     return [replace(each, reference=reference) for each in performances]
 

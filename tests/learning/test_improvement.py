@@ -139,9 +139,9 @@ def test_every_automatic_decision_is_on_its_page():
     source = "".join(
         f.read_text() for d in ("dcvframe", "plugins") for f in (ROOT / d).rglob("*.py")
     )
-    topics = set(re.findall(r'(?:decided|budget\.count|best\("\w+",)[( ]\s*"([^"]+)"', source))
+    topics = set(re.findall(r'(?:decided|budget\.count|best\("\w+",)[( ]\s*f?"([^"]+)"', source))
     listed = set(re.findall(r"^\| `(.+?)`", (ROOT / "docs/decisions.md").read_text(), re.MULTILINE))
-    assert topics == listed
+    assert {re.sub(r"{.*}", "NAME", each) for each in topics} == listed
 
 
 def test_a_budget_fits_counts_to_the_time_left():

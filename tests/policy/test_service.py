@@ -239,7 +239,7 @@ def test_far_outside_its_data_a_policy_steers_back_and_says_so(designed):
     policy.reset()
     decisions = [policy.step([-5.0])]
     assert decisions[0].fallback
-    assert decisions[0].status is Status.OUTSIDE_DATA
+    assert decisions[0].status is Status.MODEL_MISMATCH  # which ranks above OUTSIDE_DATA
     assert decisions[0].u == pytest.approx([2, 2])
     policy.reset()
     level, decision = settled(policy, level=-5.0)

@@ -70,7 +70,8 @@ def test_a_first_reading_out_of_range_is_believed_and_forgotten_if_it_jumps_back
     assert decisions[1].estimate["room"] == pytest.approx(rooms[1], abs=0.05)
     assert np.abs(rooms[30:]).max() < 0.05
     rooms, decisions = run(heater(1), x=(-30, -30))
-    assert decisions[0].status is Status.OUTSIDE_DATA
+    assert decisions[0].estimate["room"] == pytest.approx(-30, abs=0.05)
+    assert decisions[0].status is Status.MODEL_MISMATCH
     assert np.abs(rooms[150:]).max() < 0.05
 
 
