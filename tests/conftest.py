@@ -4,11 +4,11 @@ import signal
 import pytest
 
 from dcvframe.base.registry import Registry
-from support import command
+from support import ROOT, command
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _private_environment(tmp_path_factory):
+def _private_environment(tmp_path_factory, pytestconfig):
     """No test reports to MLflow's makers, or uses the developer's tracking server or cache."""
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
@@ -16,6 +16,8 @@ def _private_environment(tmp_path_factory):
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
         patch.setenv("DCVFRAME_CACHE", str(shared / "cache"))
         patch.delenv("MLFLOW_TRACKING_URI", raising=False)
+        if pytestconfig.option.markexpr == "not acceptance" and "CC" not in os.environ:
+            patch.setenv("CC", str(ROOT / "tests/quick_cc"))
         # A background job inherits an ignored SIGINT, and some tests press Ctrl-C.
         signal.signal(signal.SIGINT, signal.default_int_handler)
         yield

@@ -181,9 +181,8 @@ def surrounded(plant, fitted, *overrides, delay=0, estimator=None, runtime="auto
     wide = Scaling(np.zeros(window.size), np.full(window.size, 10.0))
     features = dataclasses.replace(unscaled_features(structure.known, window), coverage=wide)
     parts = features, fitted, setup("online_solver=newton").online_solver, around.safety
-    return dcv.Policy(
-        Law(around.ports, *parts, observer=around.observer, switching=around.switching), runtime
-    )
+    others = {name: getattr(around, name) for name in ("observer", "switching", "dependent")}
+    return dcv.Policy(Law(around.ports, *parts, **others), runtime)
 
 
 def estimating(plant, fitted, *overrides, offset_free=False, **options):

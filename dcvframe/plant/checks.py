@@ -134,7 +134,7 @@ def check_values(variable: Input) -> None:
 def check_off(variable: Input) -> None:
     what, off, values = f"input '{variable.name}'", variable.off, variable.values
     _check_bounds(what, variable.bounds)
-    is_a_plants = isinstance(values, tuple) and len(values) == 2 and values[0] == variable.bounds[0]
+    is_a_plants = isinstance(values, tuple) and values[:-1] == (off,) == variable.bounds[:1]
     if not (_is_finite(off) and (is_a_plants if values else cast(float, off) < variable.bounds[0])):
         raise DCVError(
             f"{what} has off={off}; give a number below its bounds, as in bounds=(20, 100), off=0, "

@@ -51,7 +51,8 @@ def test_plugins_lists_each_component_with_its_package():
     assert "UNAVAILABLE" not in listing
 
 
-def test_one_command_gives_a_near_optimal_policy_for_luus(tmp_path):
+def test_one_command_gives_a_near_optimal_policy_for_luus(tmp_path, monkeypatch):
+    monkeypatch.delenv("CC", raising=False)  # with the optimisation that a user gets
     done = command("case=luus", *SMALL, "hydra.run.dir=out", "hydra.job.chdir=true", check=True)
     metrics = json.loads((tmp_path / "out/metrics.json").read_text())
     assert -1e-3 < metrics["policy"]["gap_percent"] < 0.01
