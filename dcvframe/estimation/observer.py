@@ -101,6 +101,7 @@ class Observer:
             **{name: np.zeros(n_y) for name in ("mean_innovation", "reading", "waited")},
             **dict.fromkeys(["mismatch", "alarm", "steps", "on_trial"], 0.0),
             **(self.checks.blank_memory() if self.checks else {}),
+            **(self.cycles.blank_memory() if self.cycles else {}),
         }
 
     @routine
@@ -219,7 +220,7 @@ class Observer:
         z[:], transposed = after, jacobian[:, : len(z)].T.copy()
         errors[:] = errors @ transposed
         if self.cycles:
-            self.cycles.keep_small(z, self.start)
+            self.cycles.keep_small(memory, self.start)
         for kind in range(len(covariances)):
             moved = jacobian[:, : len(z)] @ (covariances[kind] @ transposed)
             covariances[kind] = (moved + moved.T) / 2

@@ -1,7 +1,5 @@
 """Designing what an estimator needs in long service: the checks of readings, and the wrapping."""
 
-from fractions import Fraction
-
 import numpy as np
 
 from ..base.arrays import Array
@@ -17,7 +15,6 @@ from .reading_checks import ReadingChecks
 _SLACK, _SPAN, _FINEST = 0.02, 6.0, 1e-3  # in halves of a reading's range
 _NOISE_IN_SPAN = 30  # standard deviations
 _AS_PRECISE = 1.5
-_TICKS = 2**17  # in a period at most, which single precision tells apart
 
 
 def design_checks(
@@ -46,7 +43,7 @@ def _is_vouched(rows: Array, row: int) -> bool:
 
 def design_cycles(plant: Plant, model: ObserverModel, start: Array, sizes: Array) -> Cycles | None:
     """None if the plant has neither angles nor clocks."""
-    own, ticks, ends = *np.zeros((2, len(start))), np.full(len(start), np.inf)
+    own, paces, ends = *np.zeros((2, len(start))), np.full(len(start), np.inf)
     point, u = start + 0.37 * sizes, np.array([resting_value(each) for each in plant.inputs], float)
     moves, sensed = model.model.after(start, u) - start, plant.measure.jac_sparsity(0, 0).get_col()
     kinds = [*["time"] * plant.declared, *plant.kept]
@@ -57,9 +54,7 @@ def design_cycles(plant: Plant, model: ObserverModel, start: Array, sizes: Array
             own[row] = period
         runs = is_clock and kinds[row] == "time" and moves[row] != 0 and row not in sensed
         if runs and own[row] and not is_uncertain(plant.states[row].initial):
-            turns = Fraction(abs(moves[row]) / period).limit_denominator(_TICKS)
-            is_exact = abs(turns * period / abs(moves[row]) - 1) < 1e-7
-            ticks[row] = period / turns.denominator * is_exact
+            paces[row] = moves[row] / period
         elif runs and not own[row]:
             ends[row] = LIMIT / 2 * sizes[row]
-    return Cycles(own, ticks, ends) if own.any() or np.isfinite(ends).any() else None
+    return Cycles(own, paces, ends) if own.any() or np.isfinite(ends).any() else None
