@@ -77,6 +77,7 @@ def test_a_clock_with_no_period_stops_before_the_estimator_would_give_up():
 
 
 def shaft():
+    """A float holds its main constants, so that the model stays exact in single precision."""
     plant = dcv.Plant(
         "shaft",
         states=[dcv.State("angle", initial=(-3, 3)), dcv.State("speed", initial=(0.5, 1.5))],
@@ -85,7 +86,7 @@ def shaft():
         horizon=dcv.Horizon("infinite", steps=30),
         next_state=lambda v: {
             "angle": v.angle + v.speed,
-            "speed": 0.8 * v.speed + 0.2 + 0.1 * v.u + 0.02 * ca.sin(v.angle),
+            "speed": 0.75 * v.speed + 0.25 + 0.1 * v.u + 0.02 * ca.sin(v.angle),
         },
         running_cost=lambda v: (v.speed - 1) ** 2 + v.u**2,
     )
@@ -105,7 +106,7 @@ def turning(law, form, steps, turns):
     for noise in np.random.default_rng(0).normal(0, 0.02, steps).tolist():
         status, u = step((angle + noise) % (turns * TURN))
         rows.append((status, u, float(memory["estimate"][0])))
-        angle, speed = angle + speed, 0.8 * speed + 0.2 + 0.1 * u + 0.02 * math.sin(angle)
+        angle, speed = angle + speed, 0.75 * speed + 0.25 + 0.1 * u + 0.02 * math.sin(angle)
     return np.array(rows)
 
 
