@@ -210,12 +210,13 @@ class Validation:
         return Rank(float(failed.mean()), float(depths[~failed].sum() / len(depths)), excess)
 
     def off_branch(self, trial: Trial) -> float:
-        """The share of the loss that is in runs which take another path than their optima."""
+        """The share of the loss that is in runs which leave the best of several modes."""
         found, plant = self.current(trial), self.plant
         optima = self.reference.trajectories
         spread = np.ptp(np.vstack([each.x for each in optima]), axis=0) / 2
         pairs = zip(found.runs, optima, strict=True)
-        other = [paths_differ(plant, spread + (spread == 0), r.trajectory, o) for r, o in pairs]
+        apart = [paths_differ(plant, spread + (spread == 0), r.trajectory, o) for r, o in pairs]
+        other = np.logical_and(apart, [each.multimodal for each in self.reference.optima])
         losses = ((found.costs - found.optimal_costs) / found.typical_cost).clip(0, 1)
         losses += [min(_depth(self._scaled(each.violations)), 1) for each in found.runs]
         return float(losses[other].sum() / (losses.sum() or 1))
