@@ -29,3 +29,8 @@ def spread_points(count: int, dimensions: int) -> Array:
         ratio = (1 + ratio) ** (1 / (dimensions + 1))
     steps = ratio ** -np.arange(1.0, dimensions + 1)
     return np.asarray(2 * ((0.5 + np.outer(np.arange(count), steps)) % 1) - 1)
+
+
+def points_in(ranges: Array, count: int) -> Array:
+    """Random rows between the two of `ranges`; always the same ones."""
+    return np.random.default_rng(0).uniform(ranges[0], ranges[1], (count, ranges.shape[1]))

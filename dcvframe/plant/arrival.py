@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, points_in
 from .calls import call_rows
 from .step import Dynamics, Integrator
 
@@ -20,7 +20,7 @@ def tolerances(
     For one that about holds there, it is of the distance that a quarter of the horizon makes.
     `ranges` has the usual ones of x, u and d.
     """
-    points = np.random.default_rng(0).uniform(*ranges, (_PROBES, ranges.shape[1]))
+    points = points_in(ranges, _PROBES)
     x, u, d = np.split(points, np.cumsum([plant.dynamics.size1_in(i) for i in (0, 1)]), axis=1)
     first, moved = call_rows(terminal, x, d), np.zeros((_PROBES, len(stated)))
     integrator = Integrator(plant, np.abs(x).max(axis=0) + ~x.any(axis=0), 1.0, 1e-6)

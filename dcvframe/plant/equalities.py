@@ -27,7 +27,9 @@ def paired(relations: Sequence[Relation]) -> list[Relation]:
     found: dict[int, Relation] = {}
     for row, each in enumerate(relations):
         opposite = np.abs(directions[:row] + directions[row]).max(axis=1) < 1e-12
-        if (twin := next((t for t in np.flatnonzero(opposite) if t in found), None)) is None:
+        if (
+            twin := next((t for t in np.flatnonzero(opposite).tolist() if t in found), None)
+        ) is None:
             found[row] = each
         else:
             found[twin] = found[twin]._replace(is_equality=True)

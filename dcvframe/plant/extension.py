@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, points_in
 from ..base.errors import DCVError
 from .added_states import AddedStates
 from .calls import call_rows
@@ -195,8 +195,7 @@ class Extension:
 
     def _probed(self, value: Expression) -> Array:
         """At random points of the usual ranges, by rows."""
-        shape = _PROBES, self.ranges.shape[1]
-        points = np.random.default_rng(0).uniform(*self.ranges, shape)
+        points = points_in(self.ranges, _PROBES)
         return call_rows(_function("probe", [ca.vertcat(self._x, self._u, self._d)], value), points)
 
     def _relaxed(self, column: Expression) -> Expression:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, points_in
 from ..base.errors import DCVError
 from .calls import call_rows
 from .symbols import Expression
@@ -30,7 +30,7 @@ def across(
     pieces: Sequence[Piece], x: Expression, others: Expression, ranges: Array, why: str
 ) -> tuple[Expression, Expression]:
     """x after the pieces, and their cost. The `others` rest; `ranges` has both's usual ones."""
-    points = np.random.default_rng(0).uniform(*ranges, (_PROBES, ranges.shape[1]))
+    points = points_in(ranges, _PROBES)
     n, both = x.shape[0], ca.vertcat(x, others)
 
     def function(panels: int) -> ca.Function:

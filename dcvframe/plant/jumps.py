@@ -11,7 +11,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, points_in
 from .calls import call_rows
 from .rewriting import operations, rewritten
 from .symbols import Expression
@@ -43,7 +43,7 @@ def with_ramps(rates: ca.Function, z: Expression, ranges: Array, dt: float) -> c
     own, sides = rates.sx_in(), dict[int, _Side]()
     x, others = own[0], ca.vertcat(*own[:-1])
     spread = np.where(ranges[0] < ranges[1], 0, 1e-3 * (np.abs(ranges[0]) + (ranges[0] == 0)))
-    points = np.random.default_rng(0).uniform(ranges[0], ranges[1] + spread, (_PROBES, len(spread)))
+    points = points_in(ranges + np.outer([0, 1], spread), _PROBES)
 
     def probed(value: Expression, at: Array = points) -> Array:
         plain = ca.densify(ca.substitute(value, own[-1], z))

@@ -74,4 +74,4 @@ def _along(sensor: ca.Function, point: Array, way: Array) -> Array:
         slope * (high - low)
     )
     is_wrap = (jumps * slope < 0) & (np.abs(later - slope) <= _ALIKE * np.abs(slope))
-    return np.where(is_wrap, np.abs(jumps), np.nan)[is_real]
+    return np.where(is_wrap[is_real], np.abs(jumps[is_real]), np.nan)

@@ -47,7 +47,8 @@ def best_first_input(
     """
     now, then = _blank(forecast, len(last)), _blank(forecast, len(last))
     now.last[0], now.waiting[0], now.bound[0] = held(last), waiting, 0.0
-    now.window[0], now.z[0], best = held(forecast.window), held(forecast.z), held(options[0]).copy()
+    now.window[0], now.z[0] = held(forecast.window), held(forecast.z)
+    best: Array = held(options[0]).copy()
     for step in range(forecast.rollout.steps):
         then.bound[:] = np.inf
         for row in range(_WIDTH):

@@ -77,7 +77,8 @@ class Switching:
             return chosen_in_turn(memory, self.dwell, allowed, root, last, forecast, slack)
         options = values.options(allowed, root, last)
         if not forecast:
-            return options[0].copy()
+            nearest: Array = options[0].copy()
+            return nearest
         before = scaling.scale(memory["input_before"])
         return best_first_input(forecast, values, options, before, memory["waiting"])
 
