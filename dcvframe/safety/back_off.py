@@ -51,7 +51,7 @@ def _along(
         observer.update(memory, y[max(0, step - observer.delay)], np.ones(y.shape[1], bool))
         if (step + 1) % max(1, run.steps // _STEPS_IN_A_RUN) == 0:
             later = u[step : step + guard.lookahead]
-            plan = planner.run(np.resize(later, no_rates.shape), len(later), None)
+            plan = planner.run(np.resize(later, no_rates[:, 0].shape), len(later), None)
             margins = planner.margins(plan, next_step(predictor, memory, u[step]))
             truth = memory["estimate"].copy(), memory["estimate"].copy()
             truth[0][: run.x.shape[1]], truth[1][: run.x.shape[1]] = run.x[step : step + 2]
