@@ -12,8 +12,8 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Learn: [tutorial.md, method.md, gallery.md]
-  - Describe: [plants.md, inputs.md, time.md, importing.md]
+  - Learn: [tutorial.md, step_tests.md, method.md, gallery.md]
+  - Describe: [plants.md, inputs.md, time.md, importing.md, modelling.md]
   - Design: [running.md, python.md, choosing.md, decisions.md, solvers.md, estimator.md, evidence.md, verification.md, safety.md, tables.md, sweeps.md]
   - Deploy: [policy.md, service.md, deployment.md, connecting.md, commissioning.md]
   - Extend: [plugins.md, architecture.md]

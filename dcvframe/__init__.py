@@ -63,6 +63,7 @@ from .solving.warm_starts import solve_scenarios
 
 if TYPE_CHECKING:
     from .app.api import design, environment, evaluate, run, verify
+    from .app.modelling import Fit, Model, fit, identify
     from .app.result import Result
     from .app.simulation import Simulation
 
@@ -86,6 +87,7 @@ __all__ = [
     "Explanation",
     "Expression",
     "Features",
+    "Fit",
     "Guess",
     "Hard",
     "Horizon",
@@ -95,6 +97,7 @@ __all__ = [
     "Mask",
     "Measurement",
     "Mode",
+    "Model",
     "Network",
     "NetworkDCV",
     "Normal",
@@ -138,7 +141,9 @@ __all__ = [
     "epigraph",
     "evaluate",
     "find_optima",
+    "fit",
     "hookimpl",
+    "identify",
     "load_dataset",
     "load_policy",
     "progress",
@@ -160,6 +165,7 @@ _LAZY = {
     "evaluate": "api",
     "verify": "api",
     "run": "api",
+    **dict.fromkeys(["Fit", "Model", "fit", "identify"], "modelling"),
     "Result": "result",
     "Simulation": "simulation",
 }

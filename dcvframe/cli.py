@@ -1,10 +1,12 @@
 """The `dcvframe` command. Subcommands import what they need, so light ones start quickly."""
 
 import argparse
+import contextlib
 import io
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from .base.errors import DCVError, unknown
 from .base.registry import Registry
@@ -122,6 +124,60 @@ def _verify(arguments: Sequence[str]) -> None:
     sys.exit(_STATUSES[run_test(verify, options.policy, options.overrides, options.out, **own)])
 
 
+def _data_parser(name: str, description: str) -> argparse.ArgumentParser:
+    parser = _parser(name, description)
+    add = parser.add_argument
+    add("--columns", nargs="+", default=[], metavar="NAME=TITLE", help="where a title differs")
+    add("--held-out", metavar="SHARE", help="of the data's end, or a file of other data")
+    add("--decimal", choices=(".", ","), help="if the table leaves it open")
+    add("--encoding", help="if it is not UTF or Windows-1252")
+    add("--sheet", help="if several hold the columns")
+    add("--out", dest="folder", type=Path, metavar="DIR")
+    add("--no-tracking", dest="tracking", action="store_false", help="keep no record in MLflow")
+    return parser
+
+
+def _data_options(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> dict[str, Any]:
+    """As the keyword arguments of `fit` and `identify`."""
+    options = {k: v for k, v in vars(parser.parse_args(arguments)).items() if v is not None}
+    for each in (each for each in options["columns"] if "=" not in each):
+        raise DCVError(f"--columns has '{each}'; give NAME=TITLE, as in 'feed=FIC 101'.")
+    with contextlib.suppress(KeyError, ValueError):
+        options["held_out"] = float(options["held_out"])
+    return options | {"columns": dict(each.split("=", 1) for each in options["columns"])}
+
+
+def _fit(arguments: Sequence[str]) -> None:
+    parser = _data_parser("fit", "Fit a plant's constants, lags and dead times to recorded data.")
+    parser.add_argument("plant", metavar="PLANT", help="a .py file, or the name of a case")
+    parser.add_argument(
+        "data", nargs="+", metavar="DATA", help="tables, or patterns of their names"
+    )
+    names = "constants, 'lag' or 'delay' (default: the uncertain constants)"
+    parser.add_argument("--estimate", nargs="+", metavar="NAME", help=names)
+    options = _data_options(parser, arguments)
+    from .app.modelling import fit
+
+    found = fit(**options)
+    print(f"{found}\n\nReport: {found.report}")
+
+
+def _identify(arguments: Sequence[str]) -> None:
+    parser = _data_parser("identify", "Identify a model of a stable plant from recorded data.")
+    parser.add_argument(
+        "data", nargs="+", metavar="DATA", help="tables, or patterns of their names"
+    )
+    parser.add_argument("--inputs", nargs="+", required=True, metavar="NAME")
+    parser.add_argument("--outputs", nargs="+", required=True, metavar="NAME")
+    parser.add_argument("--dt", type=float, help="between rows, if there is no column 'time'")
+    parser.add_argument("--time-unit", metavar="UNIT", help="of the model (default: s)")
+    options = _data_options(parser, arguments)
+    from .app.modelling import identify
+
+    found = identify(**options)
+    print(f"{found}\n\nModel: {found.folder / 'model'}\nReport: {found.folder / 'report.html'}")
+
+
 def _export(arguments: Sequence[str]) -> None:
     parser = _parser("export", "Write a policy as C99, as a Python package or as an FMU.")
     parser.add_argument("policy", metavar="POLICY_DIR", help="or a runs:/ or models:/ URI")
@@ -200,6 +256,8 @@ _COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
     "connect": _connect,
     "evaluate": _evaluate,
     "export": _export,
+    "fit": _fit,
+    "identify": _identify,
     "new-plugin": _new_plugin,
     "plugins": _plugins,
     "reproduce": _reproduce,

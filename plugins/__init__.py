@@ -48,7 +48,10 @@ _COMPONENTS: dict[Kind, list[tuple[str, str, str]]] = {
         ("grid", "online_solvers.searches:Grid", "global search, then polish"),
         ("newton", "online_solvers.searches:Newton", "safeguarded Newton from the last input"),
     ],
-    "reader": [("table", "datasets.tables.profiles:read_profiles", "the files of Profiles")],
+    "reader": [
+        ("table", "datasets.tables.profiles:read_profiles", "the files of Profiles"),
+        ("records", "datasets.tables.records:read_records", "a plant's recorded data"),
+    ],
     "command": [
         ("install-acados", "ocp_solvers.acados_install:install", "put acados in the user's cache"),
         ("export-dataset", "datasets.tables.export:export_dataset", "write a dataset as a table"),

@@ -36,10 +36,11 @@ FEWER = [
 
 
 SLOW = {"python", "sweeps", "tables"}
+AT_FULL_SIZE = {"step_tests"}  # in tests/acceptance
 WITH_CODE = [
     pytest.param(page, id=page.stem, marks=[pytest.mark.acceptance] * (page.stem in SLOW))
     for page in PAGES
-    if BLOCKS.search(page.read_text())
+    if BLOCKS.search(page.read_text()) and page.stem not in AT_FULL_SIZE
 ]
 
 

@@ -29,7 +29,7 @@ class Component:
 
     Attributes:
         kind: Its config group. A "command" is a function of the words after `dcvframe NAME`,
-            and the "reader" gives `Profiles` the series in a table.
+            and a "reader" gives `Profiles` or `fit` the series in a table.
         name: What a config's `name` key calls it.
         target: "module:attribute" of a dataclass or function, imported only when it is needed.
             Its parameters are the settings, and their annotations are checked.

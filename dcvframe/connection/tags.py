@@ -166,7 +166,8 @@ def _slips(section: yaml.MappingNode, prefix: str = "") -> Iterator[str]:
         elif isinstance(value, yaml.ScalarNode):
             # A switch that is null would mean always auto, which is too much to risk on a slip.
             is_null = value.tag.endswith(":null") and name == "auto"
-            if is_null or not value.value.strip():
+            is_a_setting = name.startswith(("period", "max_age.", "security."))  # with a default
+            if is_null or not (value.value.strip() or is_a_setting):
                 yield f"{place} is blank. Give it a value, or leave the key out."
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal, TypeAlias
 
 import casadi as ca
@@ -21,7 +22,7 @@ from .variables import (
 
 Kept: TypeAlias = Literal["time", "started", "turn", "disturbance"] | int
 """What an added state holds: the time, 1 after the first step, 1 in one step of each cycle, a past
-value of a disturbance, or one of that input."""
+value of a disturbance, or one of that input or what acts of it."""
 
 
 class AddedStates:
@@ -29,6 +30,7 @@ class AddedStates:
 
     Attributes:
         x: The symbols of all states, of which the first are the `declared` ones.
+        flowing: How many of them change within an interval: also the time, and lagging lines.
         ranges: Their usual ones, shape (2, n_x).
         fractions: The shares of an interval at which a line changes, in order.
     """
@@ -56,6 +58,14 @@ class AddedStates:
 
         if time is not None:
             self._add("time", "(time)", AddedState("t", initial=0, unit=time))
+        self._lags: dict[int, float] = {}  # by line
+        for line, named in enumerate([*inputs, *echoes]):
+            for place, each in enumerate(inputs):
+                if each.lag and each.name == self._lines[line][0]:
+                    state = AddedState(f"{named.name} (acting)", initial=resting_value(each))
+                    self._add(place, "(lags)", replace(state, unit=each.unit), each.bounds)
+                    self._lags[line] = each.lag
+        self.flowing = len(self.states)
         if any(_has_moves(each) and each.initial is None for each in inputs):
             self._add("started", "(started)", AddedState("(started)", initial=0), (1, 1))
         depths = dict.fromkeys(sources, 0)
@@ -79,11 +89,22 @@ class AddedStates:
 
     def acting(self, share: float, back: int = 0) -> Expression:
         """The lines once that share of this interval has passed, or of one so many `back`."""
-        lags = ((n, int(delay) + back + (share < _fraction(delay))) for n, delay in self._lines)
-        return ca.vertcat(*(self._past(name, lag) for name, lag in lags))
+        found = self._arriving(share, back)
+        found[list(self._lags)] = self.x[self._rows.get("(lags)", []), :]
+        return found
+
+    def rates(self, share: float) -> Expression:
+        """Of the added states that flow, once that share of an interval has passed."""
+        behind = self._arriving(share) - self.acting(share)
+        following = (behind[line] / lag for line, lag in self._lags.items())
+        return ca.vertcat(ca.SX.ones(int("time" in self.kept)), *following)
+
+    def _arriving(self, share: float, back: int = 0) -> Expression:
+        ago = ((n, int(delay) + back + (share < _fraction(delay))) for n, delay in self._lines)
+        return ca.vertcat(*(self._past(name, steps) for name, steps in ago))
 
     def following(self) -> Expression:
-        """What the added states, but for the time, are after an interval."""
+        """What the added states that do not flow are after an interval."""
         found = [ca.SX(1)] * ("started" in self.kept)
         for name in self._sources:
             found += [self._past(name, lag) for lag in range(len(self._rows.get(name, ())))]

@@ -68,16 +68,16 @@ def check_variables(
     limits.check("the number of inputs", len(inputs), limits.INPUTS, "split the plant")
     _check_unique([v.name for group in (states, inputs, disturbances, algebraics) for v in group])
     for each in algebraics:
-        _check_bounds(f"algebraic '{each.name}'", each.bounds)
+        check_bounds(f"algebraic '{each.name}'", each.bounds)
         _check_within(f"`guess` of algebraic '{each.name}'", each.guess, each.bounds)
     for state in states:
-        _check_bounds(f"state '{state.name}'", state.bounds)
+        check_bounds(f"state '{state.name}'", state.bounds)
         _check_distribution(f"`initial` of state '{state.name}'", state.initial)
         _check_period(f"state '{state.name}'", state.period)
     for disturbance in disturbances:
         _check_disturbance(disturbance)
     for variable in inputs:
-        _check_bounds(f"input '{variable.name}'", variable.bounds)
+        check_bounds(f"input '{variable.name}'", variable.bounds)
         for side, bound in zip(("lower", "upper"), variable.bounds, strict=True):
             if math.isinf(bound):
                 raise DCVError(
@@ -126,14 +126,14 @@ def check_values(variable: Input) -> None:
     if not (isinstance(values, tuple) and all(map(_is_finite, values)) and len(set(values)) > 1):
         raise DCVError(f"{what} has the values {values}; list two or more numbers, as in [0, 1].")
     limits.check(f"the number of values of {what}", len(values), limits.VALUES, "give bounds")
-    _check_bounds(what, variable.bounds)
+    check_bounds(what, variable.bounds)
     for value in values:
         _check_within(f"one of the values of {what}", value, variable.bounds)
 
 
 def check_off(variable: Input) -> None:
     what, off, values = f"input '{variable.name}'", variable.off, variable.values
-    _check_bounds(what, variable.bounds)
+    check_bounds(what, variable.bounds)
     is_a_plants = isinstance(values, tuple) and values[:-1] == (off,) == variable.bounds[:1]
     if not (_is_finite(off) and (is_a_plants if values else cast(float, off) < variable.bounds[0])):
         raise DCVError(
@@ -152,6 +152,8 @@ def _check_moves(variable: Input) -> None:
         )
     if not (_is_finite(variable.move_cost) and variable.move_cost >= 0):
         raise DCVError(f"{what} has move_cost {variable.move_cost}; give a weight of 0 or more.")
+    if not (_is_finite(variable.lag) and variable.lag >= 0):
+        raise DCVError(f"{what} has lag {variable.lag}; give a time constant of 0 or more.")
     check_delay(f"`delay` of {what}", variable.delay)
     _check_steps(f"`dwell` of {what}", variable.dwell, 1, limits.WINDOW)
     if not isinstance(variable.manual, bool):
@@ -266,7 +268,7 @@ def _check_unique(names: Sequence[str]) -> None:
             raise DCVError(f"the name '{name}' is declared {count} times; use each name once.")
 
 
-def _check_bounds(what: str, bounds: tuple[float, float]) -> None:
+def check_bounds(what: str, bounds: tuple[float, float]) -> None:
     try:
         low, high = bounds
         ordered = -math.inf <= low < high

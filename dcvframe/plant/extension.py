@@ -119,8 +119,10 @@ class Extension:
         """Why a continuous plant becomes a discrete one; empty if it need not."""
         added, equalities = self._added, self._during("equalities")
         if self._written.discrete:
-            if added.fractions:
-                raise DCVError("a discrete plant has no time between steps; give whole delays.")
+            if added.fractions or any(each.lag for each in self._inputs):
+                raise DCVError(
+                    "a discrete plant has no time between steps; give whole delays, and no lag."
+                )
             return ""
         if added.fractions:
             return "a dead time is not a whole number of steps"
@@ -141,7 +143,7 @@ class Extension:
         elif self._written.discrete:
             rates = ca.vertcat(rates, *[added.part("time") + dt] * clock)
         else:
-            rates = ca.vertcat(rates, *[1] * clock, ca.SX.zeros(held.shape[0]))
+            rates = ca.vertcat(rates, added.rates(0), ca.SX.zeros(held.shape[0]))
             return {"dynamics": rates, "running_cost": cost, "step_cost": step_cost, "hold": held}
         none = {"step_cost": ca.SX(0), "hold": ca.SX(0, 1)}
         return {"dynamics": ca.vertcat(rates, held), "running_cost": cost + step_cost, **none}
@@ -150,12 +152,11 @@ class Extension:
         if self._horizon.kind == "free":
             raise DCVError(f"{why}, which a free horizon cannot have. Give a fixed one.")
         added, pieces = self._added, []
-        clock = [1] * ("time" in added.kept)
         for start, end in pairwise([0, *added.fractions, 1]):
-            rates = ca.vertcat(self._during("dynamics", start), *clock)
+            rates = ca.vertcat(self._during("dynamics", start), added.rates(start))
             cost = self._during("running_cost", start)
             pieces.append(Piece((end - start) * self._horizon.dt, rates, cost))
-        flowing = added.declared + len(clock)
+        flowing = added.flowing
         others = ca.vertcat(self._x[flowing:, :], self._u, self._d)
         return across(pieces, self._x[:flowing], others, self.ranges, why)
 

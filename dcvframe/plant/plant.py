@@ -14,6 +14,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import DCVError
 from ..importing.do_mpc_problem import DoMPCProblem
+from ..importing.identified import identified_model
 from ..importing.state_space import linear_model
 from ..importing.transfer_functions import transfer_model
 from . import checks
@@ -204,6 +205,28 @@ class Plant(Dynamics):
             model = transfer_model(system, dead_times, outputs, inputs, disturbances, horizon)
             _leave_out(others, "states")
         return Plant(name, horizon=horizon, disturbances=disturbances, **(model | others))
+
+    @staticmethod
+    def from_model(
+        model: Any,
+        *,
+        inputs: Sequence[Input],
+        horizon: Horizon | None = None,
+        disturbances: Sequence[Disturbance] = (),
+        constraints: Named = lambda v: {},
+        name: str = "identified",
+        **others: Any,
+    ) -> "Plant":
+        """From what `identify` gave, or its folder.
+
+        Each of the model's inputs is among the `inputs` or the `disturbances`, by name. Its outputs
+        are measured, and costs and constraints can use them. The `horizon` is by default infinite,
+        with 60 steps in which the model settles. The `others` are arguments of `Plant`.
+        """
+        with _about(name):
+            arguments = identified_model(model, inputs, disturbances, horizon, constraints)
+            _leave_out(others, "states")
+        return Plant(name, **(arguments | others))
 
     @staticmethod
     def from_do_mpc(

@@ -180,6 +180,7 @@ class Input(_Declaration):
         manual: Whether the design learns to make up for its being held at any usual value.
         off: One more value that it can take, below its `bounds`. A `dwell` is then between
             switching on and off.
+        lag: The time constant with which its actuator follows, in the horizon's unit.
     """
 
     name: str
@@ -195,6 +196,7 @@ class Input(_Declaration):
     dwell: int = 1
     manual: bool = False
     off: float | None = None
+    lag: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

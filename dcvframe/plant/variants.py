@@ -22,6 +22,7 @@ from .variables import (
     Distribution,
     Disturbance,
     Drift,
+    Input,
     Measurement,
     Process,
     Profiles,
@@ -90,6 +91,11 @@ def with_rates(plant: Plant, rates: Mapping[str, float]) -> Plant:
             if most < max(-down, up):
                 down, up = max(down, -most), min(up, most)
                 inputs[place] = replace(each, rate=up if up == -down else (down, up))
+    return with_inputs(plant, inputs)
+
+
+def with_inputs(plant: Plant, inputs: Sequence[Input]) -> Plant:
+    """As if its inputs had been declared with these moves, lags and delays."""
     if tuple(inputs) == plant.inputs:  # as those of a stored plant are, which cannot be extended
         return plant
     checks.check_variables(plant.states, inputs, plant.disturbances)

@@ -27,7 +27,7 @@ class Dependent:
         for row, kind in enumerate(plant.kept, plant.declared):
             if kind == "turn":
                 exact[row] = x[row] > 0.5
-            elif isinstance(kind, int) and plant.declared + plant.kept.index(kind) == row:
+            elif isinstance(kind, int) and plant.states[row].name.endswith("(1 step ago)"):
                 exact[row] = last[kind]
         arguments = [ca.vertcat(x, d), u, last]
         return Dependent(ca.Function("dependent", arguments, [plant.taken(exact, u, d)]))

@@ -26,13 +26,19 @@ class _Flows(NamedTuple):
     condensate: Expression
 
 
-def evaporator(*, heater: float, condenser: float) -> Plant:
+def evaporator(
+    *, heater: float | tuple[float, float], condenser: float | tuple[float, float]
+) -> Plant:
     """Concentrate the feed to 35 % at the least cost. A laboratory reports that ten minutes late.
 
-    `heater` and `condenser` are their coefficients of heat transfer, which fouling lowers.
+    `heater` and `condenser` are their coefficients of heat transfer, which fouling lowers. One that
+    is a range is an unknown constant, which can be fitted.
     """
+    given = {"heater": heater, "condenser": condenser}
+    unknown = {name: each for name, each in given.items() if isinstance(each, tuple)}
 
     def flows(v: Symbols) -> _Flows:
+        heater, condenser = (v[name] if name in unknown else given[name] for name in given)
         heat = heater * (v.F1 + CIRCULATION) * (0.1538 * v.P100 + 90.0 - _boiling(v))
         cooling = condenser * (0.507 * v.P2 + 55.0 - v.T200) / (1 + condenser / (0.14 * v.F200))
         vapour = (heat - v.F1 * 0.07 * (_boiling(v) - v.T1)) / LATENT_HEAT
@@ -59,6 +65,7 @@ def evaporator(*, heater: float, condenser: float) -> Plant:
             Disturbance("X1", values=Drift((4.5, 5.5), 0.015), unit="%"),
             Disturbance("T1", values=(35, 45), unit="°C"),
             Disturbance("T200", values=(22, 28), unit="°C"),
+            *(Disturbance(name, values=each) for name, each in unknown.items()),
         ],
         parameters=[Parameter("purity", 35, within=(33, 38), unit="%")],
         measurements=[

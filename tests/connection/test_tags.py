@@ -64,7 +64,6 @@ def test_wrong_tags_are_explained_and_no_password_is_quoted(changes, message):
         ("batch:", "`batch` is blank"),
         ("fallback:", "`fallback` is blank"),
         ("input_auto: {u: ''}", "`input_auto.u` is blank"),
-        ("max_age:\n  x:", "`max_age.x` is blank"),
         ("inputs: {u: i=3}", "line 6: `inputs` is there twice"),
         ("'period': 2", "`period` is there twice"),
         ("  u: i=3", "`inputs.u` is there twice"),

@@ -1,7 +1,5 @@
 """Samples from tables of optimal or expert runs."""
 
-import glob
-import itertools
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
@@ -9,7 +7,7 @@ from typing import Annotated, Literal
 from dcvframe import Dataset, DatasetBuilder, DatasetTask, DCVError, Plant, Recording
 
 from .columns import extra_names, find_columns
-from .files import readings
+from .files import matching, readings
 from .runs import runs_of
 
 
@@ -42,7 +40,7 @@ class Tables(DatasetBuilder):
         required = {*_signals(plant), *(self.columns or {})}
         titles = self._titles(plant)
         columns = find_columns(ways, titles, [key for key in titles if key in required])
-        return runs_of(columns, plant, self.decimal, first, check_units=self.check_units)
+        return runs_of(columns, plant, self.decimal, first, with_units=self.check_units)
 
     def _titles(self, plant: Plant) -> dict[str, str]:
         keys = [*_signals(plant), *extra_names(_signals(plant)).values()]
@@ -53,17 +51,7 @@ class Tables(DatasetBuilder):
     def _paths(self) -> list[Path]:
         if not self.files:
             raise DCVError("Name the tables to learn from, as in dataset.files=runs.csv.")
-        found = []
-        for each in [self.files] if isinstance(self.files, str) else self.files:
-            path = Path(each).expanduser()
-            # A name that exists is a name, whatever brackets it holds.
-            matches = [path] if path.is_file() else sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207
-            found.append([m for m in matches if m.is_file() and not m.name.startswith("~$")])
-            if not found[-1]:
-                raise DCVError(
-                    f"No file matches '{each}'. Give a file, or a pattern such as 'runs/*.csv'."
-                )
-        return list({each.resolve(): each for each in itertools.chain(*found)}.values())
+        return matching([self.files] if isinstance(self.files, str) else self.files)
 
 
 def _signals(plant: Plant) -> list[str]:

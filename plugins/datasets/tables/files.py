@@ -2,9 +2,12 @@
 
 import codecs
 import csv
+import glob
 import io
+import itertools
+import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -30,6 +33,22 @@ class Reading:
     rows: Iterator[tuple[int, list[Any]]]
     sheet: str = ""
     delimiter: str = ""
+
+
+def matching(patterns: Sequence[Any]) -> list[Path]:
+    """Each file once. A name that exists is a name, whatever brackets it holds."""
+    found = []
+    for each in patterns:
+        if not isinstance(each, str | os.PathLike):
+            raise DCVError(f"A {type(each).__name__} is no table. Give a file, or a DataFrame.")
+        path = Path(each).expanduser()
+        matches = [path] if path.is_file() else sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207
+        found.append([m for m in matches if m.is_file() and not m.name.startswith("~$")])
+        if not found[-1]:
+            raise DCVError(
+                f"No file matches '{each}'. Give a file, or a pattern such as 'runs/*.csv'."
+            )
+    return list({each.resolve(): each for each in itertools.chain(*found)}.values())
 
 
 def readings(file: Path, encoding: str | None, sheet: str | None) -> list[Reading]:

@@ -15,15 +15,15 @@ _BOUND_SLACK = 1e-6
 
 
 def runs_of(
-    columns: Columns, plant: Plant, mark: str | None, first: int, *, check_units: bool
+    columns: Columns, plant: Plant, mark: str | None, first: int, *, with_units: bool
 ) -> list[Recording]:
     """The recordings, with their scenarios numbered from `first`."""
     names = [list(plant.reading_names), [each.name for each in plant.inputs]]
     extra, cells = extra_names([*names[0], *names[1]]), columns.cells
-    if check_units:
+    if with_units:
         units = {v.name: v.unit for side in (plant.measurements, plant.inputs) for v in side}
-        _check_units(columns, units | {extra["time"]: plant.horizon.unit})
-    mark = mark or _mark(columns, (extra["run"], extra["scenario"]))
+        check_units(columns, units | {extra["time"]: plant.horizon.unit})
+    mark = mark or decimal_of(columns, (extra["run"], extra["scenario"]))
 
     y, u = (np.column_stack([_values(columns, name, mark) for name in side]) for side in names)
     u = _within_bounds(u, plant, columns.rows)
@@ -33,7 +33,7 @@ def runs_of(
     )
     run = _labels(columns, extra["run"])
     scenario = _labels(columns, extra["scenario"]) if extra["scenario"] in cells else run
-    runs = _rows_of(run)
+    runs = rows_of(run)
     if timed := extra["time"] in cells:
         _check_times(columns, extra["time"], plant.horizon, mark, runs)
     recordings = []
@@ -57,25 +57,28 @@ def series_of(
 ) -> list[Array]:
     """One column's values in each run."""
     extra = extra_names([key])
-    _check_units(columns, {key: unit, extra["time"]: horizon.unit})
-    mark, runs = mark or _mark(columns, [extra["run"]]), _rows_of(_labels(columns, extra["run"]))
+    check_units(columns, {key: unit, extra["time"]: horizon.unit})
+    mark, runs = (
+        mark or decimal_of(columns, [extra["run"]]),
+        rows_of(_labels(columns, extra["run"])),
+    )
     values = _values(columns, key, mark)
     if extra["time"] in columns.cells:
         _check_times(columns, extra["time"], horizon, mark, runs)
     return [values[rows] for rows in runs]
 
 
-def _mark(columns: Columns, labels: Sequence[str]) -> str:
+def decimal_of(columns: Columns, labels: Sequence[str]) -> str:
     numeric = (cells for key, cells in columns.cells.items() if key not in labels)
     pairs = (pair for cells in numeric for pair in zip(columns.rows, cells, strict=True))
     return decimal_mark(pairs, columns.delimiter)
 
 
-def _rows_of(run: Indices) -> list[Indices]:
+def rows_of(run: Indices) -> list[Indices]:
     return np.split(np.argsort(run, kind="stable"), np.cumsum(np.bincount(run))[:-1])
 
 
-def _check_units(columns: Columns, declared: Mapping[str, str]) -> None:
+def check_units(columns: Columns, declared: Mapping[str, str]) -> None:
     for key, unit in declared.items():
         stated = columns.units.get(key, "")
         spellings = {folded(each).replace("deg", "°") for each in (stated, unit)}

@@ -1,0 +1,1 @@
+"""Models from a plant's recorded data."""
