@@ -64,6 +64,7 @@ from .solving.warm_starts import solve_scenarios
 if TYPE_CHECKING:
     from .app.api import design, environment, evaluate, run, verify
     from .app.modelling import Fit, Model, fit, identify
+    from .app.monitoring import Health, monitor
     from .app.result import Result
     from .app.simulation import Simulation
 
@@ -90,6 +91,7 @@ __all__ = [
     "Fit",
     "Guess",
     "Hard",
+    "Health",
     "Horizon",
     "Indices",
     "Input",
@@ -146,6 +148,7 @@ __all__ = [
     "identify",
     "load_dataset",
     "load_policy",
+    "monitor",
     "progress",
     "random_stream",
     "readings",
@@ -166,6 +169,7 @@ _LAZY = {
     "verify": "api",
     "run": "api",
     **dict.fromkeys(["Fit", "Model", "fit", "identify"], "modelling"),
+    **dict.fromkeys(["Health", "monitor"], "monitoring"),
     "Result": "result",
     "Simulation": "simulation",
 }

@@ -128,7 +128,8 @@ def _data_parser(name: str, description: str) -> argparse.ArgumentParser:
     parser = _parser(name, description)
     add = parser.add_argument
     add("--columns", nargs="+", default=[], metavar="NAME=TITLE", help="where a title differs")
-    add("--held-out", metavar="SHARE", help="of the data's end, or a file of other data")
+    if name != "monitor":
+        add("--held-out", metavar="SHARE", help="of the data's end, or a file of other data")
     add("--decimal", choices=(".", ","), help="if the table leaves it open")
     add("--encoding", help="if it is not UTF or Windows-1252")
     add("--sheet", help="if several hold the columns")
@@ -138,7 +139,7 @@ def _data_parser(name: str, description: str) -> argparse.ArgumentParser:
 
 
 def _data_options(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> dict[str, Any]:
-    """As the keyword arguments of `fit` and `identify`."""
+    """As the keyword arguments of the function of that name."""
     options = {k: v for k, v in vars(parser.parse_args(arguments)).items() if v is not None}
     for each in (each for each in options["columns"] if "=" not in each):
         raise DCVError(f"--columns has '{each}'; give NAME=TITLE, as in 'feed=FIC 101'.")
@@ -176,6 +177,18 @@ def _identify(arguments: Sequence[str]) -> None:
 
     found = identify(**options)
     print(f"{found}\n\nModel: {found.folder / 'model'}\nReport: {found.folder / 'report.html'}")
+
+
+def _monitor(arguments: Sequence[str]) -> None:
+    parser = _data_parser("monitor", "Judge a policy by its log, and exit with 3 for any finding.")
+    parser.add_argument("policy", metavar="POLICY_DIR", help="or a runs:/ or models:/ URI")
+    parser.add_argument("log", nargs="+", metavar="LOG", help="from `connect`, or a historian")
+    options = _data_options(parser, arguments)
+    from .app.monitoring import monitor
+
+    found = monitor(**options)
+    print(f"{found}\n\nReport: {found.report}")
+    sys.exit(_STATUSES["USE WITH CARE"] if found.findings else 0)
 
 
 def _export(arguments: Sequence[str]) -> None:
@@ -258,6 +271,7 @@ _COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
     "export": _export,
     "fit": _fit,
     "identify": _identify,
+    "monitor": _monitor,
     "new-plugin": _new_plugin,
     "plugins": _plugins,
     "reproduce": _reproduce,

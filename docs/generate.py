@@ -41,7 +41,7 @@ modules are not, and nor is `Policy.law`. Tasks, results, policies and datasets 
 read them, but do not construct them."""
 TOPICS = {
     "Running": "design evaluate verify run environment Result Simulation DCVError load_dataset",
-    "Modelling from data": "fit Fit identify Model",
+    "Working with recorded data": "fit Fit identify Model monitor Health",
     "Controlling": "load_policy Policy Decision Explanation Status",
     "Describing a plant": (
         "Plant State Algebraic Input Disturbance Parameter Measurement Horizon Hard Soft "

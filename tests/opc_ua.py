@@ -80,7 +80,7 @@ def connected(policy, tags, *, writes=True):
 
     async def run():
         await session.open()
-        task = asyncio.create_task(session.run(Log(Path("log.csv"), policy.ports), None))
+        task = asyncio.create_task(session.run(Log(Path("log.csv"), policy), None))
         await asyncio.to_thread(done.wait)
         assert not task.done(), task.exception()
         session.stop()

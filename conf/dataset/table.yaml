@@ -5,3 +5,4 @@ decimal: null
 encoding: null
 sheet: null
 check_units: true
+only_writing: true

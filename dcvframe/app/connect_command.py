@@ -38,7 +38,7 @@ def connect(source: str, file: Path, log: Path | None, steps: int | None, *, wri
     async def run() -> None:
         await session.open()
         try:
-            table = Log(path, policy.ports)
+            table = Log(path, policy)
             _stop_on_signals(session.stop)
             with contextlib.suppress(OSError):  # standard output may be a file on a full disk
                 print(f"Log: {path.resolve()}", flush=True)

@@ -21,12 +21,11 @@ from ..plant.plant import Plant
 from ..report.model_report import as_text, free_run_section, sections
 from ..report.page import fragment, write_page
 from .arguments import Location, plant_choice
-from .config import compose, quoted
-from .run_folder import claimed, write_metrics
+from .config import compose
+from .run_folder import write_metrics
 from .settings import build_plant
-from .tracking import TrackingSettings, tracked
+from .studies import study
 
-_FILES = ("metrics.json", "figures", "report.html", "model")
 _MOST_SAMPLES = 4000  # that a model is identified from; more rows are averaged
 
 
@@ -160,8 +159,8 @@ def fit(
         "tested_on": tested_on,
         "time_unit": built.horizon.unit,
     }
-    place = _place(folder, built.name)
-    stored = _written(place, built.name, "fit", metrics, found.free_runs, tracking=tracking)
+    metrics |= {"name": built.name, "kind": "fit"}
+    place, stored = _written(folder, metrics, found.free_runs, tracking=tracking)
     errors = {name: error_of(each) for name, each in found.free_runs.items()}
     new = fitted_plant(built, found.values, sure.design, found.noise)
     return Fit(
@@ -227,8 +226,8 @@ def identify(
         "time_unit": time_unit,
     }
     model = Equations(driving, [each.response for each in found.values()], step, time_unit)
-    place = _place(folder, name)
-    stored = _written(place, name, "identify", metrics, free_runs, model, tracking=tracking)
+    metrics |= {"name": name, "kind": "identify"}
+    place, stored = _written(folder, metrics, free_runs, model, tracking=tracking)
     return Model(place, {key: error_of(each) for key, each in free_runs.items()}, stored)
 
 
@@ -253,33 +252,23 @@ def _of_the_data(
         name: {"error": error_of(each), "noise": noise[name], "unit": units[name]}
         for name, each in free_runs.items()
     }
-    rows = sum(len(each.t) for each in whole.runs)
-    return {"signals": signals, "rows": rows, "runs": len(whole.runs), "left_out": whole.left_out}
-
-
-def _place(folder: Location | None, name: str) -> Path:
-    usual = compose([f"name={quoted(name)}"])[1] if folder is None else folder
-    return Path(usual).expanduser().resolve()
+    return {"signals": signals, **whole.counts}
 
 
 def _written(
-    folder: Path,
-    name: str,
-    kind: str,
+    folder: Location | None,
     metrics: Mapping[str, Any],
     free_runs: Mapping[str, Sequence[FreeRun]],
     model: Equations | None = None,
     *,
     tracking: bool,
-) -> dict[str, Any]:
-    """The metrics as they are stored."""
-    settings = TrackingSettings(tracking, None, None)
-    with tracked(settings, name, kind) as tracker, claimed(folder, _FILES):
+) -> tuple[Path, dict[str, Any]]:
+    """The folder, and the metrics as they are stored."""
+    name, kind = metrics["name"], metrics["kind"]
+    with study(folder, name, kind, tracking=tracking) as (place, tracker):
         if model:
-            model.write(folder / "model")
-        stored = write_metrics(folder, {"name": name, "kind": kind, **metrics})
-        first, *others = sections(stored)
-        write_page(folder, f"{name}: {kind}", [first, free_run_section(stored, free_runs), *others])
+            model.write(place / "model")
+        first, *others = sections(stored := write_metrics(place, metrics))
+        write_page(place, f"{name}: {kind}", [first, free_run_section(stored, free_runs), *others])
         tracker.log_metrics(stored, {})
-        tracker.log_files(folder, _FILES)
-    return stored
+    return place, stored

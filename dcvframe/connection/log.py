@@ -1,59 +1,59 @@
-"""The log of a connection, as a table that `dataset=table` reads."""
+"""The log of a connection, as a table that `monitor`, `fit` and `dataset=table` read."""
 
 import contextlib
 import csv
 import datetime
 import io
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..signals.ports import Ports
+from ..policy.policy import Policy, memory_of
 from .supervisor import Order, Reading
 
 
 class Log:
     """A row has one step's readings and the input then applied, which only the next step shows.
 
-    Such a table has no gaps. So a step with a bad value is left out, as is one that the disk has
-    no room for, and a new run begins after it.
+    A bad value leaves its cell empty. A new run begins with a new batch, and after a step that has
+    no row, since nothing could be read or the disk had no room.
     """
 
-    def __init__(self, file: Path, ports: Ports) -> None:
-        self._file, self._ports = file, ports
+    def __init__(self, file: Path, policy: Policy) -> None:
+        self._file, self._policy, self._ports = file, policy, (ports := policy.ports)
         signals = [each.name for each in (*ports.readings, *ports.inputs)]
-        own = ["run", "time", "clock", "writing", "status"]
-        own += [f"proposed {each.name}" for each in ports.inputs]
-        own += [f"wanted {each.name}" for each in ports.inputs]
-        own += ["suspect", "held", "far outside", "limits", "course", "obstacle"]
+        own = ["run", "time", "clock", "writing", "obstacle", "status"]
+        own += [f"{kind} {each.name}" for kind in ("proposed", "wanted") for each in ports.inputs]
+        own += ["suspect", "held", "far outside", "limits", "course"]
+        own += [f"estimate {name}" for name in policy.law.estimated]
+        own += [f"innovation {each.name}" for each in ports.measurements if policy.law.observer]
         taken = {name.lower().replace("_", " ") for name in signals}
         own = [f"_{name}" if name.lower().replace("_", " ") in taken else name for name in own]
-        self._header = _line([*own[:2], *signals, *own[2:]])
+        self._header, self._facts_wanted = _line([*own[:2], *signals, *own[2:]]), len(own) - 2
         self._run, self._steps, self._trouble = 1, 0, ""
         self._waiting: tuple[int, Any, list[float], list[Any]] | None = None
         self._append(b"")
 
-    def add(
-        self, step: int, reading: Reading, order: Order, parameters: Mapping[str, float]
-    ) -> str:
+    def add(self, step: int, reading: Reading, order: Order) -> str:
         """Gives the reason why rows are being lost, if they are."""
-        ports, before, self._waiting = self._ports, self._waiting, None
+        ports, before = self._ports, self._waiting
         u = reading.applied.clip(ports.lower_bounds, ports.upper_bounds)
-        inside = np.allclose(u, reading.applied, rtol=1e-6, atol=0)
-        is_kept = False
-        if before and before[:2] == (step - 1, reading.batch) and inside:
-            row = [self._run, self._steps * ports.dt, *before[2], *u.tolist(), *before[3]]
-            is_kept = self._append(_line(row))
-        if is_kept:
+        u = np.where(np.isclose(u, reading.applied, rtol=1e-6, atol=0), u, reading.applied)
+        goes_on = False
+        if before:
+            goes_on = before[:2] == (step - 1, reading.batch)
+            applied = np.where(goes_on, u, np.nan).tolist()
+            row = [self._run, self._steps * ports.dt, *before[2], *applied, *before[3]]
+            goes_on &= self._append(_line(row))
+        if goes_on:
             self._steps += 1
-        elif self._steps:
-            self._run, self._steps = self._run + 1, 0
-        if order.decision and np.isfinite(reading.y).all():
-            settings = [parameters[each.name] for each in ports.parameters]
-            given = [*reading.y.tolist(), *settings, *self._previews(reading)]
-            self._waiting = step, reading.batch, given, self._facts(order)
+        elif before:
+            self._run, self._steps = self._run + bool(self._steps or not self._trouble), 0
+        given = [*reading.y.tolist(), *self._policy.parameters.values(), *self._previews(reading)]
+        facts = self._facts(order)
+        self._waiting = step, reading.batch, given, facts + [""] * (self._facts_wanted - len(facts))
         return self._trouble
 
     def _append(self, line: bytes) -> bool:
@@ -79,7 +79,11 @@ class Log:
         return True
 
     def _facts(self, order: Order) -> list[Any]:
-        assert order.decision
+        now = datetime.datetime.now(datetime.UTC).isoformat(timespec="milliseconds")
+        first = [now, int(order.controls), order.obstacle]
+        if not order.decision:
+            return first
+        memory, count = memory_of(self._policy), len(self._ports.measurements)
         decision, explained = order.decision, order.decision.explain()
         limits = (
             f"{e.name}: back-off {e.back_off:.6g} room {e.room:.6g}" for e in explained.limits
@@ -89,8 +93,7 @@ class Log:
             for name, values in explained.course.items()
         )
         return [
-            datetime.datetime.now(datetime.UTC).isoformat(timespec="milliseconds"),
-            int(order.controls),
+            *first,
             decision.status.name,
             *decision.u.tolist(),
             *(float(explained.wanted[each.name]) for each in self._ports.inputs),
@@ -99,7 +102,8 @@ class Log:
             int(decision.fallback),
             _list(limits),
             _list(course),
-            order.obstacle,
+            *(decision.estimate or {}).values(),
+            *(memory["mean_innovation"][:count].tolist() if self._policy.law.observer else ()),
         ]
 
     def _previews(self, reading: Reading) -> list[float]:
@@ -123,7 +127,10 @@ def _line(cells: Iterable[Any]) -> bytes:
 
 
 def _harmless(cell: Any) -> Any:
-    """A space keeps a spreadsheet from reading a name such as "=level" or "-dp" as a formula."""
+    """A space keeps a spreadsheet from reading a name such as "=level" or "-dp" as a formula.
+
+    NaN leaves the cell empty.
+    """
     if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
         return f" {cell}"
-    return cell
+    return "" if cell != cell else cell

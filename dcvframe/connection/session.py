@@ -92,7 +92,7 @@ class Session:
                 order = self._supervisor.withdraw(order, "the readings came too late")
             order = await self._carry_out(order)
             self._say("warning", warning_of(order), alarm=True)
-            self._say("log", log.add(self._step, reading, order, self._policy.parameters))
+            self._say("log", log.add(self._step, reading, order))
             self._save()
         else:
             self._supervisor.skip()

@@ -66,6 +66,11 @@ class Records:
     def step(self) -> float:
         return float(np.median(np.concatenate([np.diff(each.t) for each in self.runs])))
 
+    @property
+    def counts(self) -> dict[str, Any]:
+        rows = sum(len(each.t) for each in self.runs)
+        return {"rows": rows, "runs": len(self.runs), "left_out": self.left_out}
+
     def split(self, share: float) -> tuple[list[Run], list[Run]]:
         """The first rows, and that share of the last. A run may be cut in two."""
         left = (1 - share) * sum(len(each.t) for each in self.runs)

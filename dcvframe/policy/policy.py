@@ -228,7 +228,7 @@ def changed(policy: Policy, **parts: Any) -> Policy:
 
 
 def memory_of(policy: Policy) -> Record:
-    """The memory itself, for tests of the policy that look into it."""
+    """The memory itself, for what watches or tests the policy."""
     if not policy._is_ready:
         policy._prepare()
     return policy._memory

@@ -17,7 +17,7 @@ _SHOWN = 3  # runs
 
 def sections(metrics: _Metrics) -> list[Section]:
     first = _estimates(metrics) if metrics["kind"] == "fit" else _model(metrics)
-    return [first, _errors(metrics), _data(metrics)]
+    return [first, _errors(metrics), data_section(metrics)]
 
 
 def _estimates(metrics: _Metrics) -> Section:
@@ -62,8 +62,9 @@ def _errors(metrics: _Metrics) -> Section:
     return Section("Errors", [f"The free runs are on {metrics['tested_on']}."], table)
 
 
-def _data(metrics: _Metrics) -> Section:
-    used = f"The data has {metrics['rows']:,} rows in {metrics['runs']} run{'s' * (metrics['runs'] > 1)}."
+def data_section(metrics: _Metrics) -> Section:
+    runs = metrics["runs"]
+    used = f"The data has {metrics['rows']:,} rows in {runs} run{'s' * (runs > 1)}."
     rows = [[reason, f"{count:,}"] for reason, count in metrics["left_out"].items()]
     table = Table(["left out because", "count"], rows) if rows else None
     return Section("Data", [used + " Nothing was left out." * (not rows)], table)

@@ -5,10 +5,12 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dcvframe as dcv
 from dcvframe import Status
+from dcvframe.plant.scenarios import stretch
 from dcvframe.plant.trajectory import taken_at
 from dcvframe.plant.variants import changed, with_ranges
 from dcvframe_plugins.plants.evaporator import evaporator
@@ -58,8 +60,13 @@ def trial(policy, errors=0, options=lambda step: {}, seed=0):
 
 
 @pytest.fixture(scope="module")
-def policy(tmp_path_factory):
-    return dcv.design(PLANT, folder=tmp_path_factory.mktemp("evaporator"), **QUIET).policy
+def designed(tmp_path_factory):
+    return dcv.design(PLANT, folder=tmp_path_factory.mktemp("evaporator"), **QUIET)
+
+
+@pytest.fixture
+def policy(designed):
+    return designed.policy
 
 
 def test_with_the_steam_held_the_other_valves_keep_every_limit(policy):
@@ -100,3 +107,36 @@ def test_a_purity_that_is_raised_costs_what_a_design_for_it_does(policy, tmp_pat
     policy.set(purity=35)
     assert raised.keeps_the_limits(37, FROM)
     assert raised.cost == pytest.approx(own.cost, rel=0.01)
+
+
+def monitored(folder, seed, real=PLANT, drift=0.0, band=0.0):
+    """Two days in a historian. The thermometer drifts, and the steam valve has a dead band."""
+    policy, steps = dcv.load_policy(folder), 1440
+    scenario = stretch(real, dcv.draw_scenarios(real, 1, "random", seed, "log")[0], 0, steps)
+    scenario.d[:, 4] = 35
+    noise = np.random.default_rng(seed).normal(0, [m.noise for m in real.measurements], (steps, 5))
+    noise[:, T2] += np.linspace(0, drift, steps)
+    shown, taken, rows = taken_at(real, np.arange(steps)), [], []
+
+    def control(step, x):
+        taken.append(real.measure(x, scenario.d[step]).full()[:, 0] + noise[step])
+        y, last = [taken[shown[step, i]][i] for i in range(4)], rows[-1][5:] if step else None
+        u = policy.step(y, last).u
+        if step and abs(u[STEAM] - last[STEAM]) < band:
+            u[STEAM] = last[STEAM]
+        rows.append([2 * step, *y, *u])
+        return u
+
+    assert dcv.simulate(real, scenario, control)[1]
+    table = pd.DataFrame(rows, columns=["time", "L2", "P2", "T2", "X2", "F2", "P100", "F200"])
+    health = dcv.monitor(folder, table, folder=f"health {seed}", tracking=False)
+    print(seed, health.metrics["misfit"], health.findings)
+    return health.findings
+
+
+def test_monitoring_finds_fouling_a_drifting_sensor_and_a_sticking_valve_and_no_more(designed):
+    folder = designed.folder / "policy"
+    assert "model" in monitored(folder, 100, real=evaporator(heater=0.148, condenser=6.0))
+    assert "sensor 'T2'" in monitored(folder, 101, drift=2)
+    assert "input 'P100'" in monitored(folder, 102, band=6)
+    assert not any([monitored(folder, seed) for seed in range(20)])  # noqa: C419 (all are printed)

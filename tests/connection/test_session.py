@@ -50,7 +50,7 @@ class Rig:
         self.policy = dcv.Policy(self.law)
         tags = read_tags(write_tags(self.server, **changes), self.law.ports)
         self.session = Session(self.policy, tags, writes=writes)
-        self.log = Log(Path("log.csv"), self.law.ports)
+        self.log = Log(Path("log.csv"), self.policy)
         self.run(self.session.open())
 
     def disconnect(self):
@@ -348,7 +348,7 @@ def test_at_its_end_and_after_an_error_it_moves_to_the_fallback_values(rig, capl
         yield 0
         if fails:
             with pytest.raises(RuntimeError):
-                rig.run(rig.session.run(Failing(Path("log.csv"), rig.law.ports), None))
+                rig.run(rig.session.run(Failing(Path("log.csv"), rig.policy), None))
         else:
             rig.run(rig.session.step(rig.log))
             rig.session.stop()

@@ -224,10 +224,10 @@ def formula_plant(**changes):
 def test_the_log_has_the_facts_of_each_step_and_its_names_stay_text():
     plant = formula_plant(constraints=lambda v: {"@top": v["=x"] <= 0.6})
     policy = estimating(plant, linear_dcv([1, 0], -0.5), runtime="numpy")  # it wants u = 1
-    supervisor, log, u, x = supervised(policy), Log(Path("log.csv"), policy.ports), 0.0, 0.25
+    supervisor, log, u, x = supervised(policy), Log(Path("log.csv"), policy), 0.0, 0.25
     for step in range(5):
         order = supervisor.step(shown := reading(1e3 if step == 3 else x, u))
-        log.add(step, shown, order, {})
+        log.add(step, shown, order)
         u, x = order.u[0], x + 0.25 * order.u[0]
     rows = logged()
     assert [row["suspect"] for row in rows] == ["", "", "", " =x"]
@@ -241,10 +241,10 @@ def test_the_log_has_the_facts_of_each_step_and_its_names_stay_text():
 
 def test_a_full_disk_costs_whole_rows_and_the_log_goes_on_once_there_is_room():
     policy = policy_of(integrator_plant(), LAW)
-    supervisor, log = supervised(policy), Log(Path("log.csv"), policy.ports)
+    supervisor, log = supervised(policy), Log(Path("log.csv"), policy)
 
     def add(*steps):
-        return [log.add(k, reading(k / 10), supervisor.step(reading(k / 10)), {}) for k in steps]
+        return [log.add(k, reading(k / 10), supervisor.step(reading(k / 10))) for k in steps]
 
     assert add(0, 1, 2) == 3 * [""]
     before = resource.getrlimit(resource.RLIMIT_FSIZE)
@@ -261,11 +261,11 @@ def test_a_full_disk_costs_whole_rows_and_the_log_goes_on_once_there_is_room():
 
 def test_the_log_is_a_table_to_learn_from_with_a_new_run_after_each_gap():
     policy = policy_of(plant := formula_plant(), LAW)
-    supervisor, log, u = supervised(policy), Log(Path("log.csv"), policy.ports), 0.0
+    supervisor, log, u = supervised(policy), Log(Path("log.csv"), policy), 0.0
     for step, x in enumerate(np.sin(np.arange(90))):
         if step != 30:
             order = supervisor.step(shown := reading(np.nan if step == 60 else x, u))
-            log.add(step, shown, order, {})
+            log.add(step, shown, order)
             u = order.u[0] if order.controls else u
     config, _ = compose(["case=table", "dataset.files=log.csv"])
     task = dcv.DatasetTask(plant, None, dcv.Window.of(plant), 0, None)

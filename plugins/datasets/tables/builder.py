@@ -8,6 +8,7 @@ from dcvframe import Dataset, DatasetBuilder, DatasetTask, DCVError, Plant, Reco
 
 from .columns import extra_names, find_columns
 from .files import matching, readings
+from .logs import usable_steps
 from .runs import runs_of
 
 
@@ -21,6 +22,9 @@ class Tables(DatasetBuilder):
     encoding: Annotated[str | None, "Null takes UTF-8, UTF-16 or UTF-32, or else Windows-1252"]
     sheet: Annotated[str | None, "Of a workbook in which several hold the columns"]
     check_units: Annotated[bool, "Refuse a column whose stated unit is not the plant's"]
+    only_writing: Annotated[
+        bool, "In a log of `connect`, skip the steps that were not in control"
+    ] = True
 
     def check(self, plant: Plant) -> None:
         self._paths(), self._titles(plant)
@@ -40,6 +44,9 @@ class Tables(DatasetBuilder):
         required = {*_signals(plant), *(self.columns or {})}
         titles = self._titles(plant)
         columns = find_columns(ways, titles, [key for key in titles if key in required])
+        extra = extra_names(_signals(plant))
+        if extra["writing"] in columns.cells:
+            columns = usable_steps(columns, _signals(plant), extra, only_writing=self.only_writing)
         return runs_of(columns, plant, self.decimal, first, with_units=self.check_units)
 
     def _titles(self, plant: Plant) -> dict[str, str]:

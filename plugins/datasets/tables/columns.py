@@ -12,7 +12,7 @@ from dcvframe import DCVError
 from .files import Reading
 from .numbers import is_missing, looks_numeric
 
-EXTRAS = ("run", "time", "cost_to_go", "scenario", "mode", "optimal")
+EXTRAS = ("run", "time", "cost_to_go", "scenario", "mode", "optimal", "writing")
 _HEADER_WITHIN = 200  # rows
 _WITH_UNIT = re.compile(r"(.*\S)\s*(?:\[(.*)\]|\((.*)\))", re.DOTALL)
 

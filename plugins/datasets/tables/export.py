@@ -37,7 +37,7 @@ def export_dataset(arguments: Sequence[str]) -> None:
 def _table(dataset: Dataset) -> tuple[list[str], list[list[Any]]]:
     ports = dataset.ports
     signals = [(each.name, each.unit) for each in (*ports.readings, *ports.inputs)]
-    run, time, *others = extra_names([name for name, _ in signals]).values()
+    run, time, *others, _ = extra_names([name for name, _ in signals]).values()
     titles = [(run, ""), (time, ports.time_unit), *signals, *((name, "") for name in others)]
     rows = [
         [number, step * ports.dt, *values, each.scenario, each.mode, int(step >= each.optimal_from)]

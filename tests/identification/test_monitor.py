@@ -1,0 +1,74 @@
+"""Monitoring simulated logs, healthy ones and ones with a fault."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dcvframe as dcv
+from dcvframe.app import monitoring
+from support import QUICK, command
+
+PLANT = dcv.Plant(
+    "exchanger",
+    states=[dcv.State("T", initial=(0, 1), bounds=(-np.inf, 2))],
+    inputs=[dcv.Input("steam", bounds=(0, 4))],
+    disturbances=[dcv.Disturbance("feed", values=dcv.Drift((0.9, 1.1), 0.005))],
+    measurements=[dcv.Measurement(name, value=lambda v: v.T, noise=0.01) for name in "abc"],
+    horizon=dcv.Horizon("infinite", steps=15),
+    next_state=lambda v: {"T": v.T + 0.3 * (v.steam - v.feed * v.T)},
+    running_cost=lambda v: (v.T - 1) ** 2 + 0.05 * v.steam**2,
+)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    place = f"hydra.run.dir={tmp_path_factory.mktemp('exchanger')}"
+    return (
+        dcv.run(PLANT, [*QUICK, place, "baseline=none", "evaluation.mpc=false"]).folder / "policy"
+    )
+
+
+def log(folder, seed, fouling=0.0, drift=0.0, band=0.0):
+    """The faults grow over its 600 steps. The valve moves only if it is asked to by over `band`."""
+    policy, rng, rows = dcv.load_policy(folder), np.random.default_rng(seed), []
+    temperature, feed, steam = rng.random(), rng.uniform(0.9, 1.1), 0.0
+    for step, share in enumerate(np.linspace(0, 1, 600)):
+        y = temperature + rng.normal(0, 0.01, 3) + [0, drift * share, 0]
+        [asked] = policy.step(y, [steam] if step else None).u
+        steam = asked if abs(asked - steam) > band * share else steam
+        rows.append([step, *y, steam])
+        temperature += 0.3 * ((1 - fouling * share) * steam - feed * temperature)
+        feed = np.clip(feed + rng.normal(0, 0.005), 0.9, 1.1)
+    return pd.DataFrame(rows, columns=["time", "a", "b", "c", "steam"])
+
+
+@pytest.mark.parametrize(
+    ("fault", "found", "advice"),
+    [
+        ({}, [], "no need"),
+        ({"fouling": 0.4}, ["model"], "Fit the plant"),
+        ({"drift": 0.1}, ["sensor 'b'"], "Mend"),
+        ({"band": 0.1}, ["input 'steam'"], "Mend"),
+    ],
+)
+def test_a_fault_is_named_and_a_healthy_log_has_none(folder, monkeypatch, fault, found, advice):
+    monkeypatch.setattr(monitoring, "write_page", lambda *_: None)
+    health = dcv.monitor(folder, log(folder, 0, **fault), folder="out", tracking=False)
+    assert list(health.findings) == found
+    assert advice in health.advice
+    least, _, most = health.metrics["cost"]["designed"]
+    assert fault or 0.5 * least < health.metrics["cost"]["mean"] < most
+
+
+@pytest.mark.acceptance
+def test_the_command_tells_by_its_status_and_allows_for_time_in_manual(folder):
+    run = functools.partial(command, "monitor", folder, "log.csv", "--no-tracking", "--out=out")
+    table = log(folder, 1, band=0.1)
+    table.to_csv("log.csv")
+    assert run().returncode == 3
+    table.assign(writing=(table.time < 60).astype(int)).to_csv("log.csv")
+    done = run(check=True)
+    assert "in control  " in done.stdout
+    assert "10.0" in done.stdout
