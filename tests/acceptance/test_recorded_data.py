@@ -204,7 +204,7 @@ def tuned_loops(model, dt):
             )
             last, u = u, control(y, aims).clip(0, 100)
             total += dt * np.square(y - aims).sum() + 0.01 * np.square(u - last).sum()
-            total += 1e3 * dt * max(y[0] - 60, 0)
+            total += 1e3 * dt * max(y[0] - 59.68, 0)
             x = [s[0] @ e + s[1] @ [*(u / 50 - 1), 1] for s, e in zip(systems, x, strict=True)]
         return total
 
