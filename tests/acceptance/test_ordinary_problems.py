@@ -6,6 +6,7 @@ import time
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 import dcvframe as dcv
 from dcvframe.loop.accurate import run_closed_loop
@@ -100,12 +101,31 @@ def test_rest_to_rest_in_the_least_time():
         assert run_from(plant, policy, start).cost == pytest.approx(2 * (-start) ** 0.5, rel=0.01)
 
 
+def stick_slip_cost(forces):
+    """From (0.8, 0), exactly: the acceleration is constant until the block stops."""
+    (nodes, weights), x, w, total = np.polynomial.legendre.leggauss(3), 0.8, 0.0, 0.0
+    for u in forces:
+        left = 0.3
+        while left > 1e-12:
+            a = u - 0.3 * np.sign(w) if w else np.sign(u) * max(abs(u) - 0.3, 0)
+            h = min(left, -w / a) if w * a < 0 else left
+            t = h * (nodes + 1) / 2
+            total += (
+                h / 2 * weights @ ((x + w * t + a * t**2 / 2) ** 2 + ((w + a * t) ** 2 + u**2) / 10)
+            )
+            x, w, left = x + w * h + a * h**2 / 2, (w + a * h) * (h == left), left - h
+    return total
+
+
 def test_a_block_with_dry_friction():
     costs = {"running_cost": lambda v: v.x**2 + (v.w**2 + v.u**2) / 10}
     plant = mass(dcv.Horizon("infinite", steps=20, dt=0.3), (-1, 1), (-0.5, 0.5), 2, 0.3, **costs)
-    cost = run_from(plant, designed(plant), 0.8, 0).trajectory.cost
-    print(cost)
-    assert cost <= 0.578  # what a design with tanh(w / 0.02) costs on this plant
+    run = run_from(plant, designed(plant), 0.8, 0).trajectory
+    starts = np.random.default_rng(0).uniform(-1, 1, (4, 20))
+    best = min(minimize(stick_slip_cost, each, bounds=[(-2, 2)] * 20).fun for each in starts)
+    print(run.cost, best)
+    assert run.cost == pytest.approx(stick_slip_cost(run.u[:, 0]), rel=2e-4)
+    assert run.cost <= 1.001 * best
 
 
 def test_tanks_whose_levels_cross():
