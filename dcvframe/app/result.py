@@ -40,6 +40,12 @@ class Result:
     run_id: str | None
     plant: Plant | None = None
 
+    def __post_init__(self) -> None:
+        """A test leaves its last scenario's parameters in a policy."""
+        for each in filter(None, (self.policy, self.baseline)):
+            if each.ports.parameters:
+                each.set(**{own.name: own.value for own in each.ports.parameters})
+
     @property
     def verdict(self) -> str:
         """One of "FIT TO USE", "USE WITH CARE", "NOT FIT TO USE" and "NOT TESTED"."""

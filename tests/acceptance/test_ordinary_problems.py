@@ -121,7 +121,7 @@ def test_a_block_with_dry_friction():
     costs = {"running_cost": lambda v: v.x**2 + (v.w**2 + v.u**2) / 10}
     plant = mass(dcv.Horizon("infinite", steps=20, dt=0.3), (-1, 1), (-0.5, 0.5), 2, 0.3, **costs)
     run = run_from(plant, designed(plant), 0.8, 0).trajectory
-    starts = np.random.default_rng(0).uniform(-1, 1, (4, 20))
+    starts = [run.u[:, 0], *np.random.default_rng(0).uniform(-1, 1, (4, 20))]
     best = min(minimize(stick_slip_cost, each, bounds=[(-2, 2)] * 20).fun for each in starts)
     print(run.cost, best)
     assert run.cost == pytest.approx(stick_slip_cost(run.u[:, 0]), rel=2e-4)
