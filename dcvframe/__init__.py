@@ -18,6 +18,7 @@ from .execution.compiler import compiled, shared_library
 from .execution.decisions import decided
 from .execution.progress import progress
 from .execution.work import count_work
+from .importing.torch_network import from_torch
 from .learning.dcv_model import DCVModel, TrainingTask, TuningTask
 from .learning.soap import Soap
 from .plant.calls import call
@@ -144,6 +145,7 @@ __all__ = [
     "evaluate",
     "find_optima",
     "fit",
+    "from_torch",
     "hookimpl",
     "identify",
     "load_dataset",

@@ -45,7 +45,7 @@ TOPICS = {
     "Controlling": "load_policy Policy Decision Explanation Status",
     "Describing a plant": (
         "Plant State Algebraic Input Disturbance Parameter Measurement Horizon Hard Soft "
-        "Normal Drift Steps Profiles"
+        "Normal Drift Steps Profiles from_torch"
     ),
     "Studying a plant": (
         "draw_scenarios Scenario simulate Trajectory readings find_optima Optima Mode"

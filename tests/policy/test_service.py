@@ -219,7 +219,8 @@ def designed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mixer")
     few = {"dataset": {"scenarios": 24}, "evaluation": {"scenarios": 4, "stress": False, "runs": 0}}
     plant = mixer(manual=True)
-    dcv.design(plant, folder=folder, **few, **QUIET)
+    result = dcv.design(plant, folder=folder, **few, **QUIET)
+    assert result.policy.parameters == {"top": 1.6}  # and not those of its last test scenario
     return plant, dcv.load_policy(folder / "policy")
 
 
