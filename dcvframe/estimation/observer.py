@@ -302,12 +302,12 @@ class Observer:
             half = own / 2 * gain - seen
             covariances[kind] += np.outer(gain, half) + np.outer(half, gain)
         means, threshold = memory["mean_innovation"], self.threshold
-        mean = means[row] + FORGETTING * (innovation / np.sqrt(variance) - means[row])
+        spread = np.sqrt(variance)
+        felt = self.checks.lasting(memory, row, innovation, spread) if self.checks else innovation
+        mean = means[row] + FORGETTING * (felt / spread - means[row])
         means[row] = np.clip(mean, -threshold, threshold)
         counts = self.checks.may_adapt(memory, row) if self.checks else True
-        return (
-            float(innovation**2 / scale) if counts and abs(mean) > threshold and scale > 0 else 0.0
-        )
+        return float(felt**2 / scale) if counts and abs(mean) > threshold and scale > 0 else 0.0
 
     @routine
     def _keep_within_limits(self, memory: Record) -> None:

@@ -7,19 +7,16 @@ import numpy as np
 from ..base.arrays import Array, Mask, Record
 from ..tape.routines import routine
 
-_GATE = 5.0  # standard deviations of an innovation
+_GATE, _USUAL = 5.0, 2.0  # standard deviations of an innovation
 _OF_MOTION = 0.5  # the share of a predicted change by which a model may be wrong
 _PATIENCE = 2  # surprising readings in a row that are left out
 _FROZEN, _FEWEST_REPEATS = 14.0, 3  # the logarithm of the odds against so many repeats
-_QUANTA, _STUCK = (
-    4,
-    0.5,
-)  # an unmoved reading may be so many quanta off, and this share of its slack
+_QUANTA, _STUCK = 4, 0.5  # an unmoved reading may be so many quanta off, and this of its slack
 _RETURN = 0.1  # of the span
 _FORGETTING = 0.2
 _DRIFTING = 4.7 * (_FORGETTING / (2 - _FORGETTING)) ** 0.5  # for a mean of standard innovations
 _KEPT = (
-    *("doubts", "trusted", "astray"),  # for spikes
+    *("doubts", "trusted", "astray", "latest", "earlier"),  # for spikes
     *("repeats", "quantum", "jitter", "innovation", "unmoved", "frozen"),
     *("lean", "apart"),  # for drift
 )
@@ -51,7 +48,9 @@ class ReadingChecks:
         """Of the `new` readings, whose innovations are `off` and should be about `spread`."""
         for row in range(len(y)):
             if new[row]:
-                gate = _GATE * spread[row]
+                gate, size = _GATE * spread[row], abs(off[row])
+                memory["earlier"][row] = memory["latest"][row] if memory["steps"] > 0 else size
+                memory["latest"][row] = size
                 is_noisy = self._note_repeats(memory, row, y[row], off[row], gate)
                 doubted = memory["frozen"][row] != 0
                 doubted = doubted or self._is_a_spike(memory, row, y[row], off[row], gate, is_noisy)
@@ -72,6 +71,12 @@ class ReadingChecks:
         (low, high), jump = self.span, np.abs(y - memory["reading"])
         is_back = present & (y > low) & (y < high) & (jump > _RETURN * (high - low))
         return bool((is_back & (memory["astray"] != 0)).any())
+
+    @routine
+    def lasting(self, memory: Record, row: int, innovation: float, spread: float) -> float:
+        """No more than noise or the reading before explains, so no spike passes for a change."""
+        most = max(memory["earlier"][row], _USUAL * spread)
+        return float(np.clip(innovation, -most, most))
 
     @routine
     def may_adapt(self, memory: Record, row: int) -> bool:
