@@ -19,6 +19,7 @@ class Limits:
     Attributes:
         units: That of the variable, for a plain limit on one; otherwise empty.
         scales: Each one's range along the optima, or its mean distance from zero if that is more.
+            One that is always active has what 1 % more of the states and inputs makes of it.
         physical: False for a limit on moves, which the policy keeps by construction.
     """
 
@@ -30,12 +31,15 @@ class Limits:
     @staticmethod
     def of(plant: Plant, optima: Sequence[tuple[Scenario, Trajectory]]) -> "Limits":
         rows = limit_rows(plant)
-        along = [
-            call_rows(rows.function, r.x[:-1], r.u, s.d[: r.steps], r.x[1:]) for s, r in optima
-        ]
-        values = np.vstack(along or [np.ones(len(rows.names))])
-        values = np.nan_to_num(values, posinf=0, neginf=0)
-        scales = np.maximum(np.ptp(values, axis=0), np.abs(values).mean(axis=0))
+
+        def along(factor: float) -> Array:
+            parts = ((factor * r.x, factor * r.u, s.d[: r.steps]) for s, r in optima)
+            found = [call_rows(rows.function, x[:-1], u, d, x[1:]) for x, u, d in parts]
+            return np.nan_to_num(np.vstack(found or [np.ones(len(rows.names))]), posinf=0, neginf=0)
+
+        values = along(1)
+        sizes = np.ptp(values, axis=0), np.abs([values, along(1.01) - values]).mean(axis=1)
+        scales = np.vstack(sizes).max(axis=0)
         places = np.arange(len(scales))
         moves = (places >= rows.running - plant.move_limits) & (places < rows.running)
         return Limits(rows.names, limit_units(plant), np.where(scales > 0, scales, 1), ~moves)
