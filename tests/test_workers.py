@@ -93,6 +93,7 @@ def test_a_damaged_library_is_built_again():
     assert (dcv.cache_folder("damaged", build) / "library").read_text() == "whole"
 
 
+@pytest.mark.acceptance
 def test_a_dask_cluster_gives_the_local_dataset_also_when_a_worker_is_killed():
     from distributed import Client
 

@@ -80,7 +80,10 @@ class Switching:
             nearest: Array = options[0].copy()
             return nearest
         before = scaling.scale(memory["input_before"])
-        return best_first_input(forecast, values, options, before, memory["waiting"])
+        best = best_first_input(forecast, values, options, before, memory["waiting"])
+        # The search has no derivative, and the options do.
+        others = np.where(best == options[1], options[1], options[2])
+        return np.where(best == options[0], options[0], others)
 
     @routine
     def exactly(self, raw: Array) -> Array:

@@ -69,6 +69,7 @@ def test_one_command_gives_a_near_optimal_policy_for_luus(tmp_path, monkeypatch)
     assert (tmp_path / "mlflow.db").is_file()
 
 
+@pytest.mark.acceptance
 def test_a_console_that_lacks_a_character_still_gets_the_summary():
     file = Path(write_plant())
     limited = "constraints=lambda v: {'µ': v.x <= 3}, ode="

@@ -2,6 +2,7 @@ import itertools
 
 import nbclient
 import nbformat
+import pytest
 
 from support import ROOT
 
@@ -9,6 +10,7 @@ from support import ROOT
 AFTER_PYPLOT = "import matplotlib.pyplot as plt\nplt.close(plt.figure())\nrun.plot()"
 
 
+@pytest.mark.acceptance
 def test_the_notebook_designs_simulates_and_shows_each_plot_once(tmp_path, monkeypatch):
     for variable in ("JUPYTER_DATA_DIR", "IPYTHONDIR"):  # and not the developer's own kernels
         monkeypatch.setenv(variable, str(tmp_path))

@@ -43,6 +43,7 @@ def test_every_stored_policy_is_free_of_doubles_and_gives_nearly_the_same_inputs
     assert not in_a_replay(dcv.Policy(stored.law, "numpy"), c, stored.example[:8]).flaw
 
 
+@pytest.mark.acceptance
 def test_the_export_reports_the_closed_loop_of_its_own_c_and_keeps_a_limit():
     plant = integrator_plant(
         states=[dcv.State("x", initial=(299, 300), bounds=(0, 300.1))],

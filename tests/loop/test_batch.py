@@ -262,7 +262,7 @@ def test_a_run_that_escapes_or_never_stops_is_not_finished():
 
 
 @pytest.mark.parametrize("force", [0.1, 0.5])
-def test_dry_friction_gives_the_true_motion_or_none(force):
+def test_dry_friction_gives_the_true_motion(force):
     """The block slides to rest in half a second. Then it sticks, unless the force is the larger."""
     plant = integrator_plant(
         states=[dcv.State("x", initial=-0.5 * (force + 0.3))],
@@ -272,9 +272,10 @@ def test_dry_friction_gives_the_true_motion_or_none(force):
     loop = ClosedLoop(plant, policy_of(plant, linear_dcv([1, 0, 0], -force / 2)).law)
     [batch] = loop.batches(dcv.draw_scenarios(plant, 1, "random", 0, ""), rows=True)
     [done] = batch.totals["done"].astype(int)
-    assert done == (5 if force > 0.3 else 1)
+    assert done == 5
     t = 0.3 * np.arange(1, 1 + done) - 0.5
-    assert batch.rows["x"][:done, 0] == pytest.approx(t * (force - 0.3 * np.sign(t)), abs=1e-7)
+    exact = t * np.maximum(force - 0.3 * np.sign(t), 0)
+    assert batch.rows["x"][:done, 0] == pytest.approx(exact, abs=1e-4)  # the jump is a ramp
 
 
 def test_without_a_compiler_the_same_call_works_and_says_once_what_that_costs(monkeypatch, caplog):

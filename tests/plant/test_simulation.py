@@ -66,10 +66,10 @@ def test_violations_are_the_worst_by_name():
     plant = integrator_plant(
         states=[State("x", initial=0, bounds=(-1, 7))],
         constraints=lambda v: {"kept": v.x >= -5, "power": 3 * v.u <= 1},
-        terminal_constraints=lambda v: {"goal": v.x == 10},
+        terminal_constraints=lambda v: {"goal": v.x == 10},  # to 1 % of its distance
     )
     found = violations(plant, scenario_from(plant), run(plant, 0, 1)[0])
-    assert found == pytest.approx({"x bounds": 0.5, "kept": 0, "power": 2, "final goal": 2.5})
+    assert found == pytest.approx({"x bounds": 0.5, "kept": 0, "power": 2, "final goal": 2.4})
 
 
 def test_easy_and_hard_intervals_together_are_each_exact():

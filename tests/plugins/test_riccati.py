@@ -86,7 +86,7 @@ def test_an_unreachable_goal_is_infeasible():
 def test_what_it_cannot_take_is_refused_by_name():
     with pytest.raises(dcv.DCVError, match=r"equations jump.*ocp_solver=auto"):
         setup("ocp_solver=riccati").ocp_solver.check(
-            integrator_plant(ode=lambda v: {"x": v.u + (v.x > 0)})
+            integrator_plant(ode=lambda v: {"x": v.u + (v.t > 1)})
         )
 
 

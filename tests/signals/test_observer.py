@@ -153,9 +153,9 @@ def test_every_form_agrees_with_a_filter_and_late_slow_and_lost_readings():
     law = estimating(plant, linear_dcv([1, 0, 0, 0], offset=-0.5), offset_free=True).law
     scenario, runs = scenario_from(plant, 0, 0), []
     x = run_closed_loop(plant, dcv.Policy(law), scenario).trajectory.x[:-1]
-    for seed in range(2):
+    for seed, jump in enumerate((0, 1, -1)):
         rng = np.random.default_rng(seed)
-        runs.append(x + rng.normal(0, 0.03, x.shape) + seed * (np.arange(len(x)) > 20)[:, None])
+        runs.append(x + rng.normal(0, 0.03, x.shape) + jump * (np.arange(len(x)) > 20)[:, None])
         runs[-1][rng.random(x.shape) < 0.2] = np.nan
     forms = in_every_form(law, runs)
     assert {Status.FILTERED, Status.READING_LOST, Status.MODEL_MISMATCH} <= set(forms["c"][:, 0])
