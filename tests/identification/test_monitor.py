@@ -1,13 +1,17 @@
 """Monitoring simulated logs, healthy ones and ones with a fault."""
 
 import functools
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import dcvframe as dcv
-from dcvframe.app import monitoring
+from dcvframe.app import modelling, monitoring
+from dcvframe.connection.log import Log
+from dcvframe.connection.supervisor import Reading, Supervisor
+from dcvframe.plant.variants import changed
 from support import QUICK, command
 
 PLANT = dcv.Plant(
@@ -72,3 +76,27 @@ def test_the_command_tells_by_its_status_and_allows_for_time_in_manual(folder):
     done = run(check=True)
     assert "in control  " in done.stdout
     assert "10.0" in done.stdout
+
+
+def test_the_log_of_a_connection_is_all_that_monitoring_and_fitting_need(folder, monkeypatch):
+    for module in (monitoring, modelling):
+        monkeypatch.setattr(module, "write_page", lambda *_: None)
+    policy, rng = dcv.load_policy(folder), np.random.default_rng(0)
+    supervisor = Supervisor(policy, writes=True, ramp=0, max_lost=2)
+    table, temperature, steam = Log(Path("log.csv"), policy), 0.5, np.array([0.5])
+    for step in range(201):
+        y = temperature + rng.normal(0, 0.01, 3) + [np.nan if step == 90 else 0, 0, 0]
+        order = supervisor.step(reading := Reading(y, steam, auto=step >= 50))
+        table.add(step, reading, order)
+        steam = order.u if order.controls else steam
+        temperature += 0.3 * (steam[0] - 1.05 * temperature)
+    rows = pd.read_csv("log.csv")
+    assert (len(rows), rows.a.isna().sum()) == (200, 1)
+    assert rows["estimate T"].to_numpy() == pytest.approx(rows.b, abs=0.05)
+    assert 0 < rows["innovation a"].abs().max() < 1.5
+
+    health = dcv.monitor(folder, "log.csv", folder="out", tracking=False)
+    assert (health.findings, health.metrics["in_control"]) == ({}, 0.75)
+    rough = changed(PLANT, disturbances=(dcv.Disturbance("feed", values=(0.5, 1.5)),))
+    fit = dcv.fit(rough, "log.csv", folder="out", tracking=False)
+    assert fit.values == pytest.approx({"feed": 1.05}, abs=0.005)
