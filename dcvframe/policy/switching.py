@@ -83,7 +83,8 @@ class Switching:
         best = best_first_input(forecast, values, options, before, memory["waiting"])
         # The search has no derivative, and the options do.
         others = np.where(best == options[1], options[1], options[2])
-        return np.where(best == options[0], options[0], others)
+        first: Array = np.where(best == options[0], options[0], others)
+        return first
 
     @routine
     def exactly(self, raw: Array) -> Array:

@@ -35,7 +35,8 @@ class Limits:
         def along(factor: float) -> Array:
             parts = ((factor * r.x, factor * r.u, s.d[: r.steps]) for s, r in optima)
             found = [call_rows(rows.function, x[:-1], u, d, x[1:]) for x, u, d in parts]
-            return np.nan_to_num(np.vstack(found or [np.ones(len(rows.names))]), posinf=0, neginf=0)
+            every: Array = np.vstack(found or [np.ones(len(rows.names))])
+            return np.where(np.isfinite(every), every, 0)
 
         values = along(1)
         sizes = np.ptp(values, axis=0), np.abs([values, along(1.01) - values]).mean(axis=1)
