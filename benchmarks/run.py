@@ -163,6 +163,14 @@ def rates(names, turns, key, heading):
     table(["Solving", heading, "Range", "Ratio", "Largest relative cost difference"], rows)
 
 
+def multi_stage():
+    names, keys = ("do-mpc", "dcvframe"), ("polymer", "mean_polymer", "broken", "worst", "seconds")
+    found = {name: measure("multi_stage", name) for name in names}
+    header = ["Controller", "Polymer at the end, kg", "Its mean over the batch, kg", "Broken runs"]
+    header += ["Worst violation, K or kg", "Seconds for a run"]
+    table(header, [[name, *(found[name][key] for key in keys)] for name in names])
+
+
 def growth():
     small, large = (measure("design", "growth", count) for count in (64, 640))
     rows = [
@@ -175,7 +183,7 @@ def growth():
 
 if __name__ == "__main__":
     print(f"{platform.platform()}, Python {platform.python_version()}\n")
-    every = steps, closed_loop, verification, jumps, column_step, chips
+    every = steps, closed_loop, verification, jumps, column_step, multi_stage, chips
     every += solves, column, workers, growth, sizes
     parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:

@@ -20,6 +20,8 @@ cache: true
 report: true
 timeout: 600
 budget: null
+risk: null
+robust: false
 ranges: null
 
 dask:

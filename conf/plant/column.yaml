@@ -1,1 +1,2 @@
 name: column
+temperatures: null

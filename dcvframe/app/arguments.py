@@ -19,6 +19,7 @@ class TestSettings(TypedDict, total=False):
     name: str
     seed: int
     budget: float | None
+    risk: float | None
     workers: int
     cache: bool
     report: bool
@@ -36,6 +37,7 @@ class TestSettings(TypedDict, total=False):
 class Settings(TestSettings, total=False):
     """With those that become part of the policy."""
 
+    robust: bool
     window: _Section
     refinement: _Section
     dataset: _Group

@@ -24,7 +24,7 @@ from .run_folder import FILES, claimed, write_config, write_metrics
 from .settings import Setup
 from .tracking import Tracker, tracked
 
-_ORIGIN = ("name", "plant", "sensors", "ranges")
+_ORIGIN = ("name", "plant", "sensors", "ranges", "risk")
 _EXAMPLE_STEPS = 50
 
 
@@ -71,7 +71,7 @@ def execute(
             figures |= imitation_metrics(tests, Imitation.of(design.policy, validation))
         else:
             reference = pipeline.reference(dataset, design.policy, test_scenarios)
-            outcome, evidence = pipeline.evidence(policies, reference)
+            outcome, evidence = pipeline.evidence(policies, reference, design.nominal)
             figures |= outcome.metrics
             write_trial(outcome.main.reference, folder / "policy")
         for role in policies:

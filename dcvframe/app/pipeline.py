@@ -19,7 +19,6 @@ from ..execution.work import measured, metered
 from ..learning.candidates import Candidate
 from ..learning.corrections import Corrector
 from ..learning.dcv_model import DCVModel
-from ..learning.descent import Descent
 from ..learning.improvement import Improvement
 from ..learning.interpretation import note_readings
 from ..learning.make_up_design import design_make_up
@@ -31,7 +30,9 @@ from ..plant.scenarios import Scenario, draw_scenarios
 from ..policy.policy import Policy
 from ..solving.horizon import sufficient_steps
 from ..solving.warm_starts import solve_thoroughly
+from ..verification.bench import Bench
 from ..verification.evidence import Evidence, verified
+from ..verification.robustness import price_of_robustness
 from .settings import Setup
 from .tracking import Tracker
 
@@ -43,11 +44,12 @@ _FEWEST, _PRICING = 8, 3  # test scenarios, and the solves that price each one's
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The best candidate, its part of `metrics.json`, and the descent that it may have taken."""
+    """The best candidate, its part of `metrics.json`, and any policy from before it was made
+    to bear errors of the model."""
 
     best: Candidate
     metrics: Mapping[str, Any]
-    descent: Descent | None = None
+    nominal: Policy | None = None
 
     @property
     def policy(self) -> Policy:
@@ -130,7 +132,7 @@ class Pipeline:
             with self.stage("baseline"):
                 trainer = self._trainer("baseline", self.setup.baseline, 0, around)
                 try:
-                    policies["baseline"] = design.best.repeated(trainer, design.descent)
+                    policies["baseline"] = design.best.repeated(trainer)
                 except OutOfTimeError:
                     self.budget.cut("the baseline")
                 except KeyboardInterrupt:
@@ -179,12 +181,17 @@ class Pipeline:
             )
 
     def evidence(
-        self, policies: Mapping[str, Policy], reference: Reference
+        self, policies: Mapping[str, Policy], reference: Reference, nominal: Policy | None = None
     ) -> tuple[Outcome, Evidence | None]:
         """The test on solved scenarios, and then the verification. The metrics are of both."""
         setup, budget, policy = self.setup, self.budget, policies["policy"]
         seconds = _FOR_VERIFYING * (budget.meter.seconds + _UNCOUNTED)
         outcome = self.assess(policies, reference)
+        if nominal and setup.errors and budget.allows("the price of robustness", "test"):
+            with self.stage("robustness"):
+                bench = Bench.of(policy, reference, setup.evaluation, setup.workers, setup.seed)
+                price = price_of_robustness(bench, outcome.main, nominal, setup.errors)
+            outcome = replace(outcome, metrics={**outcome.metrics, "robustness": price})
         if setup.evaluation.runs == 0:
             return outcome, None
         with self.stage("verification"):
@@ -192,7 +199,7 @@ class Pipeline:
             # The tolerances go with the stress tests, which may have been cut.
             settings = replace(setup.evaluation, stress=bool(outcome.metrics["stress"]))
             parts = settings, setup.workers, setup.seed, seconds * (not budget.interrupted)
-            found = verified(policy, outcome.main, *parts)
+            found = verified(policy, outcome.main, *parts, setup.risk)
         metrics, many = {**outcome.metrics, **found.metrics}, found.metrics["verification"]
         if metrics["confidence"]:
             metrics["confidence"] |= {
@@ -227,7 +234,9 @@ class Pipeline:
         standing = Standing(
             settings=setup.refinement,
             trainer=trainer,
-            validation=Validation(setup.plant, trainer, solver, setup.evaluation, self.budget),
+            validation=Validation(
+                setup.plant, trainer, solver, setup.evaluation, self.budget, setup.risk
+            ),
             corrector=Corrector(self._known, solver, starts, setup.dataset.tail, setup.workers),
             budget=self.budget,
             best=first,
@@ -242,13 +251,14 @@ class Pipeline:
                     keep(better)
                 log(news + time_left(self._seconds_left("refinement")))
 
-            found = Improvement(standing, tell).run(estimated=self._structure.is_estimated)
+            improvement = Improvement(standing, tell)
+            found = improvement.run(estimated=self._structure.is_estimated, errors=setup.errors)
             log(f"the design ends, since {found['ended_because']}")
             if self.budget.interrupted:
                 keep(standing.best.policy)  # in case it came while that was being written
                 message = "Interrupted. The best policy so far is saved, and is now tested."
                 logging.getLogger("dcvframe").warning("%s Ctrl-C again skips that.", message)
-        return Design(standing.best, {"validation": found}, standing.descent)
+        return Design(standing.best, {"validation": found}, improvement.nominal)
 
     def _task(self) -> DatasetTask:
         def affordable(wanted: int, solves: float) -> int:

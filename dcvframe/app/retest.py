@@ -25,6 +25,7 @@ from .settings import Setup
 from .tracking import Tracker, tracked
 
 _FILES = ("config.yaml", "metrics.json", "figures", "report.html")
+_INHERITED = "name", "sensors", "ranges", "safety", "risk"
 _SET_BY_DESIGN = Settings.__optional_keys__ - TestSettings.__optional_keys__
 
 
@@ -92,7 +93,7 @@ def origin_case(source: str | None, overrides: Sequence[str]) -> list[str]:
     stored = open_policy(source).origin if source else {}
     if "case" in keys:
         return []
-    origin = {k: v for k, v in stored.items() if k in ("name", "sensors", "ranges", "safety")}
+    origin = {k: v for k, v in stored.items() if k in _INHERITED}
     if "plant" not in keys:
         origin["plant"] = stored.get("plant")
         if not (source and names_its_case(source)):

@@ -23,6 +23,7 @@ from ..learning.moves import RefinementSettings
 from ..learning.structure import ControlStructure
 from ..plant.checks import check_previews
 from ..plant.diagnosis import diagnose
+from ..plant.model_errors import ModelErrors
 from ..plant.plant import Plant
 from ..plant.variants import with_ranges, with_rates, with_sensors
 from ..policy.online_solver import OnlineSolver
@@ -92,6 +93,11 @@ class RunSettings:
     model: _Section
     online_solver: _Section
     budget: Annotated[PositiveFloat | None, "Minutes that the run plans to take at most"] = None
+    risk: Annotated[
+        Annotated[float, Field(ge=1e-5, le=0.2)] | None,
+        "The share of runs that may break a constraint; null guards against the worst case",
+    ] = None
+    robust: Annotated[bool, "Also design for a standard set of errors of the model"] = False
     estimator: EstimatorSettings = EstimatorSettings()  # noqa: RUF009 (it is frozen)
     safety: _Section | None = None
     fallback: _Section | None = None
@@ -126,15 +132,21 @@ class Setup:
     evaluation: EvaluationSettings
     tracking: TrackingSettings
     budget: float | None
+    risk: float | None = None
+    robust: bool = False
+
+    @property
+    def errors(self) -> ModelErrors | None:
+        """All that the design is for."""
+        return ModelErrors.of(self.plant, standard=self.robust) if self.plant.modelled else None
 
     @property
     def structure(self) -> ControlStructure:
         wanted = self.estimator.is_wanted(
             self.plant, self.window, self.forecast_steps, self.dataset
         )
-        return ControlStructure(
-            self.plant, self.window, self.estimator if wanted else None, self.safety
-        )
+        estimator = self.estimator if wanted else None
+        return ControlStructure(self.plant, self.window, estimator, self.safety, risk=self.risk)
 
 
 def build_plant(config: _Config) -> Plant:
@@ -194,6 +206,8 @@ def build_setup(config: _Config, plant: Plant | None = None, *, designs: bool = 
         evaluation=root.evaluation,
         tracking=root.tracking,
         budget=root.budget,
+        risk=root.risk,
+        robust=root.robust,
     )
     cache_limit()  # so that a bad one stops the run now
     if designs or sensed.modelled:
@@ -222,6 +236,13 @@ def _check_together(setup: Setup) -> None:
         diagnose(plant)
     elif setup.forecast_steps:
         raise DCVError("A forecast needs the plant's equations; set window.forecast=0.")
+    if setup.robust and not (
+        plant.modelled and plant.horizon.steps > 1 and setup.refinement.tuning
+    ):
+        raise DCVError(
+            "robust=true descends the closed loop, so it needs a plant with equations and several "
+            "steps, and refinement.tuning=true."
+        )
     structure = setup.structure
     setup.dataset.check(structure.known)
     for model in filter(None, (setup.model, setup.baseline)):

@@ -11,6 +11,7 @@ INPUTS = 32
 VALUES = 64  # that an input may take
 WINDOW = 200  # length, delay, preview and dwell
 FORECAST = 50
+UNMODELLED_DELAY = 48  # steps
 ESTIMATES = 256  # entries of an estimator's state
 PLAN = 400_000  # numbers that the safety filter works with
 STORED_BYTES = 2**31  # of a policy or a dataset, unpacked

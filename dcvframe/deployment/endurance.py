@@ -37,8 +37,8 @@ def endurance(bench: Bench, c: ExportedC, start: Scenario, steps: int = STEPS) -
     `dearer_percent` is what the last lap costs above the second, in that one's cost.
     """
     there, limits = continued(bench, start, 0), bench.limits
-    both = (np.vstack([each, each[::-1]]) for each in (there.d, there.noise))
-    lap, costs = Scenario(start.x0, *both), list[float]()
+    d, noise = (np.vstack([each, each[::-1]]) for each in (there.d, there.noise))
+    lap, costs = Scenario(start.x0, d, noise), list[float]()
     run = EndlessRun(bench.plant, bench.policy.law, start.x0, c.started())
     found: dict[str, Any] = {"precision": "single" if c.single else "double", "broken": None}
     laps = max(3, -(-steps // lap.steps))

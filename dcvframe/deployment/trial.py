@@ -32,7 +32,7 @@ def write_trial(reference: Reference, policy: Path) -> None:
     modes = [[m.trajectory for m in each.modes if m.is_global] for each in few.optima]
     for index, parts in enumerate(zip(few.scenarios, few.best, modes, strict=True)):
         for place, part in enumerate([*parts[:2], *parts[2]]):
-            arrays |= {f"{index}.{place}.{name}": each for name, each in vars(part).items()}
+            arrays |= {f"{index}.{place}.{n}": getattr(part, n) for n in _arrays_of(part)}
     TRIAL.write(policy / TRIAL.kind, {"plant": plant, "modes": list(map(len, modes))}, arrays)
 
 
@@ -43,7 +43,7 @@ def read_trial(policy: Path, solver: OCPSolver) -> Reference | None:
     manifest, arrays = TRIAL.read(folder)
 
     def part(kind: Any, index: int, place: int) -> Any:
-        return kind(*(np.array(arrays[f"{index}.{place}.{f.name}"], float) for f in fields(kind)))
+        return kind(*(np.array(arrays[f"{index}.{place}.{n}"], float) for n in _arrays_of(kind)))
 
     def optima(index: int, count: int) -> Optima:
         runs = (part(Trajectory, index, 2 + rank) for rank in range(count))
@@ -60,3 +60,8 @@ def read_trial(policy: Path, solver: OCPSolver) -> Reference | None:
         )
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise TRIAL.damaged(folder, f"{type(error).__name__}: {error}") from error
+
+
+def _arrays_of(part: Any) -> list[str]:
+    """Optima are of the exact model, so their scenarios have no errors."""
+    return [each.name for each in fields(part) if each.name != "errors"]

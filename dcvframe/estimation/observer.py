@@ -1,7 +1,8 @@
 """The extended Kalman filter of a policy."""
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -11,7 +12,7 @@ from ..base.arrays import Array, Mask, Record
 from ..plant.periods import wrapped
 from ..signals.scaling import LIMIT
 from ..tape.routines import routine
-from ..tape.tracing import by_precision, equation, linearised, roundoff
+from ..tape.tracing import as_weights, by_precision, equation, linearised, roundoff
 from .cycles import Cycles
 from .reading_checks import ReadingChecks
 from .rest import Rest
@@ -23,6 +24,7 @@ ALARM_STEPS = 10
 _TRIAL_STEPS, _RESTLESS = 16, 3.5  # for which an innovation of so many deviations refutes a rest
 _UNREST = 0.02  # the share of the initial ranges by which a plant at rest may be off it
 _MOST_FELT = 0.03  # of an entry's size: the extra noise in a step that a back-off allows for
+TUNING = 8  # so that steps of the size that suits a network can change a factor tenfold
 EXACT = 1e-12, 1e-6  # of a variance, by precision; what an exact reading leaves of it
 GAIN, NOISE, OLD = range(3)  # the matrices in `covariances`
 _CORRECTED = "estimate", "covariances", "errors", "mean_innovation"
@@ -62,6 +64,8 @@ class Observer:
             estimate, the last input, and the memory's flags `started` and `known`.
         checks: None in a policy of an earlier format, as are the next two.
         rest: None too if the plant has no steady state.
+        tuning: For each entry, the logarithm over `TUNING` of a factor on a deviation in the gain.
+            The rows are for the `least` mismatch, for any more, and for the `curvature`.
     """
 
     names: tuple[str, ...]
@@ -89,6 +93,14 @@ class Observer:
     checks: ReadingChecks | None = None
     rest: Rest | None = None
     cycles: Cycles | None = None
+    tuning: Array | None = None
+
+    @property
+    def weights(self) -> Mapping[str, Array]:
+        return {} if self.tuning is None else {"estimator.tuning": self.tuning}
+
+    def with_weights(self, weights: Mapping[str, Array]) -> "Observer":
+        return replace(self, tuning=weights.get("estimator.tuning"))
 
     def blank_memory(self, *, guarded: bool = True) -> dict[str, Array | float]:
         """Only a safety filter reads more than the first of the covariances."""
@@ -116,11 +128,22 @@ class Observer:
         steepest = (np.diagonal(self.mismatch) / self.sizes**2).max()
         return np.float64(max(_MOST_FELT**2 / max(steepest, 1e-30), self.least))
 
+    def _factors(self) -> Array:
+        return np.exp(TUNING * as_weights(self.weights)["estimator.tuning"]).copy()
+
     @routine
     def _add_mismatch(self, memory: Record, before: float) -> None:
         """The noise that its multiple in the memory adds to that of `before`."""
         covariances, level = memory["covariances"], memory["mismatch"]
-        covariances[GAIN] += (level - before) * self.mismatch
+        if self.tuning is None:
+            covariances[GAIN] += (level - before) * self.mismatch
+        else:
+            factors = self._factors()
+            least = max(np.float64(self.least) - before, 0.0)
+            covariances[GAIN] += least * np.outer(factors[0], factors[0]) * self.mismatch
+            if level > self.least:
+                more = level - before - least
+                covariances[GAIN] += more * np.outer(factors[1], factors[1]) * self.mismatch
         if len(covariances) > NOISE:
             felt = min(level, self._most_felt) - min(before, self._most_felt)
             covariances[NOISE] += felt * self.mismatch
@@ -216,6 +239,9 @@ class Observer:
         added = self.drift.copy()
         for row in range(len(self.curvature)):
             added[row] += variances @ self.curvature[row] @ variances
+        more = np.zeros(len(z))
+        if self.tuning is not None and len(self.curvature):
+            more[:] = (self._factors()[2] ** 2 - 1) * (added - self.drift)
         after, jacobian = self.model.linearised(z, memory["last_input"])
         z[:], transposed = after, jacobian[:, : len(z)].T.copy()
         errors[:] = errors @ transposed
@@ -229,7 +255,7 @@ class Observer:
         for i in range(len(z)):
             # Rounding moves the estimate, and must not leave a covariance indefinite.
             rounding = roundoff() * (covariances[GAIN, i, i] + roundoff() * z[i] ** 2)
-            covariances[GAIN, i, i] += self.jumps[i] + rounding
+            covariances[GAIN, i, i] += self.jumps[i] + rounding + more[i]
             covariances[:OLD, i, i] += added[i]
         # Whatever it was, an entry that can jump is now anywhere in its range.
         for entry in np.flatnonzero(self.reach).tolist():

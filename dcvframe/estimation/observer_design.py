@@ -1,5 +1,6 @@
 """Designing the estimator from the plant's declared ranges and noise, and its optimal samples."""
 
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
 
@@ -23,6 +24,7 @@ from .offsets import state_shifts
 from .probes import Probes
 from .rest import Rest
 from .service_design import design_checks, design_cycles
+from .step_model import StepModel
 
 _FEW = 16  # probes, at which the model is linearised
 _ALARM, _FALSE_ALARMS = 4.0, 0.004  # at least, in standard deviations; and at most, in a run
@@ -34,6 +36,7 @@ _OF_MOTION = 0.03  # of what a state moves in a step
 _LEAST_OF_NOISE, _LEAST_OF_SCALE, _NOTABLE = 0.02, 1e-7, 1e-3  # errors of a reading
 _ITERATED = 5  # linearisations of a nonlinear sensor
 _NUDGE = 1e-3
+_FEWEST_ALIKE, _ROUGH = 4, 0.02  # substeps; the error of an entry, in the largest of its row
 
 
 def design_observer(
@@ -96,7 +99,7 @@ class _Design:
         named: list[Any] = [*plant.states, *plant.disturbances]
         return Observer(
             names=tuple(each.name for each in named),
-            model=self.model,
+            model=self._coarsest(),
             sense=self.equations.sense,
             view=self.equations.view(known),
             feeds=known is not None,
@@ -121,6 +124,20 @@ class _Design:
             rest=self._rest(variances, sensors) if known else None,
             cycles=design_cycles(plant, self.equations, start, self.sizes),
         )
+
+    def _coarsest(self) -> StepModel:
+        """The model with the fewest linearisations in an interval that give its Jacobian."""
+        model, scaling = self.model, np.append(self.sizes, np.ptp(self.plant.input_bounds, 0) / 2)
+        exact = self.jacobians * scaling / self.sizes[:, None]
+        effects = np.abs(exact - np.eye(*exact.shape[1:])).max(axis=2, keepdims=True)
+        for alike in range(model.substeps, _FEWEST_ALIKE - 1, -1):
+            if model.substeps % alike == 0:
+                coarse = replace(model, alike=alike)
+                found = np.array([coarse.linearised(*each)[1] for each in self.points])
+                errors = np.abs(found * scaling / self.sizes[:, None] - exact)
+                if (errors <= _ROUGH * effects + 1e-12).all():
+                    return coarse
+        return model
 
     def _shown(self, reach: Array, sensors: Array) -> tuple[Array, Array]:
         """How far jumps of that reach can move each reading soon, and the sensors' Jacobian."""

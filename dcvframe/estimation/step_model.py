@@ -19,6 +19,7 @@ class StepModel:
         advance: z one substep later, from (z, u).
         rest: Where an entry is expected after the interval if it is not `kept`.
         finish: Made last, from (z, u): moves the past inputs one place on.
+        alike: How many substeps in a row take the Jacobian of their middle one; None for 1.
     """
 
     shift: ca.Function | None
@@ -27,6 +28,7 @@ class StepModel:
     kept: Array
     rest: Array
     finish: ca.Function | None = None
+    alike: int | None = None
 
     @routine
     def after(self, z: Array, u: Array) -> Array:
@@ -44,9 +46,9 @@ class StepModel:
         jacobian = np.zeros((len(z), len(z) + len(u)))
         if self.shift:
             z, jacobian[:, : len(z)] = linearised(self.shift, z)
-        for substep in range(self.substeps):
-            z, own = linearised(self.advance, z, u)
-            if self.shift or substep > 0:
+        for group in range(self.substeps // (self.alike or 1)):
+            z, own = self._group(z, u) if self.alike else linearised(self.advance, z, u)
+            if self.shift or group > 0:
                 _chain(own, jacobian)
             else:
                 jacobian[:] = own
@@ -54,6 +56,26 @@ class StepModel:
             z, last = linearised(self.finish, z, u)
             _chain(last, jacobian)
         return np.where(self.kept, z, self.rest), self.kept[:, None] * jacobian
+
+    @routine
+    def _group(self, z: Array, u: Array) -> tuple[Array, Array]:
+        """Its Jacobian is a power, which takes a few squarings."""
+        assert self.alike
+        for _ in range(self.alike // 2):
+            z = equation(self.advance, z, u)
+        z, one = linearised(self.advance, z, u)
+        for _ in range((self.alike - 1) // 2):
+            z = equation(self.advance, z, u)
+        power = one.copy()
+        for digit in _later_digits(self.alike):
+            _chain(power.copy(), power)
+            if digit == "1":
+                _chain(one, power)
+        return z, power
+
+
+def _later_digits(number: int) -> str:
+    return f"{number:b}"[1:]
 
 
 @routine

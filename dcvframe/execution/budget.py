@@ -23,6 +23,7 @@ class Budget:
         solve_seconds: The work of one solve, which is the one measure of a problem's size.
         cuts: What was left out or made smaller for the sake of `minutes`.
         extension: A factor on the least default work of a design.
+        reserved: The share of the design's `minutes` that is kept for a later part of it.
         interrupted: Whether the user has asked for an end, after which nothing is optional.
     """
 
@@ -31,6 +32,11 @@ class Budget:
         self.meter, self.solve_seconds = Meter(), 0.0
         self.cuts: list[str] = []
         self.interrupted, self.extension = False, 1.0
+        self.reserved, self._spent = 0.0, 0.0
+
+    def start_again(self) -> None:
+        """A second part of the design gets what was reserved, or as much work as the first."""
+        self.reserved, self._spent = 0.0, self.meter.seconds
 
     @property
     def seconds(self) -> float:
@@ -57,8 +63,10 @@ class Budget:
     def left(self, part: str) -> float:
         """Until that part should end. Without `minutes`, only the design has an end."""
         if self.minutes:
-            return self.pace * (_ENDS[part] * self.seconds - (time.monotonic() - self._started))
-        return self.design_seconds - self.meter.seconds if part == "design" else math.inf
+            end = _ENDS[part] * self.seconds * (1 - self.reserved * (part == "design"))
+            return self.pace * (end - (time.monotonic() - self._started))
+        left = self._spent + self.design_seconds - self.meter.seconds
+        return left if part == "design" else math.inf
 
     def check(self) -> None:
         """For work that may have been planned too hopefully."""

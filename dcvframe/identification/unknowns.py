@@ -28,7 +28,7 @@ def declared_values(plant: Plant) -> dict[str, float]:
     found = {each.name: quantile(each.values, 0.5) for each in plant.disturbances}
     found |= {each.name: each.value for each in plant.parameters}
     for each in plant.inputs:
-        found |= {f"{each.name} lag": each.lag, f"{each.name} delay": each.delay}
+        found |= {f"{each.name} {n}": quantile(getattr(each, n), 0.5) for n in ("lag", "delay")}
     return found
 
 

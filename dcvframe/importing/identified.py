@@ -28,6 +28,7 @@ from ..plant.variables import (
     Measurement,
     State,
     in_seconds,
+    quantile,
 )
 
 MODEL = Format("model", version=1)
@@ -162,7 +163,7 @@ def identified_model(
         )
     units = [in_seconds(1, each) for each in (horizon.unit, model.time_unit)]
     factor = units[0] / units[1] if units[0] and units[1] else 1  # the model's units in one
-    own = {each.name: each.delay for each in inputs}
+    own = {each.name: quantile(each.delay, 0) for each in inputs}
     found: dict[str, list[Any]] = {key: [] for key in ("states", "algebraics", "measurements")}
     errors, echoes = [], []
     for each in model.responses:

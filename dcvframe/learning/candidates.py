@@ -37,20 +37,27 @@ class Candidate:
     def has_descended(self) -> bool:
         return isinstance(self.steps[-1], Stage)
 
+    @property
+    def last_descent(self) -> Descent | None:
+        """None if it has been trained since."""
+        return last.descent if isinstance(last := self.steps[-1], Stage) else None
+
     def fitted(self, step: Fit, trainer: Trainer) -> "Candidate":
         previous = self.policy if self.fit.heads == step.heads else None
         policy = trainer.fit(step.dataset, previous, heads=step.heads)
         return Candidate(self._with_own_filter(policy), (*self.steps, step))
 
-    def ready_to_descend(self, trainer: Trainer) -> "Candidate":
+    def ready_for(self, descent: Descent, trainer: Trainer) -> "Candidate":
+        """Prices are kept only for more of the same descent."""
         if self.has_descended:
-            return self
+            prices = self.prices if self.last_descent is descent else None
+            return replace(self, policy=descent.prepared(self.policy, trainer.seed), prices=prices)
         fit = self.fit
         policy = trainer.fit(fit.dataset, self.policy, heads=fit.heads, widen=True)
         # With its weights set, a DCV is in the form that tuning gives it.
         if own := policy.law.arithmetic:
             policy = changed(policy, dcv=own.with_weights(own.weights))
-        return replace(self, policy=self._with_own_filter(policy))
+        return replace(self, policy=descent.prepared(self._with_own_filter(policy), trainer.seed))
 
     def backed_off(self, more: Array) -> "Candidate":
         """With so much `more` back-off from each constraint that its filter guards."""
@@ -60,12 +67,12 @@ class Candidate:
         guard = replace(safety.prediction, margins=safety.prediction.margins + more)
         return replace(self, policy=changed(self.policy, safety=replace(safety, prediction=guard)))
 
-    def descended(self, stage: Stage, trainer: Trainer, descent: Descent) -> "Candidate":
-        """It must be `ready_to_descend`."""
-        policy, prices = descent.descended(self.policy, self.prices, stage, trainer)
+    def descended(self, stage: Stage, trainer: Trainer) -> "Candidate":
+        """It must be ready for that."""
+        policy, prices = stage.descent.descended(self.policy, self.prices, stage, trainer)
         return Candidate(policy, (*self.steps, stage), prices)
 
-    def repeated(self, trainer: Trainer, descent: Descent | None) -> Policy:
+    def repeated(self, trainer: Trainer) -> Policy:
         """What another trainer's model makes of the same steps."""
         first, *later = self.steps
         assert isinstance(first, Fit)
@@ -73,8 +80,8 @@ class Candidate:
         for step in later:
             if isinstance(step, Fit):
                 other = other.fitted(step, trainer)
-            elif descent and descent.takes(other.policy):
-                other = other.ready_to_descend(trainer).descended(step, trainer, descent)
+            elif Descent.takes(other.policy):
+                other = other.ready_for(step.descent, trainer).descended(step, trainer)
         return self._with_own_filter(other.policy)
 
     def _with_own_filter(self, policy: Policy) -> Policy:

@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,81 +11,57 @@ import casadi as ca
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Mask
 from ..data.recording import Samples
 from ..execution.digest import digest
 from ..execution.journal import Journal, open_journal
 from ..execution.work import count_work, metered
 from ..loop.batch import ClosedLoop, objectives
-from ..loop.runs import compiled_loop, run_all
+from ..loop.runs import compiled_loop
 from ..loop.step import Objective, Penalty
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario, draw_scenarios, random_stream, remainder, stretch
+from ..plant.scenarios import Scenario, draw_scenarios, random_stream, stretch
 from ..plant.step import symbols
 from ..policy.dcv import Weights
 from ..policy.finders import Explicit
 from ..policy.law import Law
-from ..policy.policy import Policy, changed
+from ..policy.policy import Policy
 from ..safety.constraint_rows import constraint_rows, terminal_rows
 from ..safety.safety_filter import SafetyFilter
 from ..signals.ports import Ports
 from ..solving.ocp_solver import OCPSolver
+from .batches import FOR_THE_HARD, HARD, Batches, FromOnePool
 from .dcv_model import TuningTask
 from .feasibility import hopeless
-from .prices import Prices
+from .prices import ALONE, GUARDED, Prices
 from .trainer import Trainer
 
 _BATCHES, _FOR_A_BATCH = (12, 32), 0.04  # runs, and seconds; more steps gain more than more runs
-_HELD_OUT, _PROBES, _REUSE = 32, 256, 6
+HELD_OUT, _PROBES, _REUSE = 32, 256, 6
 _TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7  # of an estimate, far above the true error
 _AGREES = 2e-4  # of the cost and of each constraint's scale, in three runs of four
 _POOL, _MOST_NUMBERS = 8192, 2e7  # the scenarios that batches are drawn from, and their size
 _STEP_SIZES = 8e-3 / 2.0 ** np.arange(12)
 _STEP_TO_PROBE = 48  # a step's size over that of the random change that tests it
-WIDEST = 0.05  # of a constraint's scale: a margin, with the filter's back-off
-_HARD, _FOR_THE_HARD = 0.02, 0.25  # of the pool, nearest to a limit; and their share of a batch
-_REAL_RUNS, _RESTARTS = 64, 12
 _RECORDING, _FOR_AN_ITERATION = 7, 1.5e-3  # times the work of a plain run, and seconds
 _RESULT, _STATE = 0, 1  # keys in the journal, where the model's keys are names
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """One descent.
-
-    Attributes:
-        loss: How much more than the optimum a run is expected to cost before it.
-        caution: 0 leaves it to the filter to mend small violations. From 1 on the law keeps a
-            margin of its own, and with each step up fewer runs may cut into that.
-        boldness: The share of the usual step size to take.
-        margins: By a constraint's name, what the law keeps from it besides, in its scale.
-        failures: Scenarios of the real plant in which an earlier law broke a constraint.
-    """
-
-    iterations: int
-    loss: float
-    caution: int = 0
-    boldness: float = 1.0
-    margins: tuple[tuple[str, float], ...] = ()
-    failures: tuple[Scenario, ...] = ()
 
 
 @dataclass(eq=False, kw_only=True)
 class Descent:
     """For laws like `law`, on the `plant` whose optima the `samples` hold and typically `cost`.
 
-    It is the `real` one with its state measured, and its limits hold the filter's `back_off`. An
+    Its state is measured, and where it `backs_off` its limits hold the filter's back-off. An
     infinite horizon is run for a share `tail` longer than the law learns from.
     """
 
     plant: Plant
-    real: Plant
     law: Law
     samples: Samples
     cost: float
     solver: OCPSolver
     tail: float
-    back_off: Mapping[int, float] = field(default_factory=dict)
+    backs_off: bool = False
     check: Callable[[], None] = lambda: None
     _done: dict[str, tuple[Weights, Array]] = field(default_factory=dict)
     _tolerance: float | None = None
@@ -103,16 +79,15 @@ class Descent:
         return _FOR_AN_ITERATION + math.prod(self._batch(loop, trainer.seed))
 
     def descended(
-        self, policy: Policy, prices: Array | None, stage: Stage, trainer: Trainer
+        self, policy: Policy, prices: Array | None, stage: "Stage", trainer: Trainer
     ) -> tuple[Policy, Array | None]:
         """By the trainer's model, which adds to its curves. The `prices` are an earlier result."""
-        arithmetic, loop = policy.law.arithmetic, self._loop_of(policy.law, trainer)
-        if not (arithmetic and loop):
+        if not (loop := self._loop_of(policy.law, trainer)):
             return policy, prices
-        start = dict(arithmetic.weights), prices, policy.law.dcv.describe()
-        problem = self.plant, self.samples.digest, self.cost, self.tail, trainer.seed
+        start = dict(policy.law.weights), prices, policy.law.dcv.describe()
+        problem = self._identity(policy.law), {**vars(stage), "descent": None}, trainer.seed
         # The baseline is often the same network, and then takes no more time.
-        if (name := digest((problem, stage, start))) not in self._done:
+        if (name := digest((problem, start))) not in self._done:
             with (
                 open_journal(trainer.workers.cache, digest((name, trainer.model))) as journal,
                 trainer.logging() as log,
@@ -129,16 +104,24 @@ class Descent:
                 self._done[name] = journal.entries[_RESULT][0]
             count_work(stage.iterations * self.seconds(policy, trainer))
         weights, prices = self._done[name]
-        return changed(policy, dcv=arithmetic.with_weights(weights)), prices
+        return Policy(policy.law.with_weights(weights)), prices
 
-    def _loop_of(self, law: Law, trainer: Trainer) -> ClosedLoop | None:
+    def prepared(self, policy: Policy, seed: int) -> Policy:
+        """With all the weights that it changes."""
+        return policy
+
+    def _identity(self, law: Law) -> Any:
+        return self.plant, self.samples.digest, self.cost, self.tail
+
+    def _in_the_loop(self, law: Law) -> Law:
         """The law alone on the plant whose state it reads, with only its limits on moves."""
         ports, window = Ports.of(self.plant), law.features.window
         rates = law.safety and SafetyFilter(ports, window, law.safety.rates, None, law.safety.falls)
-        bare = Law(ports, law.features, law.dcv, law.solver, rates, dependent=law.dependent)
-        loop = functools.partial(
-            compiled_loop, self.plant, bare, trainer.workers, penalty=self._rows[0]
-        )
+        return Law(ports, law.features, law.dcv, law.solver, rates, dependent=law.dependent)
+
+    def _loop_of(self, law: Law, trainer: Trainer) -> ClosedLoop | None:
+        parts = self.plant, self._in_the_loop(law), trainer.workers
+        loop = functools.partial(compiled_loop, *parts, penalty=self._penalty)
         self._tolerance = self._tolerance or self._loosest(loop, trainer.seed)
         return loop(self._tolerance)
 
@@ -161,8 +144,11 @@ class Descent:
     def _batch(self, loop: ClosedLoop, seed: int) -> tuple[int, float]:
         """Its runs, and the seconds of each."""
         totals = loop.totals(self._scenarios(_BATCHES[0], seed, "descent's work"))
-        each = _RECORDING * loop.seconds(totals) / len(totals)
+        each = self._for_a_run(loop.seconds(totals) / len(totals))
         return int(np.clip(_FOR_A_BATCH / max(each, 1e-9), *_BATCHES)), each
+
+    def _for_a_run(self, plain: float) -> float:
+        return _RECORDING * plain
 
     def _scenarios(self, count: int, seed: int, purpose: str) -> list[Scenario]:
         return self._with_tails(draw_scenarios(self.plant, count, "random", seed, purpose))
@@ -174,16 +160,12 @@ class Descent:
         return [stretch(plant, each, 0, round((1 + self.tail) * each.steps)) for each in drawn]
 
     @functools.cached_property
-    def _rows(self) -> tuple[Penalty, Array, list[str]]:
-        """With each one's typical back-off, in its scale, and the name of each inequality."""
+    def _penalty(self) -> Penalty:
         plant, probes = self.plant, self.samples[:: -(-len(self.samples) // _PROBES)]
         z, (x, _, d) = self.law.features.estimate(probes.windows), symbols(plant)
         rows = constraint_rows(plant, z, probes.u, np.zeros(z.shape[1]))
         final = ca.Function("final", [x, d], [ca.densify(terminal_rows(plant, z, x, d))])
-        typical = np.array([self.back_off.get(each, 0) for each in rows.places]) / rows.sizes
-        kinds = zip(plant.terminal_names, plant.terminal_is_equality, strict=True)
-        names = [*rows.names, *(f"final {name}" * (not is_equal) for name, is_equal in kinds)]
-        return Penalty(rows.function, final), np.pad(typical, (0, final.size1_out(0))), names
+        return Penalty(rows.function, final)
 
     def _run(
         self,
@@ -191,48 +173,33 @@ class Descent:
         policy: Policy,
         start: Weights,
         first_prices: Array | None,
-        stage: Stage,
+        stage: "Stage",
         trainer: Trainer,
         journal: Journal,
         log: Callable[[int, Mapping[str, float]], None],
     ) -> tuple[tuple[Weights, Array], list[tuple[int, Mapping[str, float]]]]:
         """The model's weights with the last prices, and what it logged."""
-        purpose = f"descent for {stage.iterations}"
-        size, _ = self._batch(loop, trainer.seed)
-        later = self._restarts(policy, trainer, purpose) if stage.caution else []
-        scenarios, lost = self._feasible(loop, size * stage.iterations, later, trainer, purpose)
-        held_out, pool = scenarios[:_HELD_OUT], scenarios[_HELD_OUT:] or scenarios
-        # The filter mends a small violation cheaply, unless it keeps a back-off or upsets the end.
-        penalty, typical, names = self._rows
-        is_dear = stage.caution or self.back_off or self.plant.terminal_names
-        trusted = bool(self.law.prediction) and not is_dear
-        margins = np.array([dict(stage.margins).get(each, 0.0) for each in names])
-        limits = np.minimum(margins, (WIDEST - typical).clip(0)), stage.caution, lost
-        prices = Prices(self.plant, penalty, self.cost, *limits, trusted=trusted)
+        prices, rng = (
+            self._prices(stage),
+            random_stream(trainer.seed, f"descent for {stage.iterations}"),
+        )
+        held_out, drawn = self._batches(loop, stage, trainer, rng)
 
         def costs(weights: Weights, objective: Objective) -> Array:
             return objectives(loop.totals(held_out, weights=weights, objective=objective))
 
-        rng = random_stream(trainer.seed, purpose)
         probed = functools.partial(costs, objective=prices.objective(0))
         step_size = stage.boldness * _step_size(probed, start, stage.loss, self.cost, rng)
-        batches = rng.integers(len(pool), size=(stage.iterations, size))
-        if stage.caution and penalty.count:  # random batches seldom hold the runs that matter
-            depths = loop.totals(pool)["highest"].max(axis=1)
-            hard = [*np.argsort(-depths, kind="stable")[: math.ceil(_HARD * len(pool))]]
-            hard += range(len(pool), len(pool) + len(stage.failures))
-            pool = [*pool, *self._with_tails([self._known(each) for each in stage.failures])]
-            count = int(_FOR_THE_HARD * size)
-            batches[:, :count] = rng.choice(hard, (len(batches), count))
         prices.factors = prices.factors if first_prices is None else first_prices
-        prices = copy.copy(journal.entries.get(_STATE, prices))
+        batches = drawn()
+        prices, batches.progress = copy.deepcopy(journal.entries.get(_STATE, (prices, None)))
         points: list[tuple[int, Mapping[str, float]]] = []
 
         def gradient(weights: Weights, iteration: int) -> tuple[float, Weights]:
             self.check()
-            done, batch = iteration / stage.iterations, [pool[i] for i in batches[iteration]]
-            totals, by_weights = loop.gradient(weights, batch, prices.objective(done))
-            prices.adapt(totals, done)
+            done, batch = iteration / stage.iterations, batches.batch(weights, iteration)
+            totals, by_weights = loop.gradient(weights, batch.scenarios, prices.objective(done))
+            prices.adapt(totals, done, batch.lost, batch.odds)
             return _finite_mean(objectives(totals)), by_weights
 
         def record(step: int, values: Mapping[str, float]) -> None:
@@ -241,7 +208,7 @@ class Descent:
 
         def checkpoint(name: str, value: Any) -> None:
             journal.write(name, value)
-            journal.write(_STATE, copy.copy(prices))
+            journal.write(_STATE, (copy.copy(prices), batches.progress))
 
         task = TuningTask(
             weights=start,
@@ -255,41 +222,78 @@ class Descent:
         )
         return (trainer.model.tune(task), prices.factors), points
 
-    def _restarts(self, policy: Policy, trainer: Trainer, purpose: str) -> list[Scenario]:
-        """From states of the real loop, which the estimator and the filter lead to other places.
+    def _prices(self, stage: "Stage") -> Prices:
+        """The filter mends a small violation cheaply, unless it backs off or upsets the end."""
+        is_dear = stage.caution or self.backs_off or self.plant.terminal_names
+        aim = GUARDED if self.law.prediction and not is_dear else ALONE
+        return Prices(self.plant, self._penalty, self.cost, aim, stage.caution)
 
-        A longer window would need its past too.
-        """
-        plant, real, found = self.plant, self.real, []
-        if not self.back_off or self.law.features.window.past_inputs:
-            return []
-        drawn = draw_scenarios(real, _REAL_RUNS, "sobol", trainer.seed, purpose)
-        for each, run in zip(drawn, run_all(real, policy, drawn, trainer.workers), strict=True):
-            for step in np.linspace(0, run.trajectory.steps / 2, 1 + _RESTARTS, dtype=int)[1:]:
-                found.append(remainder(plant, self._known(each), step, run.trajectory.x[step]))
-        return self._with_tails(found)
+    def _batches(
+        self, loop: ClosedLoop, stage: "Stage", trainer: Trainer, rng: np.random.Generator
+    ) -> tuple[list[Scenario], Callable[[], Batches]]:
+        """The held-out scenarios, and what then draws the batches with that generator."""
+        size, purpose = self._batch(loop, trainer.seed)[0], f"descent for {stage.iterations}"
+        count = min(size * stage.iterations // _REUSE, self._largest_pool)
+        drawn = self._scenarios(HELD_OUT + max(count, HELD_OUT), trainer.seed, purpose)
+        lost = np.zeros(len(drawn), bool)
+        if self._penalty.count:
+            lost = self._tried(loop, trainer, None, drawn)[1]
+        kept = [each for each, out in zip(drawn, lost, strict=True) if not out] or drawn
+
+        def batches() -> Batches:
+            pool = kept[HELD_OUT:] or kept
+            places = rng.integers(len(pool), size=(stage.iterations, size))
+            if (
+                stage.caution and self._penalty.count
+            ):  # random ones seldom hold the runs that matter
+                depths = loop.totals(pool)["highest"].max(axis=1)
+                hard = [*np.argsort(-depths, kind="stable")[: math.ceil(HARD * len(pool))]]
+                hard += range(len(pool), len(pool) + len(stage.failures))
+                pool = [*pool, *self._with_tails([self._known(each) for each in stage.failures])]
+                count = int(FOR_THE_HARD * size)
+                places[:, :count] = rng.choice(hard, (len(places), count))
+            return FromOnePool(pool, places, float(lost.mean()))
+
+        return kept[:HELD_OUT], batches
+
+    @property
+    def _largest_pool(self) -> int:
+        plant = self.plant
+        numbers = plant.horizon.steps * (len(plant.disturbances) + len(plant.measurements))
+        return min(_POOL, int(_MOST_NUMBERS / numbers))
 
     def _known(self, real: Scenario) -> Scenario:
         """With the state measured exactly."""
         d = stretch(self.plant, real, 0, self.plant.horizon.steps).d
         return Scenario(real.x0, d, np.zeros((len(d), len(self.plant.measurements))))
 
-    def _feasible(
-        self, loop: ClosedLoop, runs: int, later: list[Scenario], trainer: Trainer, purpose: str
-    ) -> tuple[list[Scenario], float]:
-        """New scenarios without those that no input can save, and the share of the latter."""
-        plant = self.plant
-        numbers = plant.horizon.steps * (len(plant.disturbances) + len(plant.measurements))
-        count = min(runs // _REUSE, _POOL, int(_MOST_NUMBERS / numbers))
-        scenarios = self._scenarios(_HELD_OUT + max(count, _HELD_OUT), trainer.seed, purpose)
-        scenarios = [*scenarios[: len(later) or None], *later]
-        if not self._rows[0].count:
-            return scenarios, 0.0
-        depths = loop.totals(scenarios)["highest"].max(axis=1)
-        posed = [stretch(plant, e, 0, min(e.steps, plant.horizon.steps)) for e in scenarios]
-        lost = hopeless(plant, self.solver, posed, depths, trainer.workers)
-        kept = [each for each, out in zip(scenarios, lost, strict=True) if not out]
-        return kept or scenarios, float(lost.mean())
+    def _tried(
+        self, loop: ClosedLoop, trainer: Trainer, weights: Weights | None, some: Sequence[Scenario]
+    ) -> tuple[Array, Mask]:
+        """How far each goes past a limit, and whether no input can save it."""
+        plant, depths = self.plant, loop.totals(some, weights=weights)["highest"].max(axis=1)
+        posed = [stretch(plant, each, 0, plant.horizon.steps) for each in some]
+        return depths, hopeless(plant, self.solver, posed, depths, trainer.workers)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """So many `iterations` of a descent.
+
+    Attributes:
+        loss: How much more than the optimum a run is expected to cost before it.
+        caution: 0 leaves it to the filter to mend small violations. From 1 on the law keeps a
+            margin of its own, and with each step up fewer runs may cut into that.
+        boldness: The share of the usual step size to take.
+        failures: Scenarios of the real plant in which an earlier law broke a constraint.
+    """
+
+    descent: Descent
+    iterations: int
+    loss: float
+    caution: int = 0
+    boldness: float = 1.0
+    failures: tuple[Scenario, ...] = ()
 
 
 def _step_size(

@@ -7,9 +7,12 @@ from typing import Any
 from ..evaluation.performance import BROKEN
 from ..execution.budget import OutOfTimeError
 from ..execution.decisions import decided
+from ..plant.model_errors import ModelErrors
 from ..policy.policy import Policy
+from ..solving.horizon import with_steps
 from .candidates import Candidate
 from .descent import Descent
+from .hedging import Hedging
 from .moves import BackingOff, Descending, MoreHeads, MoreSolves, Move, Standing
 from .validation import Rank, Trial
 
@@ -17,6 +20,7 @@ _LEAST_GAIN, _MOST_GAIN = 0.15, 2.0  # that a move must promise, and that it is 
 _MEMORY = 0.1, 0.5  # of a move's earlier gains: usually, and where one try says little
 _SETBACK = 2  # times the gap
 _LONGER, _WIDE = 1.7, 0.5  # times the usual work, for jumps or a gap above this many percent
+_FOR_ERRORS = 0.5  # of a budget for the design
 _PATIENCE = 1 / 6  # of the design's work: what a gain the size of the target is worth
 
 
@@ -24,12 +28,18 @@ class Improvement:
     """Its scenarios have random streams of their own, so the test scenarios play no part.
 
     `tell` gets each piece of news, with the policy if that is the new best.
+
+    Attributes:
+        nominal: The best policy for the exact model, where the design went on for its errors.
     """
 
     def __init__(self, standing: Standing, tell: Callable[[str, Policy | None], None]) -> None:
         self._at, self._tell = standing, tell
         self._descending = Descending(standing)
-        self._moves = (
+        self._shared: dict[str, Any] = {}
+        self._last_hedged: Rank | None = None
+        self.nominal: Policy | None = None
+        self._moves: tuple[Move, ...] = (
             MoreSolves(standing),
             MoreHeads(standing),
             self._descending,
@@ -37,28 +47,71 @@ class Improvement:
         )
         self._history: list[dict[str, Any]] = []
 
-    def run(self, *, estimated: bool) -> dict[str, Any]:
+    def run(self, *, estimated: bool, errors: ModelErrors | None = None) -> dict[str, Any]:
         """Leaves the best candidate in the standing, and gives the `validation` metrics.
 
-        Where the state is `estimated`, the aim is what MPC attains with the same estimate.
+        Where the state is `estimated`, the aim is what MPC attains with the same estimate, or
+        less where that is much. With `errors` of the model, it then goes on for those.
         """
-        at, self._is_estimated = self._at, estimated
+        at = self._at
         try:
+            at.budget.reserved = _FOR_ERRORS * bool(errors)
             at.validate_anew()
             assert at.trial
             if estimated and not self._is_reached:
                 at.validation.compare_with_mpc(at.best.policy, at.trial)
-            if estimated:
-                at.adapt_margins(at.trial)
             self._note("imitation", at.trial, None, kept=True)
+            self._add_descents(estimated=estimated)
             ended = self._improve()
+            if errors:
+                ended = self._hedge_against(errors)
         except KeyboardInterrupt:
             ended, at.budget.interrupted = "it was interrupted", True
         except OutOfTimeError:
             ended = "the budget was spent"
             at.budget.cut("further improvement")
+        at.budget.reserved = 0
         decided("end of the design", f"after {max(0, len(self._history) - 1)} moves", ended)
         return self._metrics(ended)
+
+    def _add_descents(self, *, estimated: bool) -> None:
+        at = self._at
+        assert at.trial
+        if at.settings.tuning and (cost := at.trial.performance.typical_cost) > 0:
+            self._shared = {
+                "law": at.best.policy.law,
+                "samples": at.dataset.samples,
+                "cost": cost,
+                "solver": at.corrector.solver,
+                "tail": at.corrector.tail,
+                "check": at.budget.check,
+            }
+            backs_off = bool(at.trainer.around.back_off)
+            at.descent = Descent(plant=at.trainer.plant, backs_off=backs_off, **self._shared)
+            at.hedging = self._hedging(None) if estimated else None
+
+    def _hedging(self, errors: ModelErrors | None) -> Hedging:
+        """An infinite horizon is as long as the one that is solved."""
+        at = self._at
+        plant = with_steps(at.validation.plant, at.trainer.plant.horizon.steps)
+        return Hedging(plant=plant, risk=at.validation.risk, errors=errors, **self._shared)
+
+    def _hedge_against(self, errors: ModelErrors) -> str:
+        """Go on from the best policy for the exact model, with as much work again."""
+        at = self._at
+        if not (at.descent and Descent.takes(at.best.policy)):
+            decided("errors of the model", "not designed for", "that takes descent")
+            return "nothing more could be done without descent"
+        at.budget.start_again()
+        at.validation.add_errors(errors)
+        self.nominal, at.latest, at.hedging = at.best.policy, at.best, self._hedging(errors)
+        at.caution, at.boldness, at.descent_harmed = 0, 1.0, False
+        at.trial = at.tried(at.best)
+        self._note("adding the model's errors", at.trial, None, kept=True)
+        self._descending.start_over()
+        self._last_hedged = None
+        self._moves = self._descending, BackingOff(at)
+        return self._improve()
 
     def _improve(self) -> str:
         """Make moves for as long as they are worth it, and say why they ended."""
@@ -67,19 +120,6 @@ class Improvement:
             return "the target was reached"
         if at.validation.plant.horizon.steps == 1 or not at.dataset.scenarios:
             return "neither a static map nor a table's rows are improved in closed loop"
-        assert at.trial
-        if at.settings.tuning and (cost := at.trial.performance.typical_cost) > 0:
-            at.descent = Descent(
-                plant=at.trainer.plant,
-                real=at.validation.plant,
-                law=at.best.policy.law,
-                samples=at.dataset.samples,
-                cost=cost,
-                solver=at.corrector.solver,
-                tail=at.corrector.tail,
-                back_off=at.trainer.around.back_off,
-                check=at.budget.check,
-            )
         while move := self._next():
             self._judge(move, *move.make())
             if self._is_reached:
@@ -108,7 +148,10 @@ class Improvement:
         is_better = after.beats(before)
         is_worse = after.excess > _SETBACK * max(before.excess, 0.1)
         is_on_trial = candidate.fit.heads and not at.best.fit.heads
-        is_setback = move is self._descending and is_worse and not is_on_trial
+        # Only descent on the real loop is judged by what the real loop does.
+        is_rehearsal = bool(at.hedging and candidate.last_descent is at.descent)
+        is_descent = move is self._descending and not is_rehearsal
+        is_setback = is_descent and is_worse and not is_on_trial
         # A few runs decide a violation or a jump, so one try says less there.
         is_noisy = (
             is_setback
@@ -116,25 +159,28 @@ class Improvement:
             or not before.is_sound
             or (candidate.fit.heads and move is not self._descending)
         )
-        kept = _MEMORY[bool(is_noisy)]
-        move.gain = kept * move.gain + (1 - kept) * _gain(before, after, at.settings.target_gap)
+        kept = 1 if is_rehearsal and move is self._descending else _MEMORY[bool(is_noisy)]
+        # Beyond MPC no target is known to be attainable, so the gain is that on the last try.
+        earlier = before
+        if is_descent and at.hedging:
+            earlier, self._last_hedged = self._last_hedged or before, after
+            earlier = earlier._replace(violation=0) if after.is_sound else earlier
+        move.gain = kept * move.gain + (1 - kept) * _gain(earlier, after, at.settings.target_gap)
         if is_setback:
             at.descent_harmed = True
             self._descending.step_back()
             move.gain *= not candidate.fit.heads  # runs cross its jumps, which no gradient sees
-        elif move is self._descending and after.violation > before.violation > 0:
+        elif is_descent and after.violation > before.violation > 0:
             self._descending.step_back()  # large steps undo what rare runs have taught
         has_descended = candidate.has_descended and not isinstance(move, BackingOff)
-        if has_descended and self._is_estimated and not after.failed:
-            at.adapt_margins(trial)
-        if has_descended and after.violation:
+        if has_descended and after.violation and not is_rehearsal:
             at.caution += 1
             at.failures = tuple(dict.fromkeys([*at.failures, *at.validation.failures(trial)]))
         is_new_kind = candidate.fit.heads and not at.latest.fit.heads
         is_fair = candidate.has_descended or not (at.best.has_descended or is_new_kind)
         if is_on_trial and is_fair and is_worse and not is_better:
             at.heads_failed, at.latest = True, at.best
-        elif is_better or after.excess < before.excess or is_on_trial:
+        elif is_better or after.excess < before.excess or is_on_trial or is_rehearsal:
             at.latest = candidate
             if is_new_kind:
                 for each in self._moves:
@@ -147,8 +193,14 @@ class Improvement:
 
     @property
     def _is_reached(self) -> bool:
+        return self._is_within(0)
+
+    def _is_within(self, more: float) -> bool:
+        """Of the target, and so many points `more`."""
         at = self._at
-        return bool(at.trial and at.rank.is_sound and at.rank.excess <= at.settings.target_gap)
+        return bool(
+            at.trial and at.rank.is_sound and at.rank.excess <= at.settings.target_gap + more
+        )
 
     def _note(self, name: str, trial: Trial, policy: Policy | None, *, kept: bool) -> None:
         validation = self._at.validation
@@ -167,6 +219,7 @@ class Improvement:
         text = f"after {name}, the validation gap is {loss:.3g} %"
         if validation.attainable is not None:
             text += f" ({validation.attainable:.3g} % is attainable)"
+        text += f", the model's errors add {trial.for_errors:.3g} points" * bool(trial.for_errors)
         text += f", and {100 * rank.failed:.3g} % of runs fail" * bool(rank.failed)
         if misses := validation.misses(trial):
             name = max(misses, key=misses.__getitem__)
@@ -192,7 +245,9 @@ class Improvement:
             "attainable_percent": at.validation.attainable,
             "worst_violation": found.violation if found else math.nan,
             "target_percent": at.settings.target_gap,
-            "reached": self._is_reached,
+            "reached": self._is_within(at.validation.room + at.trial.for_errors / 2)
+            if at.trial
+            else False,
             "rounds": at.rounds,
             "score_by_round": {str(number): each for number, each in enumerate(fits)},
             "tuning_steps": sum(getattr(each, "iterations", 0) for each in at.best.steps),

@@ -73,15 +73,14 @@ def _tuned(first: Candidate, trainer: Trainer, solver: OCPSolver, tail: float) -
         return first.policy
     descent = Descent(
         plant=plant,
-        real=plant,
         law=first.policy.law,
         samples=dataset.samples,
         cost=cost,
         solver=solver,
         tail=tail,
     )
-    stage = Stage(_ITERATIONS, _LOSS * cost)
-    tuned = first.ready_to_descend(trainer).descended(stage, trainer, descent).policy
+    stage = Stage(descent, _ITERATIONS, _LOSS * cost)
+    tuned = first.ready_for(descent, trainer).descended(stage, trainer).policy
     after = run_all(plant, tuned, dataset.scenarios, trainer.workers)
     # Keeping the limits may cost a little.
     rise = np.mean([new.cost - old.cost for new, old in zip(after, before, strict=True)])

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
@@ -18,7 +18,8 @@ from ..loop.runs import run_all
 from ..plant.scenarios import Scenario, draw_scenarios, random_stream
 from .candidates import Candidate, Fit
 from .corrections import Corrector
-from .descent import WIDEST, Descent, Stage
+from .descent import Descent, Stage
+from .hedging import Hedging
 from .trainer import Trainer
 from .validation import SCENARIOS, Rank, Trial, Validation
 from .weak_spots import weak_spots
@@ -55,13 +56,14 @@ class Standing:
     """Where a design stands, and what its moves work with.
 
     Attributes:
+        descent: On the plant whose state is measured, which is the quicker.
+        hedging: On the real loop, where that differs.
         trial: The best candidate's; None while it is being validated.
         latest: Where descent goes on: the best, or a result that is only not yet safe enough.
         dataset: All that has been solved, whether the law trained on it was kept or not.
         fitting: The counted seconds of the last training, and `checking` of the last validation.
         caution: How many descents have ended with a broken constraint.
         failures: The validation scenarios in which they did, for later descents to learn from.
-        margins: What descent keeps from each constraint, for the estimator's errors.
         boldness: Of the next descent; it falls after one that did harm.
         descent_harmed: Whether one did.
         heads_failed: Whether they did harm, so that runs off their path are merely poor ones.
@@ -79,11 +81,11 @@ class Standing:
     dataset: Dataset
     fitting: float
     descent: Descent | None = None
+    hedging: Hedging | None = None
     trial: Trial | None = None
     checking: float = 0.0
     caution: int = 0
     failures: tuple[Scenario, ...] = ()
-    margins: dict[str, float] = field(default_factory=dict)
     boldness: float = 1.0
     rounds: int = 0
     descent_harmed: bool = False
@@ -116,24 +118,24 @@ class Standing:
         self.validation.solve(self.settings.scenarios, times, self.dataset, self.best.policy)
         self.trial = self.tried(self.best)
 
-    def adapt_margins(self, trial: Trial) -> None:
-        """Descent does not see the estimator, so only the whole loop shows which margins it needs.
+    @property
+    def next_descent(self) -> Descent | None:
+        """A law that is far from what the sensors allow first takes the quicker one, once."""
+        is_far = (
+            self.rank.failed
+            or self.rank.excess > self.validation.room + _FAR * self.settings.target_gap
+        )
+        is_first = is_far and not (
+            self.latest.has_descended or (self.hedging and self.hedging.errors)
+        )
+        return self.hedging if self.hedging and not is_first else self.descent
 
-        They grow by what a constraint was missed. They are halved where it and the best policy
-        before it keep all, so that a long descent secures a safe law first.
-        """
-        misses = self.validation.misses(trial)
-        if not misses and self.rank.is_sound:
-            self.margins = {name: each / 2 for name, each in self.margins.items()}
-        for name, depth in misses.items():
-            self.margins[name] = min(self.margins.get(name, 0) + depth, WIDEST)
-
-    def descended(self, start: Candidate, iterations: int) -> Candidate:
-        assert self.descent
+    def descended(self, start: Candidate, descent: Descent, iterations: int) -> Candidate:
         loss = min(max(self.rank.excess, 0), _MOST_LOSS) if self.rank.is_sound else _MOST_LOSS
-        care = self.caution, self.boldness, tuple(self.margins.items()), self.failures
-        stage = Stage(iterations, loss / 100 * self.descent.cost, *care)
-        return start.descended(stage, self.trainer, self.descent)
+        care = self.caution, self.boldness, self.failures
+        return start.descended(
+            Stage(descent, iterations, loss / 100 * descent.cost, *care), self.trainer
+        )
 
 
 class Move(ABC):
@@ -199,8 +201,8 @@ class MoreSolves(Move):
         with measured() as meter:
             candidate = self._start.fitted(Fit(at.dataset, self._heads), at.trainer)
         at.fitting = meter.seconds
-        if at.best.has_descended and at.descent:
-            candidate = at.descended(candidate.ready_to_descend(at.trainer), _ITERATIONS)
+        if descent := at.best.last_descent:
+            candidate = at.descended(candidate.ready_for(descent, at.trainer), descent, _ITERATIONS)
         return f"{count} more solves", candidate
 
     def start_over(self) -> None:
@@ -291,35 +293,39 @@ class Descending(Move):
 
     def seconds(self) -> float:
         at = self._at
-        if not at.descent:
+        if not (descent := at.next_descent):
             return math.inf
-        if not at.descent.takes(at.latest.policy):
+        if not descent.takes(at.latest.policy):
             decided("descent", "none", "the DCV does not give its roots in closed form")
             return math.inf
         setup, each = _COMPILING, _FIRST_GUESS
-        if at.latest.has_descended:
-            setup, each = 0, at.descent.seconds(at.latest.policy, at.trainer)
+        if at.latest.last_descent is descent:
+            setup, each = 0, descent.seconds(at.latest.policy, at.trainer)
         least = setup + each * max(_FEWEST, self._iterations // _GROWTH**2) + at.checking
         if not at.budget.allows("tuning", "design", seconds=least):
             return math.inf
         return min(setup + self._iterations * each, at.left)
 
     def make(self) -> tuple[str, Candidate]:
-        at, start = self._at, self._at.latest
-        assert at.descent
-        count_work(_COMPILING * (not start.has_descended))
-        start = start.ready_to_descend(at.trainer)
-        each = at.descent.seconds(start.policy, at.trainer)
+        at, start, descent = self._at, self._at.latest, self._at.next_descent
+        assert descent
+        count_work(_COMPILING * (start.last_descent is not descent))
+        start = start.ready_for(descent, at.trainer)
+        each = descent.seconds(start.policy, at.trainer)
         if math.isinf(each):
             decided("descent", "none", "the closed loop cannot be compiled")
-            at.descent = None
+            at.descent = at.hedging = None
             return "no descent", start
         # One long descent gains more than two short ones, where there is far to go.
         fitting, is_far = at.left / each, at.rank.excess > _FAR * at.settings.target_gap
         is_last = fitting < self._iterations * (_GROWTH if is_far else 1)
+        if at.hedging and descent is not at.hedging:  # most of the work is for the real loop
+            iterations = _FEWEST * max(1, int(min(_ITERATIONS, fitting / _GROWTH) / _FEWEST))
+            return f"{iterations} steps of descent", at.descended(start, descent, iterations)
         iterations = _FEWEST * max(1, int((fitting if is_last else self._iterations) / _FEWEST))
         self._iterations *= _GROWTH
-        return f"{iterations} steps of descent", at.descended(start, iterations)
+        name = f"{iterations} steps of descent" + " on the real loop" * (descent is at.hedging)
+        return name, at.descended(start, descent, iterations)
 
     def start_over(self) -> None:
         self.gain, self._iterations = Descending.gain, _ITERATIONS

@@ -11,7 +11,7 @@ from ..plant.plant import Plant
 from .feasibility import ON_THE_EDGE
 
 
-class _Aim(NamedTuple):
+class Aim(NamedTuple):
     """Of a row, in scales of its constraint. Pairs are for the start and the end of a descent.
 
     Attributes:
@@ -19,6 +19,7 @@ class _Aim(NamedTuple):
         shares: Of the runs that may be broken, among those that get above `near`.
         widths: Of the penalty's softplus.
         dearest: Its highest price, over the usual one.
+        widest: The margin that may grow instead, once the price is there.
     """
 
     allowed: float
@@ -26,16 +27,28 @@ class _Aim(NamedTuple):
     widths: tuple[float, float]
     dearest: float
     near: float = -math.inf
+    widest: float = 0.0
 
 
-_GUARDED = _Aim(3e-3, (0.5, 0.25), (5e-3, 1e-3), 4, -0.03)  # the filter mends a small violation
-_ALONE = _Aim(-4e-4, (0.1, 3e-3), (5e-3, 5e-4), 20)
+GUARDED = Aim(3e-3, (0.5, 0.25), (5e-3, 1e-3), 4, -0.03)  # the filter mends a small violation
+ALONE = Aim(-4e-4, (0.1, 3e-3), (5e-3, 5e-4), 20)
+_HEDGED = Aim(0, (0.05, 1e-4), (2e-2, 5e-3), 20, widest=0.06)
+_OF_THE_RISK, _OF_THE_HARD = 0.4, 0.3  # the share that is aimed at; the most among hard runs
 _CAUTIOUS, _MOST_CAUTION = 3, 3  # the factor by which the last share falls, and how often
 _USUAL = 3.0, 0.6  # typical costs for a scaled violation of 1: throughout a run, and at its end
 _ADAPTATION, _CHEAPEST, _DEAREST = 0.06, 0.02, 200
 _DEEP = 2e-3
 # The longest gradient of a run, in those at the quantile. A rare violation needs the second.
 _LONGEST, _USUAL_RUN = (2, 8), 0.8
+
+
+def at_risk(risk: float | None) -> Aim:
+    """For a law that keeps its own margins from the errors of its estimate."""
+    return (
+        _HEDGED._replace(shares=(max(_HEDGED.shares[0], risk), _OF_THE_RISK * risk))
+        if risk
+        else _HEDGED
+    )
 
 
 class Prices:
@@ -48,46 +61,48 @@ class Prices:
     """
 
     def __init__(
-        self,
-        plant: Plant,
-        penalty: Penalty,
-        cost: float,
-        margins: Array,
-        caution: int,
-        lost: float,
-        *,
-        trusted: bool,
+        self, plant: Plant, penalty: Penalty, cost: float, aim: Aim, caution: int, moves: float = 0
     ) -> None:
-        """`lost` is the share of infeasible starts. A `trusted` filter guards the running rows."""
+        """Rows at the end have no filter to trust. `moves` is that price, in the typical `cost`."""
         running, horizon = np.arange(penalty.count) < penalty.running.size1_out(0), plant.horizon
-        aims = [_GUARDED if each and trusted else _ALONE for each in running]
-        self._allowed = np.array([each.allowed for each in aims]) - margins
+        aims = [ALONE if aim is GUARDED and not each else aim for each in running]
+        self._allowed = np.array([each.allowed for each in aims])
         self._near = np.array([each.near for each in aims])
         self._dearest = np.array([each.dearest for each in aims])
         self._shares = np.reshape([each.shares for each in aims], (-1, 2)).T
         self._shares[1] /= _CAUTIOUS ** min(caution, _MOST_CAUTION)
-        self._shares += ON_THE_EDGE * lost
         self._widths = np.reshape([each.widths for each in aims], (-1, 2)).T
         self._usual = cost * np.where(running, _USUAL[0] / horizon.steps, _USUAL[1])
         self._steps = horizon.steps if horizon.kind == "infinite" else math.inf
-        self._steepness, self._longest = math.inf, _LONGEST[_ALONE in aims]
+        self._widest, self._moves = aim.widest, moves * cost / horizon.steps
+        self._steepness = math.inf
+        self._longest = _LONGEST[any(each is not GUARDED for each in aims)]
         self.factors: Array = np.ones(penalty.count)
 
     def objective(self, done: float) -> Objective:
-        """Once that share of the descent is done."""
-        rows = self._usual * self.factors, _between(self._widths, done), (-self._allowed).clip(0)
-        return Objective(*rows, self._steps, self._longest * self._steepness)
+        """Once that share of the descent is done. A margin of one width is worth a factor of e."""
+        widths, factors = _between(self._widths, done), np.minimum(self.factors, self._dearest)
+        margins = (-self._allowed).clip(0) + widths * np.log(self.factors / factors)
+        rest = self._steps, self._longest * self._steepness, self._moves
+        return Objective(self._usual * factors, widths, margins, *rest)
 
-    def adapt(self, totals: Record, done: float) -> None:
-        broken = (totals["highest"][:, :-1] > self._allowed).sum(axis=0)
-        expected = (totals["highest"][:, :-1] >= self._near).sum(axis=0) * _between(
-            self._shares, done
-        )
+    def adapt(
+        self, totals: Record, done: float, lost: float = 0, odds: Array | None = None
+    ) -> None:
+        """`lost` is the share of infeasible starts. Each run has `odds` times the usual chance of
+        being broken, and one with 0 does not count."""
+        odds = np.ones(len(totals)) if odds is None else odds
+        highest = totals["highest"][odds > 0, :-1]
+        shares = _between(self._shares + ON_THE_EDGE * lost, done)
+        chances = np.minimum(np.outer(odds[odds > 0], shares), np.maximum(shares, _OF_THE_HARD))
+        broken = (highest > self._allowed).sum(axis=0)
+        expected = ((highest >= self._near) * chances).sum(axis=0)
         surplus = np.minimum((broken - expected) / np.maximum(expected, 1), 2)
         # Where most runs go past a limit, breaking it pays, and its highest price is too low.
-        pays = np.median(totals["highest"][:, :-1], axis=0) > self._allowed.clip(0) + _DEEP
+        pays = np.median(highest, axis=0) > self._allowed.clip(0) + _DEEP
         self._dearest = np.maximum(self._dearest, np.minimum(2 * self.factors, _DEAREST) * pays)
-        self.factors = (self.factors * np.exp(_ADAPTATION * surplus)).clip(_CHEAPEST, self._dearest)
+        most = self._dearest * np.exp(self._widest / _between(self._widths, done))
+        self.factors = (self.factors * np.exp(_ADAPTATION * surplus)).clip(_CHEAPEST, most)
         norms = totals["steepness"][np.isfinite(totals["steepness"])]
         if len(norms) and (usual := float(np.quantile(norms, _USUAL_RUN))):
             old = usual if math.isinf(self._steepness) else self._steepness

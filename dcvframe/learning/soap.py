@@ -12,7 +12,7 @@ import numpy as np
 from ..base.arrays import Array
 
 _MOMENTUM, _FORGETTING = 0.9, 0.97
-_STEPS_FOR_A_BASIS = 10
+_STEPS_FOR_A_BASIS, _LARGEST = 10, 10
 _CLIPPING, _NORMS_AVERAGED = 3, 10
 
 
@@ -68,6 +68,6 @@ class _Moments:
         turned, mean = (self._left.T @ each @ self._right for each in (gradient, self._mean))
         self._squares += (1 - _FORGETTING) * (turned**2 - self._squares)
         scale = np.sqrt(self._squares / (1 - _FORGETTING**self._steps))
-        return np.asarray(
-            self._left @ (mean / (scale + 1e-9 * scale.max() + 1e-300)) @ self._right.T
-        )
+        # Where a gradient is rare, a new basis can put its mean beside squares of about zero.
+        ratios = (mean / (scale + 1e-9 * scale.max() + 1e-300)).clip(-_LARGEST, _LARGEST)
+        return np.asarray(self._left @ ratios @ self._right.T)

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from statistics import NormalDist
 
 import numpy as np
 
@@ -63,6 +64,8 @@ class ControlStructure:
         estimator: None if the DCV reads the sensors.
         back_off: What the filter will keep from each limit, as `with_back_off` takes it.
         steps: Of the `known` plant's horizon, if an infinite one has been lengthened.
+        risk: With one, the law keeps its own margins from the estimate's errors. The filter then
+            backs off only for noise.
     """
 
     plant: Plant
@@ -71,6 +74,7 @@ class ControlStructure:
     safety: SafetySettings | None = None
     back_off: Mapping[int, float] = field(default_factory=dict)
     steps: int | None = None
+    risk: float | None = None
 
     @property
     def is_estimated(self) -> bool:
@@ -100,7 +104,7 @@ class ControlStructure:
         solved = best_of(drawn, found)
         recordings = [Recording.of(known, *each, (0, 0), tail=TAIL) for each in solved]
         probes = Probes.of(known, window, Samples.of(recordings, window))
-        observer, guard = self._parts(probes)
+        observer, guard = replace(self, risk=None)._parts(probes)
         if guard is None:
             return self
         rows = guarded_rows(known, window, probes)
@@ -168,11 +172,13 @@ class ControlStructure:
             probes,
             self.known if self.estimator else None,
             offsets=bool(self.estimator and self.estimator.offset_free),
-            bounded=bool(rows and rows.names),
+            bounded=bool(rows and rows.names) and not (self.risk and self.is_estimated),
         )
         if not (self.safety and rows and rows.names):
             return observer, None
         guard = design_guard(self.safety, self.plant, rows, probes, observer)
+        if guard and self.risk:
+            guard = replace(guard, sigmas=min(guard.sigmas, -NormalDist().inv_cdf(self.risk)))
         if guard and self.back_off:
             typical = np.array([self.back_off.get(each, 0) for each in rows.places]) / rows.sizes
             guard = replace(guard, typical=typical)

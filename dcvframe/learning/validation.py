@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base import limits
 from ..base.arrays import Array
 from ..data.dataset import Dataset
 from ..evaluation.correction import with_better_optima
@@ -20,8 +21,9 @@ from ..execution.decisions import decided
 from ..execution.work import count_work, metered
 from ..loop.runs import recent_loop
 from ..loop.step import FINISHED
+from ..plant.model_errors import ModelErrors, with_declared_errors
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario, draw_scenarios
+from ..plant.scenarios import Scenario, draw_scenarios, random_stream
 from ..plant.trajectory import limit_rows
 from ..policy.policy import Policy, may_compile
 from ..safety.constraint_rows import constraint_sizes
@@ -38,6 +40,10 @@ _NEAR = 0.5  # points of the gap
 _HARDER = 3  # times: the most by which all the scenarios may cost MPC more than those it ran
 _MORE_RUNS = 64  # at most, for each solved scenario that is asked for
 _FAILURES = 32
+_ACCEPTED = 2.0  # in percent: a loss of MPC that is not worth the time to beat
+_FOR_A_RISK, _RARE, _MOST_RUNS = 0.05, 12, 50_000  # of the work; runs, times the risk and at most
+_OF_THE_RISK = 0.6  # the share of it that validation may show
+_FLAWED, _WORST = 256, 10.0  # runs with the model's errors; the most typical costs that one loses
 _Tried = tuple[Scenario, Mapping[str, float] | None]
 
 
@@ -47,7 +53,8 @@ class Rank(NamedTuple):
     Attributes:
         failed: The share of runs that did not finish.
         violation: The mean of each run's worst, in its constraint's scale.
-        excess: The gap in percent, less what MPC with the same estimator loses.
+        excess: The gap in percent, less what is aimed at. With errors of the model, it is the mean
+            of the gap without them and of that with them.
     """
 
     failed: float
@@ -72,11 +79,13 @@ class Rank(NamedTuple):
 class Trial:
     """A policy's runs on the solved scenarios, and its `violations` by name on the others.
 
-    Those are in their constraints' scales, and None where a run failed.
+    Those are in their constraints' scales, and None where a run failed. `for_errors` is by how
+    many points of the gap the model's errors make runs dearer, with a price on their violations.
     """
 
     performance: Performance
     violations: Sequence[Mapping[str, float] | None]
+    for_errors: float = 0.0
 
     @functools.cached_property
     def depths(self) -> Array:
@@ -98,10 +107,13 @@ class Validation:
         solver: OCPSolver,
         settings: EvaluationSettings,
         budget: Budget,
+        risk: float | None = None,
     ) -> None:
         self.plant, self._trainer, self._solver = plant, trainer, solver
         self._settings, self._budget, self._workers = settings, budget, trainer.workers
-        self.tolerance = settings.tolerance
+        self.tolerance, self.risk = settings.tolerance, risk
+        self._exact: list[Scenario] = []
+        self._flawed: list[Scenario] = []
         self.attainable: float | None = None
         self._mpc: Performance | None = None
         self._others: list[Scenario] = []
@@ -136,11 +148,26 @@ class Validation:
             self._others = self._more_scenarios(policy, _MORE_RUNS * count)
             self._lost = np.zeros(len(self._others), bool)
 
+    def add_errors(self, errors: ModelErrors) -> None:
+        """The limits must hold with the declared ones. Trials from before no longer count."""
+        rng = random_stream(self._trainer.seed, "validation errors")
+        feasible = [each for each, lost in zip(self._others, self._lost, strict=True) if not lost]
+        self._exact = feasible[:_FLAWED] or list(self.reference.scenarios)
+        self._flawed = errors.added(self._exact, rng)
+        self._others = with_declared_errors(self.plant, self._others, rng)
+
+    @property
+    def room(self) -> float:
+        """By how many points a law that hedges is hoped to beat MPC, which does not."""
+        return max((self.attainable or 0) - (0 if self.risk else _ACCEPTED), 0)
+
     def tried(self, policy: Policy) -> Trial:
         """An optimum that it beats is solved again."""
         found = evaluate(policy, self.reference, self._workers, roughly=True)
         [found] = with_better_optima([found], self.tolerance, self._workers)
-        self.reference, trial = found.reference, Trial(found, self._violations(policy))
+        violations = self._outcomes(policy, self._others)[1]
+        trial = Trial(found, violations, self._for_errors(policy, found.typical_cost))
+        self.reference = found.reference
         open_ones = np.where(self._lost, 0, trial.depths)
         self._lost |= hopeless(self.plant, self._solver, self._others, open_ones, self._workers)
         return trial
@@ -184,12 +211,21 @@ class Validation:
             self.attainable = max(0, scaled if is_near else mpc)
 
     def _counted(self, trial: Trial) -> list[_Tried]:
-        """The runs from starts that the policy should be able to save."""
+        """The runs from starts that the policy should be able to save.
+
+        None counts as broken while they are clearly fewer than the risk allows.
+        """
         every = zip(self._others, trial.violations, self._lost, strict=True)
         others = sorted(((s, v) for s, v, lost in every if not lost), key=lambda e: _depth(e[1]))
         others = others[: len(others) - math.ceil(ON_THE_EDGE * self._lost.sum())]
         solved = zip(self.reference.scenarios, trial.performance.runs, strict=True)
-        return [(s, self._scaled(r.violations) if r.finished else None) for s, r in solved] + others
+        found = [
+            (s, self._scaled(r.violations) if r.finished else None) for s, r in solved
+        ] + others
+        allowed = int(_OF_THE_RISK * (self.risk or 0) * len(found))
+        return (
+            found if sum(bool(v) for _, v in found) > allowed else [(s, v and {}) for s, v in found]
+        )
 
     def misses(self, trial: Trial) -> dict[str, float]:
         """Each broken constraint's deepest violation."""
@@ -206,7 +242,8 @@ class Validation:
     def rank(self, trial: Trial) -> Rank:
         depths = np.array([_depth(each) for _, each in self._counted(trial)])
         failed, loss = np.isinf(depths), self.current(trial).loss_percent
-        excess = loss - (self.attainable or 0) if math.isfinite(loss) else math.inf
+        aim = (self.attainable or 0) - self.room
+        excess = loss + trial.for_errors / 2 - aim if math.isfinite(loss) else math.inf
         return Rank(float(failed.mean()), float(depths[~failed].sum() / len(depths)), excess)
 
     def off_branch(self, trial: Trial) -> float:
@@ -226,16 +263,31 @@ class Validation:
         if not (may_compile(policy) and (loop := recent_loop(plant, policy.law, self._workers))):
             return []
         each = loop.seconds(loop.totals(self.reference.scenarios)) / len(self.reference.scenarios)
-        count = int(min(most, _FOR_RUNS * self._budget.design_seconds / max(each, 1e-9)))
+        share = _FOR_A_RISK if self.risk else _FOR_RUNS
+        most = max(most, min(int(_RARE / self.risk), _MOST_RUNS)) if self.risk else most
+        most = min(most, limits.SCENARIO_STEPS // plant.horizon.steps)
+        count = int(min(most, share * self._budget.design_seconds / max(each, 1e-9)))
         return draw_scenarios(plant, count, "random", self._trainer.seed, "validation runs")
 
-    def _violations(self, policy: Policy) -> list[Mapping[str, float] | None]:
-        if not (self._others and (loop := recent_loop(self.plant, policy.law, self._workers))):
-            return [{} for _ in self._others]
-        totals, limits = loop.totals(self._others), limit_rows(self.plant)
+    def _for_errors(self, policy: Policy, typical: float) -> float:
+        losses = []
+        for scenarios in (self._exact, self._flawed) * bool(self._exact):
+            costs, violations = self._outcomes(policy, scenarios)
+            losses.append(
+                costs / typical + np.minimum([_depth(each) for each in violations], _WORST)
+            )
+        return 100 * float(np.fmin(losses[1] - losses[0], _WORST).mean()) if losses else 0.0
+
+    def _outcomes(
+        self, policy: Policy, scenarios: Sequence[Scenario]
+    ) -> tuple[Array, list[Mapping[str, float] | None]]:
+        """The costs and the violations."""
+        if not (scenarios and (loop := recent_loop(self.plant, policy.law, self._workers))):
+            return np.zeros(len(scenarios)), [{} for _ in scenarios]
+        totals, rows = loop.totals(scenarios), limit_rows(self.plant)
         count_work(loop.seconds(totals))
-        by_name = functools.partial(limits.by_name, undefined=np.zeros(len(limits.names)))
-        return [
+        by_name = functools.partial(rows.by_name, undefined=np.zeros(len(rows.names)))
+        return totals["cost"], [
             self._scaled(by_name(each["violations"])) if each["outcome"] == FINISHED else None
             for each in totals
         ]

@@ -26,7 +26,7 @@ from ..policy.arguments import Previews
 from ..policy.decision import Decision
 from ..policy.status import Status
 from ..signals.window import Window
-from .actuators import EXACT, Actuators, acting
+from .actuators import acting, blank_memory, flaws
 
 
 class Controller(Protocol):
@@ -97,7 +97,8 @@ class Run:
                 trajectory, finished, {}, statuses, highest=np.full(len(limits.names), -np.inf)
             )
         highest, undefined = highest_rows(plant, scenario, trajectory)
-        broken = limits.by_name(highest, undefined) | switching_violations(plant, trajectory.u)
+        broken = limits.by_name(highest, undefined)
+        broken |= {} if scenario.errors else switching_violations(plant, trajectory.u)
         return Run(
             trajectory, finished, broken, statuses, highest=np.where(undefined, np.inf, highest)
         )
@@ -130,13 +131,7 @@ def with_offset(plant: Plant, starts: ArrayLike, offset: float) -> tuple[Array, 
     return x0, bias
 
 
-def run_closed_loop(
-    plant: Plant,
-    policy: Controller,
-    scenario: Scenario,
-    offset: float = 0,
-    actuators: Actuators = EXACT,
-) -> Run:
+def run_closed_loop(plant: Plant, policy: Controller, scenario: Scenario, offset: float = 0) -> Run:
     """Simulate the scenario. The policy gets the noisy, delayed measurements and nothing else.
 
     Unknown to the policy, the actuators add `offset` times their range to each input, and stop at
@@ -147,7 +142,7 @@ def run_closed_loop(
     taken, sensors = np.empty_like(scenario.noise), np.arange(len(plant.measurements))
     shown = taken_at(plant, (np.arange(scenario.steps) - policy.window.delay).clip(min=0))
     statuses, seconds, clipped, estimates = [], [], [], []
-    memory = record(actuators.memory(plant))
+    memory = record({"flaws": flaws(plant, [scenario.errors])[0], **blank_memory(plant)})
 
     def control(step: int, x: Array) -> Array:
         taken[step] = call(plant.measure, x, scenario.d[step]) + scenario.noise[step]

@@ -1,60 +1,50 @@
-"""Actuators that differ from the model's: by their gain, a lag and a dead time."""
+"""Actuators that differ from the model's: by their gain, a lag and a dead time.
 
-import math
-from typing import NamedTuple
+The plant gets their mean output over each interval.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..base.arrays import Array, Record
+from ..base.limits import UNMODELLED_DELAY
 from ..plant.plant import Plant
+from ..plant.scenarios import Errors
 from ..tape.routines import routine
 
-LONGEST_DELAY = 48  # steps
+
+def flaws(plant: Plant, errors: Sequence[Errors | None]) -> Array:
+    """For each run, what `acting` needs of each input. All is zero for an exact model."""
+    given = np.zeros((5, len(errors), len(plant.inputs)))
+    for run, each in enumerate(errors):
+        for row, value in enumerate(each[:5] if each else ()):
+            given[row, run] = value
+    centre, gain, lag, delay, modelled = given
+    kept = np.exp(-1 / lag.clip(1e-3))
+    # A lag in series with a lead of the modelled one leaves the whole time constant.
+    share = (lag - modelled) * (1 - kept)
+    return np.stack([gain, centre, kept * (lag > 0), share, *np.divmod(delay, 1)], axis=2)
 
 
-class Actuators(NamedTuple):
-    """All of a plant's, alike. Times are in steps, and need not be whole.
-
-    The plant gets their mean output over each interval.
-
-    Attributes:
-        centre: The inputs that the `gain` leaves as they are.
-    """
-
-    centre: Array | float = 0.0
-    gain: float = 1.0
-    lag: float = 0.0
-    delay: float = 0.0
-
-    def memory(self, plant: Plant) -> dict[str, Array]:
-        """Before a run they rest at the inputs' `initial` values, or else at the first ones."""
-        kept = math.exp(-1 / self.lag) if self.lag else 0.0
-        rest = np.array([np.nan if each.initial is None else each.initial for each in plant.inputs])
-        return {
-            "is_flawed": np.array(float(self[1:] != EXACT[1:])),
-            "flaws": np.array([self.gain, kept, self.lag * (1 - kept), *divmod(self.delay, 1)]),
-            "centre": self.centre + np.zeros(len(rest)),
-            "lagged": rest,
-            "asked": np.zeros((LONGEST_DELAY + 2, len(rest))),
-        }
-
-
-EXACT = Actuators()
+def blank_memory(plant: Plant) -> dict[str, Array]:
+    """Before a run they rest at the inputs' `initial` values, or else at the first ones."""
+    rest = np.array([np.nan if each.initial is None else each.initial for each in plant.inputs])
+    return {"lagged": rest, "asked": np.zeros((len(rest), UNMODELLED_DELAY + 2))}
 
 
 @routine
 def acting(memory: Record, asked: Array, step: int) -> Array:
     """What the plant gets."""
-    if not memory["is_flawed"]:
-        return asked
-    gain, kept, share, whole, part = memory["flaws"]
-    past, lagged = memory["asked"], memory["lagged"]
-    if step == 0:
-        lagged[:] = np.where(np.isnan(lagged), asked, lagged)
-        past[:] = lagged
-    past[step % len(past)], back = asked, step + len(past) - int(whole)
-    late = (1 - part) * past[back % len(past)] + part * past[(back - 1) % len(past)]
-    mean = late + share * (lagged - late)
-    lagged[:] = late + kept * (lagged - late)
-    found: Array = memory["centre"] + gain * (mean - memory["centre"])
+    found, past, lagged = asked.copy(), memory["asked"], memory["lagged"]
+    for i in range(len(asked) * (memory["flaws"][0, 0] != 0)):
+        gain, centre, kept, share, whole, part = memory["flaws"][i]
+        length, back = past.shape[1], step + past.shape[1] - int(whole)
+        if step == 0:
+            lagged[i] = asked[i] if np.isnan(lagged[i]) else lagged[i]
+            past[i] = lagged[i]
+        past[i, step % length] = asked[i]
+        late = (1 - part) * past[i, back % length] + part * past[i, (back - 1) % length]
+        found[i] = centre + gain * (late + share * (lagged[i] - late) - centre)
+        lagged[i] = late + kept * (lagged[i] - late)
     return found

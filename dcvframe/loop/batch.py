@@ -23,7 +23,7 @@ from ..policy.law import Law
 from ..policy.status import Status
 from ..tape.tracing import packed, unpacked
 from .accurate import with_offset
-from .actuators import EXACT, Actuators
+from .actuators import flaws
 from .step import FINISHED, ROW, RUNNING, START, TOTALS, LoopStep, Objective, Penalty
 
 ACCURATE = 1e-10
@@ -31,6 +31,7 @@ ACCURATE = 1e-10
 _BATCH, _BATCH_FOR_A_GRADIENT = 64, 8
 _FIRST_CELLS, _MOST_CELLS = 2**20, 2**28  # of 8 bytes, for recording one run
 _FOR_A_STEP, _FOR_A_WEIGHT, _FOR_AN_OPERATION = 2e-7, 1.2e-10, 2e-10  # seconds
+_PRODUCTS = 7  # of matrices, for a group of substeps
 _FOR_A_REPAIR = 4  # times the work of the filter's plan
 
 
@@ -75,16 +76,12 @@ class ClosedLoop:
         rows: bool = False,
         weights: Weights | None = None,
         objective: Objective | None = None,
-        actuators: Actuators = EXACT,
     ) -> Iterator[Batch]:
         """In the scenarios' order. Only a few are held at once, so there can be any number.
 
         `offset` is as for `run_closed_loop`, and `weights` replace the law's.
         """
-        memory = self._memory(objective)
-        for name, value in actuators.memory(self._plant).items() if actuators is not EXACT else ():
-            memory[name] = value
-        parts = self._plain, weights, memory, offset, preview, rows
+        parts = self._plain, weights, self._memory(objective), offset, preview, rows
         return _in_threads(functools.partial(self._run, *parts), scenarios, _BATCH, self._threads)
 
     def totals(self, scenarios: Iterable[Scenario], **options: Any) -> Record:
@@ -109,14 +106,19 @@ class ClosedLoop:
     def seconds(self, totals: Record) -> float:
         """What these runs take on a typical core, by a count of their operations."""
         law, steps = self._law, totals["done"].sum()
-        n = len(law.observer.start) if law.observer else 0
         predicted: float = law.prediction.lookahead if law.prediction else 0
         repairs = totals["statuses"][:, [Status.FILTERED, Status.NO_SAFE_INPUT]].sum()
         predicted *= 1 + _FOR_A_REPAIR * repairs / max(steps, 1)
         predicted += law.rollout.steps / 4 if law.rollout else 0
         network = steps * (_FOR_A_STEP + _FOR_A_WEIGHT * self.tape.n_weights)
         plant = _FOR_AN_OPERATION * totals["operations"].sum()
-        return float((network + plant) * (1 + predicted) + plant * n / 4)
+        n, model = (len(law.observer.start), law.observer.model) if law.observer else (0, None)
+        estimator = plant * n / 4
+        if model and model.alike:
+            products = _PRODUCTS * n**3 * model.substeps / model.alike
+            operations = model.substeps * model.advance.n_instructions() + products
+            estimator = _FOR_AN_OPERATION * steps * operations
+        return float((network + plant) * (1 + predicted) + estimator)
 
     def _memory(self, objective: Objective | None) -> Record:
         memory = self.tape.memory.copy()
@@ -124,6 +126,7 @@ class ClosedLoop:
             for name in ("prices", "widths", "margins"):
                 memory[name][:-1] = getattr(objective, name)
             memory["learning_steps"], memory["longest"] = objective.steps, objective.longest
+            memory["move_price"] = objective.moves
         return memory
 
     @functools.cached_property
@@ -164,6 +167,7 @@ class ClosedLoop:
             block["c"][: self.tape.n_weights] = packed(weights)
         starts = np.zeros(len(scenarios), self._layout(START))
         starts["length"] = [each.steps for each in scenarios]
+        starts["flaws"] = flaws(self._plant, [each.errors for each in scenarios])
         starts["x"], starts["offset"] = with_offset(self._plant, [s.x0 for s in scenarios], offset)
         given = self._step.given(scenarios, preview=preview)
         rows = np.zeros(len(given) * with_rows, self._layout(ROW))

@@ -19,7 +19,6 @@ from ..policy.policy import Policy, for_workers, may_compile
 from ..policy.status import Status
 from ..tape.equations import NotStorableError
 from .accurate import Controller, Run, WithoutPreview, run_closed_loop, with_offset
-from .actuators import EXACT, Actuators
 from .batch import ACCURATE, Batch, ClosedLoop
 from .step import FAILED, FINISHED, Penalty
 
@@ -37,7 +36,6 @@ def run_all(
     offset: float = 0,
     *,
     accurate: bool | None = None,
-    actuators: Actuators = EXACT,
 ) -> tuple[Run, ...]:
     """One run for each scenario, by the `accurate` simulation where it must be.
 
@@ -50,9 +48,7 @@ def run_all(
     runs: list[Run | None] = [None] * len(scenarios)
     quick = policy.law if type(policy) is Policy and may_compile(policy) and not accurate else None
     if quick and scenarios and (loop := recent_loop(plant, quick, workers)):
-        batches = loop.batches(
-            scenarios, offset=offset, preview=not blind, rows=True, actuators=actuators
-        )
+        batches = loop.batches(scenarios, offset=offset, preview=not blind, rows=True)
         runs = []
         for batch in batches:
             count_work(loop.seconds(batch.totals))
@@ -63,7 +59,7 @@ def run_all(
         controller = WithoutPreview(for_workers(policy)) if blind else for_workers(policy)
     size = max(1, min(_RUNS_IN_A_TASK, len(left) // _RUNS_IN_A_TASK))
     groups = [left[i : i + size] for i in range(0, len(left), size)]
-    each = functools.partial(_run_each, plant, controller, offset, actuators)
+    each = functools.partial(_run_each, plant, controller, offset)
     slow = itertools.chain(*workers.map(each, groups, "Simulating the closed loop") if left else [])
     return tuple(run or next(slow) for run in runs)
 
@@ -90,20 +86,16 @@ recent_loop = functools.lru_cache(maxsize=4)(compiled_loop)
 
 
 def _run_each(
-    plant: Plant,
-    controller: Controller,
-    offset: float,
-    actuators: Actuators,
-    scenarios: Sequence[Scenario],
+    plant: Plant, controller: Controller, offset: float, scenarios: Sequence[Scenario]
 ) -> list[Run]:
     count_work(_FOR_AN_ACCURATE_STEP * sum(each.steps for each in scenarios))
-    return [run_closed_loop(plant, controller, each, offset, actuators) for each in scenarios]
+    return [run_closed_loop(plant, controller, each, offset) for each in scenarios]
 
 
 def _runs_of(plant: Plant, batch: Batch, offset: float) -> Iterator[Run | None]:
     starts, _ = with_offset(plant, [each.x0 for each in batch.scenarios], offset)
     firsts = itertools.accumulate((each.steps for each in batch.scenarios), initial=0)
-    for x0, first, totals in zip(starts, firsts, batch.totals, strict=False):
+    for each, x0, first, totals in zip(batch.scenarios, starts, firsts, batch.totals, strict=False):
         if totals["outcome"] == FAILED or not totals["done"]:
             yield None
             continue
@@ -113,7 +105,7 @@ def _runs_of(plant: Plant, batch: Batch, offset: float) -> Iterator[Run | None]:
         yield Run(
             Trajectory(np.append(0, rows["time"]), np.vstack([x0, rows["x"]]), u, costs),
             finished=bool(totals["outcome"] == FINISHED),
-            violations=violations | switching_violations(plant, u),
+            violations=violations | ({} if each.errors else switching_violations(plant, u)),
             statuses=tuple(_STATUSES[each] for each in rows["status"].astype(int).tolist()),
             clipped=int(totals["clipped"]),
             highest=np.where(totals["undefined"], np.inf, totals["violations"])[:-1],

@@ -16,12 +16,12 @@ from ..policy.status import Status
 from ..tape.routines import routine
 from ..tape.tape import Tape
 from ..tape.tracing import call_entry, equation, extended, held, traced
-from .actuators import EXACT, acting
+from . import actuators
 from .integrator import Integrator
 
 RUNNING, FINISHED, NEVER_STOPPED, FAILED = range(4)
 # Stretches of the memory: what a run starts with, what a step gives, and what a run gives.
-START = "length", "offset", "x"
+START = "length", "flaws", "offset", "x"
 ROW = "x", "time", "applied", "price", "status", "believed"
 TOTALS = (
     *("done", "outcome", "cost", "objective", "violations", "undefined"),
@@ -58,6 +58,7 @@ class Objective(NamedTuple):
         steps: Later inputs count only through the state that they meet. So the end of a run
             stands for an infinite horizon's rest, and the law does not learn to exploit it.
         longest: Each run's gradient is cut back to this norm.
+        moves: The price of the square of an input's move, in its range.
     """
 
     prices: Array
@@ -65,6 +66,7 @@ class Objective(NamedTuple):
     margins: Array
     steps: float = np.inf
     longest: float = np.inf
+    moves: float = 0.0
 
 
 class LoopStep:
@@ -74,8 +76,6 @@ class LoopStep:
         self._plant, self._law, self._penalty = plant, law, penalty
         self._integrator, self._limits = Integrator(plant, tolerance), limit_rows(plant)
         self._late = law.sensor_window.delay + np.array([m.delay for m in plant.measurements])
-        # In a descent, a shorter scenario is the rest of a fixed horizon.
-        self._joins_late = bool(penalty) and plant.horizon.kind == "fixed"
         self._every = [each.every for each in plant.measurements]
 
     def tape(self, policy: Tape) -> Tape:
@@ -87,10 +87,11 @@ class LoopStep:
         fields |= {"applied": np.zeros(n_u), "believed": np.zeros(len(self._law.estimated) + 1)}
         fields |= {"statuses": np.zeros(len(Status)), "violations": limits - np.inf}
         fields |= {"undefined": limits, "shown": np.zeros(len(plant.measurements))}
-        fields |= {} if self._penalty else EXACT.memory(plant)
+        fields |= {"flaws": actuators.flaws(plant, [None])[0], **actuators.blank_memory(plant)}
         rows = np.zeros((self._penalty.count if self._penalty else 0) + 1)
         fields |= {"highest": rows - np.inf, "prices": rows, "widths": rows + 1, "margins": rows}
         fields |= dict.fromkeys(("learning_steps", "longest"), np.array(np.inf))
+        fields |= {"move_price": np.zeros(()), "asked_before": np.zeros(n_u)}
         taken = np.zeros(((self._late + self._every).max(), len(self._late)))
         tape = extended(policy, {"taken": taken, **self._integrator.blank_memory(), **fields})
         width = len(plant.disturbances) + len(plant.reading_names)
@@ -115,8 +116,6 @@ class LoopStep:
     def _advance(self, memory: Record, given: Array) -> None:
         plant = self._plant
         n_d, n_y = len(plant.disturbances), len(plant.measurements)
-        if self._joins_late and memory["done"] == 0 and memory["length"] < plant.horizon.steps:
-            memory["window"][-1], memory["started"] = plant.horizon.steps - memory["length"] - 1, 1
         self._sense(memory, given)
         told = np.concatenate([given[n_d + n_y :], [np.nan]])
         no_root = np.full(len(plant.inputs), np.nan)
@@ -137,7 +136,7 @@ class LoopStep:
     def _act(self, memory: Record, given: Array) -> None:
         plant, x, d = self._plant, memory["x"], given[: len(self._plant.disturbances)]
         (low, high), asked = plant.input_bounds, memory["last_input"]
-        arriving = asked if self._penalty else acting(memory, asked, int(memory["done"]))
+        arriving = actuators.acting(memory, asked, int(memory["done"]))
         u = (arriving + memory["offset"]).clip(low, high)
         end, length, stops = self._integrator.interval(memory, x, u, d)
         last = stops if plant.horizon.kind == "free" else memory["done"] + 1 >= memory["length"]
@@ -150,6 +149,8 @@ class LoopStep:
         if last or memory["done"] >= memory["length"]:
             memory["outcome"] = FINISHED if last else NEVER_STOPPED
         self._note_violations(memory, u, d, end[:-1])
+        if self._penalty:
+            self._add_penalties(memory, d, end[:-1])
         x[:], memory["applied"], memory["price"] = end[:-1], u, price
         memory["cost"] += price
         memory["objective"] += price
@@ -169,17 +170,28 @@ class LoopStep:
 
     @routine
     def _note_violations(self, memory: Record, u: Array, d: Array, after: Array) -> None:
-        limits, penalty, x = self._limits, self._penalty, memory["x"]
+        limits, x = self._limits, memory["x"]
         if limits.names:
             rows = equation(limits.function, x, u, d, after)
-            counts = (np.arange(len(rows)) < limits.running) | (memory["outcome"] != RUNNING)
+            is_due = (np.arange(len(rows)) < limits.running) | (memory["outcome"] != RUNNING)
+            counts = is_due & (limits.on_states | (memory["flaws"][0, 0] == 0))
             worst = memory["violations"][:-1]
             worst[:] = np.where(counts & (rows > worst), held(rows), worst)
             memory["undefined"][:-1] += counts & np.isnan(rows)
-        if penalty and penalty.running.size1_out(0):
-            z, z_next = np.concatenate([x, d]), np.concatenate([after, d])
+
+    @routine
+    def _add_penalties(self, memory: Record, d: Array, after: Array) -> None:
+        """A limit on an input is one on what the policy asks for."""
+        penalty, u = self._penalty, memory["last_input"]
+        assert penalty
+        if memory["move_price"] > 0 and memory["done"] > 1:
+            move = (u - memory["asked_before"]) / np.ptp(self._plant.input_bounds, axis=0)
+            memory["objective"] += memory["move_price"] * (move @ move)
+        memory["asked_before"] = u
+        if penalty.running.size1_out(0):
+            z, z_next = np.concatenate([memory["x"], d]), np.concatenate([after, d])
             _penalise(memory, 0, equation(penalty.running, z, u, z_next))
-        if penalty and penalty.final.size1_out(0) and memory["outcome"] != RUNNING:
+        if penalty.final.size1_out(0) and memory["outcome"] != RUNNING:
             _penalise(memory, penalty.running.size1_out(0), equation(penalty.final, after, d))
 
 

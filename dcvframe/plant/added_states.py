@@ -51,7 +51,8 @@ class AddedStates:
         self.kept: tuple[Kept, ...] = ()
         sources = [each.name for group in (inputs, disturbances) for each in group]
         self._sources = dict(zip(sources, ca.vertsplit(ca.vertcat(*symbols)), strict=True))
-        self._lines = [(e.name, e.delay) for e in inputs] + [(e.source, e.delay) for e in echoes]
+        self._lines = [(each.name, quantile(each.delay, 0)) for each in inputs]
+        self._lines += [(each.source, quantile(each.delay, 0)) for each in echoes]
         self.fractions = sorted({_fraction(delay) for _, delay in self._lines} - {0})
         self._rows: dict[str | int, list[int]] = {}
         self._ranges = [[quantile(each.initial, share) for share in (0, 1)] for each in states]
@@ -61,10 +62,10 @@ class AddedStates:
         self._lags: dict[int, float] = {}  # by line
         for line, named in enumerate([*inputs, *echoes]):
             for place, each in enumerate(inputs):
-                if each.lag and each.name == self._lines[line][0]:
+                if (lag := quantile(each.lag, 0)) and each.name == self._lines[line][0]:
                     state = AddedState(f"{named.name} (acting)", initial=resting_value(each))
                     self._add(place, "(lags)", replace(state, unit=each.unit), each.bounds)
-                    self._lags[line] = each.lag
+                    self._lags[line] = lag
         self.flowing = len(self.states)
         if any(_has_moves(each) and each.initial is None for each in inputs):
             self._add("started", "(started)", AddedState("(started)", initial=0), (1, 1))

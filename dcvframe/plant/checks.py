@@ -152,9 +152,7 @@ def _check_moves(variable: Input) -> None:
         )
     if not (_is_finite(variable.move_cost) and variable.move_cost >= 0):
         raise DCVError(f"{what} has move_cost {variable.move_cost}; give a weight of 0 or more.")
-    if not (_is_finite(variable.lag) and variable.lag >= 0):
-        raise DCVError(f"{what} has lag {variable.lag}; give a time constant of 0 or more.")
-    check_delay(f"`delay` of {what}", variable.delay)
+    _check_errors(variable)
     _check_steps(f"`dwell` of {what}", variable.dwell, 1, limits.WINDOW)
     if not isinstance(variable.manual, bool):
         raise DCVError(f"{what} has manual={variable.manual!r}; give True or False.")
@@ -166,6 +164,30 @@ def _check_moves(variable: Input) -> None:
         raise DCVError(f"{what} cannot reach all its values at rate {rate}; give {gap:g} or more.")
 
 
+def _check_errors(variable: Input) -> None:
+    what, delay = f"input '{variable.name}'", variable.delay
+    if not ((lags := _ends(variable.lag)) and lags[0] >= 0):
+        raise DCVError(
+            f"{what} has lag {variable.lag}; give a time constant of 0 or more, or a range of them."
+        )
+    if not ((gains := _ends(variable.gain)) and gains[0] > 0):
+        raise DCVError(f"{what} has gain {variable.gain}; give a range above 0, as in (0.9, 1.1).")
+    if gains[0] == gains[1] != 1:
+        raise DCVError(f"{what} has the known gain {gains[0]}; put that in the equations.")
+    for each in _ends(delay) or [delay]:
+        check_delay(f"`delay` of {what}", each)
+    width = quantile(delay, 1) - quantile(delay, 0)
+    limits.check(
+        f"The range of {what}'s delay", math.ceil(width), limits.UNMODELLED_DELAY, "narrow it"
+    )
+
+
+def _ends(value: Any) -> tuple[float, float] | None:
+    """Of a number or a range; None if it is neither."""
+    ends = value if isinstance(value, tuple) else (value, value)
+    return ends if len(ends) == 2 and all(map(_is_finite, ends)) and ends[0] <= ends[1] else None
+
+
 def _is_rate(rate: Any) -> bool:
     if not isinstance(rate, tuple):
         return isinstance(rate, int | float) and rate > 0
@@ -173,7 +195,7 @@ def _is_rate(rate: Any) -> bool:
     return bool(is_pair and rate[0] <= 0 <= rate[1] and any(rate))
 
 
-def check_delay(what: str, delay: float) -> None:
+def check_delay(what: str, delay: Any) -> None:
     if not (_is_finite(delay) and 0 <= delay <= limits.WINDOW):
         raise DCVError(f"{what} is {delay}; give a number of steps from 0 to {limits.WINDOW}.")
 

@@ -7,6 +7,7 @@ from .jumps import widened
 from .plant import Plant
 from .step import Dynamics, flow
 from .symbols import Expression
+from .variables import quantile
 
 
 class Declared(Dynamics):
@@ -24,9 +25,11 @@ class Declared(Dynamics):
             raise DCVError("The plant has no equations to fit. Use `identify` for data alone.")
         if functions["measurements"].size1_out(0) != len(plant.measurements):
             raise DCVError("The plant's sensors were changed after it was declared; pass that one.")
-        own = {each.name: each.delay for each in plant.inputs}
+        own = {each.name: quantile(each.delay, 0) for each in plant.inputs}
         self.lines = [(name, 0.0) for name in own]
-        self.lines += [(e.source, e.delay - own.get(e.source, 0)) for e in written.echoes]
+        self.lines += [
+            (e.source, quantile(e.delay, 0) - own.get(e.source, 0)) for e in written.echoes
+        ]
         x, u, d, time = functions["algebraic"].sx_in()
         every = x, u, d, time, functions["algebraic"](x, u, d, time)
         clock = time + self.horizon.dt if self.discrete else 1

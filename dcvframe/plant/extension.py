@@ -119,7 +119,7 @@ class Extension:
         """Why a continuous plant becomes a discrete one; empty if it need not."""
         added, equalities = self._added, self._during("equalities")
         if self._written.discrete:
-            if added.fractions or any(each.lag for each in self._inputs):
+            if added.fractions or any(quantile(each.lag, 0) for each in self._inputs):
                 raise DCVError(
                     "a discrete plant has no time between steps; give whole delays, and no lag."
                 )

@@ -4,7 +4,7 @@ import itertools
 import math
 import zlib
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -26,6 +26,26 @@ from .variables import (
 Sampling: TypeAlias = Literal["random", "sobol", "grid"]
 
 
+class Errors(NamedTuple):
+    """How the actuators and previews of a run differ from the model's. Solvers do not see them.
+
+    Each is one number for all inputs, or one for each. Times are in steps, and need not be whole.
+
+    Attributes:
+        centre: The input that the `gain` leaves as it is.
+        lag: The whole time constant, of which the plant's equations have the `modelled_lag`.
+        delay: Besides that of the equations.
+        previews: What is added to each disturbance where its value in a step is foretold.
+    """
+
+    centre: Array | float = 0.0
+    gain: Array | float = 1.0
+    lag: Array | float = 0.0
+    delay: Array | float = 0.0
+    modelled_lag: Array | float = 0.0
+    previews: Array | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Scenario:
     """One run's circumstances, in plant units.
@@ -34,11 +54,13 @@ class Scenario:
         x0: The initial state, shape (n_x,).
         d: The disturbances in each step that remains, shape (steps, n_d).
         noise: What is added to the measurements in each step, with their bias, shape (steps, n_y).
+        errors: None where the model is exact.
     """
 
     x0: Array
     d: Array
     noise: Array
+    errors: Errors | None = None
 
     @property
     def steps(self) -> int:
@@ -98,7 +120,7 @@ def stretch(plant: Plant, scenario: Scenario, start: int, end: int) -> Scenario:
     again, held = steps % scenario.steps, np.minimum(steps, scenario.steps - 1)
     varying = np.array([each.varying for each in plant.disturbances], bool)
     d = np.where(varying, scenario.d[again], scenario.d[held])
-    return Scenario(scenario.x0, d, scenario.noise[again])
+    return Scenario(scenario.x0, d, scenario.noise[again], scenario.errors)
 
 
 def _distributions(plant: Plant) -> list[Distribution | Process]:

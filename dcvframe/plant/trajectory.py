@@ -82,9 +82,12 @@ def readings(plant: Plant, scenario: Scenario, x: Array, start: int = 0) -> Arra
 
 def previews(plant: Plant, scenario: Scenario, steps: Indices) -> dict[str, Array]:
     """By disturbance, its next values in each step. After the scenario's end the last one holds."""
+    told = scenario.d
+    if scenario.errors and scenario.errors.previews is not None:
+        told = told + np.resize(scenario.errors.previews, told.shape)
     return {
         each.name: course[(steps[:, None] + 1 + np.arange(each.preview)).clip(max=len(course) - 1)]
-        for each, course in zip(plant.disturbances, scenario.d.T, strict=True)
+        for each, course in zip(plant.disturbances, told.T, strict=True)
         if each.preview
     }
 
@@ -99,12 +102,14 @@ def taken_at(plant: Plant, steps: Indices) -> Indices:
 class LimitRows:
     """The state bounds and constraints as `function(x, u, d, x_next)`, at most zero where kept.
 
-    The first `running` ones hold in each interval, and the others at the end of a run.
+    The first `running` ones hold in each interval, and the others at the end of a run. Where the
+    actuators are flawed, only those `on_states` count: the others limit what a policy asks for.
     """
 
     names: tuple[str, ...]
     function: ca.Function
     running: int
+    on_states: Mask
 
     def by_name(self, largest: Array, undefined: Any) -> dict[str, float]:
         """A row that was `undefined` in some step is not known to be kept: if its `largest`
@@ -132,7 +137,10 @@ def limit_rows(plant: Plant) -> LimitRows:
     running, ends = len(rows), ca.vertsplit(terminal_misses(plant, x_next, d))
     rows += zip((f"final {name}" for name in plant.terminal_names), ends, strict=True)
     values = ca.densify(ca.vertcat(ca.SX(0, 1), *(row for _, row in rows)))
-    return LimitRows(tuple(n for n, _ in rows), ca.Function("limits", arguments, [values]), running)
+    states = ca.vertcat(x[: plant.declared, :], x_next[: plant.declared, :])
+    on_states = np.array([ca.depends_on(row, states) for _, row in rows], bool)
+    function = ca.Function("limits", arguments, [values])
+    return LimitRows(tuple(name for name, _ in rows), function, running, on_states)
 
 
 def terminal_misses(plant: Plant, x: Expression, d: Expression) -> Expression:
@@ -162,6 +170,7 @@ def highest_rows(plant: Plant, scenario: Scenario, trajectory: Trajectory) -> tu
     x, d, limits = trajectory.x, scenario.d[: trajectory.steps], limit_rows(plant)
     rows = call_rows(limits.function, x[:-1], trajectory.u, d, x[1:])
     rows[:-1, limits.running :] = -np.inf
+    rows[:, ~limits.on_states & bool(scenario.errors)] = -np.inf
     return np.nanmax(rows, axis=0, initial=-np.inf), np.isnan(rows).sum(axis=0) > 0
 
 

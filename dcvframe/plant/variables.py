@@ -180,7 +180,9 @@ class Input(_Declaration):
         manual: Whether the design learns to make up for its being held at any usual value.
         off: One more value that it can take, below its `bounds`. A `dwell` is then between
             switching on and off.
-        lag: The time constant with which its actuator follows, in the horizon's unit.
+        lag: The time constant with which its actuator follows, in the horizon's unit. For this and
+            the `delay`, a range is an error of the model, whose equations take the lower end.
+        gain: The range of an unknown factor on it, about zero or else its bound nearest to zero.
     """
 
     name: str
@@ -191,12 +193,13 @@ class Input(_Declaration):
     initial: float | None = None
     rate: float | tuple[float, float] | None = None
     move_cost: float = 0.0
-    delay: float = 0
+    delay: float | tuple[float, float] = 0
     values: Sequence[float] | None = None
     dwell: int = 1
     manual: bool = False
     off: float | None = None
-    lag: float = 0.0
+    lag: float | tuple[float, float] = 0.0
+    gain: float | tuple[float, float] = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -232,7 +235,8 @@ class Disturbance(_Declaration):
     """An uncertain quantity, drawn from `values` once a scenario or, if `varying`, each step.
 
     With `Drift`, `Steps` or `Profiles` as its `values`, it moves within a scenario as those say.
-    A policy is told the next `preview` values of one that is `measured`.
+    A policy is told the next `preview` values of one that is `measured`, each off by a draw from
+    the range `preview_error`.
     """
 
     name: str
@@ -243,6 +247,7 @@ class Disturbance(_Declaration):
     unit: str = ""
     size: int | None = None
     preview: int = 0
+    preview_error: float | tuple[float, float] = 0.0
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from .variables import (
 )
 
 _Declared = TypeVar("_Declared", State, Input, Disturbance, Algebraic, Measurement)
-_RANGES = ("initial", "bounds", "values", "bias", "every")
+_RANGES = ("initial", "bounds", "values", "bias", "every", "gain", "preview_error")
 _ENTRY = re.compile(r"(.*)\[(\d+)\]", re.DOTALL)
 
 
@@ -87,10 +87,12 @@ def _entry(whole: Any, name: str, place: int, size: int) -> Any:
     own = {}
     for what in (each.name for each in fields(whole)):
         value = getattr(whole, what)
-        is_range = what in _RANGES and isinstance(value, tuple) and len(value) == 2
+        is_two = isinstance(value, tuple) and len(value) == 2
+        is_range = what in _RANGES and is_two
         # Two rates are one for each of two entries, unless the first is a fall.
-        is_pair = what == "rate" and isinstance(value, tuple) and len(value) == 2
-        is_range |= is_pair and _is_fall(value[0])
+        is_range |= what == "rate" and is_two and _is_fall(value[0])
+        if isinstance(whole, Input) and what in ("lag", "delay") and is_two:
+            is_range = size != 2 or isinstance(value[0], tuple)  # else there is one for each entry
         if isinstance(value, Normal | Drift | Steps):
             own[what] = _entry(value, name, place, size)
         elif isinstance(value, Profiles):

@@ -36,7 +36,7 @@ class Course(NamedTuple):
         u = (memory["last_input"] - np.array(self.ports.lower_bounds)) / self.ports.radius - 1
         for k in range(max(COURSE, guard.lookahead if guard else 0)):
             if k > 0:
-                u = policy.later_input(window, z, u, memory["span"]).clip(*memory["span"])
+                u = policy.later_input(memory, window, z, u).clip(*memory["span"])
                 if guard and guard.lookahead > 1 and k < guard.lookahead:
                     u = memory["plan"][k]
             raw = self.ports.unscale(u)

@@ -20,10 +20,11 @@ from ..tape.tape import Tape
 from ..tape.tracing import blank_tape, equation, roundoff, traced
 from .actuators import Actuators
 from .course import Course
-from .dcv import DCV, Arithmetic
+from .dcv import DCV, Arithmetic, Weights
 from .dependent import Dependent
 from .fallback import Fallback
 from .finders import Explicit, Finder, Searched, Solved, finder_for
+from .hedge import Hedge
 from .make_up import MakeUp
 from .online_solver import OnlineSolver
 from .rollout import Forecaster, Rollout
@@ -62,6 +63,7 @@ class Law:
     fallback: Fallback | None = None
     make_up: tuple[MakeUp, ...] = ()
     dependent: Dependent | None = None
+    hedge: Hedge | None = None
     stored_tape: Tape | None = dataclasses.field(default=None, init=False)
 
     @property
@@ -105,6 +107,21 @@ class Law:
         return None if isinstance(self.finder, Solved) else self.finder.arithmetic
 
     @property
+    def weights(self) -> Weights:
+        """All that descent may change: of the DCV, the hedge and the estimator."""
+        parts: Any = self.arithmetic, self.hedge, self.observer
+        return {name: each for part in filter(None, parts) for name, each in part.weights.items()}
+
+    def with_weights(self, weights: Weights) -> "Law":
+        assert self.arithmetic
+        return dataclasses.replace(
+            self,
+            dcv=self.arithmetic.with_weights({n: weights[n] for n in self.arithmetic.weights}),
+            hedge=self.hedge and self.hedge.with_weights(weights),
+            observer=self.observer and self.observer.with_weights(weights),
+        )
+
+    @property
     def why_not_compilable(self) -> str:
         """For a law that has no tape."""
         return self.finder.reason if isinstance(self.finder, Solved) else ""
@@ -121,7 +138,7 @@ class Law:
         if self.stored_tape or not self.arithmetic:
             return self.stored_tape
         y, previews = np.zeros(len(self.ports.measurements)), np.zeros(self._n_previews)
-        tape = blank_tape(self.blank_memory(), self.arithmetic.weights)
+        tape = blank_tape(self.blank_memory(), self.weights)
         tape = traced(tape, "step", self.decide, y, y, previews, self.ports.radius)
         tape = traced(tape, "course", self.course) if self.observer else tape
         return traced(tape, "roots", self.candidates, y, y, previews)
@@ -165,8 +182,10 @@ class Law:
         elif roots.found > 1:
             guess = (last + bias).clip(-1, 1)
             best = self.finder.best(roots, memory["window"], estimate, guess, memory["known"])
-        own = self.soft_limits.apply(estimate, roots.u[best]) if self.soft_limits else roots.u[best]
-        real = (memory["known"] != 0) | self._anchored
+        real, root = (memory["known"] != 0) | self._anchored, roots.u[best]
+        before = np.where(real, last + bias, root)
+        hedged = self._hedged(memory, memory["window"], root, before, bias)
+        own = self.soft_limits.apply(estimate, hedged) if self.soft_limits else hedged
         if self.switching:
             self.switching.count(memory, real)
         reach = np.where(real, self._rates(), 2.0)
@@ -231,14 +250,15 @@ class Law:
         return inputs
 
     @routine
-    def later_input(self, window: Array, z: Array, last: Array, span: Array) -> Array:
+    def later_input(self, memory: Record, window: Array, z: Array, last: Array) -> Array:
         """For the safety filter's plan: the likeliest input at z, with the window moved on."""
         layout, (y, bias) = self.features.window, self.view(z)
         window[:] = layout.following(window, self.ports.unscale(last), moved_on(layout, window, y))
         near = self._nearest(window)
         u = self.finder.likeliest(near, (last + bias).clip(-1, 1))
         own = self.fallback.pushed(u, window - near) if self.fallback else u
-        return _without_bias(self._made_up(window, own, bias, span), bias)
+        hedged = self._hedged(memory, window, own, last + bias, bias)
+        return _without_bias(self._made_up(window, hedged, bias, memory["span"]), bias)
 
     def view(self, z: Array) -> tuple[Array, Array]:
         """What the DCV reads of an estimate, and the inputs' scaled biases."""
@@ -288,6 +308,12 @@ class Law:
 
     def _nearest(self, window: Array) -> Array:
         return self.fallback.nearest(self.features, window) if self.fallback else window
+
+    def _hedged(self, memory: Record, window: Array, u: Array, last: Array, bias: Array) -> Array:
+        if not self.hedge:
+            return u
+        others = np.concatenate([last - u, bias, self.hedge.doubts(memory)])
+        return self.hedge.applied(self.features, self._nearest(window), u, others)
 
     def _made_up(self, window: Array, u: Array, bias: Array, span: Array) -> Array:
         """The laws are for what acts on the plant, which has the biases in it."""

@@ -131,3 +131,17 @@ def tolerance_table(found: Mapping[str, Any]) -> Table:
         : 1 + len(columns)
     ]
     return Table(header, rows, text_columns=3)
+
+
+def robustness_table(found: Mapping[str, Any]) -> Table:
+    """The policy beside that for the exact model, with the errors that leave each stable."""
+    both = found["with"], found["without"]
+    rows = [
+        ["gap on the exact model", *(f"{gap(each['gap_percent'])} %" for each in both)],
+        ["cost of the errors", *(f"{gap(each['dearer_percent'])} %" for each in both)],
+        ["broken runs with them", *(f"{each['broken']} of {each['runs']}" for each in both)],
+    ]
+    if all(each["tolerances"] for each in both):
+        pairs = zip(*(tolerance_table(each["tolerances"]).rows for each in both), strict=True)
+        rows += [[f"stable with {own[0]}", own[1], other[1]] for own, other in pairs]
+    return Table(["", "designed for the errors", "designed without them"], rows, text_columns=3)

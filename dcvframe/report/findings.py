@@ -57,7 +57,9 @@ def _in_the_test(metrics: Mapping[str, Any]) -> Iterator[Finding]:
             "had no value or the stop condition was never reached",
             check="cost",
         )
-    for name, amount in policy["violations"].items():
+    # A risk allows some violations, and the many runs say whether there are too many.
+    is_allowed = (metrics.get("verification") or {}).get("risk_percent")
+    for name, amount in () if is_allowed else policy["violations"].items():
         if amount is None or amount > test["tolerance"]:
             text = f"it BROKE '{name}'{by(amount, test.get('units', {}).get(name, ''))}"
             text += _scenario(policy.get("worst_scenarios", {}).get(name))

@@ -9,7 +9,7 @@ from ..data.dataset import Dataset
 from ..evaluation.outcome import Outcome
 from ..verification.bench import Case
 from . import runs_figure
-from .checklist import checklist, tolerance_table
+from .checklist import checklist, robustness_table, tolerance_table
 from .law_figure import laws, read_by_the_dcv
 from .map_figure import h_map
 from .page import Image, Section, write_page
@@ -57,6 +57,10 @@ _TOLERANCES = (
     "Each error alone, on all inputs or all sensors at once, in the whole nonlinear loop. A policy "
     "that runs along a limit has little room there; tighten the limit to give it some."
 )
+_ROBUSTNESS = (
+    "The second policy is the best that the design had before it drew errors of the model. The "
+    "cost of the errors is what they add to a test scenario, as a share of the optimal cost."
+)
 _WORST_CASE = (
     "The worst that a search over starts, disturbances and noise found, among those from which "
     "some input is safe, or else a long run that broke a limit. In Python, "
@@ -89,6 +93,8 @@ def write_run_report(
     ]
     if found.get("tolerances"):
         sections.append(Section("Tolerances", [_TOLERANCES], tolerance_table(found["tolerances"])))
+    if price := metrics.get("robustness"):
+        sections.append(Section("The price of robustness", [_ROBUSTNESS], robustness_table(price)))
     if worst and worst.run.trajectory.steps > 1:
         drawn = png(lambda: runs_figure.one_run(plant, worst.scenario, worst.run.trajectory, "", 2))
         sections.append(Section("The worst case", [_WORST_CASE], image=Image("worst_case", drawn)))

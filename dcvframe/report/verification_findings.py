@@ -34,7 +34,24 @@ def in_the_verification(metrics: Mapping[str, Any], *, is_excused: bool) -> Iter
         yield from in_the_endurance_run(found["endurance"], test["loss_limit_percent"])
 
 
+def _against_the_risk(found: Mapping[str, Any]) -> Finding:
+    """It is kept, or exceeded, only where the runs show that at the level of confidence."""
+    risk, feasible = found["risk_percent"], found["runs"] - found["infeasible"]
+    share = f"{'about ' * found['estimated']}{found['broken']:,} of {feasible:,} runs"
+    if 100 - found["least_kept_percent"] <= risk:
+        text = f"it keeps its risk of {risk:g} %, with {share} past a limit"
+        return Finding(Fitness.FIT, text, 0, check="runs")
+    if found["least_broken_percent"] > risk:
+        text = f"it BROKE a limit in {share}, which is more than its risk of {risk:g} %"
+        return Finding(Fitness.UNFIT, text, check="runs")
+    text = f"with {share} past a limit, its risk of {risk:g} % is not confirmed; verify more runs"
+    return Finding(Fitness.CARE, text, check="runs")
+
+
 def _in_the_runs(found: Mapping[str, Any]) -> Iterator[Finding]:
+    if found.get("risk_percent") and not found["failed"]:
+        yield _against_the_risk(found)
+        return
     if not (worst := found["worst_run"]):
         return
     feasible = found["runs"] - found["infeasible"]
@@ -61,7 +78,7 @@ def _in_the_search(found: Mapping[str, Any]) -> Iterator[Finding]:
         return
     if worst["failed"]:
         yield Finding(Fitness.CARE, f"it FAILED in {worst['scenario']}", check="worst case")
-    elif "limit" in worst:
+    elif "limit" in worst and not found.get("risk_percent"):  # which accepts rare cases
         amount, depth = by(worst["amount"], worst["unit"]), worst["depth"]
         text = f"it breaks '{worst['limit']}'{amount} in {worst['scenario']}"
         is_slight = depth is not None and depth < (_DEEP if worst["by_noise"] else _SLIGHT)

@@ -17,7 +17,7 @@ FADING = 0.9  # the share of a back-off that is left a step later, until it is t
 
 
 class Expectation(Protocol):
-    def later_input(self, window: Array, z: Array, last: Array, span: Array) -> Array:
+    def later_input(self, memory: Record, window: Array, z: Array, last: Array) -> Array:
         """What the policy would do at z after the `last` input. It moves the window on."""
 
 
@@ -69,7 +69,7 @@ class Planner(NamedTuple):
         z[0] = self.memory["estimate"]
         for k in range(steps):
             if k > 0:
-                wanted = policy.later_input(window, z[k], u[k - 1], self.span) if policy else u[k]
+                wanted = policy.later_input(self.memory, window, z[k], u[k - 1]) if policy else u[k]
                 reached = wanted.clip(u[k - 1] - self.rates[k, 0], u[k - 1] + self.rates[k, 1])
                 u[k] = reached.clip(self.span[0], self.span[1])
             after, values = self.predictor.after(z[k], u[k])

@@ -15,7 +15,7 @@ A statement is one of these, where each argument is an expression or, for an arr
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -49,6 +49,7 @@ class Tape:
         memory: What lasts from call to call, as it is at first.
         constants: All arrays that never change. The first `n_weights` entries are the law's
             weights, so a law that is trained further needs no new code.
+        weight_places: Where each named array of them starts, for tracing on.
     """
 
     routines: Sequence[Routine]
@@ -57,6 +58,7 @@ class Tape:
     memory: Record
     constants: Array
     n_weights: int
+    weight_places: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def shared(self) -> dict[str, int]:

@@ -33,7 +33,8 @@ class _Memory:
 
 def blank_tape(memory: Record, weights: Mapping[str, Array]) -> Tape:
     constants = packed(weights)
-    return Tape([], [], {}, memory, constants, len(constants))
+    starts = np.cumsum([0, *(each.size for each in weights.values())]).tolist()
+    return Tape([], [], {}, memory, constants, len(constants), dict(zip(weights, starts)))  # noqa: B905
 
 
 def extended(tape: Tape, fields: Mapping[str, Any]) -> Tape:
@@ -57,7 +58,7 @@ def traced(tape: Tape, purpose: str, method: Callable[..., Any], *arguments: Any
         TRACING.reset(token)
     constants = np.concatenate(written.constants)
     parts = written.routines, written.equations, entries, tape.memory, constants
-    return Tape(*parts, tape.n_weights)
+    return Tape(*parts, tape.n_weights, tape.weight_places)
 
 
 def call_entry(tape: Tape, purpose: str, *arguments: Array) -> int:
@@ -77,10 +78,15 @@ def unpacked(flat: Any, like: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def as_weights(weights: Mapping[str, Array]) -> Mapping[str, Array]:
-    """The weights with which the tape began, as what a gradient is taken by."""
+    """Some of the weights with which the tape began, as what a gradient is taken by."""
     if TRACING.get() is None:
         return weights
-    return unpacked(stored(CONSTANTS, packed(weights).shape), weights)
+    tape = writer().start
+    flat: Any = stored(CONSTANTS, (tape.n_weights,))
+    return {
+        name: flat[tape.weight_places[name] :][: each.size].reshape(each.shape)
+        for name, each in weights.items()
+    }
 
 
 def equation(function: ca.Function, *arguments: Any) -> Array:

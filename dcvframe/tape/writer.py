@@ -33,7 +33,7 @@ class Writer:
     def __init__(self, start: Tape) -> None:
         self.routines: list[Routine] = list(start.routines)
         self.equations = list(start.equations)
-        self.constants = [start.constants]
+        self.constants, self.start = [start.constants], start
         self.frames = [Frame()]
         self.known: dict[Any, Any] = {}
 

@@ -12,7 +12,6 @@ from ..evaluation.settings import EvaluationSettings
 from ..execution.work import count_work
 from ..execution.workers import Workers
 from ..loop.accurate import Run
-from ..loop.actuators import EXACT, Actuators
 from ..loop.runs import run_all
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario, nominal_scenario, stretch
@@ -60,15 +59,22 @@ class Bench:
         limits = Limits.of(tested.plant, optima)
         return Bench(tested.plant, policy, tested.solver, limits, settings, workers, seed)
 
-    def runs(self, scenarios: Sequence[Scenario], actuators: Actuators = EXACT) -> tuple[Run, ...]:
+    def runs(self, scenarios: Sequence[Scenario]) -> tuple[Run, ...]:
         count_work(_FOR_A_RUN * len(scenarios))
-        parts = self.plant, self.policy, scenarios, self.workers
-        return run_all(*parts, accurate=False, actuators=actuators)
+        return run_all(self.plant, self.policy, scenarios, self.workers, accurate=False)
 
     def cases(self, scenarios: Sequence[Scenario], label: str, first: int = 0) -> list[Case]:
         """They are numbered from `first`, where the `label` has a place for that."""
         pairs = enumerate(zip(scenarios, self.runs(scenarios), strict=True), first)
         return [Case(*pair, label.format(number)) for number, pair in pairs]
+
+    def on_the_model(self, cases: Sequence[Case]) -> list[Case]:
+        """Those that had errors are run again without, and kept if they then keep the limits."""
+        exact = [replace(each.scenario, errors=None) for each in cases if each.scenario.errors]
+        again = self.cases(exact, "a run on the exact model") if exact else []
+        return [each for each in cases if not each.scenario.errors] + list(
+            filter(self.keeps, again)
+        )
 
     def keeps(self, case: Case) -> bool:
         return case.run.keeps(self.settings.tolerance)

@@ -64,9 +64,8 @@ class PlantEnvironment(gymnasium.Env):  # type: ignore[misc]
         late = max(each.delay + each.every for each in plant.measurements)
         x = np.array(self._x[-late:])
         # After the last step the sensors are read once more, as they were in that step.
-        longer = Scenario(
-            scenario.x0, *(np.vstack([e, e[-1:]]) for e in (scenario.d, scenario.noise))
-        )
+        d, noise = (np.vstack([each, each[-1:]]) for each in (scenario.d, scenario.noise))
+        longer = Scenario(scenario.x0, d, noise)
         y = readings(plant, longer, x, len(self._x) - len(x))[-1]
         values = [*x[-1, : plant.declared], *longer.d[len(self._x) - 1]]
         named: list[Any] = [*plant.states[: plant.declared], *plant.disturbances]

@@ -28,6 +28,7 @@ _FOR_RUNS, _FOR_CAUSES, _FOR_SEARCH, _FOR_LONG, _FOR_TOLERANCES = 0.45, 0.12, 0.
 _MOST_SECONDS = 60
 _LONG_STARTS, _STARTS = (1, 8), (4, 16)
 _COSTLIEST = 2
+_RARE = 20  # runs that would be broken at the full risk; enough to confirm a third of it
 _LEEWAY = 3  # times the violations that the filter's back-off for noise lets through
 
 
@@ -48,13 +49,16 @@ def verified(
     workers: Workers,
     seed: int,
     seconds: float,
+    risk: float | None = None,
 ) -> Evidence:
     """Look for what the solved scenarios have missed, in about so many seconds of counted work."""
     reference, plant = tested.reference, tested.plant
     bench = Bench.of(policy, reference, settings, workers, seed)
     count = settings.runs if reference.held_out else 1
     with measured() as meter:
-        tally = many_runs(bench, count, _FOR_RUNS * seconds)
+        tally = many_runs(
+            bench, count, _FOR_RUNS * seconds, int(_RARE / risk) if risk and seconds else 0
+        )
     each, seconds = meter.seconds / tally.runs, max(seconds, min(meter.seconds, _MOST_SECONDS))
     if not count:
         decided("runs without a solve", str(tally.runs), f"each takes about {1e3 * each:.2g} ms")
@@ -65,6 +69,7 @@ def verified(
     deepest = max(tally.confirmed, key=bench.depth, default=None)
     found = figures(tally, settings.confidence)
     found |= {
+        "risk_percent": risk and 100 * risk,
         "as_the_filter_allows": _is_allowed(bench, tally, found["broken"]),
         "worst_run": deepest and _described(bench, deepest, tally.causes[deepest]),
         "worst_found": first and _described(bench, first, worst[first]),
@@ -133,7 +138,7 @@ def _margins(bench: Bench, cases: Sequence[Case], kept: Sequence[Case]) -> dict[
 
 def _costliest(bench: Bench, tally: Tally, known: Reference) -> dict[str, Any] | None:
     """The worst gap among the dearest runs."""
-    cases, plant = tally.costliest[:_COSTLIEST], bench.plant
+    cases, plant = bench.on_the_model(tally.costliest[:_COSTLIEST]), bench.plant
     if not cases or plant.horizon.steps == 1:
         return None
     try:

@@ -9,12 +9,14 @@ import numpy as np
 from ..evaluation.confidence import least_share
 from ..execution.progress import progress
 from ..execution.work import measured
-from ..plant.scenarios import draw_scenarios
+from ..plant.model_errors import with_declared_errors
+from ..plant.scenarios import draw_scenarios, random_stream
 from .bench import Bench, Case, Cause
 
 _FIRST, _MOST = 64, 1024  # runs at a time
 _NUMBERS = 2_000_000  # in those runs' states
 _ENOUGH_FAILURES = 32  # each is tried again in the slow simulator, and the verdict is clear
+_FOR_A_RISK = 60  # seconds
 _SAMPLE, _EXTREMES, _ORDINARY, _BLOCK = 512, 4, 32, 4
 
 
@@ -48,21 +50,25 @@ class Tally:
         return [case for case, cause in self.causes.items() if cause is not Cause.INFEASIBLE]
 
 
-def many_runs(bench: Bench, count: int | None, seconds: float) -> Tally:
-    """So many, or else as many as take those seconds of counted work.
+def many_runs(bench: Bench, count: int | None, seconds: float, wanted: int = 0) -> Tally:
+    """So many, or else as many as take those seconds of counted work, or up to a minute for those
+    that are `wanted`.
 
-    Run number n is the same for any count.
+    Run number n is the same for any count. Each has the declared errors of the model.
     """
     plant, tally = bench.plant, Tally()
     most = int(np.clip(_NUMBERS / (plant.horizon.steps * len(plant.states)), _FIRST, _MOST))
     with measured() as meter, progress("Runs", count or 0) as bar:
         while tally.runs < (count or np.inf) and tally.failed < _ENOUGH_FAILURES:
             if tally.runs and not count:
-                count = max(tally.runs, int(tally.runs * seconds / meter.seconds))
+                rate = tally.runs / meter.seconds
+                count = max(tally.runs, int(rate * seconds), min(wanted, int(rate * _FOR_A_RISK)))
                 bar.total = count
                 continue
             size = min(max(tally.runs, _FIRST), most)
             drawn = draw_scenarios(plant, size, "random", bench.seed, f"verification {tally.runs}")
+            rng = random_stream(bench.seed, "verification errors", tally.runs)
+            drawn = with_declared_errors(plant, drawn, rng)
             cases = bench.cases(drawn[: count and count - tally.runs], "run {}", tally.runs)
             _add(bench, tally, cases)
             bar.update(len(cases))
@@ -123,4 +129,5 @@ def figures(tally: Tally, confidence: float) -> dict[str, Any]:
         "estimated": len(causes) < tally.broken,
         "level_percent": 100 * confidence,
         "least_kept_percent": 100 * least,
+        "least_broken_percent": 100 * least_share(broken, kept + broken, confidence),
     }

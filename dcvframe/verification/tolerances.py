@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.limits import UNMODELLED_DELAY
 from ..loop.accurate import Run
-from ..loop.actuators import EXACT, LONGEST_DELAY, Actuators
-from ..plant.scenarios import Scenario, random_stream
+from ..plant.scenarios import Errors, Scenario, random_stream
 from ..plant.trajectory import readings
 from ..signals.ports import Ports
 from .bench import Bench, Case
@@ -18,8 +18,8 @@ from .long_runs import scaled_variables, variable_sizes
 
 # The least and the most that is tried. Times are in steps, and errors of readings in their spreads.
 _RANGES = {
-    "lag": (0.02, LONGEST_DELAY),
-    "dead_time": (0.02, LONGEST_DELAY),
+    "lag": (0.02, UNMODELLED_DELAY),
+    "dead_time": (0.02, UNMODELLED_DELAY),
     "gain_up": (0.005, 9.0),
     "gain_down": (0.005, 0.95),
     "bias": (5e-4, 0.5),
@@ -70,7 +70,8 @@ def _largest(holds: Callable[[float], bool], least: float, most: float) -> float
 
 class _Trials:
     def __init__(self, bench: Bench, starts: Sequence[Case]) -> None:
-        self._bench, self._starts, plant = bench, [each.scenario for each in starts], bench.plant
+        self._bench, plant = bench, bench.plant
+        self._starts = [replace(each.scenario, errors=None) for each in starts]
         paths = [each.run.trajectory for each in starts]
         self._sizes = variable_sizes(plant, paths)
         read = [readings(plant, s, r.x[:-1]) for s, r in zip(self._starts, paths, strict=True)]
@@ -102,18 +103,16 @@ class _Trials:
 
     def _runs(self, scenarios: Sequence[Scenario], kind: str, size: float) -> tuple[Run, ...]:
         gain = {"gain_up": 1 + size, "gain_down": 1 - size}.get(kind, 1.0)
-        actuators = Actuators(
-            self._centre, gain, size * (kind == "lag"), size * (kind == "dead_time")
-        )
+        flaws = Errors(self._centre, gain, size * (kind == "lag"), size * (kind == "dead_time"))
         if kind not in ("bias", "noise"):
-            return self._bench.runs(scenarios, actuators)
+            return self._bench.runs([replace(each, errors=flaws) for each in scenarios])
         rng, wrong = random_stream(self._bench.seed, "tolerances"), []
         for number, each in enumerate(scenarios):
             errors = rng.normal(size=each.noise.shape)
             if kind == "bias":  # all too high, all too low, and then mixed
                 errors = (-1) ** number * np.sign(errors[0]) ** (2 if number < 2 else 1)
             wrong.append(replace(each, noise=each.noise + size * self.spreads * errors))
-        return self._bench.runs(wrong, EXACT)
+        return self._bench.runs(wrong)
 
     def _motions(self, run: Run) -> list[float]:
         """In the last two quarters. The steps' changes show a cycle, but hardly a slow drift."""

@@ -25,8 +25,10 @@ def search(bench: Bench, tally: Tally, seconds: float) -> dict[Case, Cause | Non
     limit, or else the costliest. A broken run is varied only once it is known to be feasible.
     """
     plant, rng = bench.plant, random_stream(bench.seed, "worst case")
-    found: dict[Case, Cause | None] = dict.fromkeys([*tally.nearest, *tally.costliest])
-    found |= {each: tally.causes[each] for each in tally.confirmed}
+    found: dict[Case, Cause | None] = dict.fromkeys(
+        bench.on_the_model([*tally.nearest, *tally.costliest])
+    )
+    found |= {each: tally.causes[each] for each in tally.confirmed if not each.scenario.errors}
     with measured() as meter:
         for generation in range(_GENERATIONS[1]):
             if not found or (generation >= _GENERATIONS[0] and meter.seconds > seconds):

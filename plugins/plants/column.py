@@ -1,17 +1,36 @@
 """Skogestad's distillation column A, with compositions only: 41 states, and stiff."""
 
+from collections.abc import Sequence
+
 import casadi as ca
 import numpy as np
 
-from dcvframe import Array, Disturbance, Expression, Horizon, Input, Plant, State, Symbols
+from dcvframe import (
+    Array,
+    DCVError,
+    Disturbance,
+    Expression,
+    Horizon,
+    Input,
+    Measurement,
+    Plant,
+    State,
+    Symbols,
+)
 
 STAGES, FEED = 41, 20  # the reboiler is stage 0, and the condenser the last
 HOLDUP, VOLATILITY = 0.5, 1.5
+SPAN = 13.5  # K, between the boiling points
 NOMINAL = {"L": 2.70629, "V": 3.20629, "F": 1.0, "z": 0.5}
 
 
-def column() -> Plant:
-    """The reflux L and the boil-up V hold both products at 99 % purity."""
+def column(*, temperatures: Sequence[int] | None = None) -> Plant:
+    """The reflux L and the boil-up V hold both products at 99 % purity.
+
+    With `temperatures`, only those stages are read, counted from 1, and the feed is unknown.
+    """
+    if temperatures and not all(1 <= each <= STAGES for each in temperatures):
+        raise DCVError(f"The column has the stages 1 to {STAGES}, and not all of {temperatures}.")
     steady = _steady_state()
     reach = 0.1 * steady * (1 - steady)
 
@@ -27,12 +46,20 @@ def column() -> Plant:
             Input("V", bounds=(2.5, 4), unit="kmol/min"),
         ],
         disturbances=[
-            Disturbance("F", values=(0.8, 1.2), measured=True, unit="kmol/min"),
-            Disturbance("z", values=(0.4, 0.6), measured=True),
+            Disturbance("F", values=(0.8, 1.2), measured=not temperatures, unit="kmol/min"),
+            Disturbance("z", values=(0.4, 0.6), measured=not temperatures),
         ],
+        measurements=list(map(_thermometer, temperatures)) if temperatures else None,
         horizon=Horizon("infinite", steps=50, dt=4, unit="min"),
         ode=lambda v: {"x": _rates(v.x, v.L, v.V, v.F, v.z)},
         running_cost=cost,
+    )
+
+
+def _thermometer(stage: int) -> Measurement:
+    """Above the light component's boiling point, and linear in the composition."""
+    return Measurement(
+        f"T{stage}", value=lambda v: SPAN * (1 - v.x[stage - 1]), noise=0.05, unit="K"
     )
 
 

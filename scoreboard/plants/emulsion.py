@@ -3,7 +3,8 @@
 The model and its numbers are those of do-mpc's example `industrial_poly`. The heat
 and the rate of the reaction are unknown, and only temperatures and the water fed are measured. If
 the cooling failed, the monomer at hand must not take the batch beyond 109 °C. It makes the most
-polymer in two hours or, with `least_time`, a set amount as soon as it can.
+polymer in two hours or, with `least_time`, a set amount as soon as it can. With
+`measured`, every state is read exactly, as in that example.
 """
 
 import casadi as ca
@@ -35,10 +36,11 @@ def balances(v):
     }
 
 
-def plant(least_time=False):
+def plant(least_time=False, measured=False):
     def effort(v):
         return 1e-5 * ((v.jacket_inlet - 80) ** 2 + (v.cooler_inlet - 80) ** 2)
 
+    thermometers = [dcv.Measurement(name, noise=0.02) for name in TEMPERATURES]
     aim = {
         "horizon": dcv.Horizon("fixed", steps=200, dt=0.01, unit="h"),
         "running_cost": lambda v: effort(v) - v.polymer / 20000,
@@ -67,10 +69,7 @@ def plant(least_time=False):
             dcv.Disturbance("heat", values=(665, 1235)),
             dcv.Disturbance("k", values=(5, 9)),
         ],
-        measurements=[
-            *(dcv.Measurement(name, noise=0.02) for name in TEMPERATURES),
-            dcv.Measurement("water"),
-        ],
+        measurements=None if measured else [*thermometers, dcv.Measurement("water")],
         ode=balances,
         constraints=lambda v: {
             "adiabatic": v.T + v.heat * v.monomer / (5 * (v.water + v.monomer + v.polymer)) <= 109

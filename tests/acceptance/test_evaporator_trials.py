@@ -4,6 +4,7 @@ import dataclasses
 from collections import Counter
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +13,7 @@ import dcvframe as dcv
 from dcvframe import Status
 from dcvframe.plant.scenarios import stretch
 from dcvframe.plant.trajectory import taken_at
-from dcvframe.plant.variants import changed, with_ranges
+from dcvframe.plant.variants import changed, with_inputs, with_ranges
 from dcvframe_plugins.plants.evaporator import evaporator
 
 pytestmark = pytest.mark.acceptance
@@ -37,7 +38,7 @@ class Trial(NamedTuple):
         return np.abs(np.diff(self.u[FROM:, STEAM])).mean()
 
 
-def trial(policy, errors=0, options=lambda step: {}, seed=0):
+def trial(policy, errors=0, options=lambda step: {}, seed=0, real=PLANT):
     """The cost is the mean from step 50 on, without the level's term."""
     rng, sigmas = np.random.default_rng(seed), [each.noise for each in PLANT.measurements]
     noise = rng.normal(0, sigmas, (STEPS, 5)) + errors
@@ -46,15 +47,16 @@ def trial(policy, errors=0, options=lambda step: {}, seed=0):
     policy.reset()
 
     def control(step, x):
-        taken.append(PLANT.measure(x, d[0]).full()[:, 0] + noise[step])
+        taken.append(real.measure(x, d[0]).full()[:, 0] + noise[step])
         decision = policy.step([taken[shown[step, i]][i] for i in range(4)], **options(step))
         statuses[decision.status] += 1
         return decision.u
 
-    run, finished = dcv.simulate(PLANT, dcv.Scenario(np.array([1, 37, 55.0]), d, noise), control)
+    x0 = np.array([1, 37, 55.0, 250])[: len(real.states)]  # and the steam's pressure, if it lags
+    run, finished = dcv.simulate(real, dcv.Scenario(x0, d, noise), control)
     assert finished
     money = run.costs - 500 * (run.x[:-1, 0] - 1) ** 2 * 2 / 60
-    found = Trial(run.x, run.u, 30 * money[FROM:].mean(), statuses)
+    found = Trial(run.x[:, :3], run.u, 30 * money[FROM:].mean(), statuses)
     print(found.cost, found.steam_moves, found.x.min(0), found.x.max(0), dict(statuses))
     return found
 
@@ -107,6 +109,30 @@ def test_a_purity_that_is_raised_costs_what_a_design_for_it_does(policy, tmp_pat
     policy.set(purity=35)
     assert raised.keeps_the_limits(37, FROM)
     assert raised.cost == pytest.approx(own.cost, rel=0.01)
+
+
+def steady_optimum(plant):
+    """In $/h, at the trial's disturbances."""
+    x, u, d = (opti := ca.Opti()).variable(3), opti.variable(3), [10, 5, 40, 25, 35]
+    opti.minimize(60 * plant.running_cost(x, u, d))
+    opti.subject_to([plant.dynamics(x, u, d) == 0, plant.path(x, u, d, x) <= 0])
+    opti.subject_to(opti.bounded(plant.input_bounds[0], u, plant.input_bounds[1]))
+    opti.set_initial(ca.vertcat(x, u), [1, 35, 55, 1.4, 250, 250])
+    opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
+    return float(opti.solve().value(opti.f))
+
+
+@pytest.mark.parametrize("seed", [5102, 5103])
+def test_a_robust_design_bears_lag_and_fouling_and_costs_little_without_them(seed, tmp_path):
+    result = dcv.design(PLANT, folder=tmp_path, robust=True, **QUIET | {"seed": seed})
+    price, fouled = result.metrics["robustness"], evaporator(heater=0.148, condenser=6.0)
+    print(gaps := [price[each]["gap_percent"] for each in ("with", "without")])
+    inputs = [dataclasses.replace(e, lag=3.0 * (e.name == "P100")) for e in fouled.inputs]
+    real = trial(result.policy, real=with_inputs(fouled, inputs))
+    assert gaps[0] <= gaps[1] + 1
+    assert trial(result.policy).cost <= 1.01 * steady_optimum(PLANT)
+    assert real.keeps_the_limits(34.9)
+    assert real.cost <= 1.01 * steady_optimum(fouled)
 
 
 def monitored(folder, seed, real=PLANT, drift=0.0, band=0.0):

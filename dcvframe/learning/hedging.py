@@ -1,0 +1,107 @@
+"""Descending the cost of the real loop: with its sensors, its estimator and its model's errors."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..estimation.observer import TUNING
+from ..loop.batch import ClosedLoop
+from ..plant.model_errors import ModelErrors, with_declared_errors
+from ..plant.scenarios import Scenario, random_stream
+from ..policy.hedge import Hedge
+from ..policy.law import Law
+from ..policy.policy import Policy, changed
+from .batches import Batches, FromNewPools
+from .descent import HELD_OUT, Descent, Stage
+from .prices import Prices, at_risk
+from .trainer import Trainer
+
+_ROUNDS, _LENGTHS = 8, (50, 150)  # in a descent; the fewest and the most iterations of one
+_FOR_MOVES = 0.3  # typical costs, for a move over an input's whole range in every step
+_LASTING = 2.5  # times the deviation that linearising loses, whose errors are alike in many steps
+_FOR_DRAWING, _FOR_A_STEP = 3e-4, 3e-6  # seconds: of a scenario, and of the estimator's recording
+_MOST_TUNED = 24  # entries of an estimator; recording its covariance grows with their cube
+
+
+@dataclass(eq=False, kw_only=True)
+class Hedging(Descent):
+    """The `plant` is the real one. It changes the DCV, a `Hedge` and the estimator's noise levels.
+
+    Attributes:
+        errors: Those of the model, which half of the runs have. All then have the declared ones.
+    """
+
+    risk: float | None
+    errors: ModelErrors | None = None
+
+    def prepared(self, policy: Policy, seed: int) -> Policy:
+        law = policy.law
+        if law.hedge:
+            return policy
+        observer = law.observer
+        sizes: Array = np.zeros(0)
+        if own := law.estimator:
+            n, sizes = len(own.start), own.sizes[: len(own.names)]
+            tuning = np.outer([0, 0, math.log(_LASTING) / TUNING], np.ones(n))
+            observer = replace(own, tuning=tuning if n <= _MOST_TUNED else None)
+        hedge = Hedge.idle(law.features, sizes, random_stream(seed, "hedge"))
+        return changed(policy, hedge=hedge, observer=observer)
+
+    def _identity(self, law: Law) -> Any:
+        guard = self._in_the_loop(law).prediction
+        own = self.risk, self.errors, guard and (guard.margins, guard.sigmas)
+        return super()._identity(law), own, law.observer and law.observer.start_spread
+
+    def _in_the_loop(self, law: Law) -> Law:
+        """The filter is there where it backs off for the worst case, in the next step alone.
+
+        A plan takes tens of times the work of all else, and with a risk the filter seldom acts.
+        """
+        guard, observer = law.prediction, law.estimator
+        if guard and observer and guard.lookahead == 1 and len(observer.start_errors) > 1:
+            return replace(law, switching=None, rollout=None, soft_limits=None, make_up=())
+        bare = super()._in_the_loop(law)
+        if observer:
+            observer = replace(observer, start_errors=observer.start_errors[:1], recent=0)
+        own: Any = {"observer": observer, "hedge": law.hedge, "fallback": law.fallback}
+        return replace(bare, ports=law.ports, **own)
+
+    def _for_a_run(self, plain: float) -> float:
+        """Each run of a batch stands for one more in a pool."""
+        return (
+            super()._for_a_run(plain)
+            + plain
+            + _FOR_DRAWING
+            + _FOR_A_STEP * self.plant.horizon.steps
+        )
+
+    def _prices(self, stage: Stage) -> Prices:
+        parts = self.plant, self._penalty, self.cost, at_risk(self.risk)
+        return Prices(*parts, stage.caution, _FOR_MOVES)
+
+    def _batches(
+        self, loop: ClosedLoop, stage: Stage, trainer: Trainer, rng: np.random.Generator
+    ) -> tuple[list[Scenario], Callable[[], Batches]]:
+        size, purpose = self._batch(loop, trainer.seed)[0], f"hedging for {stage.iterations}"
+        length = int(np.clip(math.ceil(stage.iterations / _ROUNDS), *_LENGTHS))
+
+        def drawn(
+            number: int, count: int = min(size * length, self._largest_pool)
+        ) -> list[Scenario]:
+            found = self._scenarios(count, trainer.seed, f"{purpose}, round {number}")
+            own = random_stream(trainer.seed, f"{purpose}, errors", number + 1)
+            return with_declared_errors(self.plant, found, own) if self.errors else found
+
+        tried = functools.partial(self._tried, loop, trainer) if self._penalty.count else None
+        stream = functools.partial(random_stream, trainer.seed, f"{purpose}, batch")
+        failures, held_out = self._with_tails(list(stage.failures)), drawn(-1, HELD_OUT)
+        if self.errors:
+            held_out[::2] = self.errors.added(held_out[::2], rng)
+        return held_out, lambda: FromNewPools(
+            drawn, tried, size, length, stream, failures, self.errors
+        )

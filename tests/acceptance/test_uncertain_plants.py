@@ -1,0 +1,62 @@
+"""Plants with few sensors at a stated risk, and models that are wrong."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+import dcvframe as dcv
+from dcvframe.execution.workers import Workers
+from dcvframe.loop.runs import run_all
+from dcvframe.plant.scenarios import Errors, stretch
+
+pytestmark = [pytest.mark.acceptance, pytest.mark.parametrize("seed", [5102, 5103])]
+AT_A_RISK = "risk=0.001", "report=false"
+
+
+def share_broken(result):
+    found = result.metrics["verification"]
+    print("  broken:", found["broken"], "of", found["runs"], result.verdict)
+    assert found["runs"] >= 10_000
+    return found["broken"] / (found["runs"] - found["infeasible"])
+
+
+@pytest.mark.parametrize("name", ["unknown_kinetics", "dryer", "absorber"])
+def test_at_a_risk_it_loses_under_three_quarters_of_what_mpc_does(design, name, seed):
+    _, _, result = design(name, seed, *AT_A_RISK, "evaluation.mpc=true")
+    ours, theirs = (result.metrics[role]["gap_percent"] for role in ("policy", "mpc"))
+    assert ours <= 0.75 * theirs
+    assert share_broken(result) <= 0.001
+
+
+def test_the_emulsion_keeps_its_limits_and_loses_less_than_mpc(design, seed):
+    more = "evaluation={scenarios:16,mpc:false,runs:10000}"
+    _, _, result = design("emulsion", seed, *AT_A_RISK, more)
+    assert result.metrics["policy"]["gap_percent"] < 7
+    assert share_broken(result) <= 0.001
+
+
+@pytest.mark.parametrize("name", ["load_step", "elastic_drive", "cstr", "motor"])
+def test_a_robust_design_settles_with_a_lag_of_two_steps_and_a_gain_20_percent_off(
+    design, name, seed
+):
+    more = "evaluation={scenarios:16,mpc:false,runs:0}", "report=false"
+    outcome, policy, result = design(name, seed, "robust=true", *more)
+    print(" ", result.metrics["robustness"])
+    plant, scenarios = outcome.main.plant, []
+    for each in outcome.main.reference.scenarios:
+        calm = dcv.Scenario(each.x0, np.tile(each.d[0], (each.steps, 1)), 0 * each.noise)
+        long = stretch(plant, calm, 0, 800)
+        scenarios += [dataclasses.replace(long, errors=Errors(gain=g, lag=2)) for g in (0.8, 1.2)]
+    runs = run_all(plant, policy, scenarios, Workers())
+    assert all(each.finished for each in runs)
+    motions = [np.ptp(each.trajectory.u[-100:], axis=0) for each in runs]
+    motions = np.max(motions / np.ptp(plant.input_bounds, axis=0), axis=1)
+    print("  the inputs' last motions:", np.sort(motions)[-8:])
+    assert motions.max() < 1e-3
+
+
+def test_the_column_with_five_temperatures_is_as_good_as_mpc(design, seed):
+    more = "evaluation={scenarios:16,mpc:true,runs:0}", "report=false"
+    _, _, result = design("column", seed, "plant.temperatures=[5,13,21,29,37]", *more)
+    assert result.metrics["policy"]["gap_percent"] <= result.metrics["mpc"]["gap_percent"] + 0.5
