@@ -14,7 +14,7 @@ nav:
   - index.md
   - Learn: [tutorial.md, step_tests.md, method.md, gallery.md]
   - Describe: [plants.md, inputs.md, time.md, importing.md, modelling.md]
-  - Design: [running.md, python.md, choosing.md, decisions.md, solvers.md, estimator.md, evidence.md, verification.md, safety.md, tables.md, sweeps.md]
+  - Design: [running.md, python.md, choosing.md, decisions.md, solvers.md, estimator.md, uncertainty.md, sensors.md, evidence.md, verification.md, safety.md, tables.md, sweeps.md]
   - Deploy: [policy.md, service.md, deployment.md, connecting.md, commissioning.md, monitoring.md]
   - Extend: [plugins.md, architecture.md]
   - Reference: [config.md, api.md, formats.md, limits.md, results.md, benchmarks.md]

@@ -75,6 +75,10 @@ hydra:
         dcvframe -m case=NAME seed=0,1,2                one run for each value
         dcvframe evaluate POLICY_DIR [key=value]        test a saved policy on new scenarios
         dcvframe verify POLICY_DIR [--runs N]           look hard for a fault; the status tells
+        dcvframe sensors my_plant.py [--most N]         which measurements are worth their price
+        dcvframe fit my_plant.py DATA                   its constants, from recorded data
+        dcvframe identify DATA --inputs .. --outputs .. a model from data alone
+        dcvframe monitor POLICY_DIR LOG                 whether a policy is still good in service
         dcvframe export POLICY_DIR [--format FORM]      a policy as c, python, fmu or fmu3
         dcvframe simulate POLICY_DIR                    its plant as a local OPC UA server
         dcvframe connect POLICY_DIR TAGS [--write]      watch or control a plant by OPC UA

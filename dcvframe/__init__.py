@@ -67,6 +67,7 @@ if TYPE_CHECKING:
     from .app.modelling import Fit, Model, fit, identify
     from .app.monitoring import Health, monitor
     from .app.result import Result
+    from .app.sensor_choice import SensorChoice, sensors
     from .app.simulation import Simulation
 
 __all__ = [
@@ -119,6 +120,7 @@ __all__ = [
     "Sampling",
     "Scenario",
     "Search",
+    "SensorChoice",
     "Simulation",
     "Soap",
     "Soft",
@@ -157,6 +159,7 @@ __all__ = [
     "remainder",
     "run",
     "scales",
+    "sensors",
     "shared_library",
     "simulate",
     "smoothed",
@@ -172,6 +175,7 @@ _LAZY = {
     "run": "api",
     **dict.fromkeys(["Fit", "Model", "fit", "identify"], "modelling"),
     **dict.fromkeys(["Health", "monitor"], "monitoring"),
+    **dict.fromkeys(["SensorChoice", "sensors"], "sensor_choice"),
     "Result": "result",
     "Simulation": "simulation",
 }

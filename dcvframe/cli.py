@@ -191,6 +191,29 @@ def _monitor(arguments: Sequence[str]) -> None:
     sys.exit(_STATUSES["USE WITH CARE"] if found.findings else 0)
 
 
+def _sensors(arguments: Sequence[str]) -> None:
+    parser = _parser("sensors", "Find which of a plant's measurements are worth their price.")
+    add = parser.add_argument
+    add("overrides", nargs="+", metavar="PLANT", help="a .py file or case=NAME; then any key=value")
+    add("--most", type=int, metavar="N", help="sensors in a set (default: 5)")
+    add("--spare", action="store_true", help="judge a set with any one of its sensors lost")
+    add("--no-design", dest="design", action="store_false", help="do not design the choice")
+    add("--out", dest="folder", type=Path, metavar="DIR")
+    options = {
+        k: v for k, v in vars(parser.parse_intermixed_args(arguments)).items() if v is not None
+    }
+    from .app.config import compose, with_plant_file
+    from .app.sensor_choice import sensors
+    from .app.settings import build_plant
+
+    config, folder = compose(with_plant_file(options.pop("overrides")))
+    options.setdefault("folder", folder)
+    found = sensors(build_plant(config), config=config, **options)
+    print(f"{found}\n\nReport: {found.report}")
+    if found.result:
+        print(f"Policy: {found.result.folder / 'policy'}")
+
+
 def _export(arguments: Sequence[str]) -> None:
     parser = _parser("export", "Write a policy as C99, as a Python package or as an FMU.")
     parser.add_argument("policy", metavar="POLICY_DIR", help="or a runs:/ or models:/ URI")
@@ -275,6 +298,7 @@ _COMMANDS: dict[str, Callable[[Sequence[str]], None]] = {
     "new-plugin": _new_plugin,
     "plugins": _plugins,
     "reproduce": _reproduce,
+    "sensors": _sensors,
     "simulate": _simulate,
     "verify": _verify,
 }

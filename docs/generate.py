@@ -42,6 +42,7 @@ read them, but do not construct them."""
 TOPICS = {
     "Running": "design evaluate verify run environment Result Simulation DCVError load_dataset",
     "Working with recorded data": "fit Fit identify Model monitor Health",
+    "Choosing sensors": "sensors SensorChoice",
     "Controlling": "load_policy Policy Decision Explanation Status",
     "Describing a plant": (
         "Plant State Algebraic Input Disturbance Parameter Measurement Horizon Hard Soft "

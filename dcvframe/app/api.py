@@ -44,7 +44,7 @@ def design(
     Raises:
         DCVError: For a mistake in the plant or the settings.
     """
-    return execute(*_prepared(plant, folder, config, settings))[0]
+    return execute(*prepared(plant, folder, config, settings))[0]
 
 
 def evaluate(
@@ -137,7 +137,7 @@ def _for_a_test(
     elif runs is not None and config:
         config = {**config, "evaluation": {**config["evaluation"], "runs": runs}}
     origin = functools.partial(origin_case, source)
-    setup, place = _prepared(plant, folder, config, settings, origin, designs=False)
+    setup, place = prepared(plant, folder, config, settings, origin, designs=False)
     return setup, own, source, place
 
 
@@ -156,7 +156,7 @@ def run(case: str | Plant, overrides: Sequence[str] = ()) -> Result:
     return design(build_plant(config), folder=folder, config=config)
 
 
-def _prepared(
+def prepared(
     plant: Plant | Location | None,
     folder: Location | None,
     config: Mapping[str, Any] | None,

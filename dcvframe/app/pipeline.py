@@ -67,7 +67,7 @@ class Pipeline:
         self.setup, self.folder, self._tracker = setup, folder, tracker or Tracker()
         self._structure = setup.structure
         self._known = self._structure.known
-        self.budget = Budget(setup.budget)
+        self.budget = Budget(setup.budget, at_a_risk=bool(setup.risk))
         self.seconds: dict[str, float] = {}
         self.decisions: list[dict[str, str]] = []
         self._trainers: dict[str, Trainer] = {}
@@ -95,31 +95,34 @@ class Pipeline:
             log(f"{len(dataset.samples)} samples{solves}")
             return dataset
 
-    def design(self, dataset: Dataset, keep: Callable[[Policy], None] = lambda _: None) -> Design:
-        """Train and, if there is a model to simulate, improve. Each best policy goes to `keep`."""
+    def imitation(self, dataset: Dataset, *, make_up: bool = False) -> tuple[Candidate, float]:
+        """The first law, with any that `make_up` for held inputs, and its training's seconds."""
         setup = self.setup
         with self.stage("training"):
             around = self._structure.around(dataset.samples)
             trainer = self._trainer("policy", setup.model, setup.forecast_steps, around)
-            task, tuning = self._task(), setup.refinement.tuning
-            if make_up := design_make_up(
-                trainer, setup.dataset, task, dataset.samples, tuning=tuning
-            ):
-                around = replace(around, make_up=make_up)
+            parts = trainer, setup.dataset, self._task(), dataset.samples
+            if make_up and (laws := design_make_up(*parts, tuning=setup.refinement.tuning)):
+                around = replace(around, make_up=laws)
                 trainer = self._trainer("policy", setup.model, setup.forecast_steps, around)
             with measured() as fitting:
-                first = Candidate.first(dataset, trainer)
-            keep(first.policy)
+                return Candidate.first(dataset, trainer), fitting.seconds
+
+    def design(self, dataset: Dataset, keep: Callable[[Policy], None] = lambda _: None) -> Design:
+        """Train and, if there is a model to simulate, improve. Each best policy goes to `keep`."""
+        first, fitting = self.imitation(dataset, make_up=True)
+        setup, trainer = self.setup, self._trainers["policy"]
+        keep(first.policy)
         guarded = first.policy.law.prediction.names if first.policy.law.prediction else ()
         metrics: dict[str, Any] = {
             "safety": {
                 "guards": list(dict.fromkeys(guarded)),
-                "unguarded_because": around.unguarded,
+                "unguarded_because": trainer.around.unguarded,
             }
         }
         design = Design(first, {})
         if setup.plant.modelled:
-            design = self._improved(first, trainer, fitting.seconds, keep)
+            design = self._improved(first, trainer, fitting, keep)
         samples, counts = design.dataset.samples, asdict(design.dataset.counts)
         metrics["dataset"] = {**counts, "samples": len(samples), "digest": samples.digest}
         return replace(design, metrics={**metrics, **design.metrics})

@@ -1,4 +1,4 @@
-"""The folder and the record in MLflow of a fit, an identification or a look at a log."""
+"""The folder and the record in MLflow of a fit, an identification, a choice of sensors or a log."""
 
 import contextlib
 from collections.abc import Iterator
@@ -14,11 +14,15 @@ _FILES = ("metrics.json", "figures", "report.html", "model")
 
 @contextlib.contextmanager
 def study(
-    folder: Location | None, name: str, kind: str, *, tracking: bool
+    folder: Location | None, name: str, kind: str, *, tracking: bool | TrackingSettings
 ) -> Iterator[tuple[Path, Tracker]]:
     """By default, the folder is where a design's would be."""
     place = Path(folder or compose([f"name={quoted(name)}"])[1]).expanduser().resolve()
-    settings = TrackingSettings(tracking, None, None)
+    settings = (
+        tracking
+        if isinstance(tracking, TrackingSettings)
+        else TrackingSettings(tracking, None, None)
+    )
     with tracked(settings, name, kind) as tracker, claimed(place, _FILES):
         yield place, tracker
         tracker.log_files(place, _FILES)

@@ -23,7 +23,7 @@ DECAY = 0.8  # of the extra process noise, in a step
 ALARM_STEPS = 10
 _TRIAL_STEPS, _RESTLESS = 16, 3.5  # for which an innovation of so many deviations refutes a rest
 _UNREST = 0.02  # the share of the initial ranges by which a plant at rest may be off it
-_MOST_FELT = 0.03  # of an entry's size: the extra noise in a step that a back-off allows for
+_MOST_FELT = 0.03
 TUNING = 8  # so that steps of the size that suits a network can change a factor tenfold
 EXACT = 1e-12, 1e-6  # of a variance, by precision; what an exact reading leaves of it
 GAIN, NOISE, OLD = range(3)  # the matrices in `covariances`
@@ -66,6 +66,7 @@ class Observer:
         rest: None too if the plant has no steady state.
         tuning: For each entry, the logarithm over `TUNING` of a factor on a deviation in the gain.
             The rows are for the `least` mismatch, for any more, and for the `curvature`.
+        most_felt: Of an entry's size, the extra noise in a step that a back-off allows for.
     """
 
     names: tuple[str, ...]
@@ -94,6 +95,7 @@ class Observer:
     rest: Rest | None = None
     cycles: Cycles | None = None
     tuning: Array | None = None
+    most_felt: float | None = None
 
     @property
     def weights(self) -> Mapping[str, Array]:
@@ -126,7 +128,8 @@ class Observer:
     def _most_felt(self) -> Any:
         """The multiple of `mismatch` beyond which a surprise raises the gain, but no back-off."""
         steepest = (np.diagonal(self.mismatch) / self.sizes**2).max()
-        return np.float64(max(_MOST_FELT**2 / max(steepest, 1e-30), self.least))
+        share = _MOST_FELT if self.most_felt is None else self.most_felt
+        return np.float64(max(share**2 / max(steepest, 1e-30), self.least))
 
     def _factors(self) -> Array:
         return np.exp(TUNING * as_weights(self.weights)["estimator.tuning"]).copy()

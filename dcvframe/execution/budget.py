@@ -9,6 +9,7 @@ from .work import Meter
 # The share of a budget by which each part should have ended.
 _ENDS = {"design": 0.62, "baseline": 0.72, "test": 0.87, "verification": 0.93}
 _FOR_A_SECOND, _LEAST, _MOST = 380.0, 150.0, 1000.0  # a design, where a solve takes one; its limits
+_AT_A_RISK = 1.35  # times that, all for descent, since rare runs decide it
 
 
 class OutOfTimeError(Exception):
@@ -27,7 +28,8 @@ class Budget:
         interrupted: Whether the user has asked for an end, after which nothing is optional.
     """
 
-    def __init__(self, minutes: float | None = None) -> None:
+    def __init__(self, minutes: float | None = None, *, at_a_risk: bool = False) -> None:
+        self._factor = _AT_A_RISK if at_a_risk else 1
         self.minutes, self._started = minutes, time.monotonic()
         self.meter, self.solve_seconds = Meter(), 0.0
         self.cuts: list[str] = []
@@ -47,9 +49,8 @@ class Budget:
         """For all up to the last improvement of the policy."""
         if self.minutes:
             return _ENDS["design"] * self.seconds
-        return min(
-            max(self.extension * _LEAST, _FOR_A_SECOND * math.sqrt(self.solve_seconds)), _MOST
-        )
+        usual = max(self.extension * _LEAST, _FOR_A_SECOND * math.sqrt(self.solve_seconds))
+        return min(usual, _MOST)
 
     @property
     def pace(self) -> float:
@@ -65,7 +66,7 @@ class Budget:
         if self.minutes:
             end = _ENDS[part] * self.seconds * (1 - self.reserved * (part == "design"))
             return self.pace * (end - (time.monotonic() - self._started))
-        left = self._spent + self.design_seconds - self.meter.seconds
+        left = self._spent + self._factor * self.design_seconds - self.meter.seconds
         return left if part == "design" else math.inf
 
     def check(self) -> None:

@@ -1,5 +1,6 @@
 """What a fit can estimate, and the plant with the values that it found."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,6 +13,8 @@ from ..plant.plant import Plant
 from ..plant.variables import Process, is_uncertain, quantile
 from ..plant.variants import changed, with_inputs, with_ranges, with_sensors
 from ..plant.vectors import meant
+
+_WIDE = 1.0  # in steps
 
 
 class Unknown(NamedTuple):
@@ -70,15 +73,22 @@ def fitted_plant(
     ranges: Mapping[str, tuple[float, float]],
     noise: Mapping[str, float],
 ) -> Plant:
-    """A constant gets its range. A lag or a delay gets the simplest value within its own."""
+    """A constant gets its range. So does a lag or a delay, if that is wide enough to design for;
+    otherwise it gets the simplest value within it."""
     inputs = list(plant.inputs)
     for place, each in enumerate(inputs):
         if (name := f"{each.name} lag") in values:
-            each = replace(each, lag=values[name] * (ranges[name][0] > 0))
+            low, high = ranges[name]
+            is_wide = _WIDE < (high - low) / plant.horizon.dt < limits.UNMODELLED_DELAY
+            each = replace(each, lag=(low, high) if is_wide else values[name] * (low > 0))
         if (name := f"{each.name} delay") in values:
             whole = round(values[name])
             is_whole = ranges[name][0] <= whole <= ranges[name][1] or plant._written.discrete
-            each = replace(each, delay=whole if is_whole else values[name])
+            low, high = math.floor(ranges[name][0]), ranges[name][1]
+            is_wide = high - ranges[name][0] > _WIDE and high - low < limits.UNMODELLED_DELAY
+            each = replace(
+                each, delay=(low, high) if is_wide else whole if is_whole else values[name]
+            )
         inputs[place] = each
     settable = {each.name: each for each in plant.parameters}
     drawn = {each.name: ranges[each.name] for each in plant.disturbances if each.name in ranges}

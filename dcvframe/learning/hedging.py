@@ -24,7 +24,7 @@ from .trainer import Trainer
 _ROUNDS, _LENGTHS = 8, (50, 150)  # in a descent; the fewest and the most iterations of one
 _FOR_MOVES = 0.3  # typical costs, for a move over an input's whole range in every step
 _LASTING = 2.5  # times the deviation that linearising loses, whose errors are alike in many steps
-_FOR_DRAWING, _FOR_A_STEP = 3e-4, 3e-6  # seconds: of a scenario, and of the estimator's recording
+_FOR_DRAWING, _FOR_A_STEP, _FOR_A_COVARIANCE = 3e-4, 3e-6, 2.5e-9  # seconds; the last for each n³
 _MOST_TUNED = 24  # entries of an estimator; recording its covariance grows with their cube
 
 
@@ -73,12 +73,10 @@ class Hedging(Descent):
 
     def _for_a_run(self, plain: float) -> float:
         """Each run of a batch stands for one more in a pool."""
-        return (
-            super()._for_a_run(plain)
-            + plain
-            + _FOR_DRAWING
-            + _FOR_A_STEP * self.plant.horizon.steps
-        )
+        n = len(self.law.estimator.start) if self.law.estimator else 0
+        recording = _FOR_A_STEP + _FOR_A_COVARIANCE * n**3 * (n <= _MOST_TUNED)
+        steps = (1 + self.tail * (self.plant.horizon.kind == "infinite")) * self.plant.horizon.steps
+        return super()._for_a_run(plain) + plain + _FOR_DRAWING + steps * recording
 
     def _prices(self, stage: Stage) -> Prices:
         parts = self.plant, self._penalty, self.cost, at_risk(self.risk)

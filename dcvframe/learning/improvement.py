@@ -18,6 +18,7 @@ from .validation import Rank, Trial
 
 _LEAST_GAIN, _MOST_GAIN = 0.15, 2.0  # that a move must promise, and that it is credited with
 _MEMORY = 0.1, 0.5  # of a move's earlier gains: usually, and where one try says little
+_DIMINISHING = 0.4  # of a sound hedge's gain: what the next and longer descent promises
 _SETBACK = 2  # times the gap
 _LONGER, _WIDE = 1.7, 0.5  # times the usual work, for jumps or a gap above this many percent
 _FOR_ERRORS = 0.5  # of a budget for the design
@@ -161,11 +162,13 @@ class Improvement:
         )
         kept = 1 if is_rehearsal and move is self._descending else _MEMORY[bool(is_noisy)]
         # Beyond MPC no target is known to be attainable, so the gain is that on the last try.
-        earlier = before
+        earlier, share = before, 1.0
         if is_descent and at.hedging:
             earlier, self._last_hedged = self._last_hedged or before, after
-            earlier = earlier._replace(violation=0) if after.is_sound else earlier
-        move.gain = kept * move.gain + (1 - kept) * _gain(earlier, after, at.settings.target_gap)
+            if after.is_sound:
+                earlier, kept, share = earlier._replace(violation=0), 0, _DIMINISHING
+        gain = share * _gain(earlier, after, at.settings.target_gap)
+        move.gain = kept * move.gain + (1 - kept) * gain
         if is_setback:
             at.descent_harmed = True
             self._descending.step_back()

@@ -20,6 +20,7 @@ class Aim(NamedTuple):
         widths: Of the penalty's softplus.
         dearest: Its highest price, over the usual one.
         widest: The margin that may grow instead, once the price is there.
+        haste: The logarithm of the factor on a price, for twice as many broken runs as are allowed.
     """
 
     allowed: float
@@ -28,15 +29,16 @@ class Aim(NamedTuple):
     dearest: float
     near: float = -math.inf
     widest: float = 0.0
+    haste: float = 0.06
 
 
 GUARDED = Aim(3e-3, (0.5, 0.25), (5e-3, 1e-3), 4, -0.03)  # the filter mends a small violation
 ALONE = Aim(-4e-4, (0.1, 3e-3), (5e-3, 5e-4), 20)
-_HEDGED = Aim(0, (0.05, 1e-4), (2e-2, 5e-3), 20, widest=0.06)
+_HEDGED = Aim(0, (0.02, 1e-4), (2e-2, 5e-3), 20, widest=0.06, haste=0.18)
 _OF_THE_RISK, _OF_THE_HARD = 0.4, 0.3  # the share that is aimed at; the most among hard runs
 _CAUTIOUS, _MOST_CAUTION = 3, 3  # the factor by which the last share falls, and how often
 _USUAL = 3.0, 0.6  # typical costs for a scaled violation of 1: throughout a run, and at its end
-_ADAPTATION, _CHEAPEST, _DEAREST = 0.06, 0.02, 200
+_CHEAPEST, _DEAREST = 0.02, 200
 _DEEP = 2e-3
 # The longest gradient of a run, in those at the quantile. A rare violation needs the second.
 _LONGEST, _USUAL_RUN = (2, 8), 0.8
@@ -75,7 +77,7 @@ class Prices:
         self._usual = cost * np.where(running, _USUAL[0] / horizon.steps, _USUAL[1])
         self._steps = horizon.steps if horizon.kind == "infinite" else math.inf
         self._widest, self._moves = aim.widest, moves * cost / horizon.steps
-        self._steepness = math.inf
+        self._steepness, self._haste = math.inf, aim.haste
         self._longest = _LONGEST[any(each is not GUARDED for each in aims)]
         self.factors: Array = np.ones(penalty.count)
 
@@ -102,7 +104,7 @@ class Prices:
         pays = np.median(highest, axis=0) > self._allowed.clip(0) + _DEEP
         self._dearest = np.maximum(self._dearest, np.minimum(2 * self.factors, _DEAREST) * pays)
         most = self._dearest * np.exp(self._widest / _between(self._widths, done))
-        self.factors = (self.factors * np.exp(_ADAPTATION * surplus)).clip(_CHEAPEST, most)
+        self.factors = (self.factors * np.exp(self._haste * surplus)).clip(_CHEAPEST, most)
         norms = totals["steepness"][np.isfinite(totals["steepness"])]
         if len(norms) and (usual := float(np.quantile(norms, _USUAL_RUN))):
             old = usual if math.isinf(self._steepness) else self._steepness

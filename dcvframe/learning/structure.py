@@ -65,7 +65,7 @@ class ControlStructure:
         back_off: What the filter will keep from each limit, as `with_back_off` takes it.
         steps: Of the `known` plant's horizon, if an infinite one has been lengthened.
         risk: With one, the law keeps its own margins from the estimate's errors. The filter then
-            backs off only for noise.
+            backs off only for the declared noise.
     """
 
     plant: Plant
@@ -174,6 +174,8 @@ class ControlStructure:
             offsets=bool(self.estimator and self.estimator.offset_free),
             bounded=bool(rows and rows.names) and not (self.risk and self.is_estimated),
         )
+        if self.risk and self.is_estimated:
+            observer = replace(observer, most_felt=0.0)
         if not (self.safety and rows and rows.names):
             return observer, None
         guard = design_guard(self.safety, self.plant, rows, probes, observer)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, Record
+from ..base.arrays import Array, Mask, Record
 from ..base.errors import DCVError
 from ..codegen.c_code import CCode
 from ..codegen.gradient_code import GradientCode
@@ -76,12 +76,16 @@ class ClosedLoop:
         rows: bool = False,
         weights: Weights | None = None,
         objective: Objective | None = None,
+        unread: Mask | None = None,
     ) -> Iterator[Batch]:
         """In the scenarios' order. Only a few are held at once, so there can be any number.
 
-        `offset` is as for `run_closed_loop`, and `weights` replace the law's.
+        `offset` is as for `run_closed_loop`, and `weights` replace the law's. The estimator gets
+        no reading from the sensors that are `unread`.
         """
-        parts = self._plain, weights, self._memory(objective), offset, preview, rows
+        memory = self._memory(objective)
+        memory["unread"] = False if unread is None else unread
+        parts = self._plain, weights, memory, offset, preview, rows
         return _in_threads(functools.partial(self._run, *parts), scenarios, _BATCH, self._threads)
 
     def totals(self, scenarios: Iterable[Scenario], **options: Any) -> Record:

@@ -91,6 +91,7 @@ class LoopStep:
         rows = np.zeros((self._penalty.count if self._penalty else 0) + 1)
         fields |= {"highest": rows - np.inf, "prices": rows, "widths": rows + 1, "margins": rows}
         fields |= dict.fromkeys(("learning_steps", "longest"), np.array(np.inf))
+        fields |= {"unread": np.zeros(len(plant.measurements))}
         fields |= {"move_price": np.zeros(()), "asked_before": np.zeros(n_u)}
         taken = np.zeros(((self._late + self._every).max(), len(self._late)))
         tape = extended(policy, {"taken": taken, **self._integrator.blank_memory(), **fields})
@@ -122,7 +123,7 @@ class LoopStep:
         y = memory["shown"][: len(self._law.ports.measurements)]
         if len(y) < n_y:
             memory["parameters"] = memory["shown"][len(y) :]
-        status = call_entry(self._policy, "step", y, np.zeros(len(y)), told, no_root)
+        status = call_entry(self._policy, "step", y, memory["unread"][: len(y)], told, no_root)
         if status < 0:
             memory["outcome"] = FAILED
             return

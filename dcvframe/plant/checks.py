@@ -200,6 +200,14 @@ def check_delay(what: str, delay: Any) -> None:
         raise DCVError(f"{what} is {delay}; give a number of steps from 0 to {limits.WINDOW}.")
 
 
+def _check_preview_error(variable: Disturbance) -> None:
+    what, error = f"disturbance '{variable.name}'", variable.preview_error
+    if error != 0 and not (isinstance(error, tuple) and _ends(error)):
+        raise DCVError(f"{what} has preview_error={error}; give a range, as in (-0.1, 0.1).")
+    if error != 0 and not variable.preview:
+        raise DCVError(f"{what} has a preview_error, but no preview; give it one.")
+
+
 def check_previews(
     disturbances: Sequence[Disturbance], measurements: Sequence[Measurement]
 ) -> None:
@@ -221,6 +229,8 @@ def check_measurements(measurements: Sequence[Measurement]) -> None:
         what = f"measurement '{measurement.name}'"
         _check_deviation(f"{what} has noise", measurement.noise)
         _check_period(what, measurement.period)
+        if not (_is_finite(measurement.price) and measurement.price >= 0):
+            raise DCVError(f"{what} has the price {measurement.price}; give a number of 0 or more.")
         _check_distribution(f"`bias` of {what}", measurement.bias)
         _check_steps(f"`every` of {what}", measurement.every, 1, limits.HORIZON_STEPS)
         _check_steps(f"`delay` of {what}", measurement.delay, 0, limits.WINDOW)
@@ -308,6 +318,7 @@ def _check_disturbance(disturbance: Disturbance) -> None:
     distribution = values.values if isinstance(values, Process) else values
     _check_distribution(f"`values` of {what}", distribution)
     _check_steps(f"`preview` of {what}", disturbance.preview, 0, limits.WINDOW)
+    _check_preview_error(disturbance)
     if disturbance.preview and not (isinstance(values, Process) or disturbance.varying):
         raise DCVError(
             f"{what} has a preview but is constant in a run; give Steps, Drift or Profiles as its "

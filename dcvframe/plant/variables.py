@@ -271,7 +271,7 @@ class Measurement(_Declaration):
     It reads the variable of the same name, or else `value`, in which an input is the last to act.
     It takes a reading `every` so many steps, which arrives `delay` steps later. Its constant `bias`
     is drawn once a scenario. Readings a `period` apart are the same; that of a `value` which wraps
-    is found without being declared.
+    is found without being declared. `sensors` weighs its `price`, and keeps one that is free.
     """
 
     name: str
@@ -284,6 +284,7 @@ class Measurement(_Declaration):
     bias: Distribution = 0.0
     size: int | None = None
     period: float | None = None
+    price: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import pytest
 import dcvframe as dcv
 from dcvframe.execution.workers import Workers
 from dcvframe.learning.feasibility import hopeless
-from dcvframe.learning.prices import Prices
+from dcvframe.learning.prices import GUARDED, Prices
 from dcvframe.loop.step import Penalty
 from dcvframe.report.verdict import notes
 from dcvframe_plugins.models.settings import _with_more_units
@@ -52,7 +52,7 @@ def test_a_terminal_limit_that_no_filter_guards_is_kept_and_is_ranked_alike_in_a
 def test_a_price_passes_its_ceiling_only_while_most_runs_break_the_limit(broken, price):
     z = ca.SX.sym("z")
     penalty = Penalty(ca.Function("rows", [z], [z]), ca.Function("final", [z], [ca.SX(0, 1)]))
-    prices = Prices(integrator_plant(), penalty, 1.0, np.zeros(1), 0, 0, trusted=True)
+    prices = Prices(integrator_plant(), penalty, 1.0, GUARDED, 0)
     totals = np.zeros(32, [("highest", float, 2), ("steepness", float)])
     totals["highest"][:broken] = 0.01
     for _ in range(500):

@@ -2,12 +2,14 @@
 
 import casadi as ca
 import control
+import dataclasses
+
 import numpy as np
 import pytest
 
 import dcvframe as dcv
 from dcvframe.execution.workers import Workers
-from dcvframe.loop.actuators import Actuators
+from dcvframe.plant.scenarios import Errors
 from dcvframe.loop.runs import run_all
 from dcvframe.report.verdict import verdict
 from support import (
@@ -52,12 +54,12 @@ def test_on_a_linear_plant_the_tolerances_are_the_gain_and_delay_margins():
 
 def test_both_simulators_give_a_late_and_lagging_actuators_mean_output():
     plant = integrator_plant(inputs=[dcv.Input("u", bounds=(-2, 2), initial=0)])
-    policy, late = policy_of(plant, linear_dcv([1, 0], -0.5)), Actuators(gain=1.2, lag=3, delay=2)
+    policy, late = policy_of(plant, linear_dcv([1, 0], -0.5)), Errors(gain=1.2, lag=3, delay=2)
     since = (np.arange(31) - 2).clip(0)
     expected = 1.2 * 0.25 * (since - 3 * (1 - np.exp(-since / 3)))  # the integral of a lag's step
     for accurate in (True, False):
-        scenarios = [scenario_from(plant, 0)]
-        [run] = run_all(plant, policy, scenarios, Workers(), accurate=accurate, actuators=late)
+        scenarios = [dataclasses.replace(scenario_from(plant, 0), errors=late)]
+        [run] = run_all(plant, policy, scenarios, Workers(), accurate=accurate)
         assert run.trajectory.x[:, 0] == pytest.approx(expected)
 
 

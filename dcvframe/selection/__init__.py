@@ -1,0 +1,1 @@
+"""Choosing sensors by their loss in closed loop."""

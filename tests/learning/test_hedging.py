@@ -1,0 +1,76 @@
+"""Descent on the real loop: at a risk, and with errors of the model."""
+
+from statistics import NormalDist
+
+import numpy as np
+import pytest
+
+import dcvframe as dcv
+from dcvframe.report.findings import findings
+from dcvframe.report.grades import Fitness
+from deployed import disagreement
+from support import QUICK, integrator_plant
+
+DESCENDING = [*QUICK, "refinement.tuning=true", "baseline=none", "tracking.enabled=false"]
+
+
+@pytest.fixture(scope="module")
+def at_a_risk(tmp_path_factory):
+    """The level is wanted at its limit, and its only sensor has an unknown bias."""
+    plant = dcv.Plant(
+        "biased",
+        states=[dcv.State("level", initial=(-1, 0.5), bounds=(-9, 1))],
+        inputs=[dcv.Input("flow", bounds=(-3, 3))],
+        measurements=[dcv.Measurement("level", bias=dcv.Normal(0, 0.1))],
+        horizon=dcv.Horizon("fixed", steps=4),
+        next_state=lambda v: {"level": v.level + v.flow},
+        running_cost=lambda v: (2 - v.level) ** 2 + v.flow**2 / 100,
+    )
+    more = ["risk=0.1", "evaluation.runs=2000", "evaluation.mpc=false", "refinement.scenarios=32"]
+    folder = f"hydra.run.dir={tmp_path_factory.mktemp('risk')}"
+    return dcv.run(plant, [*DESCENDING, *more, folder, "refinement.target_gap=20"])
+
+
+def test_the_law_learns_the_margin_that_its_risk_calls_for(at_a_risk):
+    """The worst case takes three deviations, and the risk 1.28."""
+    run = at_a_risk.simulate(x0={"level": -0.2}, noise={"level": 0}).to_frame()
+    assert 0.1 * -NormalDist().inv_cdf(0.1) < 1 - run["level"].max() < 0.25
+    found = at_a_risk.metrics["verification"]
+    assert 0.005 < found["broken"] / found["runs"] < 0.1
+
+
+@pytest.mark.parametrize(
+    ("factor", "fitness"), [(2, Fitness.FIT), (1, Fitness.CARE), (0.5, Fitness.UNFIT)]
+)
+def test_the_verdict_holds_the_broken_runs_to_the_risk(at_a_risk, factor, fitness):
+    found = at_a_risk.metrics["verification"]
+    risk = {"risk_percent": factor * 100 * found["broken"] / found["runs"]}
+    graded = findings(at_a_risk.metrics | {"verification": found | risk})
+    assert [each.fitness for each in graded if each.check == "runs"] == [fitness]
+    assert not any(each.check == "level bounds" for each in graded)
+
+
+def test_a_stored_hedge_keeps_its_risk_and_runs_alike_in_every_form(at_a_risk):
+    policy = dcv.load_policy(folder := at_a_risk.folder / "policy")
+    assert policy.law.hedge.last.any()
+    assert disagreement(policy.law, [np.array([[-0.5], [0.7], [0.8], [0.8]])]) < 1e-9
+    tests = {"scenarios": 2, "stress": False, "mpc": False}
+    again = dcv.evaluate(folder, runs=64, evaluation=tests, report=False, tracking=False)
+    assert again.metrics["verification"]["risk_percent"] == 10
+
+
+def test_a_design_for_a_dead_time_stays_stable_where_the_exact_one_does_not():
+    """With cheap inputs the optimum is nearly deadbeat, which one step of delay makes cycle."""
+    plant = integrator_plant(
+        inputs=[dcv.Input("u", bounds=(-2, 2), delay=(0, 2))],
+        horizon=dcv.Horizon("infinite", steps=12, dt=1),
+        running_cost=lambda v: v.x**2 + v.u**2 / 100,
+    )
+    result = dcv.run(plant, [*DESCENDING, "report=true", "refinement.target_gap=100"])
+    hedged, plain = (result.metrics["robustness"][each] for each in ("with", "without"))
+    tolerated = [each["tolerances"]["errors"]["dead_time"]["stable"] for each in (hedged, plain)]
+    assert tolerated[0] > 1.8
+    assert tolerated[1] < 1.5
+    assert plain["gap_percent"] < hedged["gap_percent"]
+    assert hedged["dearer_percent"] < plain["dearer_percent"] / 2
+    assert "The price of robustness" in result.report.read_text()
