@@ -23,8 +23,9 @@ DECAY = 0.8  # of the extra process noise, in a step
 ALARM_STEPS = 10
 _TRIAL_STEPS, _RESTLESS = 16, 3.5  # for which an innovation of so many deviations refutes a rest
 _UNREST = 0.02  # the share of the initial ranges by which a plant at rest may be off it
-_MOST_FELT = 0.03
-TUNING = 8  # so that steps of the size that suits a network can change a factor tenfold
+_MOST_FELT = 0.03  # of an entry's size: the extra noise in a step that a back-off allows for
+_TUNING = 8  # so that steps of the size that suits a network can change a factor tenfold
+_LASTING = 15  # times more, in a tuned gain: what linearising loses is alike in many steps
 EXACT = 1e-12, 1e-6  # of a variance, by precision; what an exact reading leaves of it
 GAIN, NOISE, OLD = range(3)  # the matrices in `covariances`
 _CORRECTED = "estimate", "covariances", "errors", "mean_innovation"
@@ -64,9 +65,8 @@ class Observer:
             estimate, the last input, and the memory's flags `started` and `known`.
         checks: None in a policy of an earlier format, as are the next two.
         rest: None too if the plant has no steady state.
-        tuning: For each entry, the logarithm over `TUNING` of a factor on a deviation in the gain.
-            The rows are for the `least` mismatch, for any more, and for the `curvature`.
-        most_felt: Of an entry's size, the extra noise in a step that a back-off allows for.
+        tuning: For each entry, the logarithm over `_TUNING` of a factor on a deviation in the gain.
+            The rows are for the `least` mismatch, and for any more.
     """
 
     names: tuple[str, ...]
@@ -95,7 +95,6 @@ class Observer:
     rest: Rest | None = None
     cycles: Cycles | None = None
     tuning: Array | None = None
-    most_felt: float | None = None
 
     @property
     def weights(self) -> Mapping[str, Array]:
@@ -128,11 +127,7 @@ class Observer:
     def _most_felt(self) -> Any:
         """The multiple of `mismatch` beyond which a surprise raises the gain, but no back-off."""
         steepest = (np.diagonal(self.mismatch) / self.sizes**2).max()
-        share = _MOST_FELT if self.most_felt is None else self.most_felt
-        return np.float64(max(share**2 / max(steepest, 1e-30), self.least))
-
-    def _factors(self) -> Array:
-        return np.exp(TUNING * as_weights(self.weights)["estimator.tuning"]).copy()
+        return np.float64(max(_MOST_FELT**2 / max(steepest, 1e-30), self.least))
 
     @routine
     def _add_mismatch(self, memory: Record, before: float) -> None:
@@ -141,7 +136,7 @@ class Observer:
         if self.tuning is None:
             covariances[GAIN] += (level - before) * self.mismatch
         else:
-            factors = self._factors()
+            factors = np.exp(_TUNING * as_weights(self.weights)["estimator.tuning"]).copy()
             least = max(np.float64(self.least) - before, 0.0)
             covariances[GAIN] += least * np.outer(factors[0], factors[0]) * self.mismatch
             if level > self.least:
@@ -239,12 +234,10 @@ class Observer:
         """Says whether the model has a value there."""
         z, covariances, errors = memory["estimate"], memory["covariances"], memory["errors"]
         variances = np.minimum(np.diagonal(covariances[GAIN]), self.sizes**2)
-        added = self.drift.copy()
+        lost = np.zeros(len(z))
         for row in range(len(self.curvature)):
-            added[row] += variances @ self.curvature[row] @ variances
-        more = np.zeros(len(z))
-        if self.tuning is not None and len(self.curvature):
-            more[:] = (self._factors()[2] ** 2 - 1) * (added - self.drift)
+            lost[row] = variances @ self.curvature[row] @ variances
+        added, lasting = self.drift + lost, _LASTING * (self.tuning is not None) * lost
         after, jacobian = self.model.linearised(z, memory["last_input"])
         z[:], transposed = after, jacobian[:, : len(z)].T.copy()
         errors[:] = errors @ transposed
@@ -258,7 +251,7 @@ class Observer:
         for i in range(len(z)):
             # Rounding moves the estimate, and must not leave a covariance indefinite.
             rounding = roundoff() * (covariances[GAIN, i, i] + roundoff() * z[i] ** 2)
-            covariances[GAIN, i, i] += self.jumps[i] + rounding + more[i]
+            covariances[GAIN, i, i] += self.jumps[i] + rounding + lasting[i]
             covariances[:OLD, i, i] += added[i]
         # Whatever it was, an entry that can jump is now anywhere in its range.
         for entry in np.flatnonzero(self.reach).tolist():

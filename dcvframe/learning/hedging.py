@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..estimation.observer import TUNING
 from ..loop.batch import ClosedLoop
 from ..plant.model_errors import ModelErrors, with_declared_errors
 from ..plant.scenarios import Scenario, random_stream
@@ -23,7 +22,6 @@ from .trainer import Trainer
 
 _ROUNDS, _LENGTHS = 8, (50, 150)  # in a descent; the fewest and the most iterations of one
 _FOR_MOVES = 0.3  # typical costs, for a move over an input's whole range in every step
-_LASTING = 2.5  # times the deviation that linearising loses, whose errors are alike in many steps
 _FOR_DRAWING, _FOR_A_STEP, _FOR_A_COVARIANCE = 3e-4, 3e-6, 2.5e-9  # seconds; the last for each n³
 _MOST_TUNED = 24  # entries of an estimator; recording its covariance grows with their cube
 
@@ -47,8 +45,7 @@ class Hedging(Descent):
         sizes: Array = np.zeros(0)
         if own := law.estimator:
             n, sizes = len(own.start), own.sizes[: len(own.names)]
-            tuning = np.outer([0, 0, math.log(_LASTING) / TUNING], np.ones(n))
-            observer = replace(own, tuning=tuning if n <= _MOST_TUNED else None)
+            observer = replace(own, tuning=np.zeros((2, n)) if n <= _MOST_TUNED else None)
         hedge = Hedge.idle(law.features, sizes, random_stream(seed, "hedge"))
         return changed(policy, hedge=hedge, observer=observer)
 

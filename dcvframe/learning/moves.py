@@ -120,15 +120,11 @@ class Standing:
 
     @property
     def next_descent(self) -> Descent | None:
-        """A law that is far from what the sensors allow first takes the quicker one, once."""
-        is_far = (
-            self.rank.failed
-            or self.rank.excess > self.validation.room + _FAR * self.settings.target_gap
-        )
-        is_first = is_far and not (
-            self.latest.has_descended or (self.hedging and self.hedging.errors)
-        )
-        return self.hedging if self.hedging and not is_first else self.descent
+        """A law that falls short of MPC first takes the quicker one, once."""
+        if not self.hedging or self.hedging.errors or self.latest.has_descended:
+            return self.hedging or self.descent
+        is_short = self.rank.excess > self.validation.room + self.settings.target_gap
+        return self.descent if self.rank.failed or is_short else self.hedging
 
     def descended(self, start: Candidate, descent: Descent, iterations: int) -> Candidate:
         loss = min(max(self.rank.excess, 0), _MOST_LOSS) if self.rank.is_sound else _MOST_LOSS
@@ -320,7 +316,7 @@ class Descending(Move):
         fitting, is_far = at.left / each, at.rank.excess > _FAR * at.settings.target_gap
         is_last = fitting < self._iterations * (_GROWTH if is_far else 1)
         if at.hedging and descent is not at.hedging:  # most of the work is for the real loop
-            iterations = _FEWEST * max(1, int(min(_ITERATIONS, fitting / _GROWTH) / _FEWEST))
+            iterations = _FEWEST * max(1, int(min(_ITERATIONS, fitting / 2) / _FEWEST))
             return f"{iterations} steps of descent", at.descended(start, descent, iterations)
         iterations = _FEWEST * max(1, int((fitting if is_last else self._iterations) / _FEWEST))
         self._iterations *= _GROWTH

@@ -34,8 +34,8 @@ class Aim(NamedTuple):
 
 GUARDED = Aim(3e-3, (0.5, 0.25), (5e-3, 1e-3), 4, -0.03)  # the filter mends a small violation
 ALONE = Aim(-4e-4, (0.1, 3e-3), (5e-3, 5e-4), 20)
-_HEDGED = Aim(0, (0.02, 1e-4), (2e-2, 5e-3), 20, widest=0.06, haste=0.18)
-_OF_THE_RISK, _OF_THE_HARD = 0.4, 0.3  # the share that is aimed at; the most among hard runs
+_HEDGED = Aim(0, (0.02, 1e-4), (2e-2, 1.2e-2), 20, widest=0.06, haste=0.18)
+_OF_THE_RISK = 0.4  # the share of it that is aimed at
 _CAUTIOUS, _MOST_CAUTION = 3, 3  # the factor by which the last share falls, and how often
 _USUAL = 3.0, 0.6  # typical costs for a scaled violation of 1: throughout a run, and at its end
 _CHEAPEST, _DEAREST = 0.02, 200
@@ -96,7 +96,7 @@ class Prices:
         odds = np.ones(len(totals)) if odds is None else odds
         highest = totals["highest"][odds > 0, :-1]
         shares = _between(self._shares + ON_THE_EDGE * lost, done)
-        chances = np.minimum(np.outer(odds[odds > 0], shares), np.maximum(shares, _OF_THE_HARD))
+        chances = np.minimum(np.outer(odds[odds > 0], shares), 1)
         broken = (highest > self._allowed).sum(axis=0)
         expected = ((highest >= self._near) * chances).sum(axis=0)
         surplus = np.minimum((broken - expected) / np.maximum(expected, 1), 2)

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from statistics import NormalDist
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ..estimation.estimator_choice import EstimatorSettings, why_no_observer
 from ..estimation.observer import Observer
 from ..estimation.observer_design import design_observer
 from ..estimation.probes import Probes
+from ..execution.decisions import decided
 from ..execution.workers import Workers
 from ..plant.plant import Plant
 from ..plant.scenarios import draw_scenarios
@@ -65,7 +65,7 @@ class ControlStructure:
         back_off: What the filter will keep from each limit, as `with_back_off` takes it.
         steps: Of the `known` plant's horizon, if an infinite one has been lengthened.
         risk: With one, the law keeps its own margins from the estimate's errors. The filter then
-            backs off only for the declared noise.
+            keeps none, since it would undo what the law has learned.
     """
 
     plant: Plant
@@ -174,13 +174,16 @@ class ControlStructure:
             offsets=bool(self.estimator and self.estimator.offset_free),
             bounded=bool(rows and rows.names) and not (self.risk and self.is_estimated),
         )
-        if self.risk and self.is_estimated:
-            observer = replace(observer, most_felt=0.0)
         if not (self.safety and rows and rows.names):
             return observer, None
         guard = design_guard(self.safety, self.plant, rows, probes, observer)
-        if guard and self.risk:
-            guard = replace(guard, sigmas=min(guard.sigmas, -NormalDist().inv_cdf(self.risk)))
+        if guard and self.risk and self.is_estimated:
+            guard = replace(guard, sigmas=0.0)
+            decided(
+                "filter's back-off",
+                "none",
+                "at a risk the law keeps the margins, whatever safety.sigmas is",
+            )
         if guard and self.back_off:
             typical = np.array([self.back_off.get(each, 0) for each in rows.places]) / rows.sizes
             guard = replace(guard, typical=typical)

@@ -13,11 +13,12 @@ from ..evaluation.performance import Performance
 from ..execution.workers import Workers
 from ..loop.runs import compiled_loop
 from ..loop.step import FINISHED
-from ..plant.scenarios import Scenario
+from ..plant.scenarios import Scenario, draw_scenarios
 from ..policy.law import Law
 from ..verification.limits import Limits
 
 _TOLERANCE = 1e-5  # of the integrator
+_NOISES = 8  # for each solved scenario
 _FOR_A_VIOLATION = 1e3  # points of the gap, for the whole of a limit's scale in every run
 Sensors = frozenset[str]
 
@@ -56,6 +57,7 @@ class Screening:
         optima = list(zip(reference.scenarios, reference.trajectories, strict=True))
         self._limits = Limits.of(self._plant, optima)
         self._with_all: dict[tuple[Scenario, int], Array] = {}
+        self._gap = tested.gap + self._for_usual_noise() / tested.typical_cost
         self.run_seconds = loop.seconds(loop.totals(reference.scenarios[:4])) / len(optima[:4])
 
     def loss(self, sensors: Sensors, scenarios: Sequence[Scenario]) -> Loss:
@@ -68,10 +70,18 @@ class Screening:
         counts = np.isfinite(least)
         if not np.isfinite(costs[counts]).all() or not counts.any():
             return Loss(math.inf, math.inf, float(np.mean(depths > 0)), math.inf)
-        losses = 100 * (self._tested.gap + (costs - least)[counts] / self._tested.typical_cost)
+        losses = 100 * (self._gap + (costs - least)[counts] / self._tested.typical_cost)
         charge = _FOR_A_VIOLATION * (depths - unavoidable)[counts].clip(0).mean()
         error, broken = losses.std() / math.sqrt(len(losses)), np.mean(depths > 0)
         return Loss(*map(float, (losses.mean(), error, broken, losses.mean() + charge)))
+
+    def _for_usual_noise(self) -> float:
+        """How much more the few solved scenarios cost with other noise than with their own."""
+        solved = self._tested.reference.scenarios
+        drawn = draw_scenarios(self._plant, _NOISES * len(solved), "random", 0, "sensors, noise")
+        others = [replace(a, noise=b.noise) for a, b in zip(solved * _NOISES, drawn, strict=True)]
+        usual, own = (self._outcomes(self._candidates, each)[0] for each in (others, solved))
+        return float(np.nanmean(usual.reshape(_NOISES, -1) - own))
 
     def _outcomes(self, sensors: Sensors, scenarios: Sequence[Scenario]) -> Array:
         """Each run's cost, which is NaN if it failed, and its deepest violation."""

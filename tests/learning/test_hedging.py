@@ -28,7 +28,7 @@ def at_a_risk(tmp_path_factory):
     )
     more = ["risk=0.1", "evaluation.runs=2000", "evaluation.mpc=false", "refinement.scenarios=32"]
     folder = f"hydra.run.dir={tmp_path_factory.mktemp('risk')}"
-    return dcv.run(plant, [*DESCENDING, *more, folder, "refinement.target_gap=20"])
+    return dcv.run(plant, [*DESCENDING, *more, folder, "refinement.target_gap=1"])
 
 
 def test_the_law_learns_the_margin_that_its_risk_calls_for(at_a_risk):

@@ -1,16 +1,16 @@
 """The parts of a verification, against answers that are known."""
 
-import casadi as ca
-import control
 import dataclasses
 
+import casadi as ca
+import control
 import numpy as np
 import pytest
 
 import dcvframe as dcv
 from dcvframe.execution.workers import Workers
-from dcvframe.plant.scenarios import Errors
 from dcvframe.loop.runs import run_all
+from dcvframe.plant.scenarios import Errors
 from dcvframe.report.verdict import verdict
 from support import (
     QUICK,
