@@ -12,7 +12,7 @@ from ..base.arrays import Array, Mask, Record
 from ..plant.periods import wrapped
 from ..signals.scaling import LIMIT
 from ..tape.routines import routine
-from ..tape.tracing import as_weights, by_precision, equation, linearised, roundoff
+from ..tape.tracing import as_weights, by_precision, equation, held, linearised, roundoff
 from .cycles import Cycles
 from .reading_checks import ReadingChecks
 from .rest import Rest
@@ -250,7 +250,7 @@ class Observer:
         self._add_mismatch(memory, 0.0)
         for i in range(len(z)):
             # Rounding moves the estimate, and must not leave a covariance indefinite.
-            rounding = roundoff() * (covariances[GAIN, i, i] + roundoff() * z[i] ** 2)
+            rounding = roundoff() * (covariances[GAIN, i, i] + roundoff() * held(z[i]) ** 2)
             covariances[GAIN, i, i] += self.jumps[i] + rounding + lasting[i]
             covariances[:OLD, i, i] += added[i]
         # Whatever it was, an entry that can jump is now anywhere in its range.

@@ -145,7 +145,11 @@ class Descent:
         """Its runs, and the seconds of each."""
         totals = loop.totals(self._scenarios(_BATCHES[0], seed, "descent's work"))
         each = self._for_a_run(loop.seconds(totals) / len(totals))
-        return int(np.clip(_FOR_A_BATCH / max(each, 1e-9), *_BATCHES)), each
+        return int(np.clip(_FOR_A_BATCH / max(each, 1e-9), self._fewest_runs, _BATCHES[1])), each
+
+    @property
+    def _fewest_runs(self) -> int:
+        return _BATCHES[0]
 
     def _for_a_run(self, plain: float) -> float:
         return _RECORDING * plain

@@ -21,6 +21,7 @@ from .prices import Prices, at_risk
 from .trainer import Trainer
 
 _ROUNDS, _LENGTHS = 8, (50, 150)  # in a descent; the fewest and the most iterations of one
+_FEWEST_RUNS = 4
 _FOR_MOVES = 0.3  # typical costs, for a move over an input's whole range in every step
 _FOR_DRAWING, _FOR_A_STEP, _FOR_A_COVARIANCE = 3e-4, 3e-6, 2.5e-9  # seconds; the last for each n³
 _MOST_TUNED = 24  # entries of an estimator; recording its covariance grows with their cube
@@ -67,6 +68,11 @@ class Hedging(Descent):
             observer = replace(observer, start_errors=observer.start_errors[:1], recent=0)
         own: Any = {"observer": observer, "hedge": law.hedge, "fallback": law.fallback}
         return replace(bare, ports=law.ports, **own)
+
+    @property
+    def _fewest_runs(self) -> int:
+        """Only limits and errors need a batch to have several parts."""
+        return super()._fewest_runs if self._penalty.count or self.errors else _FEWEST_RUNS
 
     def _for_a_run(self, plain: float) -> float:
         """Each run of a batch stands for one more in a pool."""

@@ -31,7 +31,7 @@ ACCURATE = 1e-10
 _BATCH, _BATCH_FOR_A_GRADIENT = 64, 8
 _FIRST_CELLS, _MOST_CELLS = 2**20, 2**28  # of 8 bytes, for recording one run
 _FOR_A_STEP, _FOR_A_WEIGHT, _FOR_AN_OPERATION = 2e-7, 1.2e-10, 2e-10  # seconds
-_PRODUCTS = 7  # of matrices, for a group of substeps
+_PRODUCTS = 3  # of matrices, for a group of substeps
 _FOR_A_REPAIR = 4  # times the work of the filter's plan
 
 
