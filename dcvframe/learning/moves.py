@@ -123,8 +123,13 @@ class Standing:
         """A law that falls short of MPC first takes the quicker one, once."""
         if not self.hedging or self.hedging.errors or self.latest.has_descended:
             return self.hedging or self.descent
-        is_short = self.rank.excess > self.validation.room + self.settings.target_gap
-        return self.descent if self.rank.failed or is_short else self.hedging
+        return self.descent if self.falls_short else self.hedging
+
+    @property
+    def falls_short(self) -> bool:
+        """Of MPC with the same estimator, which is all that imitation can reach."""
+        excess = self.rank.excess - self.validation.room
+        return bool(self.rank.failed) or excess > self.settings.target_gap
 
     def descended(self, start: Candidate, descent: Descent, iterations: int) -> Candidate:
         loss = min(max(self.rank.excess, 0), _MOST_LOSS) if self.rank.is_sound else _MOST_LOSS
@@ -180,6 +185,8 @@ class MoreSolves(Move):
     def promise(self) -> float:
         """With heads it places the jumps, which descent cannot. Without, descent supersedes it."""
         at = self._at
+        if at.validation.room and not at.falls_short:
+            return 0
         if self._heads:
             return min(self.gain, _gain_by_removing(at.off_branch))
         return min(self.gain, _gain_by_removing(1 - at.off_branch)) * (not at.best.has_descended)
