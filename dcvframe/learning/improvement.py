@@ -160,15 +160,11 @@ class Improvement:
             or not before.is_sound
             or (candidate.fit.heads and move is not self._descending)
         )
-        kept = 1 if is_rehearsal and move is self._descending else _MEMORY[bool(is_noisy)]
-        # Beyond MPC no target is known to be attainable, so the gain is that on the last try.
-        earlier, share = before, 1.0
         if is_descent and at.hedging:
-            earlier, self._last_hedged = self._last_hedged or before, after
-            if after.is_sound:
-                earlier, kept, share = earlier._replace(violation=0), 0, _DIMINISHING
-        gain = share * _gain(earlier, after, at.settings.target_gap)
-        move.gain = kept * move.gain + (1 - kept) * gain
+            self._credit_hedging(before, after, _MEMORY[bool(is_noisy)])
+        elif not (is_rehearsal and move is self._descending):
+            kept, gain = _MEMORY[bool(is_noisy)], _gain(before, after, at.settings.target_gap)
+            move.gain = kept * move.gain + (1 - kept) * gain
         if is_setback:
             at.descent_harmed = True
             self._descending.step_back()
@@ -193,6 +189,15 @@ class Improvement:
             at.best, at.trial = candidate, trial
             at.validation.adjust_attainable(trial)
         self._note(name, trial, candidate.policy, kept=is_better)
+
+    def _credit_hedging(self, before: Rank, after: Rank, kept: float) -> None:
+        """Beyond MPC no target is known to be attainable, so the gain is that on the last try."""
+        move, target = self._descending, self._at.settings.target_gap
+        earlier, self._last_hedged = self._last_hedged or before, after
+        if after.is_sound:
+            move.gain = _DIMINISHING * _gain(earlier._replace(violation=0), after, target)
+        else:
+            move.gain = kept * move.gain + (1 - kept) * _gain(earlier, after, target)
 
     @property
     def _is_reached(self) -> bool:
@@ -240,6 +245,7 @@ class Improvement:
     def _metrics(self, ended: str) -> dict[str, Any]:
         at = self._at
         found = at.validation.current(at.trial) if at.trial else None
+        for_errors = at.trial.for_errors if at.trial else 0
         fits = [each["score"] for each in self._history if "descent" not in each["move"]]
         return {
             "score": self._score(at.trial) if at.trial else math.nan,
@@ -248,9 +254,7 @@ class Improvement:
             "attainable_percent": at.validation.attainable,
             "worst_violation": found.violation if found else math.nan,
             "target_percent": at.settings.target_gap,
-            "reached": self._is_within(at.validation.room + at.trial.for_errors / 2)
-            if at.trial
-            else False,
+            "reached": self._is_within(at.validation.room + for_errors / 2),
             "rounds": at.rounds,
             "score_by_round": {str(number): each for number, each in enumerate(fits)},
             "tuning_steps": sum(getattr(each, "iterations", 0) for each in at.best.steps),

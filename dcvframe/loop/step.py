@@ -28,6 +28,7 @@ TOTALS = (
     *("statuses", "clipped", "operations", "highest", "steepness"),
 )
 _LOST = 1.0  # a scaled violation from which a run says nothing more about the law
+_FOR_FILTERING = 30  # times the price of moves, on the size of the filter's change
 _FELT = 12  # widths, within which a constraint has a penalty
 
 
@@ -185,9 +186,13 @@ class LoopStep:
         """A limit on an input is one on what the policy asks for."""
         penalty, u = self._penalty, memory["last_input"]
         assert penalty
+        ranges = np.ptp(self._plant.input_bounds, axis=0)
         if memory["move_price"] > 0 and memory["done"] > 1:
-            move = (u - memory["asked_before"]) / np.ptp(self._plant.input_bounds, axis=0)
+            move = (u - memory["asked_before"]) / ranges
             memory["objective"] += memory["move_price"] * (move @ move)
+        if self._law.prediction and memory["filtered"]:  # else the law learns to lean on it
+            change = np.abs((u - memory["wanted"]) / ranges).sum()
+            memory["objective"] += _FOR_FILTERING * memory["move_price"] * change
         memory["asked_before"] = u
         if penalty.running.size1_out(0):
             z, z_next = np.concatenate([memory["x"], d]), np.concatenate([after, d])

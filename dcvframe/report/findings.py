@@ -145,6 +145,9 @@ def _in_the_evidence(metrics: Mapping[str, Any]) -> Iterator[Finding]:
     test = metrics["test"]
     if not test["held_out"]:
         yield Finding(Fitness.CARE, "it was tested only on its training scenarios", 0)
+    if not metrics.get("robustness", {}).get("improved", True):
+        text = "no descent for the model's errors was kept, so it is designed for the exact model"
+        yield Finding(Fitness.CARE, text)
     if failed := test["failed"]:
         text = f"the solver failed on {failed} test scenarios, which the figures leave out"
         yield Finding(Fitness.CARE, text, 0)

@@ -22,10 +22,11 @@ def price_of_robustness(
     """Of the `tested` policy, and of the `nominal` one from which it was made."""
     plain = evaluate(nominal, tested.reference, bench.workers)
     both: Mapping[str, Any] = {"with": (bench.policy, tested), "without": (nominal, plain)}
-    return {
+    figures = {
         name: _figures(replace(bench, policy=policy), found, errors)
         for name, (policy, found) in both.items()
     }
+    return {**figures, "improved": nominal is not bench.policy}
 
 
 def _figures(bench: Bench, tested: Performance, errors: ModelErrors) -> dict[str, Any]:
