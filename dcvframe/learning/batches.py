@@ -65,6 +65,8 @@ class FromNewPools:
             None if there is no limit.
         length: The iterations of a round.
         errors: For half of each batch. Those runs pay for their violations, but set no price.
+        growing: The iterations over which those errors grow to their size. A loop that they make
+            unstable has a gradient that says nothing.
     """
 
     drawn: Callable[[int], list[Scenario]]
@@ -74,6 +76,7 @@ class FromNewPools:
     stream: Callable[[int], np.random.Generator]
     failures: Sequence[Scenario]
     errors: ModelErrors | None
+    growing: float
     progress: object = None
     _pools: dict[int, list[Scenario]] = field(default_factory=dict)
 
@@ -92,8 +95,8 @@ class FromNewPools:
                 1 / own.share,
             )
         if self.errors:
-            half = self.size // 2
-            scenarios[half:], odds[half:] = self.errors.added(scenarios[half:], rng), 0
+            half, errors = self.size // 2, self.errors.times(min(1, (iteration + 1) / self.growing))
+            scenarios[half:], odds[half:] = errors.added(scenarios[half:], rng), 0
         return Batch(scenarios, 1 - own.feasible.mean(), odds)
 
     def _round(self, number: int, weights: Weights, earlier: Sequence[Scenario]) -> _Round:

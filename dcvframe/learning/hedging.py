@@ -21,7 +21,7 @@ from .prices import Prices, at_risk
 from .trainer import Trainer
 
 _ROUNDS, _LENGTHS = 8, (50, 150)  # in a descent; the fewest and the most iterations of one
-_FEWEST_RUNS = 4
+_FEWEST_RUNS, _GROWING = 4, 0.5  # in a batch; the share of a descent in which errors grow
 _FOR_MOVES = 0.3  # typical costs, for a move over an input's whole range in every step
 _FOR_DRAWING, _FOR_A_STEP, _FOR_A_COVARIANCE = 3e-4, 3e-6, 2.5e-9  # seconds; the last for each n³
 _MOST_TUNED = 24  # entries of an estimator; recording its covariance grows with their cube
@@ -101,8 +101,5 @@ class Hedging(Descent):
         tried = functools.partial(self._tried, loop, trainer) if self._penalty.count else None
         stream = functools.partial(random_stream, trainer.seed, f"{purpose}, batch")
         failures, held_out = self._with_tails(list(stage.failures)), drawn(-1, HELD_OUT)
-        if self.errors:
-            held_out[::2] = self.errors.added(held_out[::2], rng)
-        return held_out, lambda: FromNewPools(
-            drawn, tried, size, length, stream, failures, self.errors
-        )
+        parts = drawn, tried, size, length, stream, failures, self.errors
+        return held_out, lambda: FromNewPools(*parts, _GROWING * stage.iterations)

@@ -49,6 +49,12 @@ class ModelErrors:
             return None
         return ModelErrors(np.clip(0, *plant.input_bounds), *every)
 
+    def times(self, share: float) -> "ModelErrors":
+        """With that share of each error."""
+        lag, delay = (each[0] + share * (each - each[0]) for each in (self.lag, self.delay))
+        gain = 1 + share * (self.gain - 1)
+        return ModelErrors(self.centre, gain, lag, delay, share * self.previews)
+
     def added(self, scenarios: Sequence[Scenario], rng: np.random.Generator) -> list[Scenario]:
         """Each with errors of its own, drawn evenly from the ranges."""
         found = []

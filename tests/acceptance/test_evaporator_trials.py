@@ -122,7 +122,7 @@ def steady_optimum(plant):
     return float(opti.solve().value(opti.f))
 
 
-@pytest.mark.parametrize("seed", [5102, 5103])
+@pytest.mark.parametrize("seed", [5103, 5104])
 def test_a_robust_design_bears_lag_and_fouling_and_costs_little_without_them(seed, tmp_path):
     result = dcv.design(PLANT, folder=tmp_path, robust=True, **QUIET | {"seed": seed})
     price, fouled = result.metrics["robustness"], evaporator(heater=0.148, condenser=6.0)

@@ -153,6 +153,22 @@ def test_the_evaporators_fouling_and_lag_from_a_closed_loop_log():
     assert found.values == pytest.approx({"heater": 0.148, "condenser": 6, "P100 lag": 3}, 0.03)
 
 
+def test_a_design_from_that_fit_is_as_good_as_one_that_knew_the_plant():
+    rough = evaporator(heater=(0.13, 0.17), condenser=(5, 8))
+    fitted = dcv.fit(rough, evaporator_log(5103), ["heater", "condenser", "P100 lag"], **UNTRACKED)
+    tests = {"scenarios": 16, "stress": False, "mpc": False, "runs": 0}
+    quiet = {"workers": 1, "report": False, "evaluation": tests, **UNTRACKED}
+    gaps = []
+    for plant in (fitted.plant, fouled()):
+        policy = dcv.design(
+            plant, seed=5103, baseline="none", refinement={"target_gap": 1}, **quiet
+        ).policy
+        gaps.append(dcv.evaluate(policy, fouled(), seed=5104, **quiet).metrics["policy"])
+    print([(each["gap_percent"], each["worst_violation"]) for each in gaps])
+    assert gaps[0]["gap_percent"] <= gaps[1]["gap_percent"] + 0.5
+    assert gaps[0]["worst_violation"] == 0
+
+
 AIMS = np.repeat([[45, 40], [55, 42], [64, 48], [42, 38]], 1200, axis=0)  # in each second
 
 

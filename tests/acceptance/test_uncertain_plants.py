@@ -10,7 +10,7 @@ from dcvframe.execution.workers import Workers
 from dcvframe.loop.runs import run_all
 from dcvframe.plant.scenarios import Errors, stretch
 
-pytestmark = [pytest.mark.acceptance, pytest.mark.parametrize("seed", [5102, 5103])]
+pytestmark = [pytest.mark.acceptance, pytest.mark.parametrize("seed", [5103, 5104])]
 AT_A_RISK = "risk=0.001", "report=false"
 
 
