@@ -88,6 +88,10 @@ def verification():
     table(["", *(f"`{e}`" for e in found)], [[n, *map(f, found.values())] for n, f in rows.items()])
 
 
+def monitoring():
+    table(["Rows of a log", "Seconds of `monitor`", "Peak MB"], measure("monitoring"))
+
+
 def jumps():
     table(["Step of `pendulum`", "Median, µs", "Worst, µs", "Gap, %"], measure("jumps"))
 
@@ -184,7 +188,7 @@ def growth():
 if __name__ == "__main__":
     print(f"{platform.platform()}, Python {platform.python_version()}\n")
     every = steps, closed_loop, verification, jumps, column_step, multi_stage, chips
-    every += solves, column, workers, growth, sizes
+    every += solves, column, workers, growth, sizes, monitoring
     parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()
