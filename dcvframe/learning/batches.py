@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..base.arrays import Array, Indices, Mask
-from ..plant.model_errors import ModelErrors
+from ..plant.model_errors import ModelErrors, with_share_of_errors
 from ..plant.scenarios import Scenario
 from ..policy.dcv import Weights
 
@@ -65,7 +65,7 @@ class FromNewPools:
             None if there is no limit.
         length: The iterations of a round.
         errors: For half of each batch. Those runs pay for their violations, but set no price.
-        growing: The iterations over which those errors grow to their size. A loop that they make
+        growing: The iterations over which all errors grow to their size. A loop that they make
             unstable has a gradient that says nothing.
     """
 
@@ -95,8 +95,9 @@ class FromNewPools:
                 1 / own.share,
             )
         if self.errors:
-            half, errors = self.size // 2, self.errors.times(min(1, (iteration + 1) / self.growing))
-            scenarios[half:], odds[half:] = errors.added(scenarios[half:], rng), 0
+            half, share = self.size // 2, (iteration + 1) / self.growing
+            scenarios[half:], odds[half:] = self.errors.added(scenarios[half:], rng), 0
+            scenarios = [with_share_of_errors(each, share) for each in scenarios]
         return Batch(scenarios, 1 - own.feasible.mean(), odds)
 
     def _round(self, number: int, weights: Weights, earlier: Sequence[Scenario]) -> _Round:

@@ -47,7 +47,9 @@ class Hedging(Descent):
         if own := law.estimator:
             n, sizes = len(own.start), own.sizes[: len(own.names)]
             observer = replace(own, tuning=np.zeros((2, n)) if n <= _MOST_TUNED else None)
-        hedge = Hedge.idle(law.features, sizes, random_stream(seed, "hedge"))
+        hedge = Hedge.idle(
+            law.features, sizes, self.plant.horizon.steps, random_stream(seed, "hedge")
+        )
         return changed(policy, hedge=hedge, observer=observer)
 
     def _identity(self, law: Law) -> Any:

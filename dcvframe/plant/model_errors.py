@@ -49,12 +49,6 @@ class ModelErrors:
             return None
         return ModelErrors(np.clip(0, *plant.input_bounds), *every)
 
-    def times(self, share: float) -> "ModelErrors":
-        """With that share of each error."""
-        lag, delay = (each[0] + share * (each - each[0]) for each in (self.lag, self.delay))
-        gain = 1 + share * (self.gain - 1)
-        return ModelErrors(self.centre, gain, lag, delay, share * self.previews)
-
     def added(self, scenarios: Sequence[Scenario], rng: np.random.Generator) -> list[Scenario]:
         """Each with errors of its own, drawn evenly from the ranges."""
         found = []
@@ -72,3 +66,15 @@ def with_declared_errors(
 ) -> list[Scenario]:
     declared = ModelErrors.of(plant)
     return declared.added(scenarios, rng) if declared else list(scenarios)
+
+
+def with_share_of_errors(scenario: Scenario, share: float) -> Scenario:
+    if not (own := scenario.errors) or share >= 1:
+        return scenario
+    less = own._replace(
+        gain=1 + share * (own.gain - 1),
+        lag=own.modelled_lag + share * (own.lag - own.modelled_lag),
+        delay=share * own.delay,
+        previews=None if own.previews is None else share * own.previews,
+    )
+    return replace(scenario, errors=less)

@@ -160,8 +160,9 @@ class Law:
         if self.ports.parameters:
             past["parameters"] = np.array([each.value for each in self.ports.parameters], float)
         own = self.observer.blank_memory(guarded=guarded) if self.observer else {}
-        dwell = self.switching.blank_memory() if self.switching else {}
-        return record({**past, **numbers, **own, **dwell})
+        others = self.switching.blank_memory() if self.switching else {}
+        others |= self.hedge.blank_memory() if self.hedge and self.estimator else {}
+        return record({**past, **numbers, **own, **others})
 
     @routine
     def decide(self, memory: Record, y: Array, lost: Array, previews: Array, instead: Array) -> int:
@@ -280,6 +281,8 @@ class Law:
             warning = Status.SUSPECT_READING
         elif self.estimator and memory["alarm"] > 0:
             warning = Status.MODEL_MISMATCH
+        if self.hedge and self.estimator:
+            self.hedge.watch(memory)
         seen, bias = self._seen(memory, given)
         measured, age = seen[: layout.n_y - layout.n_previewed], layout.age(window)
         newest = completed(layout, measured, previews[:-1], age + memory["started"])
@@ -312,7 +315,7 @@ class Law:
     def _hedged(self, memory: Record, window: Array, u: Array, last: Array, bias: Array) -> Array:
         if not self.hedge:
             return u
-        others = np.concatenate([last - u, bias, self.hedge.doubts(memory)])
+        others = np.concatenate([last - u, bias, *([memory["spreads"]] if self.estimator else [])])
         return self.hedge.applied(self.features, self._nearest(window), u, others)
 
     def _made_up(self, window: Array, u: Array, bias: Array, span: Array) -> Array:

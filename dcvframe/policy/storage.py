@@ -74,7 +74,7 @@ def write_policy(stored: StoredPolicy, folder: Path) -> None:
             for each in law.make_up
         ],
         "fallback": bool(law.fallback),
-        "hedge": bool(law.hedge),
+        "hedge": _described(law.hedge, "hedge", arrays),
         "online_solver": {"name": stored.online_solver, "settings": solver_settings},
         "origin": dict(stored.origin),
         "rollout": _described(law.rollout, "rollout", arrays),
@@ -86,7 +86,6 @@ def write_policy(stored: StoredPolicy, folder: Path) -> None:
     }
     _described(law.switching, "switching", arrays)
     _described(law.fallback, "fallback", arrays)
-    _described(law.hedge, "hedge", arrays)
     if law.safety:
         arrays["safety.falls"], arrays["safety.rates"] = law.safety.moves
     if law.tape:
@@ -146,7 +145,7 @@ def _law(manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Law:
         fallback=_restored(Fallback, {} if manifest.get("fallback") else None, "fallback", arrays),
         make_up=make_up,
         dependent=_restored(Dependent, manifest.get("dependent"), "dependent", arrays),
-        hedge=_restored(Hedge, {} if manifest.get("hedge") else None, "hedge", arrays),
+        hedge=_restored(Hedge, manifest.get("hedge"), "hedge", arrays),
     )
     if "step" in manifest and "make_up" in manifest:  # else its step cannot hold an input
         vars(law)["stored_tape"] = Tape.restore(manifest["step"], _within(arrays, "step."))

@@ -11,6 +11,7 @@ from .tables import gap, number
 from .verification_findings import in_the_verification
 
 _RESTLESS = 2  # times the optimum's travel, plus one range
+_UNBORNE = 100  # percent
 _THIN = 1.25  # a gain margin
 
 
@@ -145,9 +146,11 @@ def _in_the_evidence(metrics: Mapping[str, Any]) -> Iterator[Finding]:
     test = metrics["test"]
     if not test["held_out"]:
         yield Finding(Fitness.CARE, "it was tested only on its training scenarios", 0)
-    if not metrics.get("robustness", {}).get("improved", True):
+    if (price := metrics.get("robustness")) and not price["improved"]:
         text = "no descent for the model's errors was kept, so it is designed for the exact model"
         yield Finding(Fitness.CARE, text)
+    elif price and ((dearer := price["with"]["dearer_percent"]) is None or dearer > _UNBORNE):
+        yield Finding(Fitness.CARE, "the model's errors still more than double its cost")
     if failed := test["failed"]:
         text = f"the solver failed on {failed} test scenarios, which the figures leave out"
         yield Finding(Fitness.CARE, text, 0)

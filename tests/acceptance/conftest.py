@@ -49,8 +49,8 @@ def design(tmp_path):
     """
 
     def design(case, seed, *overrides, replayed=True):
-        own = ROOT / f"scoreboard/plants/{case}.py"
-        case = str(own) if own.exists() else case
+        files = (ROOT / f"{each}/plants/{case}.py" for each in ("scoreboard", "tests/acceptance"))
+        case = next((str(each) for each in files if each.exists()), case)
         chosen = with_plant_file([case]) if case.endswith(".py") else [f"case={case}"]
         # These only add to the report, so after the first two seeds they are left out.
         extras = ["evaluation.stress=false", "baseline=none"][: 1 if "modes" in case else 2]

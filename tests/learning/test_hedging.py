@@ -66,7 +66,8 @@ def test_a_design_for_a_dead_time_stays_stable_where_the_exact_one_does_not():
         horizon=dcv.Horizon("infinite", steps=12, dt=1),
         running_cost=lambda v: v.x**2 + v.u**2 / 100,
     )
-    result = dcv.run(plant, [*DESCENDING, "report=true", "refinement.target_gap=100"])
+    more = "report=true", "refinement.target_gap=200", "model.hidden=null"
+    result = dcv.run(plant, [*DESCENDING, *more])
     hedged, plain = (result.metrics["robustness"][each] for each in ("with", "without"))
     tolerated = [each["tolerances"]["errors"]["dead_time"]["stable"] for each in (hedged, plain)]
     assert tolerated[0] > 1.8
