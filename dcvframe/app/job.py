@@ -24,7 +24,7 @@ from .run_folder import FILES, claimed, write_config, write_metrics
 from .settings import Setup
 from .tracking import Tracker, tracked
 
-_ORIGIN = ("name", "plant", "sensors", "ranges", "risk")
+_ORIGIN = ("name", "plant", "sensors", "ranges", "risk", "robust")
 _EXAMPLE_STEPS = 50
 
 

@@ -190,6 +190,8 @@ class Pipeline:
         setup, budget, policy = self.setup, self.budget, policies["policy"]
         seconds = _FOR_VERIFYING * (budget.meter.seconds + _UNCOUNTED)
         outcome = self.assess(policies, reference)
+        if setup.errors and policy.law.hedge:
+            outcome = replace(outcome, metrics={**outcome.metrics, "robust": True})
         if nominal and setup.errors and budget.allows("the price of robustness", "test"):
             with self.stage("robustness"):
                 bench = Bench.of(policy, reference, setup.evaluation, setup.workers, setup.seed)

@@ -25,7 +25,7 @@ from .settings import Setup
 from .tracking import Tracker, tracked
 
 _FILES = ("config.yaml", "metrics.json", "figures", "report.html")
-_INHERITED = "name", "sensors", "ranges", "safety", "risk"
+_INHERITED = "name", "sensors", "ranges", "safety", "risk", "robust"
 _SET_BY_DESIGN = Settings.__optional_keys__ - TestSettings.__optional_keys__
 
 

@@ -96,7 +96,8 @@ class FromNewPools:
             )
         if self.errors:
             half, share = self.size // 2, (iteration + 1) / self.growing
-            scenarios[half:], odds[half:] = self.errors.added(scenarios[half:], rng), 0
+            scenarios[half:] = self.errors.added(scenarios[half:], rng, to_learn=True)
+            odds[half:] = 0
             scenarios = [with_share_of_errors(each, share) for each in scenarios]
         return Batch(scenarios, 1 - own.feasible.mean(), odds)
 

@@ -153,7 +153,7 @@ class Validation:
         rng = random_stream(self._trainer.seed, "validation errors")
         feasible = [each for each, lost in zip(self._others, self._lost, strict=True) if not lost]
         self._exact = feasible[:_FLAWED] or list(self.reference.scenarios)
-        self._flawed = errors.added(self._exact, rng)
+        self._flawed = errors.added(self._exact, rng, to_learn=True)
         self._others = with_declared_errors(self.plant, self._others, rng)
 
     @property

@@ -13,6 +13,7 @@ from .variables import quantile
 
 # The standard errors. Times are in steps, and a preview's error is a share of its range.
 _GAIN, _LAG, _DELAY, _PREVIEW = (0.75, 1.25), 2.5, 0.5, 0.1
+_PROMPT = 0.25  # of the runs to learn from
 _SLOWEST = 0.1  # of the horizon: the most for the standard lag
 
 
@@ -49,11 +50,19 @@ class ModelErrors:
             return None
         return ModelErrors(np.clip(0, *plant.input_bounds), *every)
 
-    def added(self, scenarios: Sequence[Scenario], rng: np.random.Generator) -> list[Scenario]:
-        """Each with errors of its own, drawn evenly from the ranges."""
+    def added(
+        self, scenarios: Sequence[Scenario], rng: np.random.Generator, *, to_learn: bool = False
+    ) -> list[Scenario]:
+        """Each with errors of its own, drawn evenly from the ranges.
+
+        A law that makes up for lag is the nearer to cycling without any. So `to_learn` from, some
+        have the highest gain, and the least lag and delay.
+        """
         found = []
         for each in scenarios:
             gain, lag, delay = (rng.uniform(*e) for e in (self.gain, self.lag, self.delay))
+            if to_learn and rng.random() < _PROMPT:
+                gain, lag, delay = self.gain[1], self.lag[0], self.delay[0]
             low, high = self.previews
             told = rng.uniform(low, high, each.d.shape) if self.previews.any() else None
             own = Errors(self.centre, gain, lag, delay - self.delay[0], self.lag[0], told)

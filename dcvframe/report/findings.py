@@ -75,6 +75,9 @@ def _in_the_test(metrics: Mapping[str, Any]) -> Iterator[Finding]:
         if metrics["optimum"]["relaxed"]:  # no inputs may attain it, so no gap shows a failure
             text = f"it costs {gap(loss)} % more than the lower bound"
             beyond = min(beyond, FAR * limit)
+        elif metrics.get("robust"):  # that price was asked for
+            text += ", as a design for errors of the model"
+            beyond = min(beyond, FAR * limit)
         yield Finding(by_loss(beyond, limit), text, beyond, check="cost")
         worst = policy["worst_gap_percent"]
         if worst - (attainable(metrics, "worst_gap_percent") or 0) > FAR * limit:

@@ -38,6 +38,7 @@ def chosen_sets(
     pairs = zip(work(len(names), most), (_ROUGH, _FINE), strict=True)
     few, many = (int(np.clip(_SECONDS / (sets * each), *ends)) for sets, ends in pairs)
     decided("runs for a set", f"{few}, or {many} for the best", f"each takes {1e3 * each:.2g} ms")
+    log(f"each set gets {few} runs, and the best ones {many}")
     runs = {
         "rough": draw_scenarios(plant, few, "sobol", seed, "sensors, rough"),
         "fine": draw_scenarios(plant, many, "sobol", seed, "sensors, fine"),

@@ -74,4 +74,6 @@ def test_a_design_for_a_dead_time_stays_stable_where_the_exact_one_does_not():
     assert tolerated[1] < 1.5
     assert plain["gap_percent"] < hedged["gap_percent"]
     assert hedged["dearer_percent"] < plain["dearer_percent"] / 2
+    assert hedged["gap_percent"] > 100
+    assert result.metrics["verdict"] == "USE WITH CARE"
     assert "The price of robustness" in result.report.read_text()
