@@ -19,6 +19,7 @@ from .validation import Rank, Trial
 _LEAST_GAIN, _MOST_GAIN = 0.15, 2.0  # that a move must promise, and that it is credited with
 _MEMORY = 0.1, 0.5  # of a move's earlier gains: usually, and where one try says little
 _DIMINISHING = 0.4  # of a sound hedge's gain: what the next and longer descent promises
+_LOST = 10  # points above MPC, from which a law is poor whatever it reads
 _SETBACK = 2  # times the gap
 _LONGER, _WIDE = 1.7, 0.5  # times the usual work, for jumps or a gap above this many percent
 _FOR_ERRORS = 0.5  # of a budget for the design
@@ -162,7 +163,11 @@ class Improvement:
         )
         if is_descent and at.hedging:
             self._credit_hedging(before, after, _MEMORY[bool(is_noisy)])
-        elif not (is_rehearsal and move is self._descending):
+        elif is_rehearsal and move is self._descending:
+            old, new = (each.excess - at.validation.room for each in (before, after))
+            is_the_laws = after.is_sound or new > _LOST  # else the estimator's errors are at fault
+            at.rehearsal_pays = is_the_laws and new < old * math.exp(-_LEAST_GAIN)
+        else:
             kept, gain = _MEMORY[bool(is_noisy)], _gain(before, after, at.settings.target_gap)
             move.gain = kept * move.gain + (1 - kept) * gain
         if is_setback:

@@ -66,6 +66,7 @@ class Standing:
         failures: The validation scenarios in which they did, for later descents to learn from.
         boldness: Of the next descent; it falls after one that did harm.
         descent_harmed: Whether one did.
+        rehearsal_pays: Whether the last `descent` before `hedging` called for another.
         heads_failed: Whether they did harm, so that runs off their path are merely poor ones.
         rounds: How often more has been solved.
         for_a_spot: The counted seconds that each of the last round's solves took in all.
@@ -89,6 +90,7 @@ class Standing:
     boldness: float = 1.0
     rounds: int = 0
     descent_harmed: bool = False
+    rehearsal_pays: bool = False
     heads_failed: bool = False
     for_a_spot: float = 0.0
 
@@ -120,8 +122,10 @@ class Standing:
 
     @property
     def next_descent(self) -> Descent | None:
-        """A law that falls short of MPC first takes the quicker one, once."""
-        if not self.hedging or self.hedging.errors or self.latest.has_descended:
+        """A law that falls short of MPC first takes the quicker one, for as long as that pays."""
+        last = self.latest.last_descent
+        is_done = last and not (last is self.descent and self.rehearsal_pays)
+        if not self.hedging or self.hedging.errors or is_done:
             return self.hedging or self.descent
         return self.descent if self.falls_short else self.hedging
 
@@ -321,8 +325,10 @@ class Descending(Move):
             return "no descent", start
         # One long descent gains more than two short ones, where there is far to go.
         fitting, is_far = at.left / each, at.rank.excess > _FAR * at.settings.target_gap
+        if descent is at.descent and at.rehearsal_pays:
+            self._iterations = max(self._iterations, _GROWTH * _ITERATIONS)
         is_last = fitting < self._iterations * (_GROWTH if is_far else 1)
-        if at.hedging and descent is not at.hedging:  # most of the work is for the real loop
+        if at.hedging and descent is at.descent and not at.rehearsal_pays:  # the rest is for that
             iterations = _FEWEST * max(1, int(min(_ITERATIONS, fitting / 2) / _FEWEST))
             return f"{iterations} steps of descent", at.descended(start, descent, iterations)
         iterations = _FEWEST * max(1, int((fitting if is_last else self._iterations) / _FEWEST))
