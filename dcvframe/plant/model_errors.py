@@ -22,7 +22,7 @@ class ModelErrors:
     """Each range has the shape (2, inputs), or (2, disturbances) for the previews. Times are in
     steps, and the equations have the lower ends of the `lag` and the `delay`."""
 
-    centre: Array
+    bounds: Array
     gain: Array
     lag: Array
     delay: Array
@@ -48,7 +48,7 @@ class ModelErrors:
             every = [np.where(own[0] < own[1], own, other) for own, other in pairs]
         if not (every[3].any() or any(np.ptp(each, axis=0).any() for each in every)):
             return None
-        return ModelErrors(np.clip(0, *plant.input_bounds), *every)
+        return ModelErrors(plant.input_bounds, *every)
 
     def added(
         self, scenarios: Sequence[Scenario], rng: np.random.Generator, *, to_learn: bool = False
@@ -56,16 +56,19 @@ class ModelErrors:
         """Each with errors of its own, drawn evenly from the ranges.
 
         A law that makes up for lag is the nearer to cycling without any. So `to_learn` from, some
-        have the highest gain, and the least lag and delay.
+        have the highest gain, and the least lag and delay. That gain is about any input, or the
+        law would read it off the steady offset, and cycle where there is none.
         """
         found = []
         for each in scenarios:
             gain, lag, delay = (rng.uniform(*e) for e in (self.gain, self.lag, self.delay))
+            centre = np.clip(0, *self.bounds)
             if to_learn and rng.random() < _PROMPT:
                 gain, lag, delay = self.gain[1], self.lag[0], self.delay[0]
+                centre = rng.uniform(*self.bounds)
             low, high = self.previews
             told = rng.uniform(low, high, each.d.shape) if self.previews.any() else None
-            own = Errors(self.centre, gain, lag, delay - self.delay[0], self.lag[0], told)
+            own = Errors(centre, gain, lag, delay - self.delay[0], self.lag[0], told)
             found.append(replace(each, errors=own))
         return found
 
