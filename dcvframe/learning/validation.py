@@ -43,7 +43,7 @@ _FAILURES = 32
 _ACCEPTED = 2.0  # in percent: a loss of MPC that is not worth the time to beat
 _FOR_A_RISK, _RARE, _MOST_RUNS = 0.05, 12, 50_000  # of the work; runs, times the risk and at most
 _OF_THE_RISK = 0.6  # the share of it that validation may show
-_FLAWED, _WORST = 256, 10.0  # runs with the model's errors; the most typical costs that one loses
+_FLAWED, _WORST = 256, 30.0  # runs with the model's errors; the most typical costs that one loses
 _Tried = tuple[Scenario, Mapping[str, float] | None]
 
 

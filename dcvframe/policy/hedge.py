@@ -1,6 +1,6 @@
 """What a law adds to its root because the estimate, or the model, may be wrong."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Hedge:
         return {f"hedge.{name}": getattr(self, name) for name in _LAYERS}
 
     def with_weights(self, weights: Weights) -> "Hedge":
-        return replace(self, **{name: weights[f"hedge.{name}"] for name in _LAYERS})
+        return Hedge(self.sizes, self.steps, *(weights[f"hedge.{name}"] for name in _LAYERS))
 
     def blank_memory(self) -> dict[str, Array]:
         return {name: np.zeros(len(self.sizes)) for name in ("spreads", "settled_spreads")}
