@@ -34,10 +34,14 @@ def in_the_verification(metrics: Mapping[str, Any], *, is_excused: bool) -> Iter
         yield from in_the_endurance_run(found["endurance"], test["loss_limit_percent"])
 
 
+def _broken_runs(found: Mapping[str, Any]) -> str:
+    feasible = found["runs"] - found["infeasible"]
+    return f"{'about ' * found['estimated']}{found['broken']:,} of {feasible:,} runs"
+
+
 def _against_the_risk(found: Mapping[str, Any]) -> Finding:
     """It is kept, or exceeded, only where the runs show that at the level of confidence."""
-    risk, feasible = found["risk_percent"], found["runs"] - found["infeasible"]
-    share = f"{'about ' * found['estimated']}{found['broken']:,} of {feasible:,} runs"
+    risk, share = found["risk_percent"], _broken_runs(found)
     if 100 - found["least_kept_percent"] <= risk:
         text = f"it keeps its risk of {risk:g} %, with {share} past a limit"
         return Finding(Fitness.FIT, text, 0, check="runs")
@@ -55,7 +59,7 @@ def _in_the_runs(found: Mapping[str, Any]) -> Iterator[Finding]:
     if not (worst := found["worst_run"]):
         return
     feasible = found["runs"] - found["infeasible"]
-    share = f"{'about ' * found['estimated']}{found['broken']:,} of {feasible:,} runs"
+    share = _broken_runs(found)
     if worst["failed"]:
         text = f"it FAILED in {worst['scenario']}, and failed or broke a limit in {share}"
         yield Finding(Fitness.UNFIT, text, check="runs")
