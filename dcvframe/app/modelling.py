@@ -18,19 +18,19 @@ from ..identification.sampled import Sampled, recorded, without_spikes
 from ..identification.unknowns import fitted_plant, unknowns
 from ..importing.identified import Equations
 from ..plant.plant import Plant
-from ..report.model_report import as_text, free_run_section, sections
-from ..report.page import fragment, write_page
+from ..report.model_report import free_run_section, sections
+from ..report.page import Section, write_page
 from .arguments import Location, plant_choice
 from .config import compose
 from .run_folder import write_metrics
 from .settings import build_plant
-from .studies import study
+from .studies import Shown, study
 
 _MOST_SAMPLES = 4000  # that a model is identified from; more rows are averaged
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Shown):
     """A finished fit. Printed, or in a notebook, it shows its estimates and errors.
 
     Attributes:
@@ -51,18 +51,12 @@ class Fit:
     metrics: Mapping[str, Any]
     report: Path
 
-    def __repr__(self) -> str:
-        return f"<Fit in '{self.report.parent}'>"
-
-    def __str__(self) -> str:
-        return as_text(sections(self.metrics))
-
-    def _repr_html_(self) -> str:
-        return fragment(sections(self.metrics))
+    def _shown(self) -> tuple[Path, Sequence[Section]]:
+        return self.report.parent, sections(self.metrics)
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(Shown):
     """An identified model, for `Plant.from_model`. Printed, it shows its form and its errors.
 
     Attributes:
@@ -86,14 +80,8 @@ class Model:
             found[each.output.name] = error_of([free_run(each, own) for own in sampled])
         return found
 
-    def __repr__(self) -> str:
-        return f"<Model in '{self.folder}'>"
-
-    def __str__(self) -> str:
-        return as_text(sections(self.metrics))
-
-    def _repr_html_(self) -> str:
-        return fragment(sections(self.metrics))
+    def _shown(self) -> tuple[Path, Sequence[Section]]:
+        return self.folder, sections(self.metrics)
 
 
 def fit(

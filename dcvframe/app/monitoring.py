@@ -1,6 +1,6 @@
 """`monitor`: whether a policy in service is still good, from a log."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
@@ -10,17 +10,16 @@ from ..identification.health import health
 from ..identification.records import TableOptions, read_records
 from ..identification.replay import by_steps
 from ..report.health_report import health_sections, misfit_section
-from ..report.model_report import as_text
-from ..report.page import fragment, write_page
+from ..report.page import Section, write_page
 from .arguments import Location
 from .export_command import open_trial
 from .loading import load_policy, policy_folder
 from .run_folder import write_metrics
-from .studies import study
+from .studies import Shown, study
 
 
-@dataclass(frozen=True, eq=False)
-class Health:
+@dataclass(frozen=True, eq=False, repr=False)
+class Health(Shown):
     """What a log shows. Printed, or in a notebook, it gives its findings and figures.
 
     Attributes:
@@ -35,14 +34,8 @@ class Health:
     metrics: Mapping[str, Any]
     report: Path
 
-    def __repr__(self) -> str:
-        return f"<Health in '{self.report.parent}'>"
-
-    def __str__(self) -> str:
-        return as_text(health_sections(self.metrics))
-
-    def _repr_html_(self) -> str:
-        return fragment(health_sections(self.metrics))
+    def _shown(self) -> tuple[Path, Sequence[Section]]:
+        return self.report.parent, health_sections(self.metrics)
 
 
 def monitor(

@@ -1,6 +1,6 @@
 """`sensors`: which measurements are worth their price."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -11,8 +11,7 @@ from ..base.errors import DCVError
 from ..estimation.estimator_choice import EstimatorSettings
 from ..evaluation.performance import evaluate
 from ..plant.plant import Plant
-from ..report.model_report import as_text
-from ..report.page import fragment, write_page
+from ..report.page import Section, write_page
 from ..report.sensors_report import price_section, sensor_sections
 from ..selection.choice import chosen_sets
 from ..selection.screening import Screening, Sensors
@@ -23,13 +22,13 @@ from .pipeline import Pipeline
 from .result import Result
 from .run_folder import write_metrics
 from .settings import Setup, build_setup
-from .studies import study
+from .studies import Shown, study
 
 _MOST, _SOLVED = 5, 32  # sensors in a set, by default; scenarios for the gap of all candidates
 
 
-@dataclass(frozen=True, eq=False)
-class SensorChoice:
+@dataclass(frozen=True, eq=False, repr=False)
+class SensorChoice(Shown):
     """The best sets of sensors. Printed, or in a notebook, it shows them with their losses.
 
     Attributes:
@@ -48,14 +47,8 @@ class SensorChoice:
     metrics: Mapping[str, Any]
     report: Path
 
-    def __repr__(self) -> str:
-        return f"<SensorChoice in '{self.report.parent}'>"
-
-    def __str__(self) -> str:
-        return as_text(sensor_sections(self.metrics))
-
-    def _repr_html_(self) -> str:
-        return fragment(sensor_sections(self.metrics))
+    def _shown(self) -> tuple[Path, Sequence[Section]]:
+        return self.report.parent, sensor_sections(self.metrics)
 
 
 def sensors(

@@ -13,6 +13,7 @@ from .nlp_solver import NLPSolver
 from .riccati.solver import Riccati, obstacle
 
 _QUICK_ITERATIONS = 40
+_LONG = 500  # states times steps; IPOPT takes tens of seconds to call such a problem infeasible
 
 
 class Auto(NLPSolver):
@@ -26,7 +27,8 @@ class Auto(NLPSolver):
                 # A guess that ends early can lead the first run astray, which a held state cannot.
                 found = first.solve(plant, scenario, _held(scenario, guess))
             # A second opinion on these would take most of a design's time.
-            sure = guess.close and found.status is SolveStatus.INFEASIBLE
+            is_long = len(plant.states) * scenario.steps > _LONG and not plant.terminal_names
+            sure = (guess.close or is_long) and found.status is SolveStatus.INFEASIBLE
             if found.trajectory or guess.optional or sure:
                 return found
         return super().solve(plant, scenario, guess)

@@ -1,6 +1,9 @@
 """Choosing sensors."""
 
+import inspect
 import itertools
+import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -23,14 +26,14 @@ def exact_local_loss(rows):
     return 1 / (by_input @ np.linalg.solve(y @ y.T, by_input))
 
 
-def test_on_a_static_linear_problem_it_agrees_with_the_exact_local_method():
+def static_plant():
     def sensor(i):
         def value(v):
             return GAINS[i, 0] * v.a + GAINS[i, 1] * v.b
 
         return dcv.Measurement(f"y{i}", value=value, noise=NOISE[i], price=PRICES[i])
 
-    plant = dcv.Plant(
+    return dcv.Plant(
         "static",
         states=[dcv.State("x", initial=0)],
         inputs=[dcv.Input("u", bounds=(-5, 5))],
@@ -40,8 +43,11 @@ def test_on_a_static_linear_problem_it_agrees_with_the_exact_local_method():
         next_state=lambda v: {"x": v.x},
         running_cost=lambda v: 1 + (v.u - AIM[0] * v.a - AIM[1] * v.b) ** 2,
     )
+
+
+def test_on_a_static_linear_problem_it_agrees_with_the_exact_local_method():
     tests = {"scenarios": 64, "stress": False, "mpc": False, "runs": 0}
-    found = dcv.sensors(plant, most=2, estimator="ekf", evaluation=tests, **QUIET)
+    found = dcv.sensors(static_plant(), most=2, estimator="ekf", evaluation=tests, **QUIET)
     for size in (1, 2):
         least = min(map(exact_local_loss, itertools.combinations(range(5), size)))
         assert exact_local_loss([int(name[1]) for name in found.best[size]]) < 1.03 * least
@@ -51,6 +57,19 @@ def test_on_a_static_linear_problem_it_agrees_with_the_exact_local_method():
     assert found.metrics["choice"]["without_it_percent"] > 50
     assert "Use y1, y3" in str(found)
     assert "Loss against price" in found.report.read_text()
+
+
+def test_with_a_spare_the_command_takes_the_pair_that_best_bears_the_loss_of_either():
+    known = f"import numpy as np\nimport dcvframe as dcv\nGAINS = np.array({GAINS.tolist()})\n"
+    known += f"AIM, NOISE, PRICES = {AIM.tolist()}, {NOISE}, {PRICES}\n"
+    Path("static.py").write_text(known + inspect.getsource(static_plant).replace("static_", ""))
+    options = "--spare", "--most=2", "--no-design", "--out=choice", "tracking.enabled=false"
+    done = command("sensors", "static.py", "workers=1", *options, check=True)
+    assert "Policy:" not in done.stdout
+    pair = json.loads(Path("choice/metrics.json").read_text())["sets"][1]
+    least = sorted(exact_local_loss([each]) for each in range(5))[1]
+    assert max(exact_local_loss([int(name[1])]) for name in pair["sensors"]) < 1.03 * least
+    assert pair["without_it_percent"] == pytest.approx(100 * least, rel=0.12)
 
 
 @pytest.mark.parametrize("seed", range(10))
