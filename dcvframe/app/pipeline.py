@@ -257,7 +257,7 @@ class Pipeline:
                 log(news + time_left(self._seconds_left("refinement")))
 
             improvement = Improvement(standing, tell)
-            found = improvement.run(estimated=self._structure.is_estimated, errors=setup.errors)
+            found = improvement.run(self._structure, setup.errors)
             log(f"the design ends, since {found['ended_because']}")
             if self.budget.interrupted:
                 keep(standing.best.policy)  # in case it came while that was being written

@@ -169,14 +169,14 @@ def evaluate(
     """Run the policy on every scenario of the reference, and price where it ends.
 
     Solving from the end of a run that has gone astray is slow. So `roughly`, one that has already
-    lost as much as a typical run costs is taken to go on like the optimum.
+    lost half of what a typical run costs is taken to go on like the optimum.
     """
     plant, scenarios = reference.plant, reference.scenarios
     runs = list(run_all(plant, policy, scenarios, workers, offset, accurate=accurate))
-    typical = np.mean([each.size for each in reference.trajectories])
+    astray = np.mean([each.size for each in reference.trajectories]) / 2
     for index, (run, best) in enumerate(zip(runs, reference.best, strict=True)):
         n = min(run.trajectory.steps, best.steps)
-        if roughly and run.finished and run.cost > reference.trajectories[index].cost + typical:
+        if roughly and run.finished and run.cost > reference.trajectories[index].cost + astray:
             runs[index] = replace(run, continued=run.trajectory.then(best.part(n, best.steps)))
     return with_priced_ends(policy, reference, runs, workers, offset)
 

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from ..base.arrays import Array, Mask
 from ..data.recording import Samples
+from ..execution.decisions import decided
 from ..execution.digest import digest
 from ..execution.journal import Journal, open_journal
 from ..execution.work import count_work, metered
@@ -34,6 +35,7 @@ from .batches import FOR_THE_HARD, HARD, Batches, FromOnePool
 from .dcv_model import TuningTask
 from .feasibility import hopeless
 from .prices import ALONE, GUARDED, Prices
+from .short_runs import EXPLODES, SHORT, along_the_optima, damping, growth
 from .trainer import Trainer
 
 _BATCHES, _FOR_A_BATCH = (12, 32), 0.04  # runs, and seconds; more steps gain more than more runs
@@ -62,6 +64,7 @@ class Descent:
     solver: OCPSolver
     tail: float
     backs_off: bool = False
+    has_modes: bool = False
     check: Callable[[], None] = lambda: None
     _done: dict[str, tuple[Weights, Array]] = field(default_factory=dict)
     _tolerance: float | None = None
@@ -111,7 +114,7 @@ class Descent:
         return policy
 
     def _identity(self, law: Law) -> Any:
-        return self.plant, self.samples.digest, self.cost, self.tail
+        return self.plant, self.samples.digest, self.cost, self.tail, self.has_modes
 
     def _in_the_loop(self, law: Law) -> Law:
         """The law alone on the plant whose state it reads, with only its limits on moves."""
@@ -183,11 +186,13 @@ class Descent:
         log: Callable[[int, Mapping[str, float]], None],
     ) -> tuple[tuple[Weights, Array], list[tuple[int, Mapping[str, float]]]]:
         """The model's weights with the last prices, and what it logged."""
-        prices, rng = (
-            self._prices(stage),
-            random_stream(trainer.seed, f"descent for {stage.iterations}"),
-        )
-        held_out, drawn = self._batches(loop, stage, trainer, rng)
+        rng = random_stream(trainer.seed, f"descent for {stage.iterations}")
+        is_short = self._needs_short_runs(loop, start, trainer.seed)
+        held_out, drawn = self._batches(loop, stage, trainer, rng, SHORT if is_short else 1)
+        prices = self._prices(stage)
+        if is_short:
+            prices.steps = round(SHORT * prices.steps)
+            prices.damping = damping(self.plant, self._visited, self.cost)
 
         def costs(weights: Weights, objective: Objective) -> Array:
             return objectives(loop.totals(held_out, weights=weights, objective=objective))
@@ -232,13 +237,37 @@ class Descent:
         aim = GUARDED if self.law.prediction and not is_dear else ALONE
         return Prices(self.plant, self._penalty, self.cost, aim, stage.caution)
 
+    def _needs_short_runs(self, loop: ClosedLoop, weights: Weights, seed: int) -> bool:
+        """Only on an infinite horizon can a run start and end anywhere."""
+        if self.plant.horizon.kind != "infinite":
+            return False
+        topic = "runs of descent", "short ones, from along the optima"
+        if self.has_modes:
+            decided(*topic, "the optima have several modes")
+            return True
+        factor = growth(self.plant, loop, weights, self._scenarios(HELD_OUT, seed, "growth"))
+        if factor > EXPLODES:
+            decided(*topic, f"a whole run's gradient is {factor:.2g} times that of its opening")
+        return factor > EXPLODES
+
     def _batches(
-        self, loop: ClosedLoop, stage: "Stage", trainer: Trainer, rng: np.random.Generator
+        self,
+        loop: ClosedLoop,
+        stage: "Stage",
+        trainer: Trainer,
+        rng: np.random.Generator,
+        share: float,
     ) -> tuple[list[Scenario], Callable[[], Batches]]:
-        """The held-out scenarios, and what then draws the batches with that generator."""
+        """The held-out scenarios, and what then draws the batches with that generator.
+
+        Runs of only a `share` of the usual length come in as much larger batches.
+        """
         size, purpose = self._batch(loop, trainer.seed)[0], f"descent for {stage.iterations}"
+        size = round(size / share)
         count = min(size * stage.iterations // _REUSE, self._largest_pool)
         drawn = self._scenarios(HELD_OUT + max(count, HELD_OUT), trainer.seed, purpose)
+        if share < 1:
+            drawn = along_the_optima(self.plant, drawn, self._visited, rng)
         lost = np.zeros(len(drawn), bool)
         if self._penalty.count:
             lost = self._tried(loop, trainer, None, drawn)[1]
@@ -247,18 +276,23 @@ class Descent:
         def batches() -> Batches:
             pool = kept[HELD_OUT:] or kept
             places = rng.integers(len(pool), size=(stage.iterations, size))
-            if (
-                stage.caution and self._penalty.count
-            ):  # random ones seldom hold the runs that matter
+            # Random ones seldom hold the runs that matter.
+            if stage.caution and self._penalty.count:
                 depths = loop.totals(pool)["highest"].max(axis=1)
                 hard = [*np.argsort(-depths, kind="stable")[: math.ceil(HARD * len(pool))]]
-                hard += range(len(pool), len(pool) + len(stage.failures))
-                pool = [*pool, *self._with_tails([self._known(each) for each in stage.failures])]
+                failures = self._with_tails([self._known(each) for each in stage.failures])
+                hard += range(len(pool), len(pool) + len(failures))
+                pool = [*pool, *(stretch(self.plant, s, 0, pool[0].steps) for s in failures)]
                 count = int(FOR_THE_HARD * size)
                 places[:, :count] = rng.choice(hard, (len(places), count))
             return FromOnePool(pool, places, float(lost.mean()))
 
         return kept[:HELD_OUT], batches
+
+    @property
+    def _visited(self) -> Array:
+        """The samples' states and disturbances."""
+        return self.law.features.estimate(self.samples.windows)
 
     @property
     def _largest_pool(self) -> int:

@@ -12,6 +12,7 @@ from ..base.arrays import Array
 from ..loop.batch import ClosedLoop
 from ..plant.model_errors import ModelErrors, with_declared_errors
 from ..plant.scenarios import Scenario, random_stream
+from ..policy.dcv import Weights
 from ..policy.hedge import Hedge
 from ..policy.law import Law
 from ..policy.policy import Policy, changed
@@ -87,8 +88,17 @@ class Hedging(Descent):
         parts = self.plant, self._penalty, self.cost, at_risk(self.risk)
         return Prices(*parts, stage.caution, _FOR_MOVES)
 
+    def _needs_short_runs(self, loop: ClosedLoop, weights: Weights, seed: int) -> bool:
+        """An estimator cannot start along an optimum."""
+        return False
+
     def _batches(
-        self, loop: ClosedLoop, stage: Stage, trainer: Trainer, rng: np.random.Generator
+        self,
+        loop: ClosedLoop,
+        stage: Stage,
+        trainer: Trainer,
+        rng: np.random.Generator,
+        share: float,
     ) -> tuple[list[Scenario], Callable[[], Batches]]:
         size, purpose = self._batch(loop, trainer.seed)[0], f"hedging for {stage.iterations}"
         length = int(np.clip(math.ceil(stage.iterations / _ROUNDS), *_LENGTHS))

@@ -14,6 +14,7 @@ from .candidates import Candidate
 from .descent import Descent
 from .hedging import Hedging
 from .moves import BackingOff, Descending, MoreHeads, MoreSolves, Move, Standing
+from .structure import ControlStructure
 from .validation import Rank, Trial
 
 _LEAST_GAIN, _MOST_GAIN = 0.15, 2.0  # that a move must promise, and that it is credited with
@@ -49,10 +50,10 @@ class Improvement:
         )
         self._history: list[dict[str, Any]] = []
 
-    def run(self, *, estimated: bool, errors: ModelErrors | None = None) -> dict[str, Any]:
+    def run(self, structure: ControlStructure, errors: ModelErrors | None) -> dict[str, Any]:
         """Leaves the best candidate in the standing, and gives the `validation` metrics.
 
-        Where the state is `estimated`, the aim is what MPC attains with the same estimate, or
+        Where the state is estimated, the aim is what MPC attains with the same estimate, or
         less where that is much. With `errors` of the model, it then goes on for those.
         """
         at = self._at
@@ -60,10 +61,10 @@ class Improvement:
             at.budget.reserved = _FOR_ERRORS * bool(errors)
             at.validate_anew()
             assert at.trial
-            if estimated and not self._is_reached:
+            if structure.is_estimated and not self._is_reached:
                 at.validation.compare_with_mpc(at.best.policy, at.trial)
             self._note("imitation", at.trial, None, kept=True)
-            self._add_descents(estimated=estimated)
+            self._add_descents(hedged=structure.is_hedged)
             ended = self._improve()
             if errors:
                 ended = self._hedge_against(errors)
@@ -76,7 +77,7 @@ class Improvement:
         decided("end of the design", f"after {max(0, len(self._history) - 1)} moves", ended)
         return self._metrics(ended)
 
-    def _add_descents(self, *, estimated: bool) -> None:
+    def _add_descents(self, *, hedged: bool) -> None:
         at = self._at
         assert at.trial
         if at.settings.tuning and (cost := at.trial.performance.typical_cost) > 0:
@@ -87,10 +88,11 @@ class Improvement:
                 "solver": at.corrector.solver,
                 "tail": at.corrector.tail,
                 "check": at.budget.check,
+                "has_modes": bool(at.dataset.optima),
             }
             backs_off = bool(at.trainer.around.back_off)
             at.descent = Descent(plant=at.trainer.plant, backs_off=backs_off, **self._shared)
-            at.hedging = self._hedging(None) if estimated else None
+            at.hedging = self._hedging(None) if hedged else None
 
     def _hedging(self, errors: ModelErrors | None) -> Hedging:
         """An infinite horizon is as long as the one that is solved."""

@@ -60,6 +60,7 @@ class Prices:
 
     Attributes:
         factors: Each price over its usual value.
+        steps: Like `damping`, as in an `Objective`.
     """
 
     def __init__(
@@ -75,17 +76,18 @@ class Prices:
         self._shares[1] /= _CAUTIOUS ** min(caution, _MOST_CAUTION)
         self._widths = np.reshape([each.widths for each in aims], (-1, 2)).T
         self._usual = cost * np.where(running, _USUAL[0] / horizon.steps, _USUAL[1])
-        self._steps = horizon.steps if horizon.kind == "infinite" else math.inf
+        self.steps = horizon.steps if horizon.kind == "infinite" else math.inf
         self._widest, self._moves = aim.widest, moves * cost / horizon.steps
         self._steepness, self._haste = math.inf, aim.haste
         self._longest = _LONGEST[any(each is not GUARDED for each in aims)]
         self.factors: Array = np.ones(penalty.count)
+        self.damping: Array | float = 0.0
 
     def objective(self, done: float) -> Objective:
         """Once that share of the descent is done. A margin of one width is worth a factor of e."""
         widths, factors = _between(self._widths, done), np.minimum(self.factors, self._dearest)
         margins = (-self._allowed).clip(0) + widths * np.log(self.factors / factors)
-        rest = self._steps, self._longest * self._steepness, self._moves
+        rest = self.steps, self._longest * self._steepness, self._moves, self.damping
         return Objective(self._usual * factors, widths, margins, *rest)
 
     def adapt(

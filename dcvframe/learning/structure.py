@@ -82,6 +82,11 @@ class ControlStructure:
         return bool(self.estimator) and not is_fully_measured(self.plant, self.window)
 
     @property
+    def is_hedged(self) -> bool:
+        """Whether the real loop differs from that of the `known` plant, which has its previews."""
+        return self.is_estimated and not is_fully_measured(self.plant, self.window, as_learned=True)
+
+    @property
     def known(self) -> Plant:
         """The plant whose optima the DCV learns."""
         plant = with_wide_ramps(with_steps(self.plant, self.steps or self.plant.horizon.steps))

@@ -9,9 +9,8 @@ from ..base.arrays import Array
 from ..data.recording import Samples
 from ..loop.accurate import Run
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario, stretch
+from ..plant.scenarios import Scenario, changing, stretch
 from ..plant.trajectory import Trajectory, readings
-from ..plant.variables import Process
 from ..policy.law import Law
 
 _LATER_STEPS = 2  # in a run, besides its start
@@ -104,11 +103,10 @@ def _spot(
     known: Plant, true: tuple[Scenario, Run], seen: Scenario, path: Trajectory, step: int
 ) -> Spot:
     if true[1].estimates.size:  # what lies ahead is what the policy expects
-        moves = [each.varying or isinstance(each.values, Process) for each in known.disturbances]
         ahead, course = (
             np.arange(seen.steps)[:, None] > step,
             stretch(known, true[0], 0, seen.steps),
         )
-        expected = np.where(np.array(moves, bool), course.d, seen.d[step])
+        expected = np.where(changing(known), course.d, seen.d[step])
         seen = replace(seen, d=np.where(ahead, expected, seen.d))
     return Spot(seen, path, step)

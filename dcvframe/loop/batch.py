@@ -130,7 +130,7 @@ class ClosedLoop:
             for name in ("prices", "widths", "margins"):
                 memory[name][:-1] = getattr(objective, name)
             memory["learning_steps"], memory["longest"] = objective.steps, objective.longest
-            memory["move_price"] = objective.moves
+            memory["move_price"], memory["damping"] = objective.moves, objective.damping
         return memory
 
     @functools.cached_property

@@ -60,6 +60,7 @@ class Objective(NamedTuple):
             stands for an infinite horizon's rest, and the law does not learn to exploit it.
         longest: Each run's gradient is cut back to this norm.
         moves: The price of the square of an input's move, in its range.
+        damping: For each state, the inverse of the largest sensitivity that a step passes back.
     """
 
     prices: Array
@@ -68,6 +69,7 @@ class Objective(NamedTuple):
     steps: float = np.inf
     longest: float = np.inf
     moves: float = 0.0
+    damping: Array | float = 0.0
 
 
 class LoopStep:
@@ -92,7 +94,7 @@ class LoopStep:
         rows = np.zeros((self._penalty.count if self._penalty else 0) + 1)
         fields |= {"highest": rows - np.inf, "prices": rows, "widths": rows + 1, "margins": rows}
         fields |= dict.fromkeys(("learning_steps", "longest"), np.array(np.inf))
-        fields |= {"unread": np.zeros(len(plant.measurements))}
+        fields |= {"unread": np.zeros(len(plant.measurements)), "damping": fields["x"]}
         fields |= {"move_price": np.zeros(()), "asked_before": np.zeros(n_u)}
         taken = np.zeros(((self._late + self._every).max(), len(self._late)))
         tape = extended(policy, {"taken": taken, **self._integrator.blank_memory(), **fields})

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from ..base import limits
-from ..base.arrays import Array
+from ..base.arrays import Array, Mask
 from .plant import Plant
 from .profiles import chosen_profile
 from .variables import (
@@ -112,6 +112,11 @@ def remainder(plant: Plant, scenario: Scenario, step: int, x: Array) -> Scenario
     """What lies ahead from the state `x` at `step`. Only a fixed horizon gets shorter."""
     end = scenario.steps + (0 if plant.horizon.kind == "fixed" else step)
     return replace(stretch(plant, scenario, step, end), x0=x)
+
+
+def changing(plant: Plant) -> Mask:
+    """Which of the disturbances change within a run."""
+    return np.array([d.varying or isinstance(d.values, Process) for d in plant.disturbances], bool)
 
 
 def stretch(plant: Plant, scenario: Scenario, start: int, end: int) -> Scenario:

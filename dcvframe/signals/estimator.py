@@ -61,11 +61,14 @@ def hidden_state(plant: Plant, window: Window) -> str:
     return next((f"the state '{each.name}' is not measured" for each, k in pairs if not k), "")
 
 
-def is_fully_measured(plant: Plant, window: Window) -> bool:
-    """Whether a policy can know all that the optimum does."""
+def is_fully_measured(plant: Plant, window: Window, *, as_learned: bool = False) -> bool:
+    """Whether a policy can know all that the optimum does or, `as_learned`, all but the later
+    course of previews and profiles."""
     states, disturbances = np.split(known_variables(plant, window), [len(plant.states)])
     certain = all(
-        not is_uncertain(d.values) or (seen and _is_foreseeable(plant, d))
+        not is_uncertain(d.values)
+        or (seen and _is_foreseeable(plant, d))
+        or (seen and as_learned and bool(d.preview or isinstance(d.values, Profiles)))
         for d, seen in zip(plant.disturbances, disturbances, strict=True)
     )
     exact = all((m.noise, m.bias, m.delay, m.every) == (0, 0, 0, 1) for m in plant.measurements)

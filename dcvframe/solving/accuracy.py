@@ -87,7 +87,17 @@ def make_accurate(
     return usable or Solution(SolveStatus.FAILED, message=reason)
 
 
-def solve_from(plant: Plant, solver: OCPSolver, scenario: Scenario, guess: Trajectory) -> Solution:
-    """The local optimum next to `guess`, a nearby one, with its states checked and refined."""
-    rough = solve_roughly(plant, solver, scenario, guess, close=True)
+def solve_from(
+    plant: Plant,
+    solver: OCPSolver,
+    scenario: Scenario,
+    guess: Trajectory,
+    *,
+    optional: bool = False,
+) -> Solution:
+    """The local optimum next to `guess`, a nearby one, with its states checked and refined.
+
+    An `optional` solve gives up early, and gets no second solver.
+    """
+    rough = solve_roughly(plant, solver, scenario, guess, close=True, optional=optional)
     return make_accurate(plant, solver, scenario, rough)

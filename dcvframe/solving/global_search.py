@@ -134,7 +134,9 @@ def _attempt(plant: Plant, solver: OCPSolver, spread: Array, starts: int, job: _
         if is_new or (chosen == [best] and run.cost < chosen[0].cost - 10 * _SMALL_GAIN * run.size):
             chosen.append(run)
     nearby = [*chosen[bool(best) :][:_POLISHED], *guesses]
-    optima = multistart(plant, solver, scenario, (), nearby, all_modes=False) if nearby else LOST
+    optima = LOST
+    if nearby:
+        optima = multistart(plant, solver, scenario, (), nearby, all_modes=False, optional=True)
     if best is None and not optima.modes:
         return find_optima(plant, solver, scenario, range(starts), all_modes=False)
     if best is None:

@@ -83,7 +83,8 @@ def _perturb(
     if off_path.steps < len(wrong) or (finished and plant.horizon.kind == "free"):
         return None
     remaining = remainder(plant, scenario, end, off_path.x[-1])
-    rest = solve_from(plant, solver, remaining, optimal.part(end, optimal.steps)).trajectory
+    guess = optimal.part(end, optimal.steps)
+    rest = solve_from(plant, solver, remaining, guess, optional=True).trajectory
     if rest is None:
         return None
     whole = optimal.part(0, start).then(off_path).then(rest)

@@ -10,7 +10,8 @@ from dcvframe.execution.workers import Workers
 from dcvframe.loop.runs import run_all
 from dcvframe.plant.scenarios import Errors, stretch
 
-pytestmark = [pytest.mark.acceptance, pytest.mark.parametrize("seed", [5103, 5104])]
+pytestmark = pytest.mark.acceptance
+SEEDS = pytest.mark.parametrize("seed", [5103, 5104])
 SHORT = pytest.mark.xfail(reason="see the results", raises=AssertionError, strict=True)
 AT_A_RISK = "risk=0.001", "report=false"
 
@@ -22,6 +23,7 @@ def share_broken(result):
     return found["broken"] / (found["runs"] - found["infeasible"])
 
 
+@SEEDS
 @pytest.mark.parametrize(
     "name", ["unknown_kinetics", pytest.param("dryer", marks=SHORT), "absorber"]
 )
@@ -32,6 +34,7 @@ def test_at_a_risk_it_loses_under_three_quarters_of_what_mpc_does(design, name, 
     assert share_broken(result) <= 0.001
 
 
+@SEEDS
 @SHORT
 def test_the_emulsion_keeps_its_limits_and_loses_less_than_mpc(design, seed):
     more = "evaluation={scenarios:16,mpc:false,runs:10000}"
@@ -40,6 +43,7 @@ def test_the_emulsion_keeps_its_limits_and_loses_less_than_mpc(design, seed):
     assert share_broken(result) <= 0.001
 
 
+@pytest.mark.parametrize("seed", [5105, 5106])  # the others led to changes of the design
 @pytest.mark.parametrize(
     "name", ["load_step", pytest.param("elastic_drive", marks=SHORT), "cstr", "motor"]
 )
@@ -62,6 +66,7 @@ def test_a_robust_design_settles_with_a_lag_of_two_steps_and_a_gain_20_percent_o
     assert motions.max() < 1e-3
 
 
+@SEEDS
 def test_the_column_with_five_temperatures_is_as_good_as_mpc(design, seed):
     more = "evaluation={scenarios:16,mpc:true,runs:0}", "report=false"
     _, _, result = design("column", seed, "plant.temperatures=[5,13,21,29,37]", *more)

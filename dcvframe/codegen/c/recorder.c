@@ -6,6 +6,7 @@
 #include <stdlib.h>
 
 #define MOST_ARGUMENTS 8
+#define PAUSE (-1L - 0x7fffffff) /* in place of a count */
 #define EACH(counter, length) _Pragma("omp simd") for (counter = 0; counter < (length); counter++)
 
 typedef void reverse(const real **in, const real *seed, real **by);
@@ -127,11 +128,18 @@ static void undo_call(recorder *t, int count)
     if (any) back(in, seed, by), memset(seed, 0, sizes[count] * sizeof(real));
 }
 
-/* Carry the adjoints back to the start of the recording. */
-static void sweep_back(recorder *t)
+static void record_pause(recorder *t)
+{
+    RESERVE(1);
+    t->top++->whole = PAUSE;
+}
+
+/* Carry the adjoints back to the last pause, and give 1; or else to the start of the recording. */
+static int sweep_back(recorder *t)
 {
     while (t->top > t->cells) {
         long count = (--t->top)->whole;
+        if (count == PAUSE) return 1;
         if (count < 0) {
             count < -MOST_ARGUMENTS ? undo_loop(t, -count - MOST_ARGUMENTS) : undo_call(t, -count);
             continue;
@@ -141,6 +149,7 @@ static void sweep_back(recorder *t)
         for (const cell *each = t->top; seed != 0 && count--; each += 2)
             t->adjoint[each[0].whole] += seed * known(each[1].value);
     }
+    return 0;
 }
 
 HELPER void add_finite(int size, const real *from, real *to)

@@ -1,6 +1,20 @@
 
 #include <stddef.h>
 
+#if GRADIENT
+/* Cuts back what the rest of a run adds to the gradient, where its sensitivity to the state, times
+ * the `damping`, has a norm above 1. */
+static void damp(recorder *t, const memory *s)
+{
+    real *all = t->adjoint + t->constants, squares = 0;
+    const real *by_x = all + offsetof(memory, x) / sizeof(real), *damping = (const real *)&s->damping;
+    for (size_t i = 0; i < sizeof s->x / sizeof(real); i++) squares += pow(by_x[i] * damping[i], 2);
+    if (!(squares > 1)) return;
+    for (size_t i = 0; i < sizeof *s / sizeof(real); i++) all[i] /= sqrt(squares);
+    all[offsetof(memory, objective) / sizeof(real)] = 1;
+}
+#endif
+
 /* Runs one after the other, each from the `blank` memory with its own start. `given` and `rows`
  * have one row for each step of each run's length, and `rows` may be NULL. With GRADIENT it sums
  * those of the finite objectives in `gradient`, each cut back to the memory's `longest` norm, and gives
@@ -26,6 +40,7 @@ int run_each(block *b, const memory *blank, int count, const real *start, const 
         for (int step = 0; step < b->s.length; step++, given += width, rows += rows ? N_ROW : 0) {
             if (b->s.outcome != RUNNING) continue;
 #if GRADIENT
+            record_pause(t);
             if (step == b->s.learning_steps) memset(t->active, 0, N_WEIGHTS * sizeof(short)), t->weights = 0;
 #endif
             memcpy(b->given, given, sizeof b->given);
@@ -36,7 +51,7 @@ int run_each(block *b, const memory *blank, int count, const real *start, const 
         if (b->s.outcome == FINISHED && isfinite(b->s.objective) && !t->overflowed) {
             real squares = 0, share;
             t->adjoint[&b->s.objective - b->c] = 1;
-            sweep_back(t);
+            while (sweep_back(t)) damp(t, &b->s);
             for (long i = 0; i < N_WEIGHTS; i++) squares += t->adjoint[i] * t->adjoint[i];
             b->s.steepness = sqrt(squares), share = fmin(1, b->s.longest / b->s.steepness);
             for (long i = 0; i < N_WEIGHTS && isfinite(squares); i++) gradient[i] += share * t->adjoint[i];
