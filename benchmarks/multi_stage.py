@@ -1,7 +1,7 @@
 """do-mpc's multi-stage MPC and a policy on the polymerisation batch, with every state measured.
 
-The heat and the rate of the reaction are up to 30 % off. The horizon, the tree, the scaling and the
-prices of moves are those of do-mpc's example `industrial_poly`.
+The heat and the rate of the reaction are up to 30 % off. The horizon, the tree and the prices of
+moves are those of do-mpc's example `industrial_poly`. With that example's scaling, IPOPT stalls.
 """
 
 import json
@@ -16,7 +16,15 @@ import numpy as np
 
 import dcvframe as dcv
 
-RUNS, SEED, TOLERANCE = 8, 5102, 1e-3  # the last is in K and kg, and above IPOPT's
+RUNS, SEED, TOLERANCE = 4, 5103, 1e-3  # the last is in K and kg, and above IPOPT's
+IPOPT = {
+    "tol": 1e-6,
+    "max_iter": 200,
+    "mu_strategy": "adaptive",
+    "warm_start_init_point": "yes",
+    "nlp_scaling_method": "none",
+    **dict.fromkeys(["mumps_pivot_order", "mumps_scaling", "mumps_permuting_scaling"], 0),
+}
 EMULSION = runpy.run_path(Path(__file__).parents[1] / "scoreboard/plants/emulsion.py")
 PLANT = EMULSION["plant"](measured=True)
 
@@ -31,9 +39,10 @@ def multi_stage():
     mpc, x, u, d = do_mpc.controller.MPC(model), model.x["x"], model.u.cat, model.p.cat[-2:]
     mpc.set_param(n_horizon=20, n_robust=1, t_step=PLANT.horizon.dt, collocation_ni=2)
     mpc.settings.supress_ipopt_output()
+    mpc.settings.nlpsol_opts |= {f"ipopt.{name}": each for name, each in IPOPT.items()}
     mpc.set_objective(mterm=-x[2], lterm=-x[2])
     mpc.set_rterm(feed=0.002, jacket_inlet=0.004, cooler_inlet=0.002)
-    mpc.scaling["_x", "x"], mpc.scaling["_u", "feed"] = np.array([10, 10, 10, 1, 1, 1, 1, 1]), 100
+    mpc.scaling["_x", "x"], mpc.scaling["_u", "feed"] = np.array([1e3] * 3 + [1] * 5), 1e3
     low, high = PLANT.state_bounds.copy()
     mpc.set_nl_cons("band", x[3], ub=high[3], soft_constraint=True, penalty_term_cons=1e4)
     adiabatic = PLANT.path(x, u, d, x)
@@ -58,10 +67,10 @@ def multi_stage():
     return control
 
 
-def ours():
+def ours(seed=SEED):
     quiet = {"workers": 1, "baseline": "none", "report": False, "tracking": False}
     tests = {"scenarios": 8, "stress": False, "mpc": False, "runs": 0}
-    policy = dcv.design(PLANT, seed=SEED, risk=0.001, evaluation=tests, **quiet).policy
+    policy = dcv.design(PLANT, seed=int(seed), risk=0.001, evaluation=tests, **quiet).policy
 
     def control(step, x):
         if not step:
@@ -92,4 +101,6 @@ def figures(control):
 
 
 if __name__ == "__main__":
-    print(json.dumps(figures({"do-mpc": multi_stage, "dcvframe": ours}[sys.argv[1]]())))
+    print(
+        json.dumps(figures({"do-mpc": multi_stage, "dcvframe": ours}[sys.argv[1]](*sys.argv[2:])))
+    )

@@ -163,7 +163,8 @@ def test_a_design_from_that_fit_is_as_good_as_one_that_knew_the_plant():
         policy = dcv.design(
             plant, seed=5103, baseline="none", refinement={"target_gap": 1}, **quiet
         ).policy
-        gaps.append(dcv.evaluate(policy, fouled(), seed=5104, **quiet).metrics["policy"])
+        tested = dcv.evaluate(policy, fouled(), seed=5104, folder=f"test {len(gaps)}", **quiet)
+        gaps.append(tested.metrics["policy"])
     print([(each["gap_percent"], each["worst_violation"]) for each in gaps])
     assert gaps[0]["gap_percent"] <= gaps[1]["gap_percent"] + 0.5
     assert gaps[0]["worst_violation"] == 0
