@@ -15,6 +15,7 @@ STEPS = 20
 def logistic(**changes):
     return integrator_plant(
         states=[dcv.State("x", initial=(0.1, 0.9))],
+        inputs=[dcv.Input("u", bounds=(-1, 1))],
         horizon=dcv.Horizon("infinite", steps=STEPS),
         ode=None,
         next_state=lambda v: {"x": (3 + v.u) * v.x * (1 - v.x)},
@@ -50,8 +51,7 @@ def test_damping_bounds_the_sensitivity_that_each_step_passes_back(damping):
         by_x /= max(1, abs(damping * by_x))
     objective = Objective(none, none, none, damping=damping)
     gradient = loop.gradient(weights, [scenario_from(plant, 0.3)], objective)[1]
-    by_offset = next(gradient[name] for name, each in weights.items() if each.min() == -0.95)
-    assert -by_offset[-1, 0] == pytest.approx(by_u, rel=1e-6)
+    assert -gradient["layer0"][-1, 0] == pytest.approx(by_u, rel=1e-6)
 
 
 def test_short_runs_start_among_the_samples_that_move_and_keep_a_disturbances_course():
