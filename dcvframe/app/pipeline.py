@@ -67,7 +67,7 @@ class Pipeline:
         self.setup, self.folder, self._tracker = setup, folder, tracker or Tracker()
         self._structure = setup.structure
         self._known = self._structure.known
-        self.budget = Budget(setup.budget, at_a_risk=bool(setup.risk))
+        self.budget = Budget(setup.budget)
         self.seconds: dict[str, float] = {}
         self.decisions: list[dict[str, str]] = []
         self._trainers: dict[str, Trainer] = {}
@@ -290,8 +290,8 @@ class Pipeline:
         work = max(budget.left("design"), 0) * designing
         work += budget.solve_seconds * tests * (_PRICING + (stage != "evaluation"))
         work += _FOR_VERIFYING * (budget.meter.seconds + work)
-        is_late = stage in ("verification", "report")
-        return work / budget.pace if budget.solve_seconds and not is_late else 0
+        is_unknown = stage in ("verification", "report", "sensors")
+        return work / budget.pace if budget.solve_seconds and not is_unknown else 0
 
     def _trainer(self, role: str, model: DCVModel, forecast: int, around: Surroundings) -> Trainer:
         setup = self.setup

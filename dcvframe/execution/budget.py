@@ -9,7 +9,7 @@ from .work import Meter
 # The share of a budget by which each part should have ended.
 _ENDS = {"design": 0.62, "baseline": 0.72, "test": 0.87, "verification": 0.93}
 _FOR_A_SECOND, _LEAST, _MOST = 380.0, 150.0, 1000.0  # a design, where a solve takes one; its limits
-_AT_A_RISK = 1.35  # times that, all for descent, since rare runs decide it
+_GENEROUS = 1.35  # times that
 
 
 class OutOfTimeError(Exception):
@@ -24,16 +24,16 @@ class Budget:
         solve_seconds: The work of one solve, which is the one measure of a problem's size.
         cuts: What was left out or made smaller for the sake of `minutes`.
         extension: A factor on the least default work of a design.
+        is_generous: Whether there is more, for a descent on the real loop that needs it.
         reserved: The share of the design's `minutes` that is kept for a later part of it.
         interrupted: Whether the user has asked for an end, after which nothing is optional.
     """
 
-    def __init__(self, minutes: float | None = None, *, at_a_risk: bool = False) -> None:
-        self._factor = _AT_A_RISK if at_a_risk else 1
+    def __init__(self, minutes: float | None = None) -> None:
         self.minutes, self._started = minutes, time.monotonic()
         self.meter, self.solve_seconds = Meter(), 0.0
         self.cuts: list[str] = []
-        self.interrupted, self.extension = False, 1.0
+        self.interrupted, self.extension, self.is_generous = False, 1.0, False
         self.reserved, self._spent = 0.0, 0.0
 
     def start_again(self) -> None:
@@ -66,7 +66,7 @@ class Budget:
         if self.minutes:
             end = _ENDS[part] * self.seconds * (1 - self.reserved * (part == "design"))
             return self.pace * (end - (time.monotonic() - self._started))
-        left = self._spent + self._factor * self.design_seconds - self.meter.seconds
+        left = self._spent + _GENEROUS**self.is_generous * self.design_seconds - self.meter.seconds
         return left if part == "design" else math.inf
 
     def check(self) -> None:

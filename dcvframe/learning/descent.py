@@ -64,7 +64,6 @@ class Descent:
     solver: OCPSolver
     tail: float
     backs_off: bool = False
-    has_modes: bool = False
     check: Callable[[], None] = lambda: None
     _done: dict[str, tuple[Weights, Array]] = field(default_factory=dict)
     _tolerance: float | None = None
@@ -114,7 +113,7 @@ class Descent:
         return policy
 
     def _identity(self, law: Law) -> Any:
-        return self.plant, self.samples.digest, self.cost, self.tail, self.has_modes
+        return self.plant, self.samples.digest, self.cost, self.tail
 
     def _in_the_loop(self, law: Law) -> Law:
         """The law alone on the plant whose state it reads, with only its limits on moves."""
@@ -187,7 +186,7 @@ class Descent:
     ) -> tuple[tuple[Weights, Array], list[tuple[int, Mapping[str, float]]]]:
         """The model's weights with the last prices, and what it logged."""
         rng = random_stream(trainer.seed, f"descent for {stage.iterations}")
-        is_short = self._needs_short_runs(loop, start, trainer.seed)
+        is_short = self._needs_short_runs(loop, start, stage, trainer.seed)
         held_out, drawn = self._batches(loop, stage, trainer, rng, SHORT if is_short else 1)
         prices = self._prices(stage)
         if is_short:
@@ -237,13 +236,15 @@ class Descent:
         aim = GUARDED if self.law.prediction and not is_dear else ALONE
         return Prices(self.plant, self._penalty, self.cost, aim, stage.caution)
 
-    def _needs_short_runs(self, loop: ClosedLoop, weights: Weights, seed: int) -> bool:
+    def _needs_short_runs(
+        self, loop: ClosedLoop, weights: Weights, stage: "Stage", seed: int
+    ) -> bool:
         """Only on an infinite horizon can a run start and end anywhere."""
         if self.plant.horizon.kind != "infinite":
             return False
         topic = "runs of descent", "short ones, from along the optima"
-        if self.has_modes:
-            decided(*topic, "the optima have several modes")
+        if stage.is_astray:
+            decided(*topic, "the optima have several modes, and the law is far from them")
             return True
         factor = growth(self.plant, loop, weights, self._scenarios(HELD_OUT, seed, "growth"))
         if factor > EXPLODES:
@@ -324,6 +325,7 @@ class Stage:
             margin of its own, and with each step up fewer runs may cut into that.
         boldness: The share of the usual step size to take.
         failures: Scenarios of the real plant in which an earlier law broke a constraint.
+        is_astray: Whether whole runs miss their optima so far that they would teach nothing.
     """
 
     descent: Descent
@@ -332,6 +334,7 @@ class Stage:
     caution: int = 0
     boldness: float = 1.0
     failures: tuple[Scenario, ...] = ()
+    is_astray: bool = False
 
 
 def _step_size(

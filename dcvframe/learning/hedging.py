@@ -88,7 +88,9 @@ class Hedging(Descent):
         parts = self.plant, self._penalty, self.cost, at_risk(self.risk)
         return Prices(*parts, stage.caution, _FOR_MOVES)
 
-    def _needs_short_runs(self, loop: ClosedLoop, weights: Weights, seed: int) -> bool:
+    def _needs_short_runs(
+        self, loop: ClosedLoop, weights: Weights, stage: Stage, seed: int
+    ) -> bool:
         """An estimator cannot start along an optimum."""
         return False
 

@@ -20,7 +20,7 @@ from .validation import Rank, Trial
 _LEAST_GAIN, _MOST_GAIN = 0.15, 2.0  # that a move must promise, and that it is credited with
 _MEMORY = 0.1, 0.5  # of a move's earlier gains: usually, and where one try says little
 _DIMINISHING = 0.4  # of a sound hedge's gain: what the next and longer descent promises
-_LOST = 10  # points above MPC, from which a law is poor whatever it reads
+_NEAR, _LOST = 1, 10  # points above MPC: a law is then ready for the real loop; or poor in any
 _SETBACK = 2  # times the gap
 _LONGER, _WIDE = 1.7, 0.5  # times the usual work, for jumps or a gap above this many percent
 _FOR_ERRORS = 0.5  # of a budget for the design
@@ -88,8 +88,8 @@ class Improvement:
                 "solver": at.corrector.solver,
                 "tail": at.corrector.tail,
                 "check": at.budget.check,
-                "has_modes": bool(at.dataset.optima),
             }
+            at.is_astray = bool(at.dataset.optima) and at.rank.excess - at.validation.room > _LOST
             backs_off = bool(at.trainer.around.back_off)
             at.descent = Descent(plant=at.trainer.plant, backs_off=backs_off, **self._shared)
             at.hedging = self._hedging(None) if hedged else None
@@ -136,6 +136,8 @@ class Improvement:
         rank = at.rank
         is_hard = at.latest.fit.heads or rank.failed or rank.excess > _WIDE
         at.budget.extension = _LONGER if is_hard else 1
+        is_due = at.hedging and not at.latest.policy.law.hedge and at.falls_short
+        at.budget.is_generous = bool(at.validation.risk or is_due)
         patience = _PATIENCE * at.budget.design_seconds
         for move in self._moves:
             if (gain := move.promise()) > _LEAST_GAIN and math.isfinite(seconds := move.seconds()):
@@ -168,10 +170,11 @@ class Improvement:
         elif is_rehearsal and move is self._descending:
             old, new = (each.excess - at.validation.room for each in (before, after))
             is_the_laws = after.is_sound or new > _LOST  # else the estimator's errors are at fault
-            at.rehearsal_pays = is_the_laws and new < old * math.exp(-_LEAST_GAIN)
+            at.rehearsal_pays = is_the_laws and _NEAR < new < old * math.exp(-_LEAST_GAIN)
         else:
             kept, gain = _MEMORY[bool(is_noisy)], _gain(before, after, at.settings.target_gap)
             move.gain = kept * move.gain + (1 - kept) * gain
+        at.is_astray &= is_better or move is not self._descending
         if is_setback:
             at.descent_harmed = True
             self._descending.step_back()

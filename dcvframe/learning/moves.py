@@ -66,6 +66,7 @@ class Standing:
         failures: The validation scenarios in which they did, for later descents to learn from.
         boldness: Of the next descent; it falls after one that did harm.
         descent_harmed: Whether one did.
+        is_astray: As for a `Stage`; it ends with the first descent that gains nothing.
         rehearsal_pays: Whether the last `descent` before `hedging` called for another.
         heads_failed: Whether they did harm, so that runs off their path are merely poor ones.
         rounds: How often more has been solved.
@@ -90,6 +91,7 @@ class Standing:
     boldness: float = 1.0
     rounds: int = 0
     descent_harmed: bool = False
+    is_astray: bool = False
     rehearsal_pays: bool = False
     heads_failed: bool = False
     for_a_spot: float = 0.0
@@ -137,7 +139,7 @@ class Standing:
 
     def descended(self, start: Candidate, descent: Descent, iterations: int) -> Candidate:
         loss = min(max(self.rank.excess, 0), _MOST_LOSS) if self.rank.is_sound else _MOST_LOSS
-        care = self.caution, self.boldness, self.failures
+        care = self.caution, self.boldness, self.failures, self.is_astray
         return start.descended(
             Stage(descent, iterations, loss / 100 * descent.cost, *care), self.trainer
         )
