@@ -9,6 +9,8 @@ import dcvframe as dcv
 from dcvframe.execution.workers import Workers
 from dcvframe.loop.runs import run_all
 from dcvframe.plant.scenarios import Errors, stretch
+from dcvframe.plant.variants import changed
+from dcvframe_plugins.plants.column import column
 
 pytestmark = pytest.mark.acceptance
 SEEDS = pytest.mark.parametrize("seed", [5103, 5104])
@@ -71,3 +73,22 @@ def test_the_column_with_five_temperatures_is_as_good_as_mpc(design, seed):
     more = "evaluation={scenarios:16,mpc:true,runs:0}", "report=false"
     _, _, result = design("column", seed, "plant.temperatures=[5,13,21,29,37]", *more)
     assert result.metrics["policy"]["gap_percent"] <= result.metrics["mpc"]["gap_percent"] + 0.5
+
+
+def test_that_column_gets_a_filter_and_has_no_offset_with_biased_valves():
+    plant = column(temperatures=[5, 13, 21, 29, 37])
+    bottom, *between, top = plant.states
+    bottom = dataclasses.replace(bottom, bounds=(-np.inf, 0.025))
+    top = dataclasses.replace(top, bounds=(0.975, np.inf))
+    plant = changed(plant, states=(bottom, *between, top))
+    quiet = {"workers": 1, "baseline": "none", "report": False, "tracking": False}
+    tests = {"scenarios": 8, "stress": False, "mpc": False, "runs": 0}
+    first_law = {"tuning": False, "rounds": 0}
+    result = dcv.design(plant, seed=5103, refinement=first_law, evaluation=tests, **quiet)
+    assert len(result.metrics["safety"]["guards"]) == 2
+    drawn = dcv.draw_scenarios(plant, 4, "sobol", 5103, "offsets")
+    calm = [stretch(plant, dcv.Scenario(s.x0, s.d, 0 * s.noise), 0, 300) for s in drawn]
+    runs = run_all(plant, result.policy, calm, Workers(), 0.05)
+    print(ends := np.array([each.trajectory.x[-1, [0, -1]] for each in runs]))
+    assert max(each.violation for each in runs) == 0
+    assert np.abs(ends - [0.01, 0.99]).max() < 1e-3  # the price of the flows is worth about 4e-4
