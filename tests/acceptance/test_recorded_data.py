@@ -157,7 +157,7 @@ def test_a_design_from_that_fit_is_as_good_as_one_that_knew_the_plant():
     rough = evaporator(heater=(0.13, 0.17), condenser=(5, 8))
     fitted = dcv.fit(rough, evaporator_log(5103), ["heater", "condenser", "P100 lag"], **UNTRACKED)
     tests = {"scenarios": 16, "stress": False, "mpc": False, "runs": 0}
-    quiet = {"workers": 1, "report": False, "evaluation": tests, **UNTRACKED}
+    quiet = {"workers": 1, "report": False, "evaluation": tests, "tracking": False}
     gaps = []
     for plant in (fitted.plant, fouled()):
         policy = dcv.design(
