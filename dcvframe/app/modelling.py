@@ -112,7 +112,8 @@ def fit(
     if not (wanted := unknowns(built, estimate)):
         raise DCVError(
             "There is nothing to estimate. Name constants, 'lag' or 'delay' in `estimate`; declare "
-            'a constant of the equations as in Disturbance("UA", values=(4, 8)).'
+            'a constant of the equations as in Disturbance("UA", values=(4, 8)). For a plant '
+            "from `Plant.from_model`, run `identify` on the new data instead."
         )
     others = {each.name: each.unit for each in built.disturbances}
     inputs = {each.name: each.unit for each in built.inputs}

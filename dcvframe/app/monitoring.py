@@ -68,12 +68,18 @@ def monitor(
         log, readings, held, (ports.dt, ports.time_unit), table, optional=optional
     )
     runs = [by_steps(own, each, writing) for each in records.runs]
-    figures, misfits = health(own, trial.plant, runs)
+    assumed = {
+        each.name: each.value
+        for each in ports.parameters
+        if not all(each.name in run.values for run in records.runs)
+    }
+    figures, misfits = health(own, trial.plant, runs, assumed)
     with study(folder, ports.plant, "monitor", tracking=tracking) as (out, tracker):
         stored = write_metrics(
             out, {"name": ports.plant, "kind": "monitor", **figures, **records.counts}
         )
         first, *others = health_sections(stored)
-        write_page(out, f"{ports.plant}: monitor", [first, misfit_section(misfits), *others])
+        over_time = misfit_section(misfits, trial.plant.horizon, len(runs))
+        write_page(out, f"{ports.plant}: monitor", [first, over_time, *others])
         tracker.log_metrics(stored, {})
     return Health(stored["findings"], stored["advice"], stored, out / "report.html")

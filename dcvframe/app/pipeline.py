@@ -71,6 +71,7 @@ class Pipeline:
         self.seconds: dict[str, float] = {}
         self.decisions: list[dict[str, str]] = []
         self._trainers: dict[str, Trainer] = {}
+        self._expected: tuple[object, float] = None, 0
 
     @property
     def curves(self) -> dict[str, list[tuple[int, float]]]:
@@ -284,7 +285,14 @@ class Pipeline:
         self.budget.measure_solves()
 
     def _seconds_left(self, stage: str) -> float:
-        """Of the whole run, by the clock, if the design takes all that it may."""
+        """Work is counted when a piece of it ends, so until then the last estimate runs down."""
+        now, progress = time.monotonic(), (stage, self.budget.meter.seconds)
+        if self._expected[0] != progress:
+            self._expected = progress, now + self._estimate(stage)
+        return max(self._expected[1] - now, 0)
+
+    def _estimate(self, stage: str) -> float:
+        """What is left of the whole run, by the clock, if the design takes all that it may."""
         budget, tests = self.budget, self.setup.evaluation.scenarios
         designing = stage in ("dataset", "training", "refinement")
         work = max(budget.left("design"), 0) * designing

@@ -28,8 +28,8 @@ _OFFSET, _NOISE, _SPEED = 0.02, 0.01, 1.1
 CONDITIONS = {
     "none": "as designed",
     "faster": f"every state moves {100 * (_SPEED - 1):.0f} % faster than modelled",
-    "inputs_high": f"inputs arrive {100 * _OFFSET:g} % of their range too high",
-    "inputs_low": f"inputs arrive {100 * _OFFSET:g} % of their range too low",
+    "inputs_high": f"inputs have an offset of +{100 * _OFFSET:g} % of their range",
+    "inputs_low": f"inputs have an offset of -{100 * _OFFSET:g} % of their range",
     "noise": f"measurements have more noise, {100 * _NOISE:g} % of their spread in the runs",
     "load_step": "the unmeasured disturbances step in mid-run",
     "set_point_step": "the measured disturbances, such as set points, step in mid-run",

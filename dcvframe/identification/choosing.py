@@ -35,6 +35,7 @@ class Chosen(NamedTuple):
     def figures(self, inputs: Sequence[str]) -> dict[str, Any]:
         return {
             "order": self.response.order,
+            "time_constant": -1 / float(self.response.poles.real.max()),
             "units": 2 * len(self.response.weights.inner),
             "linear_error": self.linear_error,
             "neural_error": self.neural_error,

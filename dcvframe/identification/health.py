@@ -1,13 +1,13 @@
 """Whether a loop in service still behaves as its design does in simulation."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Mask
 from ..loop.accurate import run_closed_loop
 from ..plant.calls import call_rows
 from ..plant.plant import Plant
@@ -25,11 +25,16 @@ _GAP, _FOLLOWS = 0.002, 0.1  # of an input's range; the share of that by which i
 _ROWS = 2000  # that are evaluated at once
 
 
-def health(policy: Policy, plant: Plant, runs: Sequence[Steps]) -> tuple[dict[str, Any], Array]:
-    """The figures with their `findings`, and each block's misfit over the most that is healthy."""
+def health(
+    policy: Policy, plant: Plant, runs: Sequence[Steps], assumed: Mapping[str, float]
+) -> tuple[dict[str, Any], Array]:
+    """The figures with their `findings`, and each block's misfit over the most that is healthy.
+
+    The log lacks the parameters that are `assumed`.
+    """
     logged = [replayed(policy, each) for each in runs]
     healthy = [replayed(policy, each) for each in _simulated(policy, plant)]
-    whole, usual = _joined(logged), _joined(healthy)
+    whole = _joined(logged)
     ports, count = policy.ports, len(whole.z)
     costs = [_costs(plant, each).mean() for each in healthy]
     misfits = _misfits(plant, logged, healthy)
@@ -39,9 +44,10 @@ def health(policy: Policy, plant: Plant, runs: Sequence[Steps]) -> tuple[dict[st
         "steps": count,
         "in_control": float(whole.steps.writing.mean()),
         "statuses": {name: each / count for name, each in whole.statuses.items()},
-        "outside_data": _outside(whole),
+        "outside_data": _outside(plant, logged),
+        "assumed": dict(assumed),
         "cost": {
-            "mean": float(np.nanmean(_costs(plant, whole))),
+            "mean": float(np.nanmean(np.concatenate([_costs(plant, each) for each in logged]))),
             "designed": [float(f(costs)) for f in (np.min, np.mean, np.max)],
         },
         "limits": _limits(plant, logged),
@@ -50,19 +56,21 @@ def health(policy: Policy, plant: Plant, runs: Sequence[Steps]) -> tuple[dict[st
         "misfit": float(lasting.min(axis=1).max()),
         "estimates": _estimates(plant, whole),
     }
-    outside = figures["outside_data"] > _OFTEN + 2 * _outside(usual)
+    outside = figures["outside_data"] > _OFTEN + 2 * _outside(plant, healthy)
     return figures | _findings(figures, is_outside=outside), misfits
 
 
 def _findings(figures: dict[str, Any], *, is_outside: bool) -> dict[str, Any]:
     """A faulty sensor or valve misleads a fit, so it is mended first."""
+    unsure = ", ".join(map(repr, figures["assumed"]))
+    check = f"Add {unsure} to the log, and else check" if unsure else "Check"
     found = {
         f"sensor '{name}'": f"is not believed in {100 * share:.3g} % of the steps. Check it."
         for name, share in figures["suspect"].items()
         if share > _OFTEN
     } | {
         f"input '{name}'": f"does not move when asked in {100 * share:.3g} % of the steps in "
-        "control. Check whether it sticks."
+        f"control. {check} whether it sticks."
         for name, share in figures["stuck"].items()
         if share > _OFTEN
     }
@@ -72,7 +80,7 @@ def _findings(figures: dict[str, Any], *, is_outside: bool) -> dict[str, Any]:
             f"misses the readings by {figures['misfit']:.3g} times what a healthy loop allows. The "
             "plant has changed, or a sensor that no other can check has drifted."
         )
-        advice = advice or "Fit the plant to this log, and design again."
+        advice = advice or "Fit the plant to this log, or identify it anew, and design again."
     if is_outside:
         share = 100 * figures["outside_data"]
         found["plant"] = f"is outside the design's data in {share:.3g} % of the steps."
@@ -129,8 +137,13 @@ def _stuck(policy: Policy, replay: Replay) -> list[float]:
     return list((is_stuck[writing].sum(axis=0) / max(writing.sum(), 1)).tolist())
 
 
-def _outside(replay: Replay) -> float:
-    return replay.statuses["OUTSIDE_DATA"] / len(replay.z)
+def _started_up(plant: Plant, values: Array | Mask) -> Array | Mask:
+    """A plant that runs for ever may start cold, so its first horizon does not count."""
+    return values[min(plant.horizon.steps * (plant.horizon.kind == "infinite"), len(values) // 2) :]
+
+
+def _outside(plant: Plant, replays: Sequence[Replay]) -> float:
+    return float(np.concatenate([_started_up(plant, each.outside) for each in replays]).mean())
 
 
 def _costs(plant: Plant, replay: Replay) -> Array:
@@ -140,7 +153,7 @@ def _costs(plant: Plant, replay: Replay) -> Array:
     function = ca.Function(
         "cost", [ca.vertcat(x, d), u], [ca.densify(cost + plant.step_cost(x, u, d))]
     )
-    return _by_rows(function, replay.z, replay.steps.u)[:, 0]
+    return np.asarray(_started_up(plant, _by_rows(function, replay.z, replay.steps.u)[:, 0]))
 
 
 def _limits(plant: Plant, replays: Sequence[Replay]) -> dict[str, dict[str, float]]:
@@ -166,6 +179,7 @@ def _estimates(plant: Plant, replay: Replay) -> dict[str, list[float]]:
     return {
         each.name: [float(own[:quarter].mean()), float(own[-quarter:].mean())]
         for each, own in zip(plant.disturbances, d, strict=True)
+        if each.name not in [parameter.name for parameter in plant.parameters]
     }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array, Mask
 from ..policy.policy import Policy, memory_of
+from ..policy.status import Status
 from .records import Run
 
 
@@ -37,6 +38,7 @@ class Replay(NamedTuple):
     innovations: Array
     suspect: Mask
     asked: Array
+    outside: Mask
     statuses: Counter[str]
 
 
@@ -68,7 +70,7 @@ def replayed(policy: Policy, steps: Steps) -> Replay:
     sizes = observer.sizes[first:] if observer else np.zeros(0)
     windows, offsets = np.zeros((count, law.features.window.size)), np.zeros((count, len(sizes)))
     innovations, suspect, asked = np.zeros((count, n_y)), np.zeros((count, n_y), bool), 0 * steps.u
-    statuses, is_lost = Counter[str](), np.isnan(steps.y)
+    statuses, is_lost, outside = Counter[str](), np.isnan(steps.y), np.zeros(count, bool)
     y = steps.y if law.estimator else _filled(steps.y)
     policy.reset()
     for step in range(count):
@@ -76,6 +78,7 @@ def replayed(policy: Policy, steps: Steps) -> Replay:
         fixed = None if steps.writing[step] else dict(zip(names, steps.u[step], strict=True))
         decision = policy.step(given, steps.u[step - 1] if step else None, held=fixed)
         statuses[decision.status.name] += 1
+        outside[step] = decision.status is Status.OUTSIDE_DATA
         windows[step], asked[step] = memory["window"], decision.u
         if observer:
             offsets[step] = (memory["estimate"] - observer.start)[first:]
@@ -85,7 +88,7 @@ def replayed(policy: Policy, steps: Steps) -> Replay:
     late = int(observer.sensors[:, 2].sum()) if observer else 0  # readings on their way come last
     offsets = (offsets / sizes)[:, : len(sizes) - late]
     asked = np.where(np.isnan(steps.proposed), asked, steps.proposed)
-    return Replay(steps, z, offsets, innovations, suspect, asked, statuses)
+    return Replay(steps, z, offsets, innovations, suspect, asked, outside, statuses)
 
 
 def _filled(y: Array) -> Array:

@@ -217,6 +217,12 @@ def identified_model(
     }
 
 
+def internal_states(states: Sequence[State], outputs: Sequence[Algebraic]) -> list[int]:
+    """The places of an identified model's, which mean nothing to its user."""
+    names = {f"{each.name} state" for each in outputs}
+    return [place for place, each in enumerate(states) if each.name.partition("[")[0] in names]
+
+
 def _weights(response: Response) -> Weights:
     return Weights(*(ca.DM(each) if each.size else ca.DM(*each.shape) for each in response.weights))
 

@@ -19,7 +19,7 @@ def checklist(metrics: Mapping[str, Any]) -> Table:
     listed = {key for key, _, _ in checks}
     shown = {each.text for each in found if each.check in listed}
     others = (e for e in found if e.text not in shown and e.fitness is not Fitness.FIT)
-    rows += [[MARKS[each.fitness], "also", each.text] for each in others]
+    rows += [[MARKS[each.fitness], "other finding", each.text] for each in others]
     return Table(["", "check", "result"], rows, text_columns=3)
 
 
@@ -126,7 +126,10 @@ def tolerance_table(found: Mapping[str, Any]) -> Table:
             [found["errors"][kind][each] for each in columns],
             found["errors"][kind]["most"],
         )
-        rows.append([title, *("at least " * (e >= most) + text(e) if e else "none" for e in sizes)])
+        cells = (
+            text(e) + ", or beyond" * (e >= most) if e else "not even a small one" for e in sizes
+        )
+        rows.append([title, *cells])
     header = ["error", "largest with a stable loop", "largest with the limits kept"][
         : 1 + len(columns)
     ]

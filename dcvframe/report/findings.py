@@ -95,7 +95,7 @@ def _in_the_test(metrics: Mapping[str, Any]) -> Iterator[Finding]:
         (policy["steps"]["no_root"], "found no root"),
     ):
         if count:
-            yield Finding(Fitness.CARE, f"it {what} in {count} steps", limit)
+            yield Finding(Fitness.CARE, f"it {what} in {count} step{'s' * (count > 1)}", limit)
 
 
 def _scenario(number: int | None) -> str:

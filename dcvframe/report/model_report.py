@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..identification.free_runs import FreeRun
+from .grades import quantity
 from .page import Image, Section
 from .plotting import STYLES, label, legend, panels, png
 from .tables import Table, number
@@ -48,7 +49,11 @@ def _model(metrics: _Metrics) -> Section:
         errors = f"the best linear model errs by {number(each['linear_error'])}"
         if each["neural_error"]:
             errors += f", and the best neural one by {number(each['neural_error'])}"
-        notes.append(f"'{name}' has order {each['order']}, and {form}. In the test, {errors}.")
+        slowest = quantity(each["time_constant"], metrics["time_unit"])
+        notes.append(
+            f"'{name}' has order {each['order']} and a slowest time constant of {slowest}, and "
+            f"{form}. In the test, {errors}."
+        )
     header = ["output", "input", "linear gain", label("dead time", metrics["time_unit"])]
     return Section("Model", notes, Table(header, rows, 2))
 
@@ -67,7 +72,7 @@ def data_section(metrics: _Metrics) -> Section:
     used = f"The data has {metrics['rows']:,} rows in {runs} run{'s' * (runs > 1)}."
     rows = [[reason, f"{count:,}"] for reason, count in metrics["left_out"].items()]
     table = Table(["left out because", "count"], rows) if rows else None
-    return Section("Data", [used + " Nothing was left out." * (not rows)], table)
+    return Section("Data", [used + " None of it was faulty." * (not rows)], table)
 
 
 def as_text(sections: Sequence[Section]) -> str:

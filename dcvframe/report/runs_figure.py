@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from ..base.arrays import Array
 from ..evaluation.outcome import Outcome
 from ..evaluation.performance import Performance
+from ..importing.identified import internal_states
 from ..plant.calls import call_rows
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario
@@ -116,6 +117,7 @@ def _plotted(plant: Plant) -> list[int]:
     limited |= set(np.flatnonzero(np.isfinite(plant.state_bounds).any(axis=0)).tolist())
     spread = np.linspace(0, n - 1, _MOST_STATES).round()
     order = sorted(range(n), key=lambda i: (i not in limited, i not in priced, i not in spread))
+    order = [each for each in order if each not in internal_states(plant.states, plant.algebraics)]
     return [*sorted(order[:_MOST_STATES]), *range(n, n + len(plant.inputs))]
 
 
@@ -152,18 +154,21 @@ def _draw_scenario(
 ) -> None:
     """A column of panels with the runs by role. Targets and limits follow the first run."""
     variables, first = len(_plotted(plant)), next(iter(runs.values()))
+    # A limit on the state alone is judged at the end of each step.
+    ahead, before = plant.path.jac_sparsity(0, 3).row(), len(plant.algebraics) + len(moving)
+    late = [place for place, row in enumerate(guides.others, before) if row in ahead]
     for role, run in runs.items():
         _draw_run(axes[:variables], plant, run, label=role, **STYLES[role])
         if not run.steps:
             continue
         x, d = run.x[:-1], scenario.d[: run.steps]
-        margins = -call_rows(plant.path, x, run.u, d, x)[:, guides.others]
+        margins = -call_rows(plant.path, x, run.u, d, run.x[1:])[:, guides.others]
         columns = np.hstack([call_rows(plant.algebraic, x, run.u, d), d[:, moving], margins])
         for place, (panel, values) in enumerate(zip(axes[variables:], columns.T, strict=True)):
             if 0 <= place - len(plant.algebraics) < len(moving):
                 panel.step(run.t, [*values, values[-1]], "black", where="post", linewidth=0.8)
             else:
-                panel.plot(run.t[:-1], values, **STYLES[role])
+                panel.plot(run.t[1:] if place in late else run.t[:-1], values, **STYLES[role])
     for panel, text in zip(axes[variables:], _further(plant, guides, moving), strict=True):
         panel.set_ylabel(text)
         panel.sharex(axes[0])

@@ -156,7 +156,7 @@ def _missed(validation: Mapping[str, Any], advice: str) -> str:
         result += f", and {gap(least)} % with MPC"
     if validation["score"] is None or validation["score"] > BROKEN:
         result = "fail or break a constraint"
-    return f"{target} was missed: the validation scenarios {result}. {ended} {advice}"
+    return f"{target} was missed: the validation scenarios {result}. {ended} {advice}".strip()
 
 
 def _confidence(bound: Mapping[str, Any], *, constrained: bool) -> str:
@@ -227,4 +227,5 @@ def _advice(metrics: Mapping[str, Any]) -> str:
                 "The optimum knows what the policy cannot measure, so part of the gap may be "
                 f"beyond any controller. Try {unused}, which sets it beside what MPC attains."
             )
-    return "A larger budget gives it more time."
+    moves = metrics["validation"].get("moves") or [{"kept": True}]
+    return "A larger budget gives it more time." * moves[-1]["kept"]

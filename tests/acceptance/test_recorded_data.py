@@ -241,6 +241,7 @@ def test_the_second_tutorial_beats_two_pi_loops_on_the_boards_own_simulator():
         printed += command(*arguments, program=program, check=True).stdout
     print(printed, resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime - start, "core-seconds")
     assert "T1 = 50, T2 = 42" in printed
+    assert "Nothing is amiss" in printed
 
     policy = dcv.load_policy("out/policy")
 

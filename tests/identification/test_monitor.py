@@ -12,7 +12,7 @@ from dcvframe.app import modelling, monitoring
 from dcvframe.connection.log import Log
 from dcvframe.connection.supervisor import Reading, Supervisor
 from dcvframe.plant.variants import changed
-from support import QUICK, command
+from support import QUICK, command, integrator_plant
 
 PLANT = dcv.Plant(
     "exchanger",
@@ -64,6 +64,29 @@ def test_a_fault_is_named_and_a_healthy_log_has_none(folder, monkeypatch, fault,
     assert advice in health.advice
     least, _, most = health.metrics["cost"]["designed"]
     assert fault or 0.5 * least < health.metrics["cost"]["mean"] < most
+
+
+def test_a_cold_start_is_no_finding_and_a_missing_set_point_is_named(monkeypatch):
+    monkeypatch.setattr(monitoring, "write_page", lambda *_: None)
+    plant = integrator_plant(
+        parameters=[dcv.Parameter("aim", 0, within=(-1, 1))],
+        running_cost=lambda v: (v.x - v.aim) ** 2 + v.u**2,
+    )
+    result = dcv.run(plant, [*QUICK, "baseline=none", "estimator=none"])
+    (policy := result.policy).set(aim=0.5)
+    x, rows, statuses = -6.0, [], []
+    for step in range(60):
+        decision = policy.step([x])
+        rows.append([step / 4, x, decision.u[0], 0.5])
+        statuses.append(decision.status)
+        x += decision.u[0] / 4
+    assert statuses.count(dcv.Status.OUTSIDE_DATA) > 2
+    table = pd.DataFrame(rows, columns=["time", "x", "u", "aim"])
+    watch = functools.partial(dcv.monitor, result.folder / "policy", folder="log", tracking=False)
+    assert watch(table).findings == {}
+    blind = watch(table.drop(columns="aim"))
+    assert "no column 'aim', so 0 was assumed" in str(blind)
+    assert "Add 'aim' to the log" in blind.findings["input 'u'"]
 
 
 @pytest.mark.acceptance
