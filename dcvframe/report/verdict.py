@@ -228,4 +228,4 @@ def _advice(metrics: Mapping[str, Any]) -> str:
                 f"beyond any controller. Try {unused}, which sets it beside what MPC attains."
             )
     moves = metrics["validation"].get("moves") or [{"kept": True}]
-    return "A larger budget gives it more time." * moves[-1]["kept"]
+    return "A larger budget gives it more time." if moves[-1]["kept"] else ""
