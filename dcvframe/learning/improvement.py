@@ -136,7 +136,8 @@ class Improvement:
         rank = at.rank
         is_hard = at.latest.fit.heads or rank.failed or rank.excess > _WIDE
         at.budget.extension = _LONGER if is_hard else 1
-        is_due = at.hedging and not at.latest.policy.law.hedge and at.falls_short
+        is_close = rank.is_sound and rank.excess - at.validation.room < _LOST
+        is_due = at.hedging and not at.latest.policy.law.hedge and at.falls_short and is_close
         at.budget.is_generous = bool(at.validation.risk or is_due)
         patience = _PATIENCE * at.budget.design_seconds
         for move in self._moves:
