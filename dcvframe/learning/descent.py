@@ -242,14 +242,14 @@ class Descent:
         """Only on an infinite horizon can a run start and end anywhere."""
         if self.plant.horizon.kind != "infinite":
             return False
-        topic = "runs of descent", "short ones, from along the optima"
-        if stage.is_astray:
-            decided(*topic, "the optima have several modes, and the law is far from them")
-            return True
-        factor = growth(self.plant, loop, weights, self._scenarios(HELD_OUT, seed, "growth"))
-        if factor > EXPLODES:
-            decided(*topic, f"a whole run's gradient is {factor:.2g} times that of its opening")
-        return factor > EXPLODES
+        reason = "the optima have several modes, and the law is far from them"
+        if not stage.is_astray:
+            factor = growth(self.plant, loop, weights, self._scenarios(HELD_OUT, seed, "growth"))
+            if factor <= EXPLODES:
+                return False
+            reason = f"a whole run's gradient is {factor:.2g} times that of its opening"
+        decided("runs of descent", "short ones, from along the optima", reason)
+        return True
 
     def _batches(
         self,
