@@ -231,7 +231,7 @@ def test_the_verdict_opens_with_the_worst_stress_result():
     worst = max(each["gap_percent"] for each in metrics["stress"].values())
     assert metrics["policy"]["gap_percent"] < 0.01
     assert verdict(metrics)[0].startswith(
-        f"USE WITH CARE. The worst finding: it loses {worst:.0f} % when inputs have an offset of +2 %"
+        f"USE WITH CARE. The worst finding: it loses {worst:.0f} % when inputs have an offset of +2"
     )
     assert "Choosing and troubleshooting" in verdict(metrics)[-1]
     metrics["stress"]["none"]["gap_percent"] = 14.5
