@@ -9,9 +9,9 @@ import numpy as np
 from ..base.arrays import Mask
 from ..execution.workers import Workers
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario, draw_scenarios, random_stream, stretch
+from ..plant.scenarios import Scenario, changing, draw_scenarios, random_stream, stretch
 from ..plant.trajectory import Trajectory, readings
-from ..plant.variables import Process, is_uncertain
+from ..plant.variables import is_uncertain
 from ..plant.variants import with_speed
 from ..policy.policy import Policy
 from ..signals.estimator import known_variables
@@ -83,13 +83,8 @@ def _stepping(plant: Plant) -> dict[str, Mask]:
     if plant.horizon.kind != "infinite":
         return {}
     measured = known_variables(plant, Window.of(plant))[len(plant.states) :]
-    constant = np.array(
-        [
-            is_uncertain(d.values) and not (d.varying or isinstance(d.values, Process))
-            for d in plant.disturbances
-        ],
-        bool,
-    )
+    uncertain = np.array([is_uncertain(each.values) for each in plant.disturbances], bool)
+    constant = uncertain & ~changing(plant)
     kinds = {"load_step": constant & ~measured, "set_point_step": constant & measured}
     return {name: own for name, own in kinds.items() if own.any()}
 

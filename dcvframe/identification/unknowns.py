@@ -1,5 +1,6 @@
 """What a fit can estimate, and the plant with the values that it found."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +11,8 @@ import numpy as np
 from ..base import limits
 from ..base.errors import DCVError, unknown
 from ..plant.plant import Plant
-from ..plant.variables import Process, is_uncertain, quantile
+from ..plant.scenarios import changing
+from ..plant.variables import is_uncertain, quantile
 from ..plant.variants import changed, with_inputs, with_ranges, with_sensors
 from ..plant.vectors import meant
 
@@ -37,7 +39,7 @@ def declared_values(plant: Plant) -> dict[str, float]:
 
 def unknowns(plant: Plant, names: Sequence[str] | None) -> list[Unknown]:
     """By default, the uncertain constants that no sensor reads. "lag" is that of every input."""
-    constants = [d for d in plant.disturbances if not (d.varying or isinstance(d.values, Process))]
+    constants = list(itertools.compress(plant.disturbances, ~changing(plant)))
     dt, steps, known = plant.horizon.dt, plant.horizon.steps, {}
     for each in constants:
         low, high = quantile(each.values, 0), quantile(each.values, 1)

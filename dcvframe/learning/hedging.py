@@ -23,6 +23,7 @@ from .trainer import Trainer
 
 _ROUNDS, _LENGTHS = 8, (50, 150)  # in a descent; the fewest and the most iterations of one
 _FEWEST_RUNS, _GROWING = 4, 0.5  # in a batch; the share of a descent in which errors grow
+_TAIL_FOR_CYCLES = 1.5  # infinite horizons
 _FOR_MOVES = 0.3  # typical costs, for a move over an input's whole range in every step
 _FOR_DRAWING, _FOR_A_STEP, _FOR_A_COVARIANCE = 3e-4, 3e-6, 2.5e-9  # seconds; the last for each n³
 _MOST_TUNED = 24  # entries of an estimator; recording its covariance grows with their cube
@@ -38,6 +39,10 @@ class Hedging(Descent):
 
     risk: float | None
     errors: ModelErrors | None = None
+
+    def __post_init__(self) -> None:
+        if self.errors:  # a cycle that grows slowly costs little within one horizon
+            self.tail = max(self.tail, _TAIL_FOR_CYCLES)
 
     def prepared(self, policy: Policy, seed: int) -> Policy:
         law = policy.law

@@ -13,7 +13,7 @@ from .variables import quantile
 
 # The standard errors. Times are in steps, and a preview's error is a share of its range.
 _GAIN, _LAG, _DELAY, _PREVIEW = (0.75, 1.25), 2.5, 0.5, 0.1
-_PROMPT = 0.25  # of the runs to learn from
+_PROMPT, _SLOW = 0.25, 0.3  # of the runs to learn from
 _SLOWEST = 0.1  # of the horizon: the most for the standard lag
 
 
@@ -57,15 +57,19 @@ class ModelErrors:
 
         A law that makes up for lag is the nearer to cycling without any. So `to_learn` from, some
         have the highest gain, and the least lag and delay. That gain is about any input, or the
-        law would read it off the steady offset, and cycle where there is none.
+        law would read it off the steady offset, and cycle where there is none. Others have the
+        most lag and a gain at either end, which even draws seldom come near.
         """
         found = []
         for each in scenarios:
             gain, lag, delay = (rng.uniform(*e) for e in (self.gain, self.lag, self.delay))
             centre = np.clip(0, *self.bounds)
-            if to_learn and rng.random() < _PROMPT:
+            corner = rng.random() if to_learn else 1
+            if corner < _PROMPT:
                 gain, lag, delay = self.gain[1], self.lag[0], self.delay[0]
                 centre = rng.uniform(*self.bounds)
+            elif corner < _PROMPT + _SLOW:
+                gain, lag = np.where(rng.random(len(gain)) < 0.5, *self.gain), self.lag[1]
             low, high = self.previews
             told = rng.uniform(low, high, each.d.shape) if self.previews.any() else None
             own = Errors(centre, gain, lag, delay - self.delay[0], self.lag[0], told)

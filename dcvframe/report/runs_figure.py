@@ -117,7 +117,8 @@ def _plotted(plant: Plant) -> list[int]:
     limited |= set(np.flatnonzero(np.isfinite(plant.state_bounds).any(axis=0)).tolist())
     spread = np.linspace(0, n - 1, _MOST_STATES).round()
     order = sorted(range(n), key=lambda i: (i not in limited, i not in priced, i not in spread))
-    order = [each for each in order if each not in internal_states(plant.states, plant.algebraics)]
+    internal = internal_states(plant.states, plant.algebraics)
+    order = [each for each in order if each not in internal]
     return [*sorted(order[:_MOST_STATES]), *range(n, n + len(plant.inputs))]
 
 

@@ -45,15 +45,8 @@ def test_the_emulsion_keeps_its_limits_and_loses_less_than_mpc(design, seed):
     assert share_broken(result) <= 0.001
 
 
-@pytest.mark.parametrize(
-    ("name", "seed"),
-    [
-        pytest.param(name, seed, marks=[SHORT] * is_short)
-        for name in ("load_step", "elastic_drive", "cstr", "motor")
-        for seed in (5105, 5106)  # the others led to changes of the design
-        for is_short in [name == "elastic_drive" or (name, seed) == ("motor", 5105)]
-    ],
-)
+@pytest.mark.parametrize("seed", [5107, 5108])  # the others led to changes of the design
+@pytest.mark.parametrize("name", ["load_step", "elastic_drive", "cstr", "motor"])
 def test_a_robust_design_settles_with_a_lag_of_two_steps_and_a_gain_20_percent_off(
     design, name, seed
 ):

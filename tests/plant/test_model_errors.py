@@ -22,6 +22,16 @@ def test_an_exact_model_has_none_and_declared_ones_replace_the_standard_ones():
     assert ranges == [[0.9, 1.1], [0, 2.5], [2, 2.5]]
 
 
+def test_runs_to_learn_from_have_the_corners_in_which_a_loop_cycles():
+    errors = ModelErrors.of(plant := with_input(gain=(0.5, 1.5), lag=(0, 1)))
+    many, rng = [scenario_from(plant, 0)] * 1000, np.random.default_rng(0)
+    for to_learn, expected in ((True, [0.25, 0.15, 0.15]), (False, [0, 0, 0])):
+        drawn = [each.errors for each in errors.added(many, rng, to_learn=to_learn)]
+        pairs = [(each.gain[0], each.lag[0] * plant.horizon.dt) for each in drawn]
+        shares = [pairs.count(corner) / 1000 for corner in ((1.5, 0), (1.5, 1), (0.5, 1))]
+        assert shares == pytest.approx(expected, abs=0.03)
+
+
 def test_a_run_has_the_lag_that_was_drawn_although_the_equations_have_the_least():
     plant = with_input(lag=(0.5, 2), gain=(0.5, 1.5), delay=(1, 3))
     rng = np.random.default_rng(3)
