@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import pytest
 import scipy.linalg
 
 import dcvframe as dcv
@@ -30,6 +31,7 @@ from dcvframe.signals.ports import Ports
 from dcvframe.signals.scaling import Scaling
 
 ROOT = Path(__file__).parent.parent
+SHORT = pytest.mark.xfail(reason="see the results", raises=AssertionError, strict=True)
 COMMAND = str(Path(sys.executable).with_name("dcvframe"))
 STORED = ROOT / "tests/data/format_1"
 QUICK = [

@@ -23,11 +23,12 @@ from ..loop.step import Objective, Penalty
 from ..plant.plant import Plant
 from ..plant.scenarios import Scenario, draw_scenarios, random_stream, stretch
 from ..plant.step import symbols
+from ..plant.variants import with_narrow_arrival
 from ..policy.dcv import Weights
 from ..policy.finders import Explicit
 from ..policy.law import Law
 from ..policy.policy import Policy
-from ..safety.constraint_rows import constraint_rows, terminal_rows
+from ..safety.constraint_rows import constraint_rows, distance_to_stop, terminal_rows
 from ..safety.safety_filter import SafetyFilter
 from ..signals.ports import Ports
 from ..solving.ocp_solver import OCPSolver
@@ -46,6 +47,7 @@ _POOL, _MOST_NUMBERS = 8192, 2e7  # the scenarios that batches are drawn from, a
 _STEP_SIZES = 8e-3 / 2.0 ** np.arange(12)
 _STEP_TO_PROBE = 48  # a step's size over that of the random change that tests it
 _RECORDING, _FOR_AN_ITERATION = 7, 1.5e-3  # times the work of a plain run, and seconds
+_INNER = 0.5  # of the tolerances within which a run arrives
 _RESULT, _STATE = 0, 1  # keys in the journal, where the model's keys are names
 
 
@@ -122,7 +124,7 @@ class Descent:
         return Law(ports, law.features, law.dcv, law.solver, rates, dependent=law.dependent)
 
     def _loop_of(self, law: Law, trainer: Trainer) -> ClosedLoop | None:
-        parts = self.plant, self._in_the_loop(law), trainer.workers
+        parts = self._aimed, self._in_the_loop(law), trainer.workers
         loop = functools.partial(compiled_loop, *parts, penalty=self._penalty)
         self._tolerance = self._tolerance or self._loosest(loop, trainer.seed)
         return loop(self._tolerance)
@@ -171,7 +173,12 @@ class Descent:
         z, (x, _, d) = self.law.features.estimate(probes.windows), symbols(plant)
         rows = constraint_rows(plant, z, probes.u, np.zeros(z.shape[1]))
         final = ca.Function("final", [x, d], [ca.densify(terminal_rows(plant, z, x, d))])
-        return Penalty(rows.function, final)
+        return Penalty(rows.function, final, distance_to_stop(self._aimed, z))
+
+    @functools.cached_property
+    def _aimed(self) -> Plant:
+        """The plant that is run. Nothing else would keep a law from grazing its target."""
+        return with_narrow_arrival(self.plant, _INNER)
 
     def _run(
         self,

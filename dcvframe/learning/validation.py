@@ -162,10 +162,17 @@ class Validation:
         return max((self.attainable or 0) - (0 if self.risk else _ACCEPTED), 0)
 
     def tried(self, policy: Policy) -> Trial:
-        """An optimum that it beats is solved again."""
+        """An optimum that it beats is solved again.
+
+        One that finishes none of the solved runs is taken to fail in the others. Lost runs are
+        slow, since the filter repairs each of their steps.
+        """
         found = evaluate(policy, self.reference, self._workers, roughly=True)
         [found] = with_better_optima([found], self.tolerance, self._workers)
-        violations = self._outcomes(policy, self._others)[1]
+        is_lost = not any(run.finished for run in found.runs)
+        violations = (
+            [None] * len(self._others) if is_lost else self._outcomes(policy, self._others)[1]
+        )
         trial = Trial(found, violations, self._for_errors(policy, found.typical_cost))
         self.reference = found.reference
         open_ones = np.where(self._lost, 0, trial.depths)

@@ -28,6 +28,7 @@ TOTALS = (
     *("statuses", "clipped", "operations", "highest", "steepness"),
 )
 _LOST = 1.0  # a scaled violation from which a run says nothing more about the law
+_NEARLY, _AWAY = 0.03, 2  # a scaled miss, and times that: a run has then passed its stop
 _FOR_FILTERING = 30  # times the price of moves, on the size of the filter's change
 _FELT = 12  # widths, within which a constraint has a penalty
 
@@ -39,14 +40,16 @@ class Penalty:
     Attributes:
         running: From (z, u, z_next); z is the states and disturbances.
         final: The terminal ones, from (x, d).
+        miss: How far (x, d) is from a free horizon's stop; the last row, for runs that miss it.
     """
 
     running: ca.Function
     final: ca.Function
+    miss: ca.Function | None = None
 
     @property
     def count(self) -> int:
-        return int(self.running.size1_out(0) + self.final.size1_out(0))
+        return int(self.running.size1_out(0) + self.final.size1_out(0) + (self.miss is not None))
 
 
 class Objective(NamedTuple):
@@ -93,9 +96,10 @@ class LoopStep:
         fields |= {"flaws": actuators.flaws(plant, [None])[0], **actuators.blank_memory(plant)}
         rows = np.zeros((self._penalty.count if self._penalty else 0) + 1)
         fields |= {"highest": rows - np.inf, "prices": rows, "widths": rows + 1, "margins": rows}
-        fields |= dict.fromkeys(("learning_steps", "longest"), np.array(np.inf))
+        fields |= dict.fromkeys(("learning_steps", "longest", "nearest"), np.array(np.inf))
         fields |= {"unread": np.zeros(len(plant.measurements)), "damping": fields["x"]}
         fields |= {"move_price": np.zeros(()), "asked_before": np.zeros(n_u)}
+        fields |= {"objective_then": np.zeros(())}
         taken = np.zeros(((self._late + self._every).max(), len(self._late)))
         tape = extended(policy, {"taken": taken, **self._integrator.blank_memory(), **fields})
         width = len(plant.disturbances) + len(plant.reading_names)
@@ -159,6 +163,8 @@ class LoopStep:
         memory["cost"] += price
         memory["objective"] += price
         memory["clipped"] += ((asked < low) | (asked > high)).any()
+        if self._penalty and self._penalty.miss is not None and memory["outcome"] != FINISHED:
+            _note_miss(memory, self._penalty.count - 1, equation(self._penalty.miss, x, d))
 
     @routine
     def _sense(self, memory: Record, given: Array) -> None:
@@ -199,8 +205,22 @@ class LoopStep:
         if penalty.running.size1_out(0):
             z, z_next = np.concatenate([memory["x"], d]), np.concatenate([after, d])
             _penalise(memory, 0, equation(penalty.running, z, u, z_next))
-        if penalty.final.size1_out(0) and memory["outcome"] != RUNNING:
+        if penalty.final.size1_out(0) and memory["outcome"] == FINISHED:
             _penalise(memory, penalty.running.size1_out(0), equation(penalty.final, after, d))
+
+
+@routine
+def _note_miss(memory: Record, row: int, miss: Array) -> None:
+    """A run that passes its stop, or never gets there, counts up to where it was nearest.
+
+    Otherwise it had no gradient, and descent would hurry until all runs miss.
+    """
+    if miss[0] < memory["nearest"]:
+        memory["nearest"], memory["objective_then"] = miss[0], memory["objective"]
+    has_passed = memory["nearest"] < _NEARLY and miss[0] > _AWAY * memory["nearest"]
+    if has_passed or memory["outcome"] == NEVER_STOPPED:
+        memory["objective"], memory["outcome"] = memory["objective_then"], FINISHED
+        _penalise(memory, row, np.ones(1) * memory["nearest"])
 
 
 @routine

@@ -80,6 +80,14 @@ def _within(disturbance: Disturbance, values: Distribution) -> Disturbance:
     return replace(disturbance, values=new)
 
 
+def with_narrow_arrival(plant: Plant, share: float) -> Plant:
+    """Where terminal equalities end a run, with that share of their tolerances."""
+    if not plant.arrives:
+        return plant
+    narrow = [share * each for each in plant.terminal_tolerances]
+    return changed(plant, stop=arrival(plant.terminal, narrow))
+
+
 def with_rates(plant: Plant, rates: Mapping[str, float]) -> Plant:
     """As if the named inputs had been declared with these rates, where they are lower."""
     rates = _by_entry(rates, [each.name for each in plant.inputs])

@@ -70,6 +70,17 @@ def terminal_rows(plant: Plant, z: Array, x: Expression, d: Expression) -> Expre
     return terminal_misses(plant, x, d) / _terminal_sizes(plant, z)
 
 
+def distance_to_stop(plant: Plant, z: Array) -> ca.Function | None:
+    """Of a free horizon, from (x, d), over its largest among the samples z."""
+    if plant.horizon.kind != "free":
+        return None
+    x, d = plant.stop.sx_in()
+    left = ca.sqrt(plant.stop(x, d) + 1) - 1 if plant.arrives else plant.stop(x, d)
+    unscaled = ca.Function("left", [x, d], [left])
+    size = np.nanmax(call_rows(unscaled, *np.split(z, [len(plant.states)], axis=1)))
+    return ca.Function("miss", [x, d], [left / (size if size > 0 else 1)])
+
+
 def constraint_sizes(plant: Plant, z: Array, u: Array) -> dict[str, float]:
     """The scale of each constraint over the optimal samples (z, u), by its name in a test."""
     rows, names = constraint_rows(plant, z, u, np.zeros(z.shape[1])), plant.terminal_names

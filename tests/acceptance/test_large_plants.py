@@ -11,7 +11,7 @@ import pytest
 import dcvframe as dcv
 from dcvframe.evaluation.performance import evaluate
 from dcvframe.execution.workers import Workers
-from support import ROOT, optimum
+from support import ROOT, SHORT, optimum
 
 pytestmark = pytest.mark.acceptance
 seeds = pytest.mark.parametrize("seed", [4101, 4102])
@@ -38,7 +38,7 @@ def test_the_emulsion_runs_alike_in_numpy_and_has_an_active_band(tested):
     check_the_emulsion(*tested("emulsion", 4103))
 
 
-@pytest.mark.xfail(reason="see the results' emulsion", raises=AssertionError, strict=True)
+@SHORT
 def test_the_emulsion_keeps_its_band_with_another_seed(tested):
     check_the_emulsion(*tested("emulsion", 4105))
 

@@ -11,10 +11,10 @@ from dcvframe.loop.runs import run_all
 from dcvframe.plant.scenarios import Errors, stretch
 from dcvframe.plant.variants import changed
 from dcvframe_plugins.plants.column import column
+from support import SHORT
 
 pytestmark = pytest.mark.acceptance
 SEEDS = pytest.mark.parametrize("seed", [5103, 5104])
-SHORT = pytest.mark.xfail(reason="see the results", raises=AssertionError, strict=True)
 AT_A_RISK = "risk=0.001", "report=false"
 
 

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import dcvframe as dcv
+from dcvframe.app.config import compose
+from dcvframe.app.settings import build_setup
 from dcvframe.report.findings import findings
 from dcvframe.report.grades import Fitness
 from deployed import disagreement
@@ -77,3 +79,15 @@ def test_a_design_for_a_dead_time_stays_stable_where_the_exact_one_does_not():
     assert hedged["gap_percent"] > 100
     assert result.metrics["verdict"] == "USE WITH CARE"
     assert "The price of robustness" in result.report.read_text()
+
+
+@pytest.mark.parametrize(("noise", "is_hedged"), [(0, False), (0.1, True)])
+def test_a_preview_alone_calls_for_no_hedge(noise, is_hedged):
+    load = dcv.Disturbance("load", values=dcv.Steps((0, 1), every=3), measured=True, preview=2)
+    plant = integrator_plant(
+        disturbances=[load],
+        measurements=[dcv.Measurement("x", noise=noise), dcv.Measurement("load")],
+        ode=lambda v: {"x": v.u + v.load},
+    )
+    structure = build_setup(compose(["name=preview"])[0], plant).structure
+    assert (structure.is_estimated, structure.is_hedged) == (True, is_hedged)

@@ -13,6 +13,7 @@ import dcvframe as dcv
 import support
 from dcvframe import Disturbance, Horizon, Input, Plant, State
 from dcvframe.execution.compiler import compile_library
+from dcvframe.solving.guesses import first_guess
 from dcvframe_plugins.ocp_solvers.acados import _call, _loaded
 from dcvframe_plugins.ocp_solvers.acados_install import installation
 from support import (
@@ -257,3 +258,17 @@ def test_a_failed_download_of_the_renderer_says_so():
 
     with pytest.raises(dcv.DCVError, match=r"t_renderer, and could not download it .*TERA_PATH"):
         _loaded("acados/offline", generate, dict)
+
+
+@pytest.mark.parametrize(("steps", "is_riccatis"), [(30, False), (600, True)])
+def test_only_a_short_problem_gets_a_second_opinion_on_its_infeasibility(steps, is_riccatis):
+    plant = integrator_plant(
+        states=[dcv.State("x", initial=0, bounds=(-1, 1))],
+        horizon=dcv.Horizon("fixed", steps=steps, dt=30 / steps),
+        ode=lambda v: {"x": v.u + 3},
+    )
+    scenario = scenario_from(plant)
+    guess = dcv.Guess(first_guess(plant, scenario, 0), np.ones(steps, int))
+    found = setup().ocp_solver.solve(plant, scenario, guess)
+    assert found.status is dcv.SolveStatus.INFEASIBLE
+    assert ("penalised" in found.message) == is_riccatis
