@@ -13,6 +13,7 @@ from ..plant.scenarios import Scenario
 from ..policy.dcv import Weights
 
 HARD, FOR_THE_HARD = 0.02, 0.25  # of a pool, nearest to a limit; and their share of a batch
+CALM_SHARE = 0.25  # of a batch
 _FEWEST_HARD = 8
 
 
@@ -65,6 +66,7 @@ class FromNewPools:
             None if there is no limit.
         length: The iterations of a round.
         errors: For half of each batch. Those runs pay for their violations, but set no price.
+        calmed: Makes a long and calm run of some of those, to show whether the loop settles.
         growing: The iterations over which all errors grow to their size. A loop that they make
             unstable has a gradient that says nothing.
     """
@@ -76,6 +78,7 @@ class FromNewPools:
     stream: Callable[[int], np.random.Generator]
     failures: Sequence[Scenario]
     errors: ModelErrors | None
+    calmed: Callable[[Scenario], Scenario] | None
     growing: float
     progress: object = None
     _pools: dict[int, list[Scenario]] = field(default_factory=dict)
@@ -96,6 +99,9 @@ class FromNewPools:
             )
         if self.errors:
             half, share = self.size // 2, (iteration + 1) / self.growing
+            if self.calmed:
+                first = self.size - int(CALM_SHARE * self.size)
+                scenarios[first:] = map(self.calmed, scenarios[first:])
             scenarios[half:] = self.errors.added(scenarios[half:], rng, to_learn=True)
             odds[half:] = 0
             scenarios = [with_share_of_errors(each, share) for each in scenarios]

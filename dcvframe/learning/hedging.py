@@ -2,31 +2,44 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
+from ..execution.workers import Workers
 from ..loop.batch import ClosedLoop
+from ..loop.runs import run_all
 from ..plant.model_errors import ModelErrors, with_declared_errors
-from ..plant.scenarios import Scenario, random_stream
+from ..plant.plant import Plant
+from ..plant.scenarios import Scenario, calmed, random_stream
 from ..policy.dcv import Weights
 from ..policy.hedge import Hedge
 from ..policy.law import Law
 from ..policy.policy import Policy, changed
-from .batches import Batches, FromNewPools
+from .batches import CALM_SHARE, Batches, FromNewPools
 from .descent import HELD_OUT, Descent, Stage
 from .prices import Prices, at_risk
 from .trainer import Trainer
 
 _ROUNDS, _LENGTHS = 8, (50, 150)  # in a descent; the fewest and the most iterations of one
 _FEWEST_RUNS, _GROWING = 4, 0.5  # in a batch; the share of a descent in which errors grow
-_TAIL_FOR_CYCLES = 1.5  # infinite horizons
+_CALM, _AT_REST = 5, 0.01  # horizons of a run that must settle; of an input's range, in the last
 _FOR_MOVES = 0.3  # typical costs, for a move over an input's whole range in every step
 _FOR_DRAWING, _FOR_A_STEP, _FOR_A_COVARIANCE = 3e-4, 3e-6, 2.5e-9  # seconds; the last for each n³
 _MOST_TUNED = 24  # entries of an estimator; recording its covariance grows with their cube
+
+
+def settles(plant: Plant, policy: Policy, scenarios: Sequence[Scenario], workers: Workers) -> bool:
+    """Whether its inputs mostly come to rest where nothing changes; an economic cycle's do not."""
+    if plant.horizon.kind != "infinite":
+        return False
+    runs = run_all(plant, policy, [calmed(plant, _CALM, each) for each in scenarios], workers)
+    ends = [each.trajectory.u[-plant.horizon.steps :] for each in runs if each.finished]
+    motions = [(np.ptp(u, axis=0) / np.ptp(plant.input_bounds, axis=0)).max() for u in ends]
+    return bool(motions) and bool(np.median(motions) < _AT_REST)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -35,14 +48,13 @@ class Hedging(Descent):
 
     Attributes:
         errors: Those of the model, which half of the runs have. All then have the declared ones.
+        must_settle: Whether some of those are long and calm, and pay for each late move. A cycle
+            that grows slowly, or stays small, costs next to nothing within a horizon.
     """
 
     risk: float | None
     errors: ModelErrors | None = None
-
-    def __post_init__(self) -> None:
-        if self.errors:  # a cycle that grows slowly costs little within one horizon
-            self.tail = max(self.tail, _TAIL_FOR_CYCLES)
+    must_settle: bool = False
 
     def prepared(self, policy: Policy, seed: int) -> Policy:
         law = policy.law
@@ -60,7 +72,7 @@ class Hedging(Descent):
 
     def _identity(self, law: Law) -> Any:
         guard = self._in_the_loop(law).prediction
-        own = self.risk, self.errors, guard and (guard.margins, guard.sigmas)
+        own = self.risk, self.errors, self.must_settle, guard and (guard.margins, guard.sigmas)
         return super()._identity(law), own, law.observer and law.observer.start_spread
 
     def _in_the_loop(self, law: Law) -> Law:
@@ -87,11 +99,15 @@ class Hedging(Descent):
         n = len(self.law.estimator.start) if self.law.estimator else 0
         recording = _FOR_A_STEP + _FOR_A_COVARIANCE * n**3 * (n <= _MOST_TUNED)
         steps = (1 + self.tail * (self.plant.horizon.kind == "infinite")) * self.plant.horizon.steps
-        return super()._for_a_run(plain) + plain + _FOR_DRAWING + steps * recording
+        longer = 1 + self.must_settle * CALM_SHARE * (_CALM / (1 + self.tail) - 1)
+        return longer * (super()._for_a_run(plain) + steps * recording) + plain + _FOR_DRAWING
 
     def _prices(self, stage: Stage) -> Prices:
         parts = self.plant, self._penalty, self.cost, at_risk(self.risk)
-        return Prices(*parts, stage.caution, _FOR_MOVES)
+        prices = Prices(*parts, stage.caution, _FOR_MOVES)
+        if self.must_settle:
+            prices.steps, prices.settled = math.inf, round((1 + self.tail) * prices.steps)
+        return prices
 
     def _needs_short_runs(
         self, loop: ClosedLoop, weights: Weights, stage: Stage, seed: int
@@ -120,5 +136,6 @@ class Hedging(Descent):
         tried = functools.partial(self._tried, loop, trainer) if self._penalty.count else None
         stream = functools.partial(random_stream, trainer.seed, f"{purpose}, batch")
         failures, held_out = self._with_tails(list(stage.failures)), drawn(-1, HELD_OUT)
-        parts = drawn, tried, size, length, stream, failures, self.errors
+        calm = functools.partial(calmed, self.plant, _CALM) if self.must_settle else None
+        parts = drawn, tried, size, length, stream, failures, self.errors, calm
         return held_out, lambda: FromNewPools(*parts, _GROWING * stage.iterations)

@@ -12,7 +12,7 @@ from ..policy.policy import Policy
 from ..solving.horizon import with_steps
 from .candidates import Candidate
 from .descent import Descent
-from .hedging import Hedging
+from .hedging import Hedging, settles
 from .moves import BackingOff, Descending, MoreHeads, MoreSolves, Move, Standing
 from .structure import ControlStructure
 from .validation import Rank, Trial
@@ -23,6 +23,7 @@ _DIMINISHING = 0.4  # of a sound hedge's gain: what the next and longer descent 
 _NEAR, _LOST = 1, 10  # points above MPC: a law is then ready for the real loop; or poor in any
 _SETBACK = 2  # times the gap
 _LONGER, _WIDE = 1.7, 0.5  # times the usual work, for jumps or a gap above this many percent
+_CALM_RUNS = 8
 _FOR_ERRORS = 0.5  # of a budget for the design
 _PATIENCE = 1 / 6  # of the design's work: what a gain the size of the target is worth
 
@@ -98,7 +99,10 @@ class Improvement:
         """An infinite horizon is as long as the one that is solved."""
         at = self._at
         plant = with_steps(at.validation.plant, at.trainer.plant.horizon.steps)
-        return Hedging(plant=plant, risk=at.validation.risk, errors=errors, **self._shared)
+        scenarios = at.validation.reference.scenarios[:_CALM_RUNS]
+        rests = bool(errors) and settles(plant, at.best.policy, scenarios, at.trainer.workers)
+        own: Any = {"risk": at.validation.risk, "errors": errors, "must_settle": rests}
+        return Hedging(plant=plant, **own, **self._shared)
 
     def _hedge_against(self, errors: ModelErrors) -> str:
         """Go on from the best policy for the exact model, with as much work again."""

@@ -60,7 +60,7 @@ class Prices:
 
     Attributes:
         factors: Each price over its usual value.
-        steps: Like `damping`, as in an `Objective`.
+        steps: Like `damping` and `settled`, as in an `Objective`.
     """
 
     def __init__(
@@ -82,12 +82,13 @@ class Prices:
         self._longest = _LONGEST[any(each is not GUARDED for each in aims)]
         self.factors: Array = np.ones(penalty.count)
         self.damping: Array | float = 0.0
+        self.settled = math.inf
 
     def objective(self, done: float) -> Objective:
         """Once that share of the descent is done. A margin of one width is worth a factor of e."""
         widths, factors = _between(self._widths, done), np.minimum(self.factors, self._dearest)
         margins = (-self._allowed).clip(0) + widths * np.log(self.factors / factors)
-        rest = self.steps, self._longest * self._steepness, self._moves, self.damping
+        rest = self.steps, self._longest * self._steepness, self._moves, self.damping, self.settled
         return Objective(self._usual * factors, widths, margins, *rest)
 
     def adapt(

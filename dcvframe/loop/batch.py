@@ -131,6 +131,7 @@ class ClosedLoop:
                 memory[name][:-1] = getattr(objective, name)
             memory["learning_steps"], memory["longest"] = objective.steps, objective.longest
             memory["move_price"], memory["damping"] = objective.moves, objective.damping
+            memory["settled"] = objective.settled
         return memory
 
     @functools.cached_property

@@ -30,6 +30,7 @@ TOTALS = (
 _LOST = 1.0  # a scaled violation from which a run says nothing more about the law
 _NEARLY, _AWAY = 0.03, 2  # a scaled miss, and times that: a run has then passed its stop
 _FOR_FILTERING = 30  # times the price of moves, on the size of the filter's change
+_STILL = 1e-5  # of an input's range, in a step
 _FELT = 12  # widths, within which a constraint has a penalty
 
 
@@ -64,6 +65,7 @@ class Objective(NamedTuple):
         longest: Each run's gradient is cut back to this norm.
         moves: The price of the square of an input's move, in its range.
         damping: For each state, the inverse of the largest sensitivity that a step passes back.
+        settled: From this step on, a move also costs its size: `moves` for each step before.
     """
 
     prices: Array
@@ -73,6 +75,7 @@ class Objective(NamedTuple):
     longest: float = np.inf
     moves: float = 0.0
     damping: Array | float = 0.0
+    settled: float = np.inf
 
 
 class LoopStep:
@@ -96,7 +99,9 @@ class LoopStep:
         fields |= {"flaws": actuators.flaws(plant, [None])[0], **actuators.blank_memory(plant)}
         rows = np.zeros((self._penalty.count if self._penalty else 0) + 1)
         fields |= {"highest": rows - np.inf, "prices": rows, "widths": rows + 1, "margins": rows}
-        fields |= dict.fromkeys(("learning_steps", "longest", "nearest"), np.array(np.inf))
+        fields |= dict.fromkeys(
+            ("learning_steps", "longest", "nearest", "settled"), np.array(np.inf)
+        )
         fields |= {"unread": np.zeros(len(plant.measurements)), "damping": fields["x"]}
         fields |= {"move_price": np.zeros(()), "asked_before": np.zeros(n_u)}
         fields |= {"objective_then": np.zeros(())}
@@ -198,6 +203,9 @@ class LoopStep:
         if memory["move_price"] > 0 and memory["done"] > 1:
             move = (u - memory["asked_before"]) / ranges
             memory["objective"] += memory["move_price"] * (move @ move)
+            if memory["done"] > memory["settled"]:  # a small cycle has next to no square
+                size = np.sqrt(move @ move + _STILL**2) - _STILL
+                memory["objective"] += memory["move_price"] * memory["settled"] * size
         if self._law.prediction and memory["filtered"]:  # else the law learns to lean on it
             change = np.abs((u - memory["wanted"]) / ranges).sum()
             memory["objective"] += _FOR_FILTERING * memory["move_price"] * change

@@ -119,6 +119,12 @@ def changing(plant: Plant) -> Mask:
     return np.array([d.varying or isinstance(d.values, Process) for d in plant.disturbances], bool)
 
 
+def calmed(plant: Plant, horizons: int, scenario: Scenario) -> Scenario:
+    """Its start, with no noise and the first disturbances held, for so many horizons."""
+    held = np.zeros(horizons * plant.horizon.steps, int)
+    return Scenario(scenario.x0, scenario.d[held], 0 * scenario.noise[held])
+
+
 def stretch(plant: Plant, scenario: Scenario, start: int, end: int) -> Scenario:
     """Those steps. Past its own, noise and `varying` disturbances repeat, and the others hold."""
     steps = np.arange(start, end)

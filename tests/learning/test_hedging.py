@@ -2,16 +2,21 @@
 
 from statistics import NormalDist
 
+import casadi as ca
 import numpy as np
 import pytest
 
 import dcvframe as dcv
 from dcvframe.app.config import compose
 from dcvframe.app.settings import build_setup
+from dcvframe.execution.workers import Workers
+from dcvframe.learning.hedging import settles
+from dcvframe.loop.batch import ClosedLoop
+from dcvframe.loop.step import Objective, Penalty
 from dcvframe.report.findings import findings
 from dcvframe.report.grades import Fitness
 from deployed import disagreement
-from support import QUICK, integrator_plant
+from support import QUICK, integrator_plant, linear_dcv, policy_of, scenario_from
 
 DESCENDING = [*QUICK, "refinement.tuning=true", "baseline=none", "tracking.enabled=false"]
 
@@ -91,3 +96,22 @@ def test_a_preview_alone_calls_for_no_hedge(noise, is_hedged):
     )
     structure = build_setup(compose(["name=preview"])[0], plant).structure
     assert (structure.is_estimated, structure.is_hedged) == (True, is_hedged)
+
+
+@pytest.mark.parametrize(("gain", "expected"), [(1, True), (4, False)])
+def test_a_loop_must_settle_with_errors_only_if_it_does_without_them(gain, expected):
+    """With u = −2 gain x and steps of 0.25, a gain of 4 turns x into −x."""
+    plant = integrator_plant()
+    policy, starts = policy_of(plant, linear_dcv([1, gain])), [scenario_from(plant, 0.2)]
+    assert settles(plant, policy, starts, Workers()) == expected
+
+
+def test_late_moves_of_a_small_cycle_cost_their_size():
+    plant, none = integrator_plant(), np.zeros(0)
+    rows = ca.Function("none", [ca.SX.sym("z")], [ca.SX(0, 1)])
+    loop = ClosedLoop(plant, policy_of(plant, linear_dcv([1, 4])).law, penalty=Penalty(rows, rows))
+    plain, priced = (
+        loop.totals([scenario_from(plant, 0.01)], objective=each)["objective"][0]
+        for each in (Objective(none, none, none, moves=2, settled=step) for step in (np.inf, 20))
+    )
+    assert priced - plain == pytest.approx(10 * 2 * 20 * 0.04, rel=1e-3)
