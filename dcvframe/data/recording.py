@@ -47,11 +47,13 @@ class Recording:
         """Record a trajectory, to imitate its steps `optimal`; `labels` are scenario and mode.
 
         On an infinite horizon the last share `tail` is dropped, because the finite end shows there.
+        Where the design had to lengthen it, half of the rest is too: that end fades so slowly that
+        a network would learn to tell the time from slight differences of the state.
         """
         costs = trajectory.costs[optimal.start :]
         cost_to_go, count = np.cumsum(costs[::-1])[::-1], len(costs)
         if plant.horizon.kind == "infinite":
-            count = math.ceil(count * (1 - tail))
+            count = math.ceil(count * (1 - tail) / (1 + plant.is_lengthened))
             # Make up for the steps gone by at the settled rate, so that all look equally far.
             cost_to_go = cost_to_go + np.arange(len(costs)) * costs[count - 1]
         elif plant.horizon.kind == "free" and count > 1:

@@ -71,6 +71,7 @@ class Plant(Dynamics):
     stop: ca.Function
     terminal_tolerances: tuple[float, ...] = ()
     arrives: bool = False
+    is_lengthened: bool = False
     equalities: ca.Function | None = None
     equality_names: tuple[str, ...] = ()
     taken: ca.Function | None = None

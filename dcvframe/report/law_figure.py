@@ -39,7 +39,7 @@ def laws(outcome: Outcome, samples: Samples) -> Figure:
     colours = axes[0].scatter(seen[:, across], seen[:, up], 2, samples.u[dots, 0], **style)
     axes[0].set_title("optimal samples")
     for panel, (role, each) in zip(axes[1:], outcome.policies.items(), strict=True):
-        bare = changed(each, ports=ports, observer=None, safety=None)
+        bare = changed(each, ports=ports, observer=None, safety=None, hedge=None)
         inputs = [[first_input(bare, y) for y in row] for row in grid]
         panel.pcolormesh(grid[..., across], grid[..., up], inputs, **style)
         panel.set_title(f"{_NAMES[role]}: gap {gap(100 * outcome.performances[role].gap)} %")

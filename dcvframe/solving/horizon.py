@@ -26,7 +26,7 @@ _QUICK = 0.08  # seconds; a problem whose solves take longer is not doubled
 def with_steps(plant: Plant, steps: int) -> Plant:
     if steps == plant.horizon.steps:
         return plant
-    return changed(plant, horizon=replace(plant.horizon, steps=steps))
+    return changed(plant, horizon=replace(plant.horizon, steps=steps), is_lengthened=True)
 
 
 def sufficient_steps(

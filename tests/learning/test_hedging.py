@@ -1,5 +1,6 @@
 """Descent on the real loop: at a risk, and with errors of the model."""
 
+from dataclasses import replace
 from statistics import NormalDist
 
 import casadi as ca
@@ -8,15 +9,19 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe.app.config import compose
+from dcvframe.app.job import execute
 from dcvframe.app.settings import build_setup
 from dcvframe.execution.workers import Workers
 from dcvframe.learning.hedging import settles
 from dcvframe.loop.batch import ClosedLoop
 from dcvframe.loop.step import Objective, Penalty
+from dcvframe.policy.hedge import Hedge
+from dcvframe.policy.policy import changed
 from dcvframe.report.findings import findings
 from dcvframe.report.grades import Fitness
+from dcvframe.report.law_figure import laws
 from deployed import disagreement
-from support import QUICK, integrator_plant, linear_dcv, policy_of, scenario_from
+from support import QUICK, integrator_plant, linear_dcv, linear_quadratic, policy_of, scenario_from
 
 DESCENDING = [*QUICK, "refinement.tuning=true", "baseline=none", "tracking.enabled=false"]
 
@@ -115,3 +120,19 @@ def test_late_moves_of_a_small_cycle_cost_their_size():
         for each in (Objective(none, none, none, moves=2, settled=step) for step in (np.inf, 20))
     )
     assert priced - plain == pytest.approx(10 * 2 * 20 * 0.04, rel=1e-3)
+
+
+def test_the_figure_of_a_hedged_law_shows_its_dcv(tmp_path):
+    noisy = [dcv.Measurement(name, noise=0.01) for name in "pq"]
+    quick = ["name=hedged", *QUICK, "baseline=none", "evaluation.mpc=false"]
+    setup = build_setup(compose(quick)[0], linear_quadratic(measurements=noisy))
+    result, outcome = execute(setup, tmp_path / "run")
+    law, rng = result.policy.law, np.random.default_rng(0)
+    hedged = changed(result.policy, hedge=Hedge.idle(law.features, np.ones(2), 10, rng))
+    samples = dcv.load_dataset(result.folder / "dataset").samples
+    plain, own = (
+        laws(replace(outcome, policies={"policy": each}), samples).axes[1].collections[0]
+        for each in (result.policy, hedged)
+    )
+    assert np.ptp(plain.get_array()) > 0
+    np.testing.assert_array_equal(own.get_array(), plain.get_array())
