@@ -2,7 +2,7 @@ name: explicit
 hidden: null
 activation: tanh
 optimizer: null
-epochs: 80
+epochs: null
 tolerance: 5.0e-5
 learning_rate: 0.01
 batch_size: null

@@ -105,11 +105,11 @@ class MLP(NetworkSettings):
         previous = previous and replace(previous, heads=previous.gates or previous.heads)
         columns, (value_rows, least, span) = _context(task), rows.value_rows(examples)
         head_rows = replace(rows.explicit_rows(examples), heads=0 if alone else count)
-        brief, outputs = replace(self, epochs=max(1, self.epochs // 2)), count * (n_u + 1)
+        outputs = count * (n_u + 1)
         networks = []
         for name, how, data, trained, kept in (
             ("heads", self, head_rows, outputs - alone, outputs),
-            ("value", brief, value_rows, 1, 1),
+            ("value", self.briefly, value_rows, 1, 1),
         ):
             start = None
             if previous:

@@ -29,6 +29,7 @@ MAX_PARAMETERS = {"lm": 10_000, "adam": 1_000_000, "soap": 1_000_000}
 _NARROW, _WIDE, _UNITS_FOR_AN_INPUT = 16, 48, 6
 _FEW_SAMPLES, _MANY_SAMPLES = 3000, 24_000
 _BATCHES, _ADAM_BATCH = 32, 1024  # in an epoch of SOAP, and samples
+_EPOCHS, _FOR_NEW_JUMPS = 80, 240
 _MOST_SECONDS = 12  # for Levenberg-Marquardt, unless it is asked for
 _CLEARLY = 0.05  # of the closed loop's cost
 _Width = Annotated[int, Field(gt=0, le=1024)]
@@ -52,7 +53,10 @@ class NetworkSettings(DCVModel):
         Literal["lm", "adam", "soap"] | None,
         "Levenberg-Marquardt, Adam or SOAP; null takes the first if it is quick, or else the last",
     ]
-    epochs: Annotated[PositiveInt, "The most epochs; for `lm`, iterations"]
+    epochs: Annotated[
+        PositiveInt | None,
+        "The most epochs, or iterations of `lm`; null is 80, or 240 for a new law that jumps",
+    ]
     tolerance: Annotated[NonNegativeFloat, "The scaled RMS error at which training ends"]
     learning_rate: Annotated[PositiveFloat, "For `adam` and `soap`; it falls along a cosine"]
     batch_size: Annotated[PositiveInt | None, "For `adam` and `soap`"]
@@ -63,13 +67,13 @@ class NetworkSettings(DCVModel):
     def settled(self, task: TrainingTask, *, jumps: bool) -> Self:
         """With a value for each null. A law that `jumps` needs a larger network and more data."""
         window, optimizer, earlier = task.features.window, self.optimizer, _law_of(task.previous)
-        hidden = self.hidden
+        hidden, epochs = self.hidden, self.most_epochs
         if hidden is None and earlier:
             hidden = tuple(len(each) for each in earlier.biases[:-1])
         if optimizer is None:
             rows = window.n_u * min(self.samples or _FEW_SAMPLES, len(task.samples))
             size = _parameters(window, (_NARROW,) * 2 if hidden is None else hidden)
-            seconds = self.epochs * seconds_for_lm(size, rows)
+            seconds = epochs * seconds_for_lm(size, rows)
             optimizer = "soap" if jumps or self.batch_size or seconds > _MOST_SECONDS else "lm"
             slow = f"Levenberg-Marquardt takes up to {seconds:.0f} s"
             reason = "a batch size is set" if self.batch_size else slow
@@ -77,11 +81,22 @@ class NetworkSettings(DCVModel):
         if hidden is None:
             hidden = (_NARROW,) * 2 if optimizer == "lm" else (_wide(window),) * (2 + jumps)
             decided("network", _described(hidden), f"that suits {optimizer}")
+        if self.epochs is None and jumps and not earlier and optimizer != "lm":
+            epochs = _FOR_NEW_JUMPS
+            decided("epochs", str(epochs), "the places of jumps are learned slowly")
         samples = self.samples or (_FEW_SAMPLES if optimizer == "lm" else _MANY_SAMPLES)
         batch = math.ceil(min(samples, len(task.samples)) / _BATCHES)
         batch = self.batch_size or (batch if optimizer == "soap" else _ADAM_BATCH)
         chosen: Any = {"hidden": hidden, "optimizer": optimizer, "samples": samples}
-        return replace(self, **chosen, batch_size=batch)
+        return replace(self, **chosen, batch_size=batch, epochs=epochs)
+
+    @property
+    def most_epochs(self) -> int:
+        return self.epochs or _EPOCHS
+
+    @property
+    def briefly(self) -> Self:
+        return replace(self, epochs=max(1, self.most_epochs // 2))
 
     def widened(self, task: TrainingTask) -> DCV:
         """A new network, since Levenberg-Marquardt can leave weights too large to descend from.
@@ -91,7 +106,7 @@ class NetworkSettings(DCVModel):
         law, width = _law_of(task.previous), _wide(task.features.window)
         if self.hidden is not None or self.optimizer or not law or len(law.biases[0]) >= width:
             return super().widened(task)
-        wide = replace(self, hidden=(width,) * 2, optimizer="soap", epochs=max(1, self.epochs // 2))
+        wide = replace(self.briefly, hidden=(width,) * 2, optimizer="soap")
         new, reason = wide.fit(replace(task, previous=None)), "descent can use more"
         if isinstance(task.previous, NetworkDCV):
             grown = replace(task.previous, h=_with_more_units(law, width, task.rng))

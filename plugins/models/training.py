@@ -54,7 +54,7 @@ def train(
     else:
         kind = _ByLevenbergMarquardt if settings.optimizer == "lm" else _InBatches
         module = kind(settings, network, rows, first, rng, seconds=task.seconds, patient=patient)
-        record = fit(module, task, label, epochs=settings.epochs)
+        record = fit(module, task, label, epochs=settings.most_epochs)
         best = record.load_checkpoint(module.best.best_model_path)["state_dict"]["weights"]
         finished = best.numpy().astype(float), record.points, module.current_epoch
     kept["result"] = finished
@@ -112,7 +112,7 @@ class _Regression(pl.LightningModule):
         )
 
     def configure_callbacks(self) -> list[pl.Callback]:
-        epochs, enough = self._settings.epochs, self._settings.tolerance**2
+        epochs, enough = self._settings.most_epochs, self._settings.tolerance**2
         accurate = EarlyStopping(
             "loss", patience=epochs, stopping_threshold=enough, check_on_train_epoch_end=False
         )
@@ -136,7 +136,9 @@ class _InBatches(_Regression):
 
     def configure_optimizers(self) -> Any:
         def cosine(epoch: int) -> float:
-            done = max(epoch / self._settings.epochs, self._timer.time_elapsed() / self._seconds)
+            done = max(
+                epoch / self._settings.most_epochs, self._timer.time_elapsed() / self._seconds
+            )
             return (1 + math.cos(math.pi * min(done, 1))) / 2
 
         rate, own = self._settings.learning_rate, [self.weights]
@@ -157,7 +159,9 @@ class _InBatches(_Regression):
 
     def on_train_epoch_start(self) -> None:
         """Validating costs a third of an epoch, and the best epoch is seldom an early one."""
-        late = self.current_epoch >= _LATE * self._settings.epochs - 1 or self._seconds < math.inf
+        late = (
+            self.current_epoch >= _LATE * self._settings.most_epochs - 1 or self._seconds < math.inf
+        )
         self.trainer.check_val_every_n_epoch = (
             _EARLY_EPOCHS if self.current_epoch and not late else 1
         )
