@@ -45,8 +45,14 @@ def test_the_emulsion_keeps_its_limits_and_loses_less_than_mpc(design, seed):
     assert share_broken(result) <= 0.001
 
 
-@pytest.mark.parametrize("seed", [5108, 5109])  # the others led to changes of the design
-@pytest.mark.parametrize("name", ["load_step", "elastic_drive", "cstr", "motor"])
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        pytest.param(name, seed, marks=[SHORT] * ((name, seed) == ("motor", 5109)))
+        for name in ("load_step", "elastic_drive", "cstr", "motor")
+        for seed in (5108, 5109)  # the others led to changes of the design
+    ],
+)
 def test_a_robust_design_settles_with_a_lag_of_two_steps_and_a_gain_20_percent_off(
     design, name, seed
 ):
