@@ -23,7 +23,7 @@ _MOVING, _AT_REST = 0.1, 0.05  # standard deviations in a step; and the weight o
 
 def growth(plant: Plant, loop: ClosedLoop, weights: Weights, runs: Sequence[Scenario]) -> float:
     """By what factor a typical run's gradient exceeds that of its opening."""
-    openings = [stretch(plant, each, 0, max(1, round(SHORT * each.steps))) for each in runs]
+    openings = [_opening(plant, each) for each in runs]
     whole, short = (loop.gradient(weights, each)[0]["steepness"] for each in (runs, openings))
     known = (whole > 0) & (short > 0)
     return float(np.median(whole[known] / short[known])) if known.any() else 1.0
@@ -47,6 +47,10 @@ def along_the_optima(
     starts = near + _ASIDE * (z[rng.integers(len(z), size=len(runs))] - near)
     found = []
     for run, x, d in zip(runs, *np.split(starts, [len(plant.states)], axis=1), strict=True):
-        part = stretch(plant, run, 0, max(1, round(SHORT * run.steps)))
+        part = _opening(plant, run)
         found.append(Scenario(x, np.where(changing(plant), part.d, d), part.noise))
     return found
+
+
+def _opening(plant: Plant, run: Scenario) -> Scenario:
+    return stretch(plant, run, 0, max(1, round(SHORT * run.steps)))

@@ -62,14 +62,15 @@ class ModelErrors:
         """
         found = []
         for each in scenarios:
-            gain, lag, delay = (rng.uniform(*e) for e in (self.gain, self.lag, self.delay))
+            gain, lag, delay = (rng.uniform(e[0], e[1]) for e in (self.gain, self.lag, self.delay))
             centre = np.clip(0, *self.bounds)
             corner = rng.random() if to_learn else 1
             if corner < _PROMPT:
                 gain, lag, delay = self.gain[1], self.lag[0], self.delay[0]
                 centre = rng.uniform(*self.bounds)
             elif corner < _PROMPT + _SLOW:
-                gain, lag = np.where(rng.random(len(gain)) < 0.5, *self.gain), self.lag[1]
+                is_low = rng.random(len(centre)) < 0.5
+                gain, lag = np.where(is_low, self.gain[0], self.gain[1]), self.lag[1]
             low, high = self.previews
             told = rng.uniform(low, high, each.d.shape) if self.previews.any() else None
             own = Errors(centre, gain, lag, delay - self.delay[0], self.lag[0], told)

@@ -12,7 +12,9 @@ from pathlib import Path
 import pytest
 
 import dcvframe as dcv
+from dcvframe.app.export_command import open_trial
 from dcvframe.evaluation.performance import input_travel
+from scoreboard.internals import evaluate_accurately
 from support import COMMAND, ROOT
 
 pytestmark = pytest.mark.acceptance
@@ -86,10 +88,9 @@ def test_a_design_that_is_stopped_after_a_minute_leaves_a_policy_with_a_true_ver
         job.send_signal(signal.SIGINT)
     stated = json.loads(Path("run/metrics.json").read_text())
     assert stated["validation"]["ended_because"] == "it was interrupted"
+    stored = evaluate_accurately(dcv.load_policy("run/policy"), open_trial(Path("run/policy")))
+    assert 100 * stored.gap == pytest.approx(stated["policy"]["gap_percent"], rel=0.01)
     others = {"seed": seed + 100, "evaluation": {"stress": False}, "report": False}
     again = dcv.evaluate("run/policy", workers=1, tracking=False, **others).metrics
     print(stated["verdict"], again["verdict"], stated["policy"], again["policy"])
-    assert again["policy"]["gap_percent"] == pytest.approx(
-        stated["policy"]["gap_percent"], rel=0.5, abs=0.1
-    )
     assert stated["verdict"] == "NOT FIT TO USE" or again["policy"]["worst_violation"] <= 1e-6
