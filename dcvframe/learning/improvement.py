@@ -243,6 +243,7 @@ class Improvement:
         if validation.attainable is not None:
             text += f" ({validation.attainable:.3g} % is attainable)"
         text += f", the model's errors add {trial.for_errors:.3g} points" * bool(trial.for_errors)
+        text += f", rare costly runs add {trial.rare:.3g} points" * bool(trial.rare)
         text += f", and {100 * rank.failed:.3g} % of runs fail" * bool(rank.failed)
         if misses := validation.misses(trial):
             name = max(misses, key=misses.__getitem__)

@@ -40,6 +40,7 @@ _NEAR = 0.5  # points of the gap
 _HARDER = 3  # times: the most by which all the scenarios may cost MPC more than those it ran
 _MORE_RUNS = 64  # at most, for each solved scenario that is asked for
 _FAILURES = 32
+_ASTRAY = 10  # times the range of the optimal costs, above the highest
 _ACCEPTED = 2.0  # in percent: a loss of MPC that is not worth the time to beat
 _FOR_A_RISK, _RARE, _MOST_RUNS = 0.05, 12, 50_000  # of the work; runs, times the risk and at most
 _OF_THE_RISK = 0.6  # the share of it that validation may show
@@ -81,11 +82,13 @@ class Trial:
 
     Those are in their constraints' scales, and None where a run failed. `for_errors` is by how
     many points of the gap the model's errors make runs dearer, with a price on their violations.
+    `rare` is the `rare_loss` of the others.
     """
 
     performance: Performance
     violations: Sequence[Mapping[str, float] | None]
     for_errors: float = 0.0
+    rare: float = 0.0
 
     @functools.cached_property
     def depths(self) -> Array:
@@ -169,11 +172,13 @@ class Validation:
         """
         found = evaluate(policy, self.reference, self._workers, roughly=True)
         [found] = with_better_optima([found], self.tolerance, self._workers)
-        is_lost = not any(run.finished for run in found.runs)
-        violations = (
-            [None] * len(self._others) if is_lost else self._outcomes(policy, self._others)[1]
-        )
-        trial = Trial(found, violations, self._for_errors(policy, found.typical_cost))
+        costs: Array = np.zeros(len(self._others))
+        violations: Sequence[Mapping[str, float] | None] = [None] * len(costs)
+        if any(run.finished for run in found.runs):
+            costs, violations = self._outcomes(policy, self._others)
+        for_errors = self._for_errors(policy, found.typical_cost)
+        sound = np.array([each == {} for each in violations], bool)
+        trial = Trial(found, violations, for_errors, rare_loss(found, costs[sound]))
         self.reference = found.reference
         open_ones = np.where(self._lost, 0, trial.depths)
         self._lost |= hopeless(self.plant, self._solver, self._others, open_ones, self._workers)
@@ -250,7 +255,8 @@ class Validation:
         depths = np.array([_depth(each) for _, each in self._counted(trial)])
         failed, loss = np.isinf(depths), self.current(trial).loss_percent
         aim = (self.attainable or 0) - self.room
-        excess = loss + trial.for_errors / 2 - aim if math.isfinite(loss) else math.inf
+        loss += trial.for_errors / 2 + trial.rare
+        excess = loss - aim if math.isfinite(loss) else math.inf
         return Rank(float(failed.mean()), float(depths[~failed].sum() / len(depths)), excess)
 
     def off_branch(self, trial: Trial) -> float:
@@ -302,6 +308,18 @@ class Validation:
     def _scaled(self, violations: Mapping[str, float]) -> dict[str, float]:
         broken = {n: each for n, each in violations.items() if each > self.tolerance}
         return {n: each / self._sizes.get(n, 1.0) for n, each in broken.items()}
+
+
+def rare_loss(solved: Performance, costs: Array) -> float:
+    """In points of the gap: how far these costs lie beyond any that an optimum could have.
+
+    A few solved scenarios miss the rare run that goes astray and breaks no hard limit.
+    """
+    if not (len(costs) and solved.typical_cost > 0):
+        return 0.0
+    optima = solved.optimal_costs
+    ceiling = optima.max() + _ASTRAY * max(np.ptp(optima), solved.typical_cost)
+    return 100 * float((costs - ceiling).clip(0).mean()) / solved.typical_cost
 
 
 def _depth(violations: Mapping[str, float] | None) -> float:

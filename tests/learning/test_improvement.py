@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from dcvframe.execution.budget import Budget
 from dcvframe.learning import structure
 from dcvframe.learning.descent import Descent
 from dcvframe.learning.moves import MoreSolves
-from dcvframe.learning.validation import Validation
+from dcvframe.learning.validation import Validation, rare_loss
 from dcvframe.report.verdict import notes, verdict
 from support import QUICK, ROOT, integrator_plant, linear_quadratic, riccati
 
@@ -166,3 +167,9 @@ def test_a_run_without_time_still_ends_with_a_tested_policy_and_says_what_it_lef
     assert (metrics["dataset"]["solved"], metrics["test"]["solved"]) == (12, 8)
     assert np.isfinite(metrics["policy"]["gap_percent"])
     assert "training scenarios, more solves, tuning, the baseline" in " ".join(notes(metrics))
+
+
+@pytest.mark.parametrize(("dearest", "points"), [(20, 0), (43, 10)])
+def test_only_an_unsolved_run_far_beyond_every_optimum_adds_to_the_gap(dearest, points):
+    solved = SimpleNamespace(optimal_costs=np.array([1.0, 3.0]), typical_cost=2.0)
+    assert rare_loss(solved, np.append(np.full(99, 2.0), dearest)) == pytest.approx(points)
