@@ -9,7 +9,11 @@ pytestmark = pytest.mark.acceptance
 
 @pytest.mark.parametrize(
     "name",
-    ["pumping_kite", "greenhouse", "trailer_dock", pytest.param("furuta_swing_up", marks=SHORT)],
+    [
+        "greenhouse",
+        "trailer_dock",
+        *(pytest.param(each, marks=SHORT) for each in ("pumping_kite", "furuta_swing_up")),
+    ],
 )
 def test_it_is_within_one_percent(design, name):
     found = design(name, 5107, "report=false", "evaluation.mpc=false")[2].metrics

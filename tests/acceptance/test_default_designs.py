@@ -1,4 +1,4 @@
-"""Hard plants with default settings, on seeds that played no part in tuning.
+"""Hard plants with default settings, on other seeds than the scoreboard's.
 
 Each prints the seconds of its stages, which the results quote.
 """
@@ -15,10 +15,11 @@ import dcvframe as dcv
 from dcvframe.app.export_command import open_trial
 from dcvframe.evaluation.performance import input_travel
 from scoreboard.internals import evaluate_accurately
-from support import COMMAND, ROOT
+from support import COMMAND, ROOT, SHORT
 
 pytestmark = pytest.mark.acceptance
 SEEDS = pytest.mark.parametrize("seed", [5107, 5108])
+FIRST_IS_SHORT = pytest.mark.parametrize("seed", [pytest.param(5107, marks=SHORT), 5108])
 
 
 def check(result, points=1):
@@ -38,14 +39,20 @@ def check(result, points=1):
     "name",
     [
         *("motor", "lander", "race_car", "soft_reactor"),
-        *("pendulum", "reaction_wheel", "gyres", "buckled_beam", "penicillin"),
+        *("gyres", "buckled_beam", "penicillin"),
+        pytest.param("reaction_wheel", marks=SHORT),
     ],
 )
 def test_it_is_within_one_percent(design, name, seed):
     check(design(name, seed)[2])
 
 
-@SEEDS
+@FIRST_IS_SHORT
+def test_the_pendulum_is_within_one_percent(design, seed):
+    check(design("pendulum", seed)[2])
+
+
+@FIRST_IS_SHORT
 def test_the_attitude_loses_under_a_third_of_what_the_baseline_does(design, seed):
     outcome, _, result = design("attitude", seed, "baseline=explicit")
     check(result)
@@ -64,7 +71,7 @@ def test_the_evaporator_moves_no_more_than_mpc(design, seed):
     assert all(ours[name] <= theirs[name] for name in ours)
 
 
-@SEEDS
+@FIRST_IS_SHORT
 def test_the_emulsion_is_designed_as_a_batch_in_the_least_time(design, seed):
     few = "evaluation={scenarios:16,mpc:false}"
     found = design("emulsion", seed, "+plant.settings.least_time=true", few)[2].metrics["policy"]
@@ -73,7 +80,7 @@ def test_the_emulsion_is_designed_as_a_batch_in_the_least_time(design, seed):
 
 
 @SEEDS
-@pytest.mark.parametrize("states", [100, 250])
+@pytest.mark.parametrize("states", [100, pytest.param(250, marks=SHORT)])
 def test_a_long_chain_is_within_one_percent(design, states, seed):
     check(design("chain", seed, f"+plant.settings.states={states}")[2])
 
