@@ -318,7 +318,7 @@ def rare_loss(solved: Performance, costs: Array) -> float:
     if not (len(costs) and solved.typical_cost > 0):
         return 0.0
     optima = solved.optimal_costs
-    ceiling = optima.max() + _ASTRAY * max(np.ptp(optima), solved.typical_cost)
+    ceiling = optima.max() + _ASTRAY * max(float(np.ptp(optima)), solved.typical_cost)
     return 100 * float((costs - ceiling).clip(0).mean()) / solved.typical_cost
 
 
