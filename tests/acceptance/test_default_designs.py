@@ -22,7 +22,7 @@ SEEDS = pytest.mark.parametrize("seed", [5107, 5108])
 FIRST_IS_SHORT = pytest.mark.parametrize("seed", [pytest.param(5107, marks=SHORT), 5108])
 
 
-def check(result, points=1):
+def check(result):
     """MPC with the same estimator shows what is attainable, where there is one."""
     found = result.metrics
     mpc = found.get("mpc", {"gap_percent": 0})
@@ -31,7 +31,7 @@ def check(result, points=1):
     assert not found["policy"]["failed_runs"]
     assert found["policy"]["worst_violation"] <= 1e-6
     assert not found["test"]["failed"]
-    assert gap - mpc["gap_percent"] < points
+    assert gap - mpc["gap_percent"] < 1
 
 
 @SEEDS
