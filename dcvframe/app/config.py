@@ -135,6 +135,10 @@ def explained() -> Iterator[None]:
             "quotes round text with special characters, as in \"key='a b'\"."
         ) from error
     except (HydraException, OmegaConfBaseException) as error:
+        if deleted := re.match(r"Could not delete from config\. '(.+)' does not exist", str(error)):
+            # Hydra says that of a null too.
+            message = f"{deleted[1]} is missing or null, so it cannot be deleted; leave out the ~."
+            raise DCVError(message) from error
         raise DCVError(_unknown_key(error.__cause__) or str(error).strip()) from error
 
 

@@ -4,7 +4,8 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import is_dataclass
-from typing import Annotated, Any, TypeVar, cast, get_args, get_origin
+from types import NoneType, UnionType
+from typing import Annotated, Any, TypeVar, Union, cast, get_args, get_origin
 
 import pydantic
 
@@ -38,9 +39,18 @@ def _check_number(key: str, value: Any, annotation: Any) -> None:
     """Pydantic would take true for 1 and let infinity through, which no setting means."""
     if isinstance(value, float) and not math.isfinite(value):
         raise DCVError(f"{key}={value} is not valid: it should be a finite number.")
-    plain = get_args(annotation)[0] if get_origin(annotation) is Annotated else annotation
-    if isinstance(value, bool) and plain in (int, float):
+    if isinstance(value, bool) and _kinds(annotation) <= {int, float, NoneType}:
         raise DCVError(f"{key}={value} is not valid: it should be a number.")
+
+
+def _kinds(annotation: Any) -> set[Any]:
+    """The members of a union, without what annotates them."""
+    origin, parts = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        return _kinds(parts[0])
+    if origin in (Union, UnionType):
+        return set().union(*map(_kinds, parts))
+    return {origin or annotation}
 
 
 def _explain(prefix: str, detail: Mapping[str, Any]) -> str:

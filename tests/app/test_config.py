@@ -20,6 +20,7 @@ BAD_INPUT = [
     ("model.epochs=0", ["model.epochs=0", "greater than 0"]),
     ("model.epochs=many", ["model.epochs='many'", "valid integer"]),
     ("model.epochs=true", ["model.epochs=True", "number"]),
+    ("model.samples=true", ["model.samples=True", "number"]),
     ("model.tau=inf", ["model.tau=inf", "finite"]),
     ("model.hidden=[8,-1]", ["model.hidden.1=-1"]),
     ("model.optimizer=sgd", ["model.optimizer='sgd'", "'lm', 'adam' or 'soap'"]),
