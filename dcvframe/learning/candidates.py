@@ -42,6 +42,10 @@ class Candidate:
         """None if it has been trained since."""
         return last.descent if isinstance(last := self.steps[-1], Stage) else None
 
+    @property
+    def was_astray(self) -> bool:
+        return isinstance(last := self.steps[-1], Stage) and last.is_astray
+
     def fitted(self, step: Fit, trainer: Trainer) -> "Candidate":
         previous = self.policy if self.fit.heads == step.heads else None
         policy = trainer.fit(step.dataset, previous, heads=step.heads)

@@ -31,45 +31,53 @@ class Corrector:
     def corrected(self, dataset: Dataset, spots: Sequence[Spot]) -> Dataset:
         """With the optimum from each spot. Where there are modes, the global search follows, and
         earlier optima that it improves are recorded again."""
-        plant, first = self.plant, 1 + max(each.scenario for each in dataset.recordings)
-        ahead = [remainder(plant, s.scenario, s.step, s.run.x[s.step]) for s in spots]
-        found = self._solved(dataset, ahead, [s.run.part(s.step, s.run.steps) for s in spots])
-        optima, fresh, new = dict(dataset.optima), {}, found[len(dataset.optima) :]
-        for (number, (scenario, _)), each in zip(dataset.optima.items(), found, strict=False):
-            if each.improved:
-                fresh[number] = Recording.of(
-                    plant, scenario, each.modes[0].trajectory, (number, 0), tail=self.tail
-                )
-            optima[number] = scenario, each.modes[0].trajectory
-        for number, (spot, part, each) in enumerate(zip(spots, ahead, new, strict=True), first):
-            for mode in each.modes[:1]:
-                fresh[number] = self._recording(spot, mode.trajectory, number)
-                if dataset.optima:
-                    optima[number] = part, mode.trajectory
-        kept = (each for each in dataset.recordings if each.scenario not in fresh)
-        starts = (
-            s.scenario for s, each in zip(spots, new, strict=True) if each.modes and not s.step
-        )
-        return dataclasses.replace(
-            dataset,
-            recordings=(*kept, *fresh.values()),
-            scenarios=(*dataset.scenarios, *starts),
-            counts=dataset.counts + counted(new),
-            optima=optima,
-        )
-
-    def _solved(
-        self, dataset: Dataset, ahead: list[Scenario], guesses: list[Trajectory]
-    ) -> list[Optima]:
-        """The dataset's optima, and then those of the new scenarios."""
-        known, solving = list(dataset.optima.values()), (self.plant, self.solver)
-        if not known:
-            jobs = list(zip(ahead, guesses, strict=True))
-            return self.workers.solve(functools.partial(_solve, *solving), jobs, "Solving", LOST)
-        found = solve_from_known(*solving, ahead, self.workers, known, self.starts, guesses)
+        ahead, new = self._solved(dataset, spots)
+        if not (known := list(dataset.optima.values())):
+            return self._with(dataset, spots, new)
         old = [Optima(SolveStatus.SOLVED, (Mode(run, frozenset(), True),)) for _, run in known]
         scenarios = [*(each for each, _ in known), *ahead]
-        return search_globally(*solving, scenarios, old + found, self.workers, searched=len(old))
+        found = search_globally(
+            self.plant, self.solver, scenarios, old + new, self.workers, searched=len(old)
+        )
+        numbers, optima, again = [*dataset.optima], {}, {}
+        numbers += range(first := _next_number(dataset), first + len(spots))
+        for number, scenario, each in zip(numbers, scenarios, found, strict=True):
+            if each.modes:
+                optima[number] = scenario, (run := each.modes[0].trajectory)
+                if each.improved and number < first:
+                    again[number] = Recording.of(
+                        self.plant, scenario, run, (number, 0), tail=self.tail
+                    )
+        dataset = self._with(dataset, spots, found[len(old) :])
+        kept = (each for each in dataset.recordings if each.scenario not in again)
+        return dataclasses.replace(dataset, recordings=(*kept, *again.values()), optima=optima)
+
+    def filled(self, dataset: Dataset, spots: Sequence[Spot]) -> Dataset:
+        """With the optimum from each spot. They join no global search, and so stay cheap."""
+        return self._with(dataset, spots, self._solved(dataset, spots)[1])
+
+    def _solved(
+        self, dataset: Dataset, spots: Sequence[Spot]
+    ) -> tuple[list[Scenario], list[Optima]]:
+        """What lies ahead of each spot, and its optima."""
+        ahead = [remainder(self.plant, s.scenario, s.step, s.run.x[s.step]) for s in spots]
+        guesses = [each.run.part(each.step, each.run.steps) for each in spots]
+        solving, workers = (self.plant, self.solver), self.workers
+        if known := list(dataset.optima.values()):
+            parts = *solving, ahead, workers, known, self.starts, guesses
+            return ahead, solve_from_known(*parts, sparing=True)
+        jobs = list(zip(ahead, guesses, strict=True))
+        return ahead, workers.solve(functools.partial(_solve, *solving), jobs, "Solving", LOST)
+
+    def _with(self, dataset: Dataset, spots: Sequence[Spot], found: Sequence[Optima]) -> Dataset:
+        pairs = enumerate(zip(spots, found, strict=True), _next_number(dataset))
+        solved = [(spot, each.modes[0].trajectory, n) for n, (spot, each) in pairs if each.modes]
+        return dataclasses.replace(
+            dataset,
+            recordings=(*dataset.recordings, *(self._recording(*each) for each in solved)),
+            scenarios=(*dataset.scenarios, *(s.scenario for s, *_ in solved if not s.step)),
+            counts=dataset.counts + counted(found),
+        )
 
     def _recording(self, spot: Spot, optimum: Trajectory, number: int) -> Recording:
         whole, own = spot.run.part(0, spot.step).then(optimum), slice(spot.step, None)
@@ -79,3 +87,7 @@ class Corrector:
 
 def _solve(plant: Plant, solver: OCPSolver, job: tuple[Scenario, Trajectory]) -> Optima:
     return find_optima(plant, solver, job[0], (), [job[1]], all_modes=False)
+
+
+def _next_number(dataset: Dataset) -> int:
+    return 1 + max(each.scenario for each in dataset.recordings)

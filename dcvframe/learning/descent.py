@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -49,6 +49,14 @@ _STEP_TO_PROBE = 48  # a step's size over that of the random change that tests i
 _RECORDING, _FOR_AN_ITERATION = 7, 1.5e-3  # times the work of a plain run, and seconds
 _INNER = 0.5  # of the tolerances within which a run arrives
 _RESULT, _STATE = 0, 1  # keys in the journal, where the model's keys are names
+
+
+class Course(NamedTuple):
+    """What a descent runs, and what it charges for violations. `batches` draws them."""
+
+    held_out: list[Scenario]
+    batches: Callable[[], Batches]
+    prices: Prices
 
 
 @dataclass(eq=False, kw_only=True)
@@ -193,12 +201,7 @@ class Descent:
     ) -> tuple[tuple[Weights, Array], list[tuple[int, Mapping[str, float]]]]:
         """The model's weights with the last prices, and what it logged."""
         rng = random_stream(trainer.seed, f"descent for {stage.iterations}")
-        is_short = self._needs_short_runs(loop, start, stage, trainer.seed)
-        held_out, drawn = self._batches(loop, stage, trainer, rng, SHORT if is_short else 1)
-        prices = self._prices(stage)
-        if is_short:
-            prices.steps = round(SHORT * prices.steps)
-            prices.damping = damping(self.plant, self._visited, self.cost)
+        held_out, drawn, prices = self._course(loop, start, stage, trainer, rng)
 
         def costs(weights: Weights, objective: Objective) -> Array:
             return objectives(loop.totals(held_out, weights=weights, objective=objective))
@@ -237,11 +240,22 @@ class Descent:
         )
         return (trainer.model.tune(task), prices.factors), points
 
-    def _prices(self, stage: "Stage") -> Prices:
+    def _course(
+        self,
+        loop: ClosedLoop,
+        start: Weights,
+        stage: "Stage",
+        trainer: Trainer,
+        rng: np.random.Generator,
+    ) -> Course:
         """The filter mends a small violation cheaply, unless it backs off or upsets the end."""
         is_dear = stage.caution or self.backs_off or self.plant.terminal_names
         aim = GUARDED if self.law.prediction and not is_dear else ALONE
-        return Prices(self.plant, self._penalty, self.cost, aim, stage.caution)
+        prices = Prices(self.plant, self._penalty, self.cost, aim, stage.caution)
+        if is_short := self._needs_short_runs(loop, start, stage, trainer.seed):
+            prices.steps = round(SHORT * prices.steps)
+            prices.damping = damping(self.plant, self._visited, self.cost)
+        return Course(*self._batches(loop, stage, trainer, rng, SHORT if is_short else 1), prices)
 
     def _needs_short_runs(
         self, loop: ClosedLoop, weights: Weights, stage: "Stage", seed: int
@@ -249,7 +263,7 @@ class Descent:
         """Only on an infinite horizon can a run start and end anywhere."""
         if self.plant.horizon.kind != "infinite":
             return False
-        reason = "the optima have several modes, and the law is far from them"
+        reason = "whole runs miss their optima by far"
         if not stage.is_astray:
             factor = growth(self.plant, loop, weights, self._scenarios(HELD_OUT, seed, "growth"))
             if factor <= EXPLODES:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,8 +19,8 @@ from ..policy.dcv import Weights
 from ..policy.hedge import Hedge
 from ..policy.law import Law
 from ..policy.policy import Policy, changed
-from .batches import CALM_SHARE, Batches, FromNewPools
-from .descent import HELD_OUT, Descent, Stage
+from .batches import CALM_SHARE, FromNewPools
+from .descent import HELD_OUT, Course, Descent, Stage
 from .prices import Prices, at_risk
 from .trainer import Trainer
 
@@ -109,20 +109,15 @@ class Hedging(Descent):
             prices.steps, prices.settled = math.inf, round((1 + self.tail) * prices.steps)
         return prices
 
-    def _needs_short_runs(
-        self, loop: ClosedLoop, weights: Weights, stage: Stage, seed: int
-    ) -> bool:
-        """An estimator cannot start along an optimum."""
-        return False
-
-    def _batches(
+    def _course(
         self,
         loop: ClosedLoop,
+        start: Weights,
         stage: Stage,
         trainer: Trainer,
         rng: np.random.Generator,
-        share: float,
-    ) -> tuple[list[Scenario], Callable[[], Batches]]:
+    ) -> Course:
+        """Its runs are always whole, since an estimator cannot start along an optimum."""
         size, purpose = self._batch(loop, trainer.seed)[0], f"hedging for {stage.iterations}"
         length = int(np.clip(math.ceil(stage.iterations / _ROUNDS), *_LENGTHS))
 
@@ -138,4 +133,5 @@ class Hedging(Descent):
         failures, held_out = self._with_tails(list(stage.failures)), drawn(-1, HELD_OUT)
         calm = functools.partial(calmed, self.plant, _CALM) if self.must_settle else None
         parts = drawn, tried, size, length, stream, failures, self.errors, calm
-        return held_out, lambda: FromNewPools(*parts, _GROWING * stage.iterations)
+        growing = _GROWING * stage.iterations
+        return Course(held_out, lambda: FromNewPools(*parts, growing), self._prices(stage))

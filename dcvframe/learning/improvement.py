@@ -24,6 +24,7 @@ _NEAR, _LOST = 1, 10  # points above MPC: a law is then ready for the real loop;
 _SETBACK = 2  # times the gap
 _LONGER, _WIDE = 1.7, 0.5  # times the usual work, for jumps or a gap above this many percent
 _CALM_RUNS = 8
+_WORTH_A_WORD = 0.05  # of the gap
 _FOR_ERRORS = 0.5  # of a budget for the design
 _PATIENCE = 1 / 6  # of the design's work: what a gain the size of the target is worth
 
@@ -147,7 +148,7 @@ class Improvement:
         for move in self._moves:
             if (gain := move.promise()) > _LEAST_GAIN and math.isfinite(seconds := move.seconds()):
                 seconds += at.checking
-                worth = rank.excess * -math.expm1(-gain) * patience
+                worth = (rank.excess + at.unseen) * -math.expm1(-gain) * patience
                 if not rank.is_sound or worth >= seconds * at.settings.target_gap:
                     rates[move] = gain / max(seconds, 1e-9)
         return max(rates, key=rates.__getitem__, default=None)
@@ -180,7 +181,10 @@ class Improvement:
             kept, gain = _MEMORY[bool(is_noisy)], _gain(before, after, at.settings.target_gap)
             move.gain = kept * move.gain + (1 - kept) * gain
         at.is_astray &= is_better or move is not self._descending
-        if is_setback:
+        if is_setback and self._has_collapsed(candidate, before, after):
+            at.is_astray = True
+            self._descending.start_over()
+        elif is_setback:
             at.descent_harmed = True
             self._descending.step_back()
             move.gain *= not candidate.fit.heads  # runs cross its jumps, which no gradient sees
@@ -205,6 +209,16 @@ class Improvement:
             at.validation.adjust_attainable(trial)
         self._note(name, trial, candidate.policy, kept=is_better)
 
+    def _has_collapsed(self, candidate: Candidate, before: Rank, after: Rank) -> bool:
+        """Whether whole runs have ruined a fair law, which short ones may then improve."""
+        at = self._at
+        may_be_short = candidate.last_descent is at.descent and not at.descent_harmed
+        return (
+            (may_be_short and at.trainer.plant.horizon.kind == "infinite")
+            and not (candidate.fit.heads or candidate.was_astray)
+            and before.excess < _LOST < after.excess
+        )
+
     def _credit_hedging(self, before: Rank, after: Rank, kept: float) -> None:
         """Beyond MPC no target is known to be attainable, so the gain is that on the last try."""
         move, target = self._descending, self._at.settings.target_gap
@@ -216,7 +230,7 @@ class Improvement:
 
     @property
     def _is_reached(self) -> bool:
-        return self._is_within(0)
+        return self._is_within(-self._at.unseen)
 
     def _is_within(self, more: float) -> bool:
         """Of the target, and so many points `more`."""
@@ -243,7 +257,8 @@ class Improvement:
         if validation.attainable is not None:
             text += f" ({validation.attainable:.3g} % is attainable)"
         text += f", the model's errors add {trial.for_errors:.3g} points" * bool(trial.for_errors)
-        text += f", rare costly runs add {trial.rare:.3g} points" * bool(trial.rare)
+        if abs(rare := validation.rare_loss(trial)) > _WORTH_A_WORD * abs(loss):
+            text += f", rare costly runs correct that by {rare:+.2g} points"
         text += f", and {100 * rank.failed:.3g} % of runs fail" * bool(rank.failed)
         if misses := validation.misses(trial):
             name = max(misses, key=misses.__getitem__)

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -14,6 +15,7 @@ from ..data.dataset import Dataset
 from ..execution.budget import Budget
 from ..execution.decisions import decided
 from ..execution.work import count_work, measured
+from ..loop.accurate import Run
 from ..loop.runs import run_all
 from ..plant.scenarios import Scenario, draw_scenarios, random_stream
 from .candidates import Candidate, Fit
@@ -22,10 +24,11 @@ from .descent import Descent, Stage
 from .hedging import Hedging
 from .trainer import Trainer
 from .validation import SCENARIOS, Rank, Trial, Validation
-from .weak_spots import weak_spots
+from .weak_spots import Spot, starts_of, weak_spots
 
 _TRIED, _SPOTS = 8, 3  # runs for each one that is solved, and solves in that one
 _FEWEST_RUNS = 4
+_STARTS = 8  # further ones that a law with heads wants, for each run that is solved
 _MORE = 4  # times the scenarios, for a law with several branches
 _OFF_BRANCH = 0.3  # of the loss; if that much is on other branches, the law may get more heads
 _NEAR_MISS = 0.02  # of a constraint's scale
@@ -66,9 +69,11 @@ class Standing:
         failures: The validation scenarios in which they did, for later descents to learn from.
         boldness: Of the next descent; it falls after one that did harm.
         descent_harmed: Whether one did.
-        is_astray: As for a `Stage`; it ends with the first descent that gains nothing.
+        is_astray: As for a `Stage`, or since whole runs have ruined the law. It ends with the
+            first descent that gains nothing.
         rehearsal_pays: Whether the last `descent` before `hedging` called for another.
         heads_failed: Whether they did harm, so that runs off their path are merely poor ones.
+        one_miss: The points of the gap that a run on a wrong branch is worth in validation.
         rounds: How often more has been solved.
         for_a_spot: The counted seconds that each of the last round's solves took in all.
     """
@@ -94,6 +99,7 @@ class Standing:
     is_astray: bool = False
     rehearsal_pays: bool = False
     heads_failed: bool = False
+    one_miss: float = 0.0
     for_a_spot: float = 0.0
 
     @property
@@ -102,9 +108,16 @@ class Standing:
         return self.validation.rank(self.trial)
 
     @property
+    def unseen(self) -> float:
+        """The points that validation may hide: one miss, halved by each further fit."""
+        fits = sum(isinstance(each, Fit) and each.heads for each in self.best.steps)
+        return self.one_miss / 2 ** (fits - 1) if fits else 0.0
+
+    @property
     def off_branch(self) -> float:
-        may_jump = self.dataset.optima and not self.heads_failed
-        return self.validation.off_branch(self.trial) if self.trial and may_jump else 0
+        if not (self.trial and self.dataset.optima) or self.heads_failed:
+            return 0
+        return self.validation.off_branch(self.trial, self.unseen)
 
     @property
     def left(self) -> float:
@@ -201,7 +214,7 @@ class MoreSolves(Move):
         at = self._at
         if at.rounds >= at.settings.rounds:
             return math.inf
-        seconds = self._count * self._for_a_run + at.fitting
+        seconds = self._solving + at.fitting
         seconds += _ITERATIONS * _FIRST_GUESS * at.best.has_descended
         return seconds if at.budget.allows("more solves", "design", seconds=seconds) else math.inf
 
@@ -224,36 +237,54 @@ class MoreSolves(Move):
         return _SPOTS * (at.for_a_spot or at.budget.solve_seconds * (1 + bool(at.dataset.optima)))
 
     @property
-    def _count(self) -> int:
-        at = self._at
+    def _plan(self) -> tuple[int, int]:
+        """How many runs give weak spots, and how many further starts are solved.
+
+        Those place the jumps of a law with heads. They are quick, since known tails lead near.
+        """
+        at, each = self._at, max(self._at.budget.solve_seconds, 1e-9)
         wanted = (at.rounds + 1) * (at.settings.scenarios or SCENARIOS) * _MORE**self._heads
-        seconds = min(_FOR_SOLVES * at.budget.design_seconds, at.left - at.fitting)
-        return max(min(wanted, _FEWEST_RUNS), min(wanted, int(seconds / self._for_a_run)))
+        seconds = max(min(_FOR_SOLVES * at.budget.design_seconds, at.left - at.fitting), 0)
+        starts = min(_STARTS * wanted, int(seconds / 2 / each)) * self._heads
+        runs = int((seconds - starts * each) / self._for_a_run)
+        return max(min(wanted, _FEWEST_RUNS), min(wanted, runs)), starts
+
+    @property
+    def _solving(self) -> float:
+        runs, starts = self._plan
+        return runs * self._for_a_run + starts * self._at.budget.solve_seconds
 
     def _solve(self) -> int:
-        at, count = self._at, self._count
-        trainer, policy, plant = at.trainer, self._start.policy, at.validation.plant
+        at, (runs, starts) = self._at, self._plan
+        known, law, samples = at.trainer.plant, self._start.policy.law, at.dataset.samples
         at.rounds += 1
-        tried = draw_scenarios(plant, _TRIED * count, "sobol", trainer.seed, f"round {at.rounds}")
-        runs = list(zip(tried, run_all(plant, policy, tried, trainer.workers), strict=True))
-        rng, tolerance = (
-            random_stream(trainer.seed, "weak spots", at.rounds),
-            at.validation.tolerance,
-        )
-        spots = weak_spots(
-            trainer.plant, policy.law, runs, at.dataset.samples, count, tolerance, rng
-        )
-        # Solves from where a policy is lost can be far slower than the dataset's.
-        planned, first = (
-            count * self._for_a_run,
-            spots[: max(_SPOTS * _FEWEST_RUNS, len(spots) // 4)],
-        )
+        rng = random_stream(at.trainer.seed, "weak spots", at.rounds)
+        tried = self._runs(_TRIED * runs, "round")
+        spots = weak_spots(known, law, tried, samples, runs, at.validation.tolerance, rng)
         with measured() as meter:
-            at.dataset = at.corrector.corrected(at.dataset, first)
-            affordable = _OVERRUN * planned / max(meter.seconds, 1e-9) * len(first)
-            if rest := spots[len(first) : int(affordable)]:
-                at.dataset = at.corrector.corrected(at.dataset, rest)
-        at.for_a_spot = meter.seconds / max(len(first) + len(rest), 1)
+            count = self._add(at.corrector.corrected, spots, runs * self._for_a_run)
+        at.for_a_spot = meter.seconds / max(count, 1)
+        if starts:
+            spots = starts_of(known, self._runs(starts, "starts"))
+            count += self._add(at.corrector.filled, spots, starts * at.budget.solve_seconds)
+        return count
+
+    def _runs(self, count: int, purpose: str) -> list[tuple[Scenario, Run]]:
+        at, plant = self._at, self._at.validation.plant
+        drawn = draw_scenarios(plant, count, "sobol", at.trainer.seed, f"{purpose} {at.rounds}")
+        runs = run_all(plant, self._start.policy, drawn, at.trainer.workers)
+        return list(zip(drawn, runs, strict=True))
+
+    def _add(
+        self, added: Callable[[Dataset, list[Spot]], Dataset], spots: list[Spot], seconds: float
+    ) -> int:
+        """As many as take about that long: they can be far slower than the dataset's solves."""
+        at, first = self._at, spots[: max(_SPOTS * _FEWEST_RUNS, len(spots) // 4)]
+        with measured() as meter:
+            at.dataset = added(at.dataset, first)
+        affordable = _OVERRUN * seconds / max(meter.seconds, 1e-9) * len(first)
+        if rest := spots[len(first) : int(affordable)]:
+            at.dataset = added(at.dataset, rest)
         return len(first) + len(rest)
 
 
@@ -272,7 +303,7 @@ class MoreHeads(MoreSolves):
 
     def seconds(self) -> float:
         at = self._at
-        solving = self._count * self._for_a_run * (at.rounds < at.settings.rounds)
+        solving = self._solving * (at.rounds < at.settings.rounds)
         seconds = solving + 2 * at.fitting + _COMPILING
         return seconds if at.budget.allows("more heads", "design", seconds=seconds) else math.inf
 
@@ -282,6 +313,8 @@ class MoreHeads(MoreSolves):
         decided("heads", "the model is asked for several", reason)
         count = self._solve() if at.rounds < at.settings.rounds else 0
         at.validate_anew(_MORE)  # a few starts decide the gap of such a law
+        assert at.trial
+        at.one_miss = at.validation.one_miss(at.trial)
         count_work(_COMPILING)
         with measured() as meter:
             candidate = at.best.fitted(Fit(at.dataset, heads=True), at.trainer)
@@ -295,9 +328,9 @@ class Descending(Move):
     gain, _iterations = 1.5, _ITERATIONS
 
     def promise(self) -> float:
-        """Once it has done harm, it is not expected to bring runs to their best branch."""
+        """With heads, or once it has done harm, it is not expected to mend a run's branch."""
         at = self._at
-        is_local = at.descent_harmed and at.rank.is_sound
+        is_local = (at.descent_harmed or at.best.fit.heads) and at.rank.is_sound
         return min(self.gain, _gain_by_removing(1 - at.off_branch)) if is_local else self.gain
 
     def seconds(self) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import limits
-from ..base.arrays import Array
+from ..base.arrays import Array, Mask
 from ..data.dataset import Dataset
 from ..evaluation.correction import with_better_optima
 from ..evaluation.mpc import MPC, seconds_for_a_run
@@ -30,6 +30,7 @@ from ..safety.constraint_rows import constraint_sizes
 from ..solving.global_search import paths_differ
 from ..solving.ocp_solver import OCPSolver
 from .feasibility import ON_THE_EDGE, hopeless
+from .regret import Costs, rare_loss
 from .trainer import Trainer
 
 SCENARIOS, _FEWEST = 32, 8  # that are solved
@@ -40,7 +41,6 @@ _NEAR = 0.5  # points of the gap
 _HARDER = 3  # times: the most by which all the scenarios may cost MPC more than those it ran
 _MORE_RUNS = 64  # at most, for each solved scenario that is asked for
 _FAILURES = 32
-_ASTRAY = 10  # times the range of the optimal costs, above the highest
 _ACCEPTED = 2.0  # in percent: a loss of MPC that is not worth the time to beat
 _FOR_A_RISK, _RARE, _MOST_RUNS = 0.05, 12, 50_000  # of the work; runs, times the risk and at most
 _OF_THE_RISK = 0.6  # the share of it that validation may show
@@ -82,13 +82,12 @@ class Trial:
 
     Those are in their constraints' scales, and None where a run failed. `for_errors` is by how
     many points of the gap the model's errors make runs dearer, with a price on their violations.
-    `rare` is the `rare_loss` of the others.
     """
 
     performance: Performance
     violations: Sequence[Mapping[str, float] | None]
+    costs: Costs
     for_errors: float = 0.0
-    rare: float = 0.0
 
     @functools.cached_property
     def depths(self) -> Array:
@@ -121,6 +120,7 @@ class Validation:
         self._mpc: Performance | None = None
         self._others: list[Scenario] = []
         self._lost = np.zeros(0, bool)
+        self._least: Costs | None = None
         self._sizes: Mapping[str, float] = {}
         self.reference: Reference
 
@@ -144,6 +144,7 @@ class Validation:
             policy=policy,
         )
         self._mpc = None  # its scenarios may be gone, but what it has shown stays
+        self._least = None
         if not self._others and plant.horizon.steps > 1:
             samples = dataset.samples[:: 1 + len(dataset.samples) // 256]
             z = policy.law.features.estimate(samples.windows)
@@ -157,7 +158,7 @@ class Validation:
         feasible = [each for each, lost in zip(self._others, self._lost, strict=True) if not lost]
         self._exact = feasible[:_FLAWED] or list(self.reference.scenarios)
         self._flawed = errors.added(self._exact, rng, to_learn=True)
-        self._others = with_declared_errors(self.plant, self._others, rng)
+        self._others, self._least = with_declared_errors(self.plant, self._others, rng), None
 
     @property
     def room(self) -> float:
@@ -177,9 +178,12 @@ class Validation:
         if any(run.finished for run in found.runs):
             costs, violations = self._outcomes(policy, self._others)
         for_errors = self._for_errors(policy, found.typical_cost)
-        sound = np.array([each == {} for each in violations], bool)
-        trial = Trial(found, violations, for_errors, rare_loss(found, costs[sound]))
-        self.reference = found.reference
+        sound = Costs(
+            np.array([run.cost if run.keeps(self.tolerance) else np.nan for run in found.runs]),
+            np.where([each == {} for each in violations], costs, np.nan),
+        )
+        trial = Trial(found, violations, sound, for_errors)
+        self.reference, self._least = found.reference, sound.least(self._least)
         open_ones = np.where(self._lost, 0, trial.depths)
         self._lost |= hopeless(self.plant, self._solver, self._others, open_ones, self._workers)
         return trial
@@ -210,6 +214,10 @@ class Validation:
     def current(self, trial: Trial) -> Performance:
         """Against the best optima now known."""
         return replace(trial.performance, reference=self.reference)
+
+    def rare_loss(self, trial: Trial) -> float:
+        """Against the cheapest runs now known."""
+        return rare_loss(trial.costs, trial.costs.least(self._least), self.current(trial))
 
     def adjust_attainable(self, best: Trial) -> None:
         """MPC has run only the first scenarios. A policy that comes near it there shows how much
@@ -255,21 +263,34 @@ class Validation:
         depths = np.array([_depth(each) for _, each in self._counted(trial)])
         failed, loss = np.isinf(depths), self.current(trial).loss_percent
         aim = (self.attainable or 0) - self.room
-        loss += trial.for_errors / 2 + trial.rare
+        loss += trial.for_errors / 2 + self.rare_loss(trial)
         excess = loss - aim if math.isfinite(loss) else math.inf
         return Rank(float(failed.mean()), float(depths[~failed].sum() / len(depths)), excess)
 
-    def off_branch(self, trial: Trial) -> float:
-        """The share of the loss that is in runs which leave the best of several modes."""
+    def off_branch(self, trial: Trial, unseen: float = 0) -> float:
+        """The share of the loss that is in runs which leave the best of several modes.
+
+        So many points of the gap are taken to lie in `unseen` ones, besides any rare loss.
+        """
+        losses, other = self._branches(trial)
+        more = (unseen + max(self.rare_loss(trial), 0)) / 100 * len(losses)
+        return float((losses[other].sum() + more) / (losses.sum() + more or 1))
+
+    def one_miss(self, trial: Trial) -> float:
+        """The points of the gap that one such run is worth."""
+        losses, other = self._branches(trial)
+        return 100 * float(losses[other].sum() / max(other.sum(), 1)) / len(losses)
+
+    def _branches(self, trial: Trial) -> tuple[Array, Mask]:
+        """Each solved run's loss in typical costs, and whether it leaves the best mode."""
         found, plant = self.current(trial), self.plant
         optima = self.reference.trajectories
         spread = np.ptp(np.vstack([each.x for each in optima]), axis=0) / 2
         pairs = zip(found.runs, optima, strict=True)
         apart = [paths_differ(plant, spread + (spread == 0), r.trajectory, o) for r, o in pairs]
-        other = np.logical_and(apart, [each.multimodal for each in self.reference.optima])
         losses = ((found.costs - found.optimal_costs) / found.typical_cost).clip(0, 1)
         losses += [min(_depth(self._scaled(each.violations)), 1) for each in found.runs]
-        return float(losses[other].sum() / (losses.sum() or 1))
+        return losses, np.logical_and(apart, [each.multimodal for each in self.reference.optima])
 
     def _more_scenarios(self, policy: Policy, most: int) -> list[Scenario]:
         plant = self.plant
@@ -308,18 +329,6 @@ class Validation:
     def _scaled(self, violations: Mapping[str, float]) -> dict[str, float]:
         broken = {n: each for n, each in violations.items() if each > self.tolerance}
         return {n: each / self._sizes.get(n, 1.0) for n, each in broken.items()}
-
-
-def rare_loss(solved: Performance, costs: Array) -> float:
-    """In points of the gap: how far these costs lie beyond any that an optimum could have.
-
-    A few solved scenarios miss the rare run that goes astray and breaks no hard limit.
-    """
-    if not (len(costs) and solved.typical_cost > 0):
-        return 0.0
-    optima = solved.optimal_costs
-    ceiling = optima.max() + _ASTRAY * max(float(np.ptp(optima)), solved.typical_cost)
-    return 100 * float((costs - ceiling).clip(0).mean()) / solved.typical_cost
 
 
 def _depth(violations: Mapping[str, float] | None) -> float:

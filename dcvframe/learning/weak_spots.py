@@ -15,6 +15,7 @@ from ..policy.law import Law
 
 _LATER_STEPS = 2  # in a run, besides its start
 _NEIGHBOURS = 4
+_SHOWS, _LEAD_UP = 0.15, 1 / 8  # of a run's cost; and of its steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,23 +36,31 @@ def weak_spots(
     tolerance: float,
     rng: np.random.Generator,
 ) -> list[Spot]:
-    """In the `count` runs that exceed the samples' cost-to-go most: the start, and where they do.
+    """In the `count` runs that exceed the samples' cost-to-go most: the start, and the lead-up.
 
-    That prediction is also poor far from the samples, where more are needed too.
+    Where the loss shows, it is too late to prevent it, and a solve from there is slow.
     """
     seen = [_believed(known, *each) for each in runs]
     predict = _predictor(law, samples)
     surprises = [_surprises(known, law, predict, *each) for each in seen]
+    typical = float(np.median([path.size for _, path in seen]))
     kept = np.array([run.keeps(tolerance) for _, run in runs])
     order, spots = np.argsort([-each.sum() for each in surprises], kind="stable"), []
     # A start that breaks a constraint may have no solution, so those get half at most.
     for index in [*order[~kept[order]][: count // 2], *order[kept[order]]][:count]:
         if len(rises := surprises[index]):
-            chances = rises.clip(min=0) + 1e-12 * (np.abs(rises).max() or 1)
-            later = rng.choice(len(rises), _LATER_STEPS, p=chances / chances.sum()).tolist()
-            scenario, path = seen[index]
-            spots += [_spot(known, runs[index], scenario, path, k) for k in sorted({0, *later})]
+            (scenario, path), loss = seen[index], np.cumsum(rises)
+            shows = np.argmax(loss >= min(loss.max() / 2, _SHOWS * typical))
+            earlier = rng.integers(1 + int(_LEAD_UP * len(loss)), size=_LATER_STEPS)
+            steps = sorted({0, *(shows - earlier).clip(0).tolist()})
+            spots += [_spot(known, runs[index], scenario, path, k) for k in steps]
     return spots
+
+
+def starts_of(known: Plant, runs: Sequence[tuple[Scenario, Run]]) -> list[Spot]:
+    return [
+        _spot(known, run, *_believed(known, *run), 0) for run in runs if run[1].trajectory.steps
+    ]
 
 
 def _predictor(law: Law, samples: Samples) -> Callable[[Array], Array]:

@@ -51,7 +51,7 @@ def search_globally(
     for _ in range(_PASSES):
         own = [(scenarios[index], found[index].modes[0].trajectory) for index in solved]
         pool, gains = Pool(plant, [*own, *known]), np.zeros(len(new))
-        attempt = functools.partial(_attempt, plant, solver, pool.spread, 0)
+        attempt = functools.partial(_attempt, plant, solver, pool.spread, 0, False)
         for first in range(0, len(own), _CHUNK):
             rows = range(first, min(first + _CHUNK, len(own)))
             tails = {row: each for row in rows if (each := pool.shortcuts(row, new))}
@@ -100,14 +100,17 @@ def solve_from_known(
     known: Sequence[Solved],
     starts: int,
     guesses: Sequence[Trajectory] = (),
+    *,
+    sparing: bool = False,
 ) -> list[Optima]:
     """Each from the `known` tails nearest to its start, and from its own guess if there is one.
 
-    Where these give nothing, it is solved from the numbered `starts`.
+    With `sparing`, that must cost less than the runs along the tails. Where these give nothing, it
+    is solved from the numbered `starts`.
     """
     pool = Pool(plant, known)
     found: list[Optima] = []
-    attempt = functools.partial(_attempt, plant, solver, pool.spread, starts)
+    attempt = functools.partial(_attempt, plant, solver, pool.spread, starts, sparing)
     for first in range(0, len(scenarios), _CHUNK):
         jobs: list[_Job] = [
             (each, pool.from_start(each), list(guesses[index : index + 1]), None)
@@ -118,7 +121,9 @@ def solve_from_known(
     return found
 
 
-def _attempt(plant: Plant, solver: OCPSolver, spread: Array, starts: int, job: _Job) -> Optima:
+def _attempt(
+    plant: Plant, solver: OCPSolver, spread: Array, starts: int, sparing: bool, job: _Job
+) -> Optima:
     """Solve from the best runs along the tails. Gives nothing that does not beat the `best`."""
     scenario, tails, guesses, best = job
     runs = followed(plant, scenario, tails)
@@ -133,6 +138,8 @@ def _attempt(plant: Plant, solver: OCPSolver, spread: Array, starts: int, job: _
         is_new = all(paths_differ(plant, spread, run, each) for each in chosen)
         if is_new or (chosen == [best] and run.cost < chosen[0].cost - 10 * _SMALL_GAIN * run.size):
             chosen.append(run)
+    if sparing and chosen:
+        guesses = [each for each in guesses if each.cost < chosen[0].cost]
     nearby = [*chosen[bool(best) :][:_POLISHED], *guesses]
     optima = LOST
     if nearby:

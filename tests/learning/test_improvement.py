@@ -13,7 +13,8 @@ from dcvframe.execution.budget import Budget
 from dcvframe.learning import structure
 from dcvframe.learning.descent import Descent
 from dcvframe.learning.moves import MoreSolves
-from dcvframe.learning.validation import Validation, rare_loss
+from dcvframe.learning.regret import Costs, rare_loss
+from dcvframe.learning.validation import Validation
 from dcvframe.report.verdict import notes, verdict
 from support import QUICK, ROOT, integrator_plant, linear_quadratic, riccati
 
@@ -172,4 +173,16 @@ def test_a_run_without_time_still_ends_with_a_tested_policy_and_says_what_it_lef
 @pytest.mark.parametrize(("dearest", "points"), [(20, 0), (43, 10)])
 def test_only_an_unsolved_run_far_beyond_every_optimum_adds_to_the_gap(dearest, points):
     solved = SimpleNamespace(optimal_costs=np.array([1.0, 3.0]), typical_cost=2.0)
-    assert rare_loss(solved, np.append(np.full(99, 2.0), dearest)) == pytest.approx(points)
+    costs = Costs(solved.optimal_costs, np.append(np.full(99, 2.0), dearest))
+    assert rare_loss(costs, costs, solved) == pytest.approx(points)
+
+
+def test_many_runs_rank_two_laws_rightly_where_the_few_solved_ones_mislead():
+    """One law takes a wrong branch in 1 % of the runs; the other in 5 %, but in no solved one."""
+    solved = SimpleNamespace(optimal_costs=np.ones(10), typical_cost=1.0)
+    good, poor = (Costs(np.ones(10), np.ones(1000)) for _ in range(2))
+    good.solved[0] = good.others[:10] = poor.others[10:60] = 2.1
+    good.others[-1] = np.nan  # a run that breaks a limit may be cheap, and shows nothing
+    least = good.least(poor)
+    assert rare_loss(good, least, solved) == pytest.approx(1 - 10)
+    assert rare_loss(poor, least, solved) == pytest.approx(5)

@@ -123,9 +123,9 @@ def check_gradient(loop, weights, scenarios, objective=None):
         change = {name: rng.normal(size=each.shape) for name, each in weights.items()}
         above, below = (
             costs(loop, {n: weights[n] + e * change[n] for n in weights}, scenarios, objective)
-            for e in (1e-7, -1e-7)
+            for e in (1e-5, -1e-5)  # a smaller step would measure the integrator's error at a kink
         )
-        difference = (above - below).mean() / 2e-7
+        difference = (above - below).mean() / 2e-5
         assert abs(difference) > 1e-3
         derivative = sum(np.sum(gradient[name] * change[name]) for name in weights)
         assert derivative == pytest.approx(difference, rel=1e-4)
