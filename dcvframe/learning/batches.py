@@ -33,17 +33,26 @@ class Batches(Protocol):
     def batch(self, weights: Weights, iteration: int) -> Batch: ...
 
 
-@dataclass(eq=False)
-class FromOnePool:
-    """By rows, the `places` of each batch."""
+class Pool(NamedTuple):
+    """By rows, the `places` of each batch. A share was `lost`, and has been left out."""
 
-    pool: Sequence[Scenario]
+    scenarios: Sequence[Scenario]
     places: Indices
     lost: float
+
+
+@dataclass(eq=False)
+class FromFixedPools:
+    """Each serves for `length` iterations, and depends on its number alone."""
+
+    pool: Callable[[int], Pool]
+    length: int
     progress: object = None
 
     def batch(self, weights: Weights, iteration: int) -> Batch:
-        return Batch([self.pool[each] for each in self.places[iteration]], self.lost)
+        number, row = divmod(iteration, self.length)
+        scenarios, places, lost = self.pool(number)
+        return Batch([scenarios[each] for each in places[row]], lost)
 
 
 class _Round(NamedTuple):

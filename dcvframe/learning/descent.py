@@ -21,7 +21,7 @@ from ..loop.batch import ClosedLoop, objectives
 from ..loop.runs import compiled_loop
 from ..loop.step import Objective, Penalty
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario, draw_scenarios, random_stream, stretch
+from ..plant.scenarios import Scenario, draw_scenarios, random_stream, stretch, with_extremes
 from ..plant.step import symbols
 from ..plant.variants import with_narrow_arrival
 from ..policy.dcv import Weights
@@ -32,7 +32,7 @@ from ..safety.constraint_rows import constraint_rows, distance_to_stop, terminal
 from ..safety.safety_filter import SafetyFilter
 from ..signals.ports import Ports
 from ..solving.ocp_solver import OCPSolver
-from .batches import FOR_THE_HARD, HARD, Batches, FromOnePool
+from .batches import FOR_THE_HARD, HARD, Batches, FromFixedPools, Pool
 from .dcv_model import TuningTask
 from .feasibility import hopeless
 from .prices import ALONE, GUARDED, Prices
@@ -40,7 +40,8 @@ from .short_runs import EXPLODES, SHORT, along_the_optima, damping, growth
 from .trainer import Trainer
 
 _BATCHES, _FOR_A_BATCH = (12, 32), 0.04  # runs, and seconds; more steps gain more than more runs
-HELD_OUT, _PROBES, _REUSE = 32, 256, 6
+HELD_OUT, _PROBES = 32, 256
+_REUSE, _FOR_A_SCENARIO = 6, 2  # the runs of one, usually; and the most weights for each
 _TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7  # of an estimate, far above the true error
 _AGREES = 2e-4  # of the cost and of each constraint's scale, in three runs of four
 _POOL, _MOST_NUMBERS = 8192, 2e7  # the scenarios that batches are drawn from, and their size
@@ -52,11 +53,20 @@ _RESULT, _STATE = 0, 1  # keys in the journal, where the model's keys are names
 
 
 class Course(NamedTuple):
-    """What a descent runs, and what it charges for violations. `batches` draws them."""
+    """What a descent runs, and what it charges for violations."""
 
-    held_out: list[Scenario]
-    batches: Callable[[], Batches]
+    held_out: Sequence[Scenario]
+    batches: Batches
     prices: Prices
+
+
+class _Plan(NamedTuple):
+    """A pool of so many `scenarios` gives `length` batches of that `size`."""
+
+    scenarios: int
+    length: int
+    size: int
+    is_short: bool
 
 
 @dataclass(eq=False, kw_only=True)
@@ -201,7 +211,7 @@ class Descent:
     ) -> tuple[tuple[Weights, Array], list[tuple[int, Mapping[str, float]]]]:
         """The model's weights with the last prices, and what it logged."""
         rng = random_stream(trainer.seed, f"descent for {stage.iterations}")
-        held_out, drawn, prices = self._course(loop, start, stage, trainer, rng)
+        held_out, batches, prices = self._course(loop, start, stage, trainer)
 
         def costs(weights: Weights, objective: Objective) -> Array:
             return objectives(loop.totals(held_out, weights=weights, objective=objective))
@@ -209,7 +219,6 @@ class Descent:
         probed = functools.partial(costs, objective=prices.objective(0))
         step_size = stage.boldness * _step_size(probed, start, stage.loss, self.cost, rng)
         prices.factors = prices.factors if first_prices is None else first_prices
-        batches = drawn()
         prices, batches.progress = copy.deepcopy(journal.entries.get(_STATE, (prices, None)))
         points: list[tuple[int, Mapping[str, float]]] = []
 
@@ -240,22 +249,26 @@ class Descent:
         )
         return (trainer.model.tune(task), prices.factors), points
 
-    def _course(
-        self,
-        loop: ClosedLoop,
-        start: Weights,
-        stage: "Stage",
-        trainer: Trainer,
-        rng: np.random.Generator,
-    ) -> Course:
+    def _course(self, loop: ClosedLoop, start: Weights, stage: "Stage", trainer: Trainer) -> Course:
+        """Short runs come in as much larger batches. A large network would learn by heart a few
+        scenarios that came often."""
+        aim = ALONE if self._is_alone(stage) else GUARDED
+        prices = Prices(self.plant, self._penalty, self.cost, aim, stage.caution)
+        size = self._batch(loop, trainer.seed)[0]
+        if is_short := self._needs_short_runs(loop, start, stage, trainer.seed):
+            size, prices.steps = round(size / SHORT), round(SHORT * prices.steps)
+            prices.damping = damping(self.plant, self._visited, self.cost)
+        runs, weights = size * stage.iterations, sum(each.size for each in start.values())
+        count = max(min(runs // _REUSE, _POOL), min(runs, weights // _FOR_A_SCENARIO), HELD_OUT)
+        pools = math.ceil(count / self._largest_pool)
+        plan = _Plan(count // pools, math.ceil(stage.iterations / pools), size, is_short)
+        pool = functools.lru_cache(1)(functools.partial(self._pool, loop, stage, trainer, plan))
+        return Course(pool(0).scenarios[:HELD_OUT], FromFixedPools(pool, plan.length), prices)
+
+    def _is_alone(self, stage: "Stage") -> bool:
         """The filter mends a small violation cheaply, unless it backs off or upsets the end."""
         is_dear = stage.caution or self.backs_off or self.plant.terminal_names
-        aim = GUARDED if self.law.prediction and not is_dear else ALONE
-        prices = Prices(self.plant, self._penalty, self.cost, aim, stage.caution)
-        if is_short := self._needs_short_runs(loop, start, stage, trainer.seed):
-            prices.steps = round(SHORT * prices.steps)
-            prices.damping = damping(self.plant, self._visited, self.cost)
-        return Course(*self._batches(loop, stage, trainer, rng, SHORT if is_short else 1), prices)
+        return bool(is_dear or not self.law.prediction)
 
     def _needs_short_runs(
         self, loop: ClosedLoop, weights: Weights, stage: "Stage", seed: int
@@ -272,44 +285,34 @@ class Descent:
         decided("runs of descent", "short ones, from along the optima", reason)
         return True
 
-    def _batches(
-        self,
-        loop: ClosedLoop,
-        stage: "Stage",
-        trainer: Trainer,
-        rng: np.random.Generator,
-        share: float,
-    ) -> tuple[list[Scenario], Callable[[], Batches]]:
-        """The held-out scenarios, and what then draws the batches with that generator.
-
-        Runs of only a `share` of the usual length come in as much larger batches.
-        """
-        size, purpose = self._batch(loop, trainer.seed)[0], f"descent for {stage.iterations}"
-        size = round(size / share)
-        count = min(size * stage.iterations // _REUSE, self._largest_pool)
-        drawn = self._scenarios(HELD_OUT + max(count, HELD_OUT), trainer.seed, purpose)
-        if share < 1:
-            drawn = along_the_optima(self.plant, drawn, self._visited, rng)
-        lost = np.zeros(len(drawn), bool)
-        if self._penalty.count:
-            lost = self._tried(loop, trainer, None, drawn)[1]
-        kept = [each for each, out in zip(drawn, lost, strict=True) if not out] or drawn
-
-        def batches() -> Batches:
-            pool = kept[HELD_OUT:] or kept
-            places = rng.integers(len(pool), size=(stage.iterations, size))
-            # Random ones seldom hold the runs that matter.
-            if stage.caution and self._penalty.count:
-                depths = loop.totals(pool)["highest"].max(axis=1)
-                hard = [*np.argsort(-depths, kind="stable")[: math.ceil(HARD * len(pool))]]
-                failures = self._with_tails([self._known(each) for each in stage.failures])
-                hard += range(len(pool), len(pool) + len(failures))
-                pool = [*pool, *(stretch(self.plant, s, 0, pool[0].steps) for s in failures)]
-                count = int(FOR_THE_HARD * size)
-                places[:, :count] = rng.choice(hard, (len(places), count))
-            return FromOnePool(pool, places, float(lost.mean()))
-
-        return kept[:HELD_OUT], batches
+    def _pool(
+        self, loop: ClosedLoop, stage: "Stage", trainer: Trainer, plan: _Plan, number: int
+    ) -> Pool:
+        """Its first scenarios are held out."""
+        plant, seed, count = self.plant, trainer.seed, HELD_OUT + plan.scenarios
+        purpose = f"descent for {stage.iterations}" + f", pool {number}" * bool(number)
+        rng = random_stream(seed, f"{purpose}, batches")
+        if self._is_alone(stage) and self._penalty.count:
+            drawn = self._with_tails(with_extremes(plant, count, seed, purpose))
+        else:
+            drawn = self._scenarios(count, seed, purpose)
+        if plan.is_short:
+            drawn = along_the_optima(plant, drawn, self._visited, rng)
+        unlimited = np.zeros(count), np.zeros(count, bool)
+        depths, lost = self._tried(loop, trainer, None, drawn) if self._penalty.count else unlimited
+        kept = np.flatnonzero(~lost | lost.all())
+        pool = [drawn[each] for each in kept]
+        first = HELD_OUT * (len(pool) > HELD_OUT)
+        places = rng.integers(first, len(pool), size=(plan.length, plan.size))
+        if stage.caution and self._penalty.count:  # random ones seldom hold the runs that matter
+            order = first + np.argsort(-depths[kept][first:], kind="stable")
+            hard = [*order[: math.ceil(HARD * len(order))]]
+            failures = self._with_tails([self._known(each) for each in stage.failures])
+            hard += range(len(pool), len(pool) + len(failures))
+            pool += [stretch(plant, each, 0, pool[0].steps) for each in failures]
+            width = int(FOR_THE_HARD * plan.size)
+            places[:, :width] = rng.choice(hard, (plan.length, width))
+        return Pool(pool, places, float(lost.mean()))
 
     @property
     def _visited(self) -> Array:

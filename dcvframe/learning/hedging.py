@@ -109,14 +109,7 @@ class Hedging(Descent):
             prices.steps, prices.settled = math.inf, round((1 + self.tail) * prices.steps)
         return prices
 
-    def _course(
-        self,
-        loop: ClosedLoop,
-        start: Weights,
-        stage: Stage,
-        trainer: Trainer,
-        rng: np.random.Generator,
-    ) -> Course:
+    def _course(self, loop: ClosedLoop, start: Weights, stage: Stage, trainer: Trainer) -> Course:
         """Its runs are always whole, since an estimator cannot start along an optimum."""
         size, purpose = self._batch(loop, trainer.seed)[0], f"hedging for {stage.iterations}"
         length = int(np.clip(math.ceil(stage.iterations / _ROUNDS), *_LENGTHS))
@@ -134,4 +127,4 @@ class Hedging(Descent):
         calm = functools.partial(calmed, self.plant, _CALM) if self.must_settle else None
         parts = drawn, tried, size, length, stream, failures, self.errors, calm
         growing = _GROWING * stage.iterations
-        return Course(held_out, lambda: FromNewPools(*parts, growing), self._prices(stage))
+        return Course(held_out, FromNewPools(*parts, growing), self._prices(stage))

@@ -24,6 +24,9 @@ _NEAR, _LOST = 1, 10  # points above MPC: a law is then ready for the real loop;
 _SETBACK = 2  # times the gap
 _LONGER, _WIDE = 1.7, 0.5  # times the usual work, for jumps or a gap above this many percent
 _CALM_RUNS = 8
+_FOR_A_LAST_LOOK = 0.12  # of the work so far
+_REACHED = "the target was reached"
+_NO_LOOP = "neither a static map nor a table's rows are improved in closed loop"
 _WORTH_A_WORD = 0.05  # of the gap
 _FOR_ERRORS = 0.5  # of a budget for the design
 _PATIENCE = 1 / 6  # of the design's work: what a gain the size of the target is worth
@@ -125,15 +128,36 @@ class Improvement:
     def _improve(self) -> str:
         """Make moves for as long as they are worth it, and say why they ended."""
         at = self._at
-        if self._is_reached:
-            return "the target was reached"
         if at.validation.plant.horizon.steps == 1 or not at.dataset.scenarios:
-            return "neither a static map nor a table's rows are improved in closed loop"
-        while move := self._next():
-            self._judge(move, *move.make())
-            if self._is_reached:
-                return "the target was reached"
-        return "no move promised enough for its time"
+            return _REACHED if self._is_reached else _NO_LOOP
+        while True:
+            while not self._is_reached and (move := self._next()):
+                self._judge(move, *move.make())
+            if not self._finds_rare_failures():
+                return _REACHED if self._is_reached else "no move promised enough for its time"
+
+    def _finds_rare_failures(self) -> bool:
+        """In more runs than verification will make. With noise, some are to be expected."""
+        at, plant = self._at, self._at.validation.plant
+        can_fail = plant.constrained or plant.terminal_names or plant.horizon.kind == "free"
+        seconds = _FOR_A_LAST_LOOK * at.budget.meter.seconds
+        if not (can_fail and at.descent and not at.hedging and at.rank.is_sound):
+            return False
+        if at.left < 2 * seconds or not at.validation.look_further(at.best.policy, seconds):
+            return False
+        at.latest, at.trial = at.best, (trial := at.tried(at.best))
+        if at.rank.is_sound:
+            return False
+        self._note("further runs", trial, None, kept=True)
+        self._learn_from(trial)
+        self._descending.start_over()
+        return True
+
+    def _learn_from(self, trial: Trial) -> None:
+        """Later descents keep wider margins, and run the scenarios that it broke."""
+        at = self._at
+        at.caution += 1
+        at.failures = tuple(dict.fromkeys([*at.failures, *at.validation.failures(trial)]))
 
     def _next(self) -> Move | None:
         """The one that promises most for its work. Safety is worth any time that is left."""
@@ -192,8 +216,7 @@ class Improvement:
             self._descending.step_back()  # large steps undo what rare runs have taught
         has_descended = candidate.has_descended and not isinstance(move, BackingOff)
         if has_descended and after.violation and not is_rehearsal:
-            at.caution += 1
-            at.failures = tuple(dict.fromkeys([*at.failures, *at.validation.failures(trial)]))
+            self._learn_from(trial)
         is_new_kind = candidate.fit.heads and not at.latest.fit.heads
         is_fair = candidate.has_descended or not (at.best.has_descended or is_new_kind)
         if is_on_trial and is_fair and is_worse and not is_better:

@@ -23,7 +23,7 @@ from ..loop.runs import recent_loop
 from ..loop.step import FINISHED
 from ..plant.model_errors import ModelErrors, with_declared_errors
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario, draw_scenarios, random_stream
+from ..plant.scenarios import Scenario, draw_scenarios, random_stream, with_extremes
 from ..plant.trajectory import limit_rows
 from ..policy.policy import Policy, may_compile
 from ..safety.constraint_rows import constraint_sizes
@@ -40,7 +40,7 @@ _FOR_A_VIOLATION = 1e4  # points of the gap, for the whole of a constraint's sca
 _NEAR = 0.5  # points of the gap
 _HARDER = 3  # times: the most by which all the scenarios may cost MPC more than those it ran
 _MORE_RUNS = 64  # at most, for each solved scenario that is asked for
-_FAILURES = 32
+_FAILURES, _FURTHER = 32, 8192
 _ACCEPTED = 2.0  # in percent: a loss of MPC that is not worth the time to beat
 _FOR_A_RISK, _RARE, _MOST_RUNS = 0.05, 12, 50_000  # of the work; runs, times the risk and at most
 _OF_THE_RISK = 0.6  # the share of it that validation may show
@@ -149,8 +149,24 @@ class Validation:
             samples = dataset.samples[:: 1 + len(dataset.samples) // 256]
             z = policy.law.features.estimate(samples.windows)
             self._sizes = constraint_sizes(self._trainer.plant, z, samples.u)
-            self._others = self._more_scenarios(policy, _MORE_RUNS * count)
+            most, share = _MORE_RUNS * count, _FOR_A_RISK if self.risk else _FOR_RUNS
+            most = max(most, min(int(_RARE / self.risk), _MOST_RUNS)) if self.risk else most
+            count = self._count(policy, most, share * budget.design_seconds)
+            self._others = draw_scenarios(plant, count, "random", seed, "validation runs")
             self._lost = np.zeros(len(self._others), bool)
+
+    def look_further(self, policy: Policy, seconds: float) -> int:
+        """Run new scenarios for that long, and give how many fail or break a limit.
+
+        Those join the others, and trials from before then no longer count.
+        """
+        count, purpose = self._count(policy, _FURTHER, seconds), f"runs after {len(self._others)}"
+        drawn = with_extremes(self.plant, count, self._trainer.seed, purpose)
+        pairs = zip(drawn, self._outcomes(policy, drawn)[1], strict=True)
+        if broken := [each for each, violations in pairs if violations != {}]:
+            self._others, self._least = self._others + broken, None
+            self._lost = np.append(self._lost, np.zeros(len(broken), bool))
+        return len(broken)
 
     def add_errors(self, errors: ModelErrors) -> None:
         """The limits must hold with the declared ones. Trials from before no longer count."""
@@ -292,16 +308,14 @@ class Validation:
         losses += [min(_depth(self._scaled(each.violations)), 1) for each in found.runs]
         return losses, np.logical_and(apart, [each.multimodal for each in self.reference.optima])
 
-    def _more_scenarios(self, policy: Policy, most: int) -> list[Scenario]:
+    def _count(self, policy: Policy, most: int, seconds: float) -> int:
+        """Of the runs that take that long."""
         plant = self.plant
         if not (may_compile(policy) and (loop := recent_loop(plant, policy.law, self._workers))):
-            return []
+            return 0
         each = loop.seconds(loop.totals(self.reference.scenarios)) / len(self.reference.scenarios)
-        share = _FOR_A_RISK if self.risk else _FOR_RUNS
-        most = max(most, min(int(_RARE / self.risk), _MOST_RUNS)) if self.risk else most
         most = min(most, limits.SCENARIO_STEPS // plant.horizon.steps)
-        count = int(min(most, share * self._budget.design_seconds / max(each, 1e-9)))
-        return draw_scenarios(plant, count, "random", self._trainer.seed, "validation runs")
+        return int(min(most, seconds / max(each, 1e-9)))
 
     def _for_errors(self, policy: Policy, typical: float) -> float:
         losses = []

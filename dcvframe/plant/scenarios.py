@@ -81,6 +81,21 @@ def draw_scenarios(
     of each range and is the largest with at most `count` points, but has at least two a range.
     Later values of disturbances, noise and sensors' biases are always random.
     """
+    return _drawn(plant, count, sampling, seed, purpose, np.ones(1))
+
+
+def with_extremes(plant: Plant, count: int, seed: int, purpose: str) -> list[Scenario]:
+    """Random ones, of which every third has about half of its ranges at their ends.
+
+    A law is weakest at the corners, which random scenarios of many ranges seldom come near.
+    """
+    return _drawn(plant, count, "random", seed, purpose, np.array([1, 1, 2]))
+
+
+def _drawn(
+    plant: Plant, count: int, sampling: Sampling, seed: int, purpose: str, stretches: Array
+) -> list[Scenario]:
+    """In turn, a scenario lies so many times as far from the middle, or else on the boundary."""
     spread = list(map(is_uncertain, _distributions(plant)))
     for row, disturbance in enumerate(plant.disturbances, len(plant.states)):
         spread[row] &= not disturbance.varying
@@ -93,7 +108,8 @@ def draw_scenarios(
     limits.check("Scenarios times steps", steps, limits.SCENARIO_STEPS, "draw fewer scenarios")
     points = _unit_points(count, sum(spread), sampling, random_stream(seed, f"{purpose} design"))
     shares = np.full((len(points), len(spread)), 0.5)
-    shares[:, spread] = points
+    further = np.resize(stretches - 1, len(points))[:, None] * (points - 0.5)
+    shares[:, spread] = (points + further).clip(0, 1)
     return [
         _scenario(plant, row, random_stream(seed, purpose, index), purpose)
         for index, row in enumerate(shares)

@@ -6,6 +6,8 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe.execution.workers import Workers
+from dcvframe.learning import validation
+from dcvframe.learning.descent import Descent
 from dcvframe.learning.feasibility import hopeless
 from dcvframe.learning.prices import GUARDED, Prices
 from dcvframe.loop.step import Penalty
@@ -17,9 +19,9 @@ from support import QUICK, integrator_plant, linear_quadratic, scenario_from, se
 def test_it_mends_a_badly_fitted_policy_and_its_baseline_with_no_further_solve():
     poor = ["model.epochs=1", "refinement.tuning=true", "refinement.target_gap=0.5"]
     metrics = dcv.run(linear_quadratic(), [*QUICK, *poor]).metrics
-    validation = metrics["validation"]
-    assert min(validation["score_by_round"].values()) > 2 * validation["score"]
-    assert validation["tuning_steps"] > 0
+    found = metrics["validation"]
+    assert min(found["score_by_round"].values()) > 2 * found["score"]
+    assert found["tuning_steps"] > 0
     assert metrics["policy"]["gap_percent"] < 1
     assert 0 <= metrics["test"]["simulation_error_percent"] < 1e-6
     apart = metrics | {"test": metrics["test"] | {"simulation_error_percent": 2.0}}
@@ -82,3 +84,42 @@ def test_starts_that_no_input_can_save_are_found_by_their_depth():
     scenarios, depths = [scenario_from(plant, x) for x in starts], (starts - 1).clip(0)
     found = hopeless(plant, setup().ocp_solver, scenarios, depths, Workers())
     np.testing.assert_array_equal(found, starts > 3)
+
+
+def test_a_limit_that_is_broken_only_in_a_corner_is_found_before_the_design_ends(monkeypatch):
+    """Only one start in 800 needs any input, and no solved one is there."""
+    plant = integrator_plant(
+        states=[dcv.State(name, initial=(-1, 1)) for name in "xw"],
+        horizon=dcv.Horizon("fixed", steps=2, dt=0.5),
+        ode=lambda v: {"x": v.u, "w": 0},
+        running_cost=lambda v: 1 + v.u**2,
+        terminal_constraints=lambda v: {"above": v.x + v.w >= -1.9},
+    )
+    monkeypatch.setattr(validation, "_MORE_RUNS", 1)
+    more = "refinement.tuning=true", "refinement.target_gap=1", "baseline=none", "safety=none"
+    result = dcv.run(plant, [*QUICK, *more, "dataset.perturbations=0"])
+    first, further, *_, last = result.metrics["validation"]["moves"]
+    assert (first["scaled_violation"], last["scaled_violation"]) == (0, 0)
+    assert further["move"] == "further runs"
+    assert further["scaled_violation"] > 0
+    x = -1
+    for _ in range(2):
+        x += 0.5 * result.policy.step([x, -1]).u[0]
+    assert x >= -0.9
+
+
+def test_a_descent_on_whole_runs_that_ruins_a_fair_law_is_followed_by_short_runs(monkeypatch):
+    astray = []
+
+    def ruined_once(descent, policy, prices, stage, trainer):
+        astray.append(stage.is_astray)
+        if len(astray) > 1:
+            raise KeyboardInterrupt
+        law = policy.law
+        return dcv.Policy(law.with_weights({n: 0 * w for n, w in law.weights.items()})), prices
+
+    monkeypatch.setattr(Descent, "descended", ruined_once)
+    more = "model.epochs=3", "refinement.tuning=true", "refinement.target_gap=0.02", "baseline=none"
+    metrics = dcv.run(integrator_plant(), [*QUICK, *more]).metrics
+    assert astray == [False, True]
+    assert [each["kept"] for each in metrics["validation"]["moves"]] == [True, False]

@@ -65,6 +65,7 @@ def test_heads_are_added_where_one_head_misses_the_better_well_and_descend_with_
     metrics, law = result.metrics, result.policy.law
     assert "heads" in [each["topic"] for each in metrics["decisions"]]
     assert law.dcv.count == 4
+    assert len(result.dataset.optima) + 200 < len(result.dataset.scenarios)  # the further starts
     assert metrics["policy"]["gap_percent"] < metrics["baseline"]["gap_percent"] / 3
 
     moved = law.arithmetic.with_weights({n: 2 * each for n, each in law.arithmetic.weights.items()})

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from dcvframe import Disturbance, Drift, Measurement, Normal, State, Steps, draw_scenarios
+from dcvframe.plant.scenarios import with_extremes
 from support import integrator_plant, linear_quadratic
 
 
@@ -70,3 +71,10 @@ def test_a_sensors_bias_is_constant_in_a_scenario():
     added = np.array([s.noise[:, 0] for s in draw_scenarios(plant, 200, "random", 0, "test")])
     assert np.ptp(added, axis=1).max() == 0
     assert 1 <= added.min() < 1.1 < 2.9 < added.max() <= 3
+
+
+def test_a_third_of_the_scenarios_with_extremes_have_half_of_their_ranges_at_the_ends():
+    plant = integrator_plant(states=[State("x", initial=(2, 6))])
+    x0 = np.array([each.x0[0] for each in with_extremes(plant, 3000, 0, "t")]).reshape(-1, 3)
+    assert (x0.min(), x0.max()) == (2, 6)
+    assert np.isin(x0, [2, 6]).mean(axis=0) == pytest.approx([0, 0, 0.5], abs=0.05)
