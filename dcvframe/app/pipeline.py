@@ -22,7 +22,7 @@ from ..learning.dcv_model import DCVModel
 from ..learning.improvement import Improvement
 from ..learning.interpretation import note_readings
 from ..learning.make_up_design import design_make_up
-from ..learning.moves import Standing
+from ..learning.standing import Standing
 from ..learning.structure import Surroundings
 from ..learning.trainer import Trainer
 from ..learning.validation import Validation

@@ -19,7 +19,7 @@ from ..execution.cache import cache_root
 from ..execution.pruning import cache_limit
 from ..execution.workers import Workers
 from ..learning.dcv_model import DCVModel
-from ..learning.moves import RefinementSettings
+from ..learning.standing import RefinementSettings
 from ..learning.structure import ControlStructure
 from ..plant.checks import check_previews
 from ..plant.diagnosis import diagnose

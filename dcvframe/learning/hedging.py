@@ -36,7 +36,8 @@ def settles(plant: Plant, policy: Policy, scenarios: Sequence[Scenario], workers
     """Whether its inputs mostly come to rest where nothing changes; an economic cycle's do not."""
     if plant.horizon.kind != "infinite":
         return False
-    runs = run_all(plant, policy, [calmed(plant, _CALM, each) for each in scenarios], workers)
+    calm = [calmed(plant, _CALM * plant.horizon.steps, each) for each in scenarios]
+    runs = run_all(plant, policy, calm, workers)
     ends = [each.trajectory.u[-plant.horizon.steps :] for each in runs if each.finished]
     motions = [(np.ptp(u, axis=0) / np.ptp(plant.input_bounds, axis=0)).max() for u in ends]
     return bool(motions) and bool(np.median(motions) < _AT_REST)
@@ -124,7 +125,8 @@ class Hedging(Descent):
         tried = functools.partial(self._tried, loop, trainer) if self._penalty.count else None
         stream = functools.partial(random_stream, trainer.seed, f"{purpose}, batch")
         failures, held_out = self._with_tails(list(stage.failures)), drawn(-1, HELD_OUT)
-        calm = functools.partial(calmed, self.plant, _CALM) if self.must_settle else None
+        steps = _CALM * self.plant.horizon.steps
+        calm = functools.partial(calmed, self.plant, steps) if self.must_settle else None
         parts = drawn, tried, size, length, stream, failures, self.errors, calm
         growing = _GROWING * stage.iterations
         return Course(held_out, FromNewPools(*parts, growing), self._prices(stage))

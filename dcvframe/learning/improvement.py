@@ -13,7 +13,9 @@ from ..solving.horizon import with_steps
 from .candidates import Candidate
 from .descent import Descent
 from .hedging import Hedging, settles
-from .moves import BackingOff, Descending, MoreHeads, MoreSolves, Move, Standing
+from .more_solves import MoreHeads, MoreSolves
+from .moves import BackingOff, Descending, Move
+from .standing import Standing
 from .structure import ControlStructure
 from .validation import Rank, Trial
 

@@ -135,10 +135,11 @@ def changing(plant: Plant) -> Mask:
     return np.array([d.varying or isinstance(d.values, Process) for d in plant.disturbances], bool)
 
 
-def calmed(plant: Plant, horizons: int, scenario: Scenario) -> Scenario:
-    """Its start, with no noise and the first disturbances held, for so many horizons."""
-    held = np.zeros(horizons * plant.horizon.steps, int)
-    return Scenario(scenario.x0, scenario.d[held], 0 * scenario.noise[held])
+def calmed(plant: Plant, steps: int, scenario: Scenario) -> Scenario:
+    """From its start for so many steps, with exact sensors and constant disturbances."""
+    varying = np.array([each.varying for each in plant.disturbances], bool)
+    d = np.where(varying, nominal_scenario(plant).d[0], scenario.d[0])
+    return Scenario(scenario.x0, np.tile(d, (steps, 1)), np.zeros((steps, len(plant.measurements))))
 
 
 def stretch(plant: Plant, scenario: Scenario, start: int, end: int) -> Scenario:

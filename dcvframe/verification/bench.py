@@ -14,7 +14,7 @@ from ..execution.workers import Workers
 from ..loop.accurate import Run
 from ..loop.runs import run_all
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario, nominal_scenario, stretch
+from ..plant.scenarios import Scenario, stretch
 from ..plant.trajectory import Trajectory
 from ..policy.policy import Policy
 from ..solving.multistart import find_optima
@@ -106,13 +106,6 @@ class Bench:
         """The sensors keep their biases."""
         biased = [each.bias != 0 for each in self.plant.measurements]
         return replace(scenario, noise=0 * scenario.noise + scenario.noise.mean(axis=0) * biased)
-
-    def quiet(self, scenario: Scenario, steps: int) -> Scenario:
-        """From its start for so many steps, with exact sensors and constant disturbances."""
-        varying = np.array([each.varying for each in self.plant.disturbances], bool)
-        d = np.where(varying, nominal_scenario(self.plant).d[0], scenario.d[0])
-        noise = np.zeros((steps, len(self.plant.measurements)))
-        return Scenario(scenario.x0, np.tile(d, (steps, 1)), noise)
 
 
 def _is_infeasible(

@@ -11,7 +11,7 @@ from ..plant.calls import call_rows
 from ..plant.periods import clocks, periods
 from ..plant.plant import Plant
 from ..plant.scales import scales
-from ..plant.scenarios import Scenario, course, random_stream, stretch
+from ..plant.scenarios import Scenario, calmed, course, random_stream, stretch
 from ..plant.trajectory import Trajectory, limit_rows
 from ..plant.variables import Drift, Steps
 from .bench import Bench, Case
@@ -27,7 +27,7 @@ def long_runs(bench: Bench, starts: Sequence[Case]) -> tuple[dict[str, Any], Cas
     Also gives the worst of the latter, if that breaks a limit.
     """
     plant, steps = bench.plant, HORIZONS * bench.plant.horizon.steps
-    quiet = [bench.quiet(each.scenario, steps) for each in starts]
+    quiet = [calmed(bench.plant, steps, each.scenario) for each in starts]
     noisy = [continued(bench, each.scenario, number) for number, each in enumerate(starts)]
     calm = bench.cases(quiet, "a long run with constant disturbances and no noise")
     rough = bench.cases(noisy, "a long run")

@@ -10,7 +10,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.limits import UNMODELLED_DELAY
 from ..loop.accurate import Run
-from ..plant.scenarios import Errors, Scenario, random_stream
+from ..plant.scenarios import Errors, Scenario, calmed, random_stream
 from ..plant.trajectory import readings
 from ..signals.ports import Ports
 from .bench import Bench, Case
@@ -80,7 +80,7 @@ class _Trials:
         self._settles, self._calm = plant.horizon.kind == "infinite", self._starts
         if self._settles:
             steps = max(_HORIZONS * plant.horizon.steps, _LEAST_STEPS)
-            self._calm = [bench.quiet(self._starts[0], steps)]
+            self._calm = [calmed(bench.plant, steps, self._starts[0])]
         first = bench.runs(self._calm[:1])[0]
         u = first.trajectory.u if first.finished else paths[0].u
         self._centre = u[3 * len(u) // 4 * self._settles :].mean(axis=0)

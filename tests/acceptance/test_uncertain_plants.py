@@ -61,7 +61,7 @@ def test_a_robust_design_settles_with_a_lag_of_two_steps_and_a_gain_20_percent_o
     print(" ", result.metrics["robustness"])
     plant, scenarios = outcome.main.plant, []
     for each in outcome.main.reference.scenarios:
-        long = stretch(plant, calmed(plant, 1, each), 0, 800)
+        long = calmed(plant, 800, each)
         scenarios += [dataclasses.replace(long, errors=Errors(gain=g, lag=2)) for g in (0.8, 1.2)]
     runs = run_all(plant, policy, scenarios, Workers())
     assert all(each.finished for each in runs)

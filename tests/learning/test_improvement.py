@@ -12,7 +12,7 @@ from dcvframe.evaluation.performance import Performance
 from dcvframe.execution.budget import Budget
 from dcvframe.learning import structure
 from dcvframe.learning.descent import Descent
-from dcvframe.learning.moves import MoreSolves
+from dcvframe.learning.more_solves import MoreSolves
 from dcvframe.learning.regret import Costs, rare_loss
 from dcvframe.learning.validation import Validation
 from dcvframe.report.verdict import notes, verdict
