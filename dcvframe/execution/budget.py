@@ -24,6 +24,7 @@ class Budget:
         solve_seconds: The work of one solve, which is the one measure of a problem's size.
         cuts: What was left out or made smaller for the sake of `minutes`.
         extension: A factor on the least default work of a design.
+        for_the_network: The least that descent needs for the law's weights.
         is_generous: Whether there is more, for a descent on the real loop that needs it.
         reserved: The share of the design's `minutes` that is kept for a later part of it.
         interrupted: Whether the user has asked for an end, after which nothing is optional.
@@ -34,7 +35,7 @@ class Budget:
         self.meter, self.solve_seconds = Meter(), 0.0
         self.cuts: list[str] = []
         self.interrupted, self.extension, self.is_generous = False, 1.0, False
-        self.reserved, self._spent = 0.0, 0.0
+        self.reserved, self._spent, self.for_the_network = 0.0, 0.0, 0.0
 
     def start_again(self) -> None:
         """A second part of the design gets what was reserved, or as much work as the first."""
@@ -50,7 +51,7 @@ class Budget:
         if self.minutes:
             return _ENDS["design"] * self.seconds
         usual = max(self.extension * _LEAST, _FOR_A_SECOND * math.sqrt(self.solve_seconds))
-        return min(usual, _MOST)
+        return min(max(usual, self.for_the_network), _MOST)
 
     @property
     def pace(self) -> float:

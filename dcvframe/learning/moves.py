@@ -16,6 +16,7 @@ _NEAR_MISS = 0.02  # of a constraint's scale
 _CLEAR = 1.5, 6  # times such a miss, in turn: the error may be larger than what it lets through
 ITERATIONS, _GROWTH, _FEWEST = 400, 3, 50  # of the first descent; of each later one; of any
 _GENTLER = 4
+_FOR_A_STEP = 8  # the most weights for each step of descent that a design may take
 _FAR = 10  # times the target
 COMPILING, FIRST_GUESS = 10.0, 0.015  # seconds: for a law of a new shape, and of an iteration
 
@@ -84,6 +85,8 @@ class Descending(Move):
             decided("descent", "none", "the closed loop cannot be compiled")
             at.descent = at.hedging = None
             return "no descent", start
+        weights = sum(matrix.size for matrix in start.policy.law.weights.values())
+        at.budget.for_the_network = each * weights / _FOR_A_STEP
         # One long descent gains more than two short ones, where there is far to go.
         fitting, is_far = at.left / each, at.rank.excess > _FAR * at.settings.target_gap
         if descent is at.descent and at.rehearsal_pays:
