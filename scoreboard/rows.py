@@ -118,7 +118,7 @@ _ROWS = [
     Row("alternating", 4101, above_mpc=1),
     Row("soft_reactor", 4101, above_mpc=1, mpc_scenarios=8, all_solved=True),
     Row("evaporator", 4101, above_mpc=1, mpc_scenarios=8, all_solved=True),
-    Row("emulsion", 4103, above_mpc=2, mpc_scenarios=4, minutes=45),
+    Row("emulsion", 4103, above_mpc=2, mpc_scenarios=4, runs=512, minutes=45),
     # Moves, previews and on/off inputs.
     Row("neutralisation", 4101, gap=1),
     Row("heat_pump", 4101, times_mpc=1.02),
@@ -136,6 +136,6 @@ _ROWS = [
     Row("cascade", 4101, gap=0.5, all_solved=True),
     Row("coupling", 4101, gap=0.5, all_solved=True),
     Row("chain", 4101, gap=1),
-    Row("penicillin", 4101, required=False, minutes=10),
+    Row("penicillin", 4101, gap=1, runs=2000, minutes=10),
 ]
 ROWS = {row.name: row for row in _ROWS}

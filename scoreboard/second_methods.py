@@ -21,8 +21,11 @@ def second_solver(row, plant):
     """Choose a solver that the default one does not use first on this plant.
 
     Returns its name, and a function of a scenario and its optimum that gives the best trajectory
-    which it finds, or None. A plant with a free final time has no such solver.
+    which it finds, or None. With a free final time, IPOPT often ends on another number of
+    intervals than the optimum has, so a row with a grid is left to dynamic programming.
     """
+    if row.grid and plant.horizon.kind == "free":
+        return None
     if len(plant.states) > _MANY_STATES and not plant.constrained:
         return "L-BFGS-B", functools.partial(by_single_shooting, plant, "L-BFGS-B")
     try:

@@ -139,9 +139,10 @@ class Improvement:
                 return _REACHED if self._is_reached else "no move promised enough for its time"
 
     def _finds_rare_failures(self) -> bool:
-        """In more runs than verification will make. With noise, some are to be expected."""
+        """Of what no filter guards, in many more runs. With noise, some are to be expected."""
         at, plant = self._at, self._at.validation.plant
-        can_fail = plant.constrained or plant.terminal_names or plant.horizon.kind == "free"
+        is_unguarded = plant.constrained and not at.best.policy.law.prediction
+        can_fail = is_unguarded or plant.terminal_names or plant.horizon.kind == "free"
         seconds = _FOR_A_LAST_LOOK * at.budget.meter.seconds
         if not (can_fail and at.descent and not at.hedging and at.rank.is_sound):
             return False

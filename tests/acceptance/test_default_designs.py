@@ -80,7 +80,7 @@ def test_the_emulsion_is_designed_as_a_batch_in_the_least_time(design, seed):
 
 
 @SEEDS
-@pytest.mark.parametrize("states", [100, pytest.param(250, marks=SHORT)])
+@pytest.mark.parametrize("states", [100, 250])
 def test_a_long_chain_is_within_one_percent(design, states, seed):
     check(design("chain", seed, f"+plant.settings.states={states}")[2])
 
