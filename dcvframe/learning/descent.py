@@ -28,7 +28,12 @@ from ..policy.dcv import Weights
 from ..policy.finders import Explicit
 from ..policy.law import Law
 from ..policy.policy import Policy
-from ..safety.constraint_rows import constraint_rows, distance_to_stop, terminal_rows
+from ..safety.constraint_rows import (
+    constraint_rows,
+    distance_to_stop,
+    steep_soft_rows,
+    terminal_rows,
+)
 from ..safety.safety_filter import SafetyFilter
 from ..signals.ports import Ports
 from ..solving.ocp_solver import OCPSolver
@@ -186,12 +191,26 @@ class Descent:
         return [stretch(plant, each, 0, round((1 + self.tail) * each.steps)) for each in drawn]
 
     @functools.cached_property
+    def _probes(self) -> tuple[Array, Array]:
+        """The states and disturbances of some samples, and their inputs."""
+        probes = self.samples[:: -(-len(self.samples) // _PROBES)]
+        return self.law.features.estimate(probes.windows), probes.u
+
+    @functools.cached_property
+    def _steep(self) -> ca.Function:
+        """The cost of such a limit shows only once a run is past it, and its gradient is cut."""
+        return steep_soft_rows(self.plant, *self._probes, self.cost)
+
+    @functools.cached_property
     def _penalty(self) -> Penalty:
-        plant, probes = self.plant, self.samples[:: -(-len(self.samples) // _PROBES)]
-        z, (x, _, d) = self.law.features.estimate(probes.windows), symbols(plant)
-        rows = constraint_rows(plant, z, probes.u, np.zeros(z.shape[1]))
+        plant, (z, u), (x, _, d) = self.plant, self._probes, symbols(self.plant)
+        hard = constraint_rows(plant, z, u, np.zeros(z.shape[1])).function
+        arguments = hard.sx_in()
+        rows = ca.vertcat(hard(*arguments), self._steep(*arguments))
         final = ca.Function("final", [x, d], [ca.densify(terminal_rows(plant, z, x, d))])
-        return Penalty(rows.function, final, distance_to_stop(self._aimed, z))
+        return Penalty(
+            ca.Function("rows", arguments, [rows]), final, distance_to_stop(self._aimed, z)
+        )
 
     @functools.cached_property
     def _aimed(self) -> Plant:
@@ -217,7 +236,7 @@ class Descent:
             return objectives(loop.totals(held_out, weights=weights, objective=objective))
 
         probed = functools.partial(costs, objective=prices.objective(0))
-        step_size = stage.boldness * _step_size(probed, start, stage.loss, self.cost, rng)
+        step_size = stage.boldness * _step_size(probed, start, stage.loss, self._typical_loss, rng)
         prices.factors = prices.factors if first_prices is None else first_prices
         prices, batches.progress = copy.deepcopy(journal.entries.get(_STATE, (prices, None)))
         points: list[tuple[int, Mapping[str, float]]] = []
@@ -249,6 +268,11 @@ class Descent:
         )
         return (trainer.model.tune(task), prices.factors), points
 
+    def _typical_loss(self, changes: Array) -> float:
+        """Of the runs' costs. Any step takes some runs past a steep soft limit, at a huge one."""
+        changes = np.fmin(changes, self.cost)
+        return float(np.median(changes)) if self._steep.size1_out(0) else _finite_mean(changes)
+
     def _course(self, loop: ClosedLoop, start: Weights, stage: "Stage", trainer: Trainer) -> Course:
         """Short runs come in as much larger batches. A large network would learn by heart a few
         scenarios that came often."""
@@ -268,7 +292,7 @@ class Descent:
     def _is_alone(self, stage: "Stage") -> bool:
         """The filter mends a small violation cheaply, unless it backs off or upsets the end."""
         is_dear = stage.caution or self.backs_off or self.plant.terminal_names
-        return bool(is_dear or not self.law.prediction)
+        return bool(is_dear or self._steep.size1_out(0) or not self.law.prediction)
 
     def _needs_short_runs(
         self, loop: ClosedLoop, weights: Weights, stage: "Stage", seed: int
@@ -365,15 +389,15 @@ def _step_size(
     costs: Callable[[Weights], Array],
     start: Weights,
     loss: float,
-    most: float,
+    typical: Callable[[Array], float],
     rng: np.random.Generator,
 ) -> float:
-    """The largest whose random probe loses no more than there is to gain, with `most` in a run."""
+    """The largest whose random probe loses no more in a `typical` run than there is to gain."""
     finite = np.isfinite(before := costs(start))
     signs = {name: rng.choice([-1, 1], each.shape) for name, each in start.items()}
     for size in _STEP_SIZES:
         after = costs({name: start[name] + size / _STEP_TO_PROBE * signs[name] for name in start})
-        if _finite_mean(np.fmin(after[finite] - before[finite], most)) < loss:
+        if typical(after[finite] - before[finite]) < loss:
             break
     return float(size)
 

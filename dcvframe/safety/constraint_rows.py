@@ -12,6 +12,8 @@ from ..plant.step import symbols
 from ..plant.symbols import Expression
 from ..plant.trajectory import terminal_misses
 
+_KEPT = 1e-3  # of a soft limit's range
+
 
 @dataclass(frozen=True, eq=False)
 class ConstraintRows:
@@ -61,6 +63,22 @@ def constraint_rows(plant: Plant, z: Array, u: Array, noise: Array) -> Constrain
     places, sizes = places[kept], sizes[kept]
     function = ca.Function("rows", arguments, [ca.densify(every[places.tolist()] / sizes)])
     return ConstraintRows(tuple(names[each] for each in places), function, sizes, places)
+
+
+def steep_soft_rows(plant: Plant, z: Array, u: Array, cost: float) -> ca.Function:
+    """The soft limits that act as hard ones, from (z, u, z_next) and over their ranges.
+
+    The optimal samples (z, u) keep them, and one step past them by their range costs over `cost`.
+    """
+    (x, v, d), z_next = symbols(plant), ca.SX.sym("z_next", z.shape[1])
+    arguments, every = [ca.vertcat(x, d), v, z_next], plant.soft(x, v, d, z_next[: x.shape[0]])
+    rows = ca.SX(0, 1)
+    if plant.soft_names:
+        values = np.nan_to_num(call_rows(ca.Function("soft", arguments, [every]), z, u, z))
+        sizes = np.ptp(values, axis=0)
+        steep = (values.max(axis=0) <= _KEPT * sizes) & (sizes * plant.soft_weights > cost)
+        rows = ca.vertcat(rows, *(every[k] / sizes[k] for k in np.flatnonzero(steep).tolist()))
+    return ca.Function("soft", arguments, [ca.densify(rows)])
 
 
 def terminal_rows(plant: Plant, z: Array, x: Expression, d: Expression) -> Expression:
