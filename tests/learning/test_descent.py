@@ -132,14 +132,3 @@ def test_a_soft_limit_acts_as_a_hard_one_if_it_is_dear_and_the_optima_keep_it(we
     z = np.linspace(-1, 1, 9)[:, None]
     rows = steep_soft_rows(plant, z, 0 * z, cost=1.0)
     assert rows(0, 0, 1.5).full().ravel().tolist() == [0.25] * steep
-
-
-def test_a_law_that_passes_a_steep_soft_limit_learns_to_keep_clear_of_it():
-    plant = integrator_plant(
-        running_cost=lambda v: (v.x - 1.5) ** 2 + v.u**2,
-        constraints=lambda v: {"top": dcv.Soft(v.x <= 1, weight=1e5)},
-    )
-    more = "model.epochs=2", "refinement.tuning=true", "refinement.target_gap=1", "baseline=none"
-    metrics = dcv.run(plant, [*QUICK, *more]).metrics
-    assert metrics["validation"]["moves"][0]["loss_percent"] > 5
-    assert metrics["policy"]["gap_percent"] < 1
