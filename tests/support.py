@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import json
 import os
+import runpy
 import socket
 import subprocess
 import sys
@@ -57,6 +58,11 @@ A, B, R = np.array([[1.0, 0.2], [0.1, 1.0]]), np.array([[0.02], [0.2]]), 0.5
 @functools.cache
 def setup(*overrides, case="cstr"):
     return build_setup(compose([f"case={case}", *overrides])[0])
+
+
+def own_plant(name, **settings):
+    plant = runpy.run_path(ROOT / f"scoreboard/plants/{name}.py")["plant"]
+    return plant(**settings) if callable(plant) else plant
 
 
 def integrator_plant(**changes):

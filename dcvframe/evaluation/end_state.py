@@ -13,6 +13,7 @@ from ..plant.plant import Plant
 from ..plant.scales import scales
 from ..plant.scenarios import Scenario, stretch
 from ..plant.trajectory import Trajectory
+from ..solving.accuracy import solve_from
 from ..solving.global_search import paths_differ
 from ..solving.multistart import multistart
 from ..solving.ocp_solver import OCPSolver, SolveStatus
@@ -40,6 +41,7 @@ def lengthened(
     """The optimum over two horizons; or over one, if that is settled or no longer one is found.
 
     A policy's `run` over both is the first guess if it takes the same path, and else the last.
+    Over one horizon its end-of-horizon effect would count as a loss, so the last try is patient.
     """
     if plant.horizon.kind != "infinite" or is_settled(optimum):
         return optimum
@@ -47,7 +49,9 @@ def lengthened(
     spread = np.maximum(np.ptp(optimum.x, axis=0), scales(plant).x) / 2
     if run and not paths_differ(plant, spread, run, optimum.part(0, 2 * optimum.steps // 3)):
         guesses = [optimum.part(0, half := optimum.steps // 2).then(run.part(half, run.steps))]
-    return solve_near(plant, solver, doubled(plant, scenario), *guesses) or optimum
+    long = doubled(plant, scenario)
+    found = solve_near(plant, solver, long, *guesses)
+    return found or solve_from(plant, solver, long, guesses[0]).trajectory or optimum
 
 
 def continued(
@@ -74,7 +78,7 @@ def solve_near(
 ) -> Trajectory | None:
     """From the first of the guesses that serves or, if the solver fails, from the held state.
 
-    Every caller can do without it, so it is not worth a long search.
+    Each try gives up early.
     """
     solve = functools.partial(
         multistart, plant, solver, scenario, all_modes=False, final=False, optional=True

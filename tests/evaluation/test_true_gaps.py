@@ -14,7 +14,15 @@ from dcvframe.evaluation.performance import evaluate
 from dcvframe.evaluation.reference import solve_reference
 from dcvframe.execution.workers import Workers
 from dcvframe.report.verdict import notes, verdict
-from support import integrator_plant, linear_dcv, policy_of, scenario_from, setup, unscaled_features
+from support import (
+    integrator_plant,
+    linear_dcv,
+    own_plant,
+    policy_of,
+    scenario_from,
+    setup,
+    unscaled_features,
+)
 
 LIMIT = 40.0
 
@@ -241,3 +249,8 @@ def test_the_verdict_opens_with_the_worst_stress_result():
         "NOT FIT TO USE. The worst finding: it FAILED in 2 stress"
     )
     assert verdict(metrics | {"stress": None})[0].startswith("FIT TO USE")
+
+
+def test_an_optimum_that_never_rests_gets_its_second_horizon_with_no_policy_to_guess_it():
+    plant = own_plant("race_car")
+    assert [each.steps for each in reference_of(plant).best] == [2 * plant.horizon.steps] * 3

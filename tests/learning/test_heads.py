@@ -60,12 +60,13 @@ def test_heads_are_added_where_one_head_misses_the_better_well_and_descend_with_
         running_cost=lambda v: (v.x**2 - 1) ** 2 + 0.1 * v.u**2,
     )
     more = "model.hidden=[8]", "model.epochs=12", "dataset.starts=3", "evaluation.starts=3"
-    aims = "refinement.rounds=1", "refinement.scenarios=8", "refinement.target_gap=0"
+    aims = "refinement.rounds=2", "refinement.scenarios=8", "refinement.target_gap=0"
     result = dcv.run(plant, [*QUICK, *more, *aims, "evaluation.scenarios=32"])
     metrics, law = result.metrics, result.policy.law
     assert "heads" in [each["topic"] for each in metrics["decisions"]]
     assert law.dcv.count == 4
-    assert len(result.dataset.optima) + 200 < len(result.dataset.scenarios)  # the further starts
+    [added] = (each["move"] for each in metrics["validation"]["moves"] if "heads" in each["move"])
+    assert int(added.split()[0]) > 64 * 8  # the further starts, beside the weak spots of 64 runs
     assert metrics["policy"]["gap_percent"] < metrics["baseline"]["gap_percent"] / 3
 
     moved = law.arithmetic.with_weights({n: 2 * each for n, each in law.arithmetic.weights.items()})

@@ -1,7 +1,5 @@
 """The Riccati solver, on what the tests of all solvers leave out: stiffness, size and refusals."""
 
-import runpy
-
 import casadi as ca
 import numpy as np
 import pytest
@@ -11,12 +9,7 @@ import dcvframe as dcv
 from dcvframe import Horizon, Input, SolveStatus, State
 from dcvframe.plant.trajectory import worst_violation
 from dcvframe.solving.guesses import first_guess
-from support import ROOT, integrator_plant, optimum, scenario_from, setup
-
-
-def own_plant(name, **settings):
-    plant = runpy.run_path(ROOT / f"scoreboard/plants/{name}.py")["plant"]
-    return plant(**settings) if callable(plant) else plant
+from support import integrator_plant, optimum, own_plant, scenario_from, setup
 
 
 @pytest.mark.parametrize("fastest", [3, 100, 1e6])
