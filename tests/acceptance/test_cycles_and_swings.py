@@ -16,7 +16,7 @@ pytestmark = pytest.mark.acceptance
     ],
 )
 def test_it_is_within_one_percent(design, name):
-    found = design(name, 5107, "report=false", "evaluation.mpc=false")[2].metrics
+    found = design(name, 5110, "report=false", "evaluation.mpc=false")[2].metrics
     if found["policy"]["worst_violation"] or found["test"]["failed"]:
         pytest.fail("A run broke a limit, or a solve failed.")
     assert found["policy"]["gap_percent"] < 1

@@ -15,11 +15,10 @@ import dcvframe as dcv
 from dcvframe.app.export_command import open_trial
 from dcvframe.evaluation.performance import input_travel
 from scoreboard.internals import evaluate_accurately
-from support import COMMAND, ROOT, SHORT
+from support import COMMAND, ROOT
 
 pytestmark = pytest.mark.acceptance
-SEEDS = pytest.mark.parametrize("seed", [5107, 5108])
-FIRST_IS_SHORT = pytest.mark.parametrize("seed", [pytest.param(5107, marks=SHORT), 5108])
+SEEDS = pytest.mark.parametrize("seed", [5110, 5111])
 
 
 def check(result):
@@ -39,20 +38,14 @@ def check(result):
     "name",
     [
         *("motor", "lander", "race_car", "soft_reactor"),
-        *("gyres", "buckled_beam", "penicillin"),
-        pytest.param("reaction_wheel", marks=SHORT),
+        *("pendulum", "reaction_wheel", "gyres", "buckled_beam", "penicillin"),
     ],
 )
 def test_it_is_within_one_percent(design, name, seed):
     check(design(name, seed)[2])
 
 
-@FIRST_IS_SHORT
-def test_the_pendulum_is_within_one_percent(design, seed):
-    check(design("pendulum", seed)[2])
-
-
-@FIRST_IS_SHORT
+@SEEDS
 def test_the_attitude_loses_under_a_third_of_what_the_baseline_does(design, seed):
     outcome, _, result = design("attitude", seed, "baseline=explicit")
     check(result)
@@ -71,7 +64,7 @@ def test_the_evaporator_moves_no_more_than_mpc(design, seed):
     assert all(ours[name] <= theirs[name] for name in ours)
 
 
-@FIRST_IS_SHORT
+@SEEDS
 def test_the_emulsion_is_designed_as_a_batch_in_the_least_time(design, seed):
     few = "evaluation={scenarios:16,mpc:false}"
     found = design("emulsion", seed, "+plant.settings.least_time=true", few)[2].metrics["policy"]
