@@ -17,7 +17,7 @@ from .more_solves import MoreHeads, MoreSolves
 from .moves import BackingOff, Descending, Move
 from .standing import Standing
 from .structure import ControlStructure
-from .validation import Rank, Trial
+from .validation import Rank, Trial, Validation
 
 _LEAST_GAIN, _MOST_GAIN = 0.15, 2.0  # that a move must promise, and that it is credited with
 _MEMORY = 0.1, 0.5  # of a move's earlier gains: usually, and where one try says little
@@ -201,9 +201,7 @@ class Improvement:
         if is_descent and at.hedging:
             self._credit_hedging(before, after, _MEMORY[bool(is_noisy)])
         elif is_rehearsal and move is self._descending:
-            old, new = (each.excess - at.validation.room for each in (before, after))
-            is_the_laws = after.is_sound or new > _LOST  # else the estimator's errors are at fault
-            at.rehearsal_pays = is_the_laws and _NEAR < new < old * math.exp(-_LEAST_GAIN)
+            at.rehearsal_pays = rehearsal_pays(before, after, at.validation)
         else:
             kept, gain = _MEMORY[bool(is_noisy)], _gain(before, after, at.settings.target_gap)
             move.gain = kept * move.gain + (1 - kept) * gain
@@ -318,6 +316,14 @@ class Improvement:
             "moves": self._history,
             "ended_because": ended,
         }
+
+
+def rehearsal_pays(before: Rank, after: Rank, validation: Validation) -> bool:
+    """Whether a descent with the state measured calls for another: the law is still at fault, and
+    not the estimator. Of a sound law only MPC's gap can tell that."""
+    old, new = (each.excess - validation.room for each in (before, after))
+    is_the_laws = validation.attainable is not None if after.is_sound else new > _LOST
+    return is_the_laws and _NEAR < new < old * math.exp(-_LEAST_GAIN)
 
 
 def _gain(before: Rank, after: Rank, target: float) -> float:

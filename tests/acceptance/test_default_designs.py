@@ -4,6 +4,7 @@ Each prints the seconds of its stages, which the results quote.
 """
 
 import json
+import os
 import signal
 import subprocess
 import time
@@ -83,7 +84,8 @@ def test_a_long_chain_is_within_one_percent(design, states, seed):
 def test_a_design_that_is_stopped_after_a_minute_leaves_a_policy_with_a_true_verdict(plant, seed):
     quiet = "workers=1", "tracking.enabled=false", "baseline=none", "evaluation.stress=false"
     own = f"seed={seed}", "hydra.run.dir=run", "refinement.target_gap=0"  # or it may have ended
-    with subprocess.Popen([COMMAND, plant, *own, *quiet]) as job:
+    empty = os.environ | {"DCVFRAME_CACHE": str(Path("cache").resolve())}
+    with subprocess.Popen([COMMAND, plant, *own, *quiet], env=empty) as job:
         time.sleep(60)
         job.send_signal(signal.SIGINT)
     stated = json.loads(Path("run/metrics.json").read_text())

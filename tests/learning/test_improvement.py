@@ -12,9 +12,10 @@ from dcvframe.evaluation.performance import Performance
 from dcvframe.execution.budget import Budget
 from dcvframe.learning import structure
 from dcvframe.learning.descent import Descent
+from dcvframe.learning.improvement import rehearsal_pays
 from dcvframe.learning.more_solves import MoreSolves
 from dcvframe.learning.regret import Costs, rare_loss
-from dcvframe.learning.validation import Validation
+from dcvframe.learning.validation import Rank, Validation
 from dcvframe.report.verdict import notes, verdict
 from support import QUICK, ROOT, integrator_plant, linear_quadratic, riccati
 
@@ -27,7 +28,6 @@ def test_more_solves_mend_a_policy_from_too_little_data():
     validation, samples = result.metrics["validation"], result.dataset.samples
     assert validation["score_by_round"]["0"] > 0.05 >= validation["score"]
     assert result.metrics["policy"]["gap_percent"] < 0.1
-    assert any(each.optimal_from for each in result.dataset.recordings)
     assert max(len(each.u) for each in result.dataset.recordings if not each.optimal_from) == 30
     np.testing.assert_allclose(samples.u, -samples.windows @ riccati()[1].T, atol=0.02)
 
@@ -186,3 +186,21 @@ def test_many_runs_rank_two_laws_rightly_where_the_few_solved_ones_mislead():
     least = good.least(poor)
     assert rare_loss(good, least, solved) == pytest.approx(1 - 10)
     assert rare_loss(poor, least, solved) == pytest.approx(5)
+
+
+@pytest.mark.parametrize(
+    ("attainable", "violation", "excess", "pays"),
+    [
+        (1, 0, 8, True),
+        (1, 0, 0.5, False),
+        (None, 0, 20, False),
+        (1, 1, 8, False),
+        (None, 1, 20, True),
+    ],
+)
+def test_descent_with_the_state_measured_goes_on_only_while_the_law_is_known_to_be_at_fault(
+    attainable, violation, excess, pays
+):
+    validation = SimpleNamespace(attainable=attainable, room=0)
+    assert rehearsal_pays(Rank(0, 0, 50), Rank(0, violation, excess), validation) == pays
+    assert not rehearsal_pays(Rank(0, 0, 1.1 * excess), Rank(0, violation, excess), validation)

@@ -123,9 +123,9 @@ def check_gradient(loop, weights, scenarios, objective=None):
         change = {name: rng.normal(size=each.shape) for name, each in weights.items()}
         above, below = (
             costs(loop, {n: weights[n] + e * change[n] for n in weights}, scenarios, objective)
-            for e in (1e-5, -1e-5)  # a smaller step would measure the integrator's error at a kink
+            for e in (1e-6, -1e-6)  # more crosses a kink, and less measures the integrator
         )
-        difference = (above - below).mean() / 2e-5
+        difference = (above - below).mean() / 2e-6
         assert abs(difference) > 1e-3
         derivative = sum(np.sum(gradient[name] * change[name]) for name in weights)
         assert derivative == pytest.approx(difference, rel=1e-4)
