@@ -204,7 +204,7 @@ class Pipeline:
             seconds = min(seconds, max(budget.left("verification"), 0))
             # The tolerances go with the stress tests, which may have been cut.
             settings = replace(setup.evaluation, stress=bool(outcome.metrics["stress"]))
-            parts = settings, setup.workers, setup.seed, seconds * (not budget.interrupted)
+            parts = settings, setup.workers, setup.seed, seconds
             found = verified(policy, outcome.main, *parts, setup.risk)
         metrics, many = {**outcome.metrics, **found.metrics}, found.metrics["verification"]
         if metrics["confidence"]:

@@ -90,6 +90,7 @@ def test_a_design_that_is_stopped_after_a_minute_leaves_a_policy_with_a_true_ver
         job.send_signal(signal.SIGINT)
     stated = json.loads(Path("run/metrics.json").read_text())
     assert stated["validation"]["ended_because"] == "it was interrupted"
+    assert stated["verification"]["runs"] > 500
     stored = evaluate_accurately(dcv.load_policy("run/policy"), open_trial(Path("run/policy")))
     assert 100 * stored.gap == pytest.approx(stated["policy"]["gap_percent"], rel=0.01)
     others = {"seed": seed + 100, "evaluation": {"stress": False}, "report": False}
