@@ -51,8 +51,7 @@ def main(arguments, board=None):
         )
     print(tables.comparison(board.rows, results, board.last_stored()))
     print(f"Each row's policy and log are in {board.work}.")
-    required = {name: each for name, each in results.items() if board.rows[name].required}
-    return int(any(not each or missed(board.rows[name], each) for name, each in required.items()))
+    return int(any(not each or missed(board.rows[name], each) for name, each in results.items()))
 
 
 def _store_optima(board, names, seconds):

@@ -11,7 +11,7 @@ from . import optima
 from .dynamic_programming import Grid
 from .internals import evaluate_accurately, posed, setup_of, solve_reference, worst_violation
 from .measuring import corrected, with_optima
-from .second_methods import replayed, second_solver
+from .second_methods import replayed, second_solvers
 
 _AGREEMENT = 0.01  # a larger disagreement, as a share of a cost, is an error
 # MPC takes the policy's estimator and filter, which are designed before the law is refined.
@@ -39,8 +39,11 @@ def store_optima(row, file, policy_folder, seconds):
         tested = evaluate_accurately(dcv.load_policy(policy_folder), reference)
         reference = corrected(tested)[0].reference
     checks = {}
-    if not row.exact and (second := second_solver(row, setup.plant)):
-        reference, checks[second[0]] = _solved_again(reference, second[1], seconds)
+    for method, solve in ({} if row.exact else second_solvers(row, setup.plant)).items():
+        reference, check = _solved_again(reference, solve, seconds)
+        checks = {method: check}
+        if check["scenarios"]:
+            break
     if row.exact:
         checks["formula"] = _compared(reference, [row.exact(s) for s in reference.scenarios])
     if row.grid:

@@ -1,6 +1,5 @@
 """One row: its design, timed, and its closed-loop runs against the stored optima."""
 
-import functools
 import json
 import math
 import os
@@ -39,14 +38,11 @@ def measure(row, optima_file, folder):
     A design that passes its time limit ends the process with SIGPROF, even within a solver.
     """
     setup = setup_of(row)
-    stored = functools.partial(optima.load, optima_file, setup.plant, setup.ocp_solver, row.seed)
     try:
-        if row.required:  # any other is designed without optima too, to see whether that ends
-            stored()
-        seconds = _timed_design(row, folder)
-        reference = stored()
+        reference = optima.load(optima_file, setup.plant, setup.ocp_solver, row.seed)
     except optima.StaleError as error:
         return {"problem": str(error)}
+    seconds = _timed_design(row, folder)
     tested = evaluate_accurately(policy := dcv.load_policy(folder / "policy"), reference)
     failed = dcv.load_dataset(folder / "dataset").counts.failed
     found = {

@@ -31,7 +31,6 @@ class Row:
         grid: The ranges of two states, for a check of the optima by dynamic programming.
         angle: Whether the first of those states wraps round.
         exact: Gives a scenario's optimal cost, where a formula is known.
-        required: False for a plant that has no target yet, and cannot fail the scoreboard.
         runs: How many are made without a solve, to count those that break a limit.
         minutes: The core-minutes after which the design is stopped.
     """
@@ -51,7 +50,6 @@ class Row:
     grid: tuple[tuple[float, float], ...] = ()
     angle: bool = False
     exact: Callable | None = field(default=None, repr=False)
-    required: bool = True
     runs: int = 10_000
     minutes: float = 30
 

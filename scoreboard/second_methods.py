@@ -14,28 +14,31 @@ from .rows import TOLERANCE
 _OTHER_STARTS = (4, 5)  # the optima come from the starts 0 to 3
 _LARGE = 1500  # states times steps, above which IPOPT takes minutes from such a start
 _MANY_STATES = 50  # above which it does so even from the optimum
+_ITERATIONS = 300, 30  # the second where each needs an integrator for stiff plants
 _PIECE = 5  # steps
 
 
-def second_solver(row, plant):
-    """Choose a solver that the default one does not use first on this plant.
+def second_solvers(row, plant):
+    """Give solvers that the default one does not use first on this plant, in the order to try.
 
-    Returns its name, and a function of a scenario and its optimum that gives the best trajectory
+    Each is by its name a function of a scenario and its optimum that gives the best trajectory
     which it finds, or None. With a free final time, IPOPT often ends on another number of
     intervals than the optimum has, so a row with a grid is left to dynamic programming.
     """
-    if row.grid and plant.horizon.kind == "free":
-        return None
+    is_free, shooting = plant.horizon.kind == "free", functools.partial(by_single_shooting, plant)
+    if row.grid and is_free:
+        return {}
     if len(plant.states) > _MANY_STATES and not plant.constrained:
-        return "L-BFGS-B", functools.partial(by_single_shooting, plant, "L-BFGS-B")
+        return {"L-BFGS-B": functools.partial(shooting, "L-BFGS-B")}
     try:
         setup_of(row, "ocp_solver=riccati")
     except dcv.DCVError:  # then the default is collocation
-        if plant.horizon.kind == "free":
-            return None
-        return "SLSQP", functools.partial(by_single_shooting, plant, "SLSQP")
+        return {} if is_free else {"SLSQP": functools.partial(shooting, "SLSQP")}
     ipopt = setup_of(row, "ocp_solver=ipopt").ocp_solver
-    return "IPOPT", functools.partial(by_collocation, plant, ipopt)
+    found = {"IPOPT": functools.partial(by_collocation, plant, ipopt)}
+    if not (is_free or plant.discrete):
+        found["SLSQP"] = functools.partial(shooting, "SLSQP", stiff=True)
+    return found
 
 
 def by_collocation(plant, ipopt, scenario, optimum):
@@ -46,11 +49,15 @@ def by_collocation(plant, ipopt, scenario, optimum):
     return found.modes[0].trajectory if found.modes else None
 
 
-def by_single_shooting(plant, method, scenario, optimum):
-    """Solve with SciPy's `method` from the optimum, if there is one, and from a constant input."""
+def by_single_shooting(plant, method, scenario, optimum, *, stiff=False):
+    """Solve with SciPy's `method` from the optimum, if there is one, and from a constant input.
+
+    A `stiff` plant is too slow for both.
+    """
     (low, high), sizes = plant.input_bounds, dcv.scales(plant)
     x, u, d = plant.dynamics.sx_in()
-    step = ca.Function("step", [x, u, d], [*plant.step(x, u, d, substeps=16)])
+    explicit = ca.Function("step", [x, u, d], [*plant.step(x, u, d, substeps=16)])
+    step = _by_cvodes(plant) if stiff else explicit
     shares = ca.MX.sym("shares", len(low), scenario.steps)
     inputs, course = low + ca.diag(high - low) @ shares, scenario.d.T
     after, costs = step.mapaccum(scenario.steps)(scenario.x0, inputs, course)
@@ -72,12 +79,12 @@ def by_single_shooting(plant, method, scenario, optimum):
     problem = {
         "jac": numeric(ca.gradient(cost, w)),
         "bounds": [(0, 1)] * w.numel(),
-        "options": {"maxiter": 300, "ftol": 1e-12},
+        "options": {"maxiter": _ITERATIONS[stiff], "ftol": 1e-12},
     }
     if method == "SLSQP":
         jacobian = numeric(ca.jacobian(margin, w))
         problem["constraints"] = {"type": "ineq", "fun": numeric(margin), "jac": jacobian}
-    starts = [np.full(w.numel(), 0.3)]
+    starts = [] if stiff and optimum else [np.full(w.numel(), 0.3)]
     starts += [((optimum.u - low) / (high - low)).ravel()] if optimum else []
     runs = []
     for start in starts:
@@ -87,6 +94,17 @@ def by_single_shooting(plant, method, scenario, optimum):
         if finished and worst_violation(plant, scenario, run) <= TOLERANCE:
             runs.append(run)
     return min(runs, key=lambda run: run.cost, default=None)
+
+
+def _by_cvodes(plant):
+    """Give the state after an interval and its cost, as a function of the state, input and load."""
+    x, u, d = plant.dynamics.sx_in()
+    flow = {"ode": plant.dynamics(x, u, d), "quad": plant.running_cost(x, u, d)}
+    problem, options = {"x": x, "p": ca.vertcat(u, d), **flow}, {"reltol": 1e-9, "abstol": 1e-11}
+    integrator = ca.integrator("flow", "cvodes", problem, 0, plant.horizon.dt, options)
+    x, u, d = plant.dynamics.mx_in()
+    end = integrator(x0=x, p=ca.vertcat(u, d))
+    return ca.Function("step", [x, u, d], [end["xf"], end["qf"] + plant.step_cost(x, u, d)])
 
 
 def replayed(plant, scenario, optimum):

@@ -24,10 +24,8 @@ def verdict(row, result):
     """Say in a few words whether the row met its targets."""
     if not result:
         return "not run"
-    if failures := "; ".join(missed(row, result)):
-        text = f"MISSED: {failures}" if row.required else f"none set; misses: {failures}"
-    else:
-        text = "met" if row.required else "none set"
+    failures = "; ".join(missed(row, result))
+    text = f"MISSED: {failures}" if failures else "met"
     if beaten := result.get("beaten"):
         text += f"; BEATS {beaten} of the stored optima"
     return text

@@ -16,7 +16,7 @@ OTHER_SEEDS = {
 
 
 # `emulsion` is unstable on replayed readings, and has its own check.
-@pytest.mark.parametrize("name", [n for n, row in ROWS.items() if row.required and n != "emulsion"])
+@pytest.mark.parametrize("name", [name for name in ROWS if name != "emulsion"])
 def test_every_form_of_the_policy_agrees(scored, name):
     scored(name).check_exports()
 

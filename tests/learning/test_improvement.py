@@ -190,7 +190,7 @@ def test_many_runs_rank_two_laws_rightly_where_the_few_solved_ones_mislead():
 
 @pytest.mark.parametrize(
     ("attainable", "violation", "excess", "pays"),
-    [(1, 0, 8, True), (1, 0, 0.5, False), (None, 0, 20, False), (1, 1, 8, False), (1, 1, 20, True)],
+    [
         (1, 0, 8, True),
         (1, 0, 0.5, False),
         (None, 0, 20, False),
