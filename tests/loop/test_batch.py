@@ -123,9 +123,9 @@ def check_gradient(loop, weights, scenarios, objective=None):
         change = {name: rng.normal(size=each.shape) for name, each in weights.items()}
         above, below = (
             costs(loop, {n: weights[n] + e * change[n] for n in weights}, scenarios, objective)
-            for e in (1e-6, -1e-6)  # more crosses a kink, and less measures the integrator
+            for e in (1e-7, -1e-7)
         )
-        difference = (above - below).mean() / 2e-6
+        difference = (above - below).mean() / 2e-7
         assert abs(difference) > 1e-3
         derivative = sum(np.sum(gradient[name] * change[name]) for name in weights)
         assert derivative == pytest.approx(difference, rel=1e-4)
@@ -155,7 +155,9 @@ def test_the_runs_are_the_accurate_ones_and_the_gradient_that_of_differences(kin
             plant, changed(policy, soft_limits=None, rollout=None), scenarios, Workers()
         )
         assert [run.cost for run in without] != pytest.approx([run.cost for run in runs])
-    check_gradient(ClosedLoop(plant, policy.law), policy.law.arithmetic.weights, scenarios)
+    # At the kink of a soft limit, a difference would measure the integrator's usual error.
+    finer = {"tolerance": 1e-12} if kind == "soft" else {}
+    check_gradient(ClosedLoop(plant, policy.law, **finer), policy.law.arithmetic.weights, scenarios)
 
 
 def test_a_penalty_counts_each_violation_and_a_large_one_ends_the_run():
