@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from ..evaluation.performance import BROKEN
 from ..evaluation.stress import CONDITIONS
 from .grades import FAR, Finding, Fitness, by, by_loss, worst_first
 from .simulator_report import simulator_findings
@@ -40,6 +41,12 @@ def attainable(metrics: Mapping[str, Any], key: str = "gap_percent") -> float | 
         return None
     found: float | None = metrics.get("mpc", {}).get(key)
     return found and max(found, 0)
+
+
+def is_broken_in_validation(validation: Mapping[str, Any]) -> bool:
+    """Whether the design ended with a run that fails or breaks a constraint."""
+    is_checked = bool(validation) and validation.get("moves") != []
+    return is_checked and (validation["score"] is None or validation["score"] > BROKEN)
 
 
 def travels(metrics: Mapping[str, Any]) -> list[tuple[str, float, float]]:
@@ -147,6 +154,8 @@ def _under_stress(metrics: Mapping[str, Any]) -> Iterator[Finding]:
 
 def _in_the_evidence(metrics: Mapping[str, Any]) -> Iterator[Finding]:
     test = metrics["test"]
+    if metrics.get("interrupted") and is_broken_in_validation(metrics.get("validation") or {}):
+        yield Finding(Fitness.UNFIT, "it was interrupted while it still failed or broke a limit", 0)
     if not test["held_out"]:
         yield Finding(Fitness.CARE, "it was tested only on its training scenarios", 0)
     if (price := metrics.get("robustness")) and not price["improved"]:

@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..base.limits import ACCURACY
-from ..evaluation.performance import BROKEN
 from .checklist import runs
-from .findings import attainable, findings, travels
+from .findings import attainable, findings, is_broken_in_validation, travels
 from .grades import Fitness, at_least
 from .simulator_report import simulator_verdict
 from .tables import gap, number
@@ -154,7 +153,7 @@ def _missed(validation: Mapping[str, Any], advice: str) -> str:
     result = f"give {gap(validation['loss_percent'])} %"
     if (least := validation["attainable_percent"]) is not None:
         result += f", and {gap(least)} % with MPC"
-    if validation["score"] is None or validation["score"] > BROKEN:
+    if is_broken_in_validation(validation):
         result = "fail or break a constraint"
     return f"{target} was missed: the validation scenarios {result}. {ended} {advice}".strip()
 

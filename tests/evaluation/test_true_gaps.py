@@ -10,9 +10,11 @@ import dcvframe as dcv
 from dcvframe import Horizon, Input, State
 from dcvframe.evaluation.end_state import continued
 from dcvframe.evaluation.outcome import assess
-from dcvframe.evaluation.performance import evaluate
+from dcvframe.evaluation.performance import BROKEN, evaluate
 from dcvframe.evaluation.reference import solve_reference
 from dcvframe.execution.workers import Workers
+from dcvframe.report.findings import fitness
+from dcvframe.report.grades import Fitness
 from dcvframe.report.verdict import notes, verdict
 from support import (
     integrator_plant,
@@ -254,3 +256,12 @@ def test_the_verdict_opens_with_the_worst_stress_result():
 def test_an_optimum_that_never_rests_gets_its_second_horizon_with_no_policy_to_guess_it():
     plant = own_plant("race_car")
     assert [each.steps for each in reference_of(plant).best] == [2 * plant.horizon.steps] * 3
+
+
+@pytest.mark.parametrize(("score", "is_fit"), [(0.5, True), (2 * BROKEN, False), (None, False)])
+def test_a_design_that_is_interrupted_before_its_limits_hold_is_not_fit(score, is_fit):
+    plant = two_valleys()
+    metrics = metrics_of(plant, affine_policy(plant, [0], 1))
+    metrics = {**metrics, "validation": {"moves": [{}], "score": score}}
+    assert fitness(metrics) is not Fitness.UNFIT
+    assert (fitness({**metrics, "interrupted": True}) is not Fitness.UNFIT) == is_fit
