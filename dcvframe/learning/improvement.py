@@ -213,6 +213,8 @@ class Improvement:
             at.descent_harmed = True
             self._descending.step_back()
             move.gain *= not candidate.fit.heads  # runs cross its jumps, which no gradient sees
+            if at.dataset.optima and not at.heads_tried:  # it has shown what a wrong branch costs
+                at.one_miss = at.validation.one_miss(trial)
         elif is_descent and after.violation > before.violation > 0:
             self._descending.step_back()  # large steps undo what rare runs have taught
         has_descended = candidate.has_descended and not isinstance(move, BackingOff)

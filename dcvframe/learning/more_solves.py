@@ -127,15 +127,15 @@ class MoreSolves(Move):
 class MoreHeads(MoreSolves):
     """Once, where solves have found better branches than the policy takes."""
 
-    gain, _made = 2.0, False
+    gain = 2.0
 
     @property
     def _heads(self) -> bool:
         return True
 
     def promise(self) -> float:
-        share = self._at.off_branch
-        return gain_by_removing(share) if share > _OFF_BRANCH and not self._made else 0
+        share = self._at.off_branch * (not self._at.heads_tried)
+        return gain_by_removing(share) if share > _OFF_BRANCH else 0
 
     def seconds(self) -> float:
         at = self._at
@@ -144,9 +144,10 @@ class MoreHeads(MoreSolves):
         return seconds if at.budget.allows("more heads", "design", seconds=seconds) else math.inf
 
     def make(self) -> tuple[str, Candidate]:
-        at, self._made = self._at, True
+        at = self._at
         reason = f"{100 * at.off_branch:.0f} % of the loss is in runs that miss their best branch"
         decided("heads", "the model is asked for several", reason)
+        at.heads_tried = True
         count = self._solve() if at.rounds < at.settings.rounds else 0
         at.validate_anew(_MORE)  # a few starts decide the gap of such a law
         assert at.trial

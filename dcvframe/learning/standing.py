@@ -50,6 +50,7 @@ class Standing:
         is_astray: As for a `Stage`, or since whole runs have ruined the law. It ends with the
             first descent that gains nothing.
         rehearsal_pays: Whether the last `descent` before `hedging` called for another.
+        heads_tried: Whether a law with several has been trained.
         heads_failed: Whether they did harm, so that runs off their path are merely poor ones.
         one_miss: The points of the gap that a run on a wrong branch is worth in validation.
         rounds: How often more has been solved.
@@ -76,6 +77,7 @@ class Standing:
     descent_harmed: bool = False
     is_astray: bool = False
     rehearsal_pays: bool = False
+    heads_tried: bool = False
     heads_failed: bool = False
     one_miss: float = 0.0
     for_a_spot: float = 0.0
@@ -87,9 +89,12 @@ class Standing:
 
     @property
     def unseen(self) -> float:
-        """The points that validation may hide: one miss, halved by each further fit."""
-        fits = sum(isinstance(each, Fit) and each.heads for each in self.best.steps)
-        return self.one_miss / 2 ** (fits - 1) if fits else 0.0
+        """The points that validation may hide: one miss, halved by each further fit with heads.
+
+        Without heads, that holds only until they have been tried."""
+        if fits := sum(isinstance(each, Fit) and each.heads for each in self.best.steps):
+            return self.one_miss / 2.0 ** (fits - 1)
+        return 0.0 if self.heads_tried else self.one_miss
 
     @property
     def off_branch(self) -> float:

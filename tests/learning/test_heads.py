@@ -1,9 +1,13 @@
 """Laws with several heads: where a design adds them, and on small plants of every kind."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import dcvframe as dcv
+from dcvframe.learning.candidates import Fit
+from dcvframe.learning.standing import Standing
 from support import QUICK, integrator_plant
 
 SMALL = [
@@ -77,3 +81,12 @@ def test_heads_are_added_where_one_head_misses_the_better_well_and_descend_with_
     )
     np.testing.assert_allclose(gates_after, gates)
     assert np.abs(u_after - u).max() > 0.1
+
+
+@pytest.mark.parametrize(
+    ("fits", "tried", "points"), [(0, False, 2), (0, True, 0), (1, True, 2), (3, True, 0.5)]
+)
+def test_validation_may_hide_a_wrong_branch_until_heads_are_tried_or_refitted(fits, tried, points):
+    best = SimpleNamespace(steps=[Fit(None), *[Fit(None, heads=True)] * fits])
+    standing = SimpleNamespace(best=best, one_miss=2, heads_tried=tried)
+    assert Standing.unseen.fget(standing) == points
