@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base.arrays import Array, Record
 from ..plant.plant import Plant
+from ..plant.running_out import with_floors
 from ..plant.scales import scales
 from ..plant.step import change_function, symbols, whole_step
 from ..tape.algebra import inverted
@@ -30,7 +31,7 @@ class Integrator:
     def __init__(self, plant: Plant, tolerance: float) -> None:
         (x, u, d), flown = symbols(plant), ca.SX.sym("flown", len(plant.states) + 1)
         whole = ca.densify(ca.vertcat(*whole_step(plant, x, u, d, flown[:-1], flown[-1])))
-        self._plant, self._change = plant, change_function(plant)
+        self._plant, self._change = plant, change_function(with_floors(plant))
         self._finish = ca.Function("finish", [x, u, d, flown], [whole])
         self._sizes = np.append(scales(plant).x, scales(plant).cost)
         self._operations = (

@@ -10,9 +10,10 @@ from ..base.arrays import Array
 from .calls import call_rows
 from .kinks import moves_with_corners
 from .plant import Plant
+from .running_out import with_floors
 from .scales import scales
 from .simulation import integrator
-from .step import flow, symbols
+from .step import flow, symbols, whole_step
 from .symbols import Expression
 
 _EXPLICIT = (1, 2, 3, 4, 6, 8, 12, 16, 20, 24, 32)
@@ -31,11 +32,12 @@ class Discretisation:
     stiff: bool
 
     def substep(self, x: Expression, u: Expression, d: Expression) -> Expression:
-        return flow(self.plant, x, u, d, 1 / self.substeps, stiff=self.stiff)[0]
+        return flow(with_floors(self.plant), x, u, d, 1 / self.substeps, stiff=self.stiff)[0]
 
     def step(self, x: Expression, u: Expression, d: Expression) -> tuple[Expression, Expression]:
         """The state after a whole interval, and its cost."""
-        return self.plant.step(x, u, d, substeps=self.substeps, stiff=self.stiff)
+        flown = flow(with_floors(self.plant), x, u, d, 1.0, self.substeps, stiff=self.stiff)
+        return whole_step(self.plant, x, u, d, *flown)
 
     def after(self, z: Array, u: Array) -> Array:
         """Each row of z, the states and then the disturbances, one interval later."""

@@ -22,7 +22,11 @@ _ROWS_BEFORE_COMPILING = 10_000  # by then the interpreter has taken about as lo
 
 
 class Dynamics:
-    """The attributes of a `Plant` that advance it by an interval."""
+    """The attributes of a `Plant` that advance it by an interval.
+
+    Attributes:
+        floors: The states that count as zero where a step overshoots it; a plant itself has none.
+    """
 
     horizon: Horizon
     discrete: bool
@@ -32,6 +36,7 @@ class Dynamics:
     running_cost: ca.Function
     step_cost: ca.Function
     hold: ca.Function
+    floors: tuple[int, ...] = ()
 
 
 def symbols(plant: Dynamics) -> list[Expression]:
@@ -48,7 +53,17 @@ def change_function(plant: Dynamics) -> ca.Function:
     own = symbols(plant)
     rates = with_roots_from(plant.dynamics, own, -np.inf)
     cost = with_roots_from(plant.running_cost, own, -_OVERSHOOT)
-    return ca.Function("change", own, [ca.densify(ca.vertcat(rates, cost))])
+    both = ca.densify(ca.vertcat(rates, cost))
+    if plant.floors:
+        both = ca.substitute(both, own[0], _floored(plant, own[0]))
+    return ca.Function("change", own, [both])
+
+
+def _floored(plant: Dynamics, x: Expression) -> Expression:
+    if not plant.floors:
+        return x
+    entries = enumerate(ca.vertsplit(x))
+    return ca.vertcat(*(ca.fmax(each, 0) if k in plant.floors else each for k, each in entries))
 
 
 def flow(
@@ -69,7 +84,7 @@ def flow(
             z = rosenbrock(plant, x, u, d, length)
         else:
             z = runge_kutta(plant, x, u, d, length, order)
-        x, cost = z[:-1], cost + z[-1]
+        x, cost = _floored(plant, z[:-1]), cost + z[-1]
     return x, cost
 
 
