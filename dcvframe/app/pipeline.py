@@ -8,6 +8,8 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from ..data.dataset import Dataset
 from ..data.dataset_builder import DatasetTask
 from ..evaluation.outcome import Outcome, assess
@@ -225,6 +227,7 @@ class Pipeline:
                 logged(name, self.folder / "progress.log", lambda: self._seconds_left(name)) as log,
                 metered(self.budget.meter),
                 recording(self.decisions),
+                threadpool_limits(1),  # beside another job, more make small products far slower
             ):
                 yield log
         except BaseException as error:

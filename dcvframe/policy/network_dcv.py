@@ -47,7 +47,7 @@ class NetworkDCV(DCV):
         return score
 
     def controlled_variable(self, z: Array) -> Array:
-        return (self.held or self.h)(z)[0]
+        return (self.held or self.h).output(z)
 
     def describe(self) -> Description:
         networks, arrays = {}, {}

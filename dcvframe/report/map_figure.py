@@ -23,11 +23,15 @@ _PALE = ListedColormap(matplotlib.colormaps["RdBu_r"](np.linspace(0.2, 0.8, 128)
 
 
 def h_map(outcome: Outcome, samples: Samples) -> Figure:
-    """Each entry of h over its input and one measurement, through a typical sample."""
+    """Each entry of h over its input and one measurement, through a typical sample.
+
+    Of many inputs, only the first are shown.
+    """
     ports = read_by_the_dcv(outcome)
     room = max(1, _MAX_PANELS // len(ports.inputs))
     shown = range(min(len(ports.present), _MAX_MEASUREMENTS, room))
-    pairs = [(row, column) for row in range(len(ports.inputs)) for column in shown]
+    rows = range(min(len(ports.inputs), _MAX_PANELS))
+    pairs = [(row, column) for row in rows for column in shown]
     figure, axes = panels(
         len(pairs), min(len(pairs), 2 if len(pairs) == 4 else 3), 3.4 if len(pairs) < 3 else 2.4
     )

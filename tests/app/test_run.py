@@ -4,12 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import dcvframe as dcv
 from dcvframe.app.mlflow_access import tracking_uri
+from dcvframe.app.pipeline import Pipeline
 from dcvframe.learning import trainer
 from dcvframe_plugins.models.levenberg_marquardt import LevenbergMarquardt
-from support import QUICK, integrator_plant, linear_quadratic, mlflow_client, riccati
+from support import QUICK, integrator_plant, linear_quadratic, mlflow_client, riccati, setup
 
 TRACKED = QUICK[:-1]
 
@@ -151,3 +153,14 @@ def test_a_slow_mpc_runs_on_the_first_scenarios_with_the_policys_gap_on_those(mo
     assert (fewer["mpc"]["scenarios"], "scenarios" in whole["mpc"]) == (2, False)
     assert fewer["mpc"]["gap_percent"] == pytest.approx(whole["mpc"]["gap_percent"])
     assert fewer["mpc"]["policy_gap_percent"] == pytest.approx(whole["policy"]["gap_percent"])
+
+
+def test_a_stage_keeps_the_linear_algebra_to_one_thread_and_then_lets_go(tmp_path):
+    def threads():
+        return {each["num_threads"] for each in threadpool_info()}
+
+    with threadpool_limits(2):
+        before = threads()
+        with Pipeline(setup(), tmp_path).stage("report"):
+            assert threads() == {1}
+        assert threads() == before
