@@ -9,11 +9,7 @@ pytestmark = pytest.mark.acceptance
 
 @pytest.mark.parametrize(
     "name",
-    [
-        "greenhouse",
-        "trailer_dock",
-        *(pytest.param(each, marks=SHORT) for each in ("pumping_kite", "furuta_swing_up")),
-    ],
+    ["greenhouse", "trailer_dock", "pumping_kite", pytest.param("furuta_swing_up", marks=SHORT)],
 )
 def test_it_is_within_one_percent(design, name):
     found = design(name, 5110, "report=false", "evaluation.mpc=false")[2].metrics

@@ -25,9 +25,13 @@ def share_broken(result):
     return found["broken"] / (found["runs"] - found["infeasible"])
 
 
-@SEEDS
 @pytest.mark.parametrize(
-    "name", ["unknown_kinetics", pytest.param("dryer", marks=SHORT), "absorber"]
+    ("name", "seed"),
+    [
+        *[("unknown_kinetics", 5103), ("unknown_kinetics", 5104), ("absorber", 5104)],
+        pytest.param("absorber", 5103, marks=SHORT),
+        *(pytest.param("dryer", seed, marks=SHORT) for seed in (5103, 5104)),
+    ],
 )
 def test_at_a_risk_it_loses_under_three_quarters_of_what_mpc_does(design, name, seed):
     _, _, result = design(name, seed, *AT_A_RISK, "evaluation.mpc=true")
