@@ -55,9 +55,7 @@ def by_single_shooting(plant, method, scenario, optimum, *, stiff=False):
     A `stiff` plant is too slow for both.
     """
     (low, high), sizes = plant.input_bounds, dcv.scales(plant)
-    x, u, d = plant.dynamics.sx_in()
-    explicit = ca.Function("step", [x, u, d], [*plant.step(x, u, d, substeps=16)])
-    step = _by_cvodes(plant) if stiff else explicit
+    step = _by_cvodes(plant) if stiff else _by_runge_kutta(plant)
     shares = ca.MX.sym("shares", len(low), scenario.steps)
     inputs, course = low + ca.diag(high - low) @ shares, scenario.d.T
     after, costs = step.mapaccum(scenario.steps)(scenario.x0, inputs, course)
@@ -96,8 +94,13 @@ def by_single_shooting(plant, method, scenario, optimum, *, stiff=False):
     return min(runs, key=lambda run: run.cost, default=None)
 
 
-def _by_cvodes(plant):
+def _by_runge_kutta(plant):
     """Give the state after an interval and its cost, as a function of the state, input and load."""
+    x, u, d = plant.dynamics.sx_in()
+    return ca.Function("step", [x, u, d], [*plant.step(x, u, d, substeps=16)])
+
+
+def _by_cvodes(plant):
     x, u, d = plant.dynamics.sx_in()
     flow = {"ode": plant.dynamics(x, u, d), "quad": plant.running_cost(x, u, d)}
     problem, options = {"x": x, "p": ca.vertcat(u, d), **flow}, {"reltol": 1e-9, "abstol": 1e-11}

@@ -86,6 +86,7 @@ def _cycles(plant: Plant) -> list[set[float]]:
     return found
 
 
+@functools.lru_cache(maxsize=16)
 def _probes(plant: Plant) -> tuple[Array, Array]:
     scenarios = draw_scenarios(plant, _PROBES, "random", 0, "periods")
     return np.array([each.x0 for each in scenarios]), np.array([each.d[0] for each in scenarios])
@@ -98,7 +99,7 @@ def _is_unchanged(plant: Plant, row: int, shift: float) -> bool:
     parts += [each(x, d) for each in (plant.terminal_cost, plant.terminal, plant.stop)]
     problem = ca.Function("problem", [x, u, d], [ca.densify(ca.vertcat(*parts))])
     (states, disturbances), rng = _probes(plant), random_stream(0, "periods")
-    states += 0.1 * rng.random(states.shape)  # a state that starts at rest would hide its terms
+    states = states + 0.1 * rng.random(states.shape)  # one that starts at rest would hide its terms
     states[:, row] += shift * rng.random(_PROBES)
     inputs = rng.uniform(plant.input_bounds[0], plant.input_bounds[1], (_PROBES, u.shape[0]))
     here, there = (
