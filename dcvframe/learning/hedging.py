@@ -14,14 +14,14 @@ from ..loop.batch import ClosedLoop
 from ..loop.runs import run_all
 from ..plant.model_errors import ModelErrors, with_declared_errors
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario, calmed, random_stream
+from ..plant.scenarios import Scenario, calmed, changing, random_stream
 from ..policy.dcv import Weights
 from ..policy.hedge import Hedge
 from ..policy.law import Law
 from ..policy.policy import Policy, changed
 from .batches import CALM_SHARE, FromNewPools
 from .descent import HELD_OUT, Course, Descent, Stage
-from .prices import Prices, at_risk
+from .prices import ALONE, Prices, at_risk
 from .trainer import Trainer
 
 _ROUNDS, _LENGTHS = 8, (50, 150)  # in a descent; the fewest and the most iterations of one
@@ -104,8 +104,11 @@ class Hedging(Descent):
         return longer * (super()._for_a_run(plain) + steps * recording) + plain + _FOR_DRAWING
 
     def _prices(self, stage: Stage) -> Prices:
-        parts = self.plant, self._penalty, self.cost, at_risk(self.risk)
-        prices = Prices(*parts, stage.caution, _FOR_MOVES)
+        """A wide penalty is for errors that last. With exact readings, constants are soon known."""
+        is_noisy = any(each.noise or each.bias for each in self.plant.measurements)
+        stays_unsure = self.risk or self.errors or is_noisy or changing(self.plant).any()
+        aim = at_risk(self.risk) if stays_unsure else ALONE
+        prices = Prices(self.plant, self._penalty, self.cost, aim, stage.caution, _FOR_MOVES)
         if self.must_settle:
             prices.steps, prices.settled = math.inf, round((1 + self.tail) * prices.steps)
         return prices

@@ -71,6 +71,23 @@ def test_a_stored_hedge_keeps_its_risk_and_runs_alike_in_every_form(at_a_risk):
     assert again.metrics["verification"]["risk_percent"] == 10
 
 
+def test_exact_readings_call_for_no_wide_margin():
+    """The first step shows the leak, and from then on the level can be at its limit."""
+    plant = dcv.Plant(
+        "leaking",
+        states=[dcv.State("level", initial=(-1, 0), bounds=(-9, 1))],
+        inputs=[dcv.Input("flow", bounds=(0, 0.6))],
+        disturbances=[dcv.Disturbance("leak", values=(0.1, 0.2))],
+        horizon=dcv.Horizon("fixed", steps=10),
+        next_state=lambda v: {"level": v.level + v.flow - v.leak},
+        running_cost=lambda v: 2 - v.level + v.flow**2 / 10,
+    )
+    result = dcv.run(plant, [*DESCENDING, "safety=none", "evaluation.mpc=false"])
+    assert "real loop" in result.metrics["validation"]["moves"][-1]["move"]
+    assert result.metrics["policy"]["worst_violation"] == 0
+    assert result.metrics["policy"]["gap_percent"] < 0.5  # the margins for noise cost 0.9
+
+
 def test_a_design_for_a_dead_time_stays_stable_where_the_exact_one_does_not():
     """With cheap inputs the optimum is nearly deadbeat, which one step of delay makes cycle."""
     plant = integrator_plant(
