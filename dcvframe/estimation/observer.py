@@ -25,6 +25,7 @@ _TRIAL_STEPS, _RESTLESS = 16, 3.5  # for which an innovation of so many deviatio
 _UNREST = 0.02  # the share of the initial ranges by which a plant at rest may be off it
 _MOST_FELT = 0.03  # of an entry's size: the extra noise in a step that a back-off allows for
 _TUNING = 8  # so that steps of the size that suits a network can change a factor tenfold
+_MOST_FACTOR, _SLOWEST_OFFSET = 1e6, 0.2  # the second is while the model is known to be wrong
 _LASTING = 15  # times more, in a tuned gain: what linearising loses is alike in many steps
 EXACT = 1e-12, 1e-6  # of a variance, by precision; what an exact reading leaves of it
 GAIN, NOISE, OLD = range(3)  # the matrices in `covariances`
@@ -129,6 +130,14 @@ class Observer:
         steepest = (np.diagonal(self.mismatch) / self.sizes**2).max()
         return np.float64(max(_MOST_FELT**2 / max(steepest, 1e-30), self.least))
 
+    @functools.cached_property
+    def _tuning_limits(self) -> Array:
+        """An offset that never adapts looks calm in a short run, but leaves the loop creeping."""
+        most = np.full((2, len(self.start)), np.log(_MOST_FACTOR))
+        limits = np.stack([-most, most])
+        limits[0, 1, len(self.names) :] = np.log(_SLOWEST_OFFSET)
+        return limits
+
     @routine
     def _add_mismatch(self, memory: Record, before: float) -> None:
         """The noise that its multiple in the memory adds to that of `before`."""
@@ -136,7 +145,8 @@ class Observer:
         if self.tuning is None:
             covariances[GAIN] += (level - before) * self.mismatch
         else:
-            factors = np.exp(_TUNING * as_weights(self.weights)["estimator.tuning"]).copy()
+            logarithms = _TUNING * as_weights(self.weights)["estimator.tuning"]
+            factors = np.exp(logarithms.clip(*self._tuning_limits)).copy()
             least = max(np.float64(self.least) - before, 0.0)
             covariances[GAIN] += least * np.outer(factors[0], factors[0]) * self.mismatch
             if level > self.least:

@@ -13,15 +13,25 @@ from dcvframe.app.job import execute
 from dcvframe.app.settings import build_setup
 from dcvframe.execution.workers import Workers
 from dcvframe.learning.hedging import settles
+from dcvframe.loop.accurate import run_closed_loop
 from dcvframe.loop.batch import ClosedLoop
 from dcvframe.loop.step import Objective, Penalty
+from dcvframe.plant.scenarios import calmed
 from dcvframe.policy.hedge import Hedge
 from dcvframe.policy.policy import changed
 from dcvframe.report.findings import findings
 from dcvframe.report.grades import Fitness
 from dcvframe.report.law_figure import laws
 from deployed import disagreement
-from support import QUICK, integrator_plant, linear_dcv, linear_quadratic, policy_of, scenario_from
+from support import (
+    QUICK,
+    estimating,
+    integrator_plant,
+    linear_dcv,
+    linear_quadratic,
+    policy_of,
+    scenario_from,
+)
 
 DESCENDING = [*QUICK, "refinement.tuning=true", "baseline=none", "tracking.enabled=false"]
 
@@ -69,6 +79,17 @@ def test_a_stored_hedge_keeps_its_risk_and_runs_alike_in_every_form(at_a_risk):
     tests = {"scenarios": 2, "stress": False, "mpc": False}
     again = dcv.evaluate(folder, runs=64, evaluation=tests, report=False, tracking=False)
     assert again.metrics["verification"]["risk_percent"] == 10
+
+
+@pytest.mark.parametrize("weight", [-100, 100])
+def test_no_tuning_of_the_estimator_stops_it_from_removing_an_offset(weight):
+    """A valve that is off by 0.4 would hold this law's state at 0.4."""
+    plant = integrator_plant()
+    policy = estimating(plant, linear_dcv([1, 0.5]), offset_free=True)
+    tuned = replace(policy.law.observer, tuning=np.array([[0.0, 0], [0, weight]]))
+    calm = calmed(plant, 400, scenario_from(plant, 0.5))
+    run = run_closed_loop(plant, changed(policy, observer=tuned), calm, 0.1)
+    assert abs(run.trajectory.x[-1, 0]) < 1e-4
 
 
 def test_exact_readings_call_for_no_wide_margin():
