@@ -246,11 +246,16 @@ class Improvement:
         )
 
     def _credit_hedging(self, before: Rank, after: Rank, kept: float) -> None:
-        """Beyond MPC no target is known to be attainable, so the gain is that on the last try."""
+        """Beyond MPC no target is known to be attainable, so the gain is that on the last try.
+
+        The gap of a law that broke a limit is too low to compare with. At a risk, where the aim is
+        to narrow the margins, coming to keep the limits therefore calls for another try.
+        """
         move, target = self._descending, self._at.settings.target_gap
         earlier, self._last_hedged = self._last_hedged or before, after
         if after.is_sound:
-            move.gain = _DIMINISHING * _gain(earlier._replace(violation=0), after, target)
+            earlier = earlier if self._at.validation.risk else earlier._replace(violation=0)
+            move.gain = _DIMINISHING * _gain(earlier, after, target)
         else:
             move.gain = kept * move.gain + (1 - kept) * _gain(earlier, after, target)
 
