@@ -205,8 +205,11 @@ class Improvement:
         else:
             kept, gain = _MEMORY[bool(is_noisy)], _gain(before, after, at.settings.target_gap)
             move.gain = kept * move.gain + (1 - kept) * gain
-        at.is_astray &= is_better or move is not self._descending
-        if is_setback and self._has_collapsed(candidate, before, after):
+        ends_short_runs = at.is_astray and move is self._descending and not is_better
+        at.is_astray &= not ends_short_runs
+        if ends_short_runs and at.best.was_astray and before.excess < _LOST:
+            self._descending.start_over()  # they have brought the law near enough for whole ones
+        elif is_setback and self._has_collapsed(candidate, before, after):
             at.is_astray = True
             self._descending.start_over()
         elif is_setback:

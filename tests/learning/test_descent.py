@@ -1,5 +1,7 @@
 """Descending the closed-loop cost."""
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -124,6 +126,25 @@ def test_a_descent_on_whole_runs_that_ruins_a_fair_law_is_followed_by_short_runs
     metrics = dcv.run(integrator_plant(), [*QUICK, *more]).metrics
     assert astray == [False, True]
     assert [each["kept"] for each in metrics["validation"]["moves"]] == [True, False]
+
+
+def test_whole_runs_start_afresh_once_short_ones_gain_no_more(monkeypatch):
+    stages, descended = [], Descent.descended
+
+    def scripted(descent, policy, prices, stage, trainer):
+        """Whole runs ruin the law, and short ones gain only the first time."""
+        stages.append((stage.is_astray, stage.iterations))
+        if len(stages) == 2:
+            return descended(descent, policy, prices, replace(stage, is_astray=False), trainer)
+        if len(stages) == 4:
+            raise KeyboardInterrupt
+        weights = {name: stage.is_astray * each for name, each in policy.law.weights.items()}
+        return dcv.Policy(policy.law.with_weights(weights)), prices
+
+    monkeypatch.setattr(Descent, "descended", scripted)
+    more = "model.epochs=3", "refinement.tuning=true", "refinement.target_gap=0", "baseline=none"
+    dcv.run(integrator_plant(), [*QUICK, *more])
+    assert stages == [(False, 400), (True, 400), (True, 1200), (False, 400)]
 
 
 @pytest.mark.parametrize(("weight", "top", "steep"), [(1e3, 1, 1), (0.1, 1, 0), (1e3, 0.5, 0)])
