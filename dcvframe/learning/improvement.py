@@ -184,7 +184,7 @@ class Improvement:
         at = self._at
         trial = at.tried(candidate)
         before, after = at.rank, at.validation.rank(trial)
-        is_better = after.beats(before)
+        is_better = after.beats(before) or (after.is_sound and self._is_safer(candidate))
         is_worse = after.excess > _SETBACK * max(before.excess, 0.1)
         is_on_trial = candidate.fit.heads and not at.best.fit.heads
         # Only descent on the real loop is judged by what the real loop does.
@@ -237,6 +237,12 @@ class Improvement:
             at.best, at.trial = candidate, trial
             at.validation.adjust_attainable(trial)
         self._note(name, trial, candidate.policy, kept=is_better)
+
+    def _is_safer(self, candidate: Candidate) -> bool:
+        """Where validation cannot tell. Only a law with a hedge has learned to keep a risk."""
+        at = self._at
+        is_first = candidate.policy.law.hedge and not at.best.policy.law.hedge
+        return bool(is_first and at.validation.hides_the_risk)
 
     def _has_collapsed(self, candidate: Candidate, before: Rank, after: Rank) -> bool:
         """Whether whole runs have ruined a fair law, which short ones may then improve."""

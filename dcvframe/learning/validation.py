@@ -177,6 +177,11 @@ class Validation:
         self._others, self._least = with_declared_errors(self.plant, self._others, rng), None
 
     @property
+    def hides_the_risk(self) -> bool:
+        """Whether its runs are so few that the risk would break less than one."""
+        return self.risk is not None and self.risk * len(self._others) < 1
+
+    @property
     def room(self) -> float:
         """By how many points a law that hedges is hoped to beat MPC, which does not."""
         return max((self.attainable or 0) - (0 if self.risk else _ACCEPTED), 0)

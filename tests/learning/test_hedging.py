@@ -13,6 +13,7 @@ from dcvframe.app.job import execute
 from dcvframe.app.settings import build_setup
 from dcvframe.execution.workers import Workers
 from dcvframe.learning.hedging import settles
+from dcvframe.learning.validation import Validation
 from dcvframe.loop.accurate import run_closed_loop
 from dcvframe.loop.batch import ClosedLoop
 from dcvframe.loop.step import Objective, Penalty
@@ -79,6 +80,22 @@ def test_a_stored_hedge_keeps_its_risk_and_runs_alike_in_every_form(at_a_risk):
     tests = {"scenarios": 2, "stress": False, "mpc": False}
     again = dcv.evaluate(folder, runs=64, evaluation=tests, report=False, tracking=False)
     assert again.metrics["verification"]["risk_percent"] == 10
+
+
+def test_too_few_runs_to_show_a_risk_do_not_clear_a_law_with_no_hedge(monkeypatch):
+    """The noise seldom takes the cheaper law past its limit, and never in validation."""
+    monkeypatch.setattr(Validation, "_count", lambda *_: 4)
+    plant = integrator_plant(
+        states=[dcv.State("x", initial=(-1, 0), bounds=(-9, 0.12))],
+        measurements=[dcv.Measurement("x", noise=0.1)],
+        horizon=dcv.Horizon("fixed", steps=8, dt=0.5),
+    )
+    more = "risk=0.001", "safety=none", "evaluation.mpc=false", "refinement.target_gap=0"
+    result = dcv.run(plant, [*DESCENDING, *more])
+    first, *_, hedged = result.metrics["validation"]["moves"][:3]
+    assert first["scaled_violation"] == 0
+    assert first["loss_percent"] < hedged["loss_percent"]
+    assert result.policy.law.hedge
 
 
 @pytest.mark.parametrize("weight", [-100, 100])
