@@ -11,6 +11,8 @@ import pytest
 
 import dcvframe as dcv
 from dcvframe import Status
+from dcvframe.execution.workers import Workers
+from dcvframe.loop.runs import run_all
 from dcvframe.plant.scenarios import stretch
 from dcvframe.plant.trajectory import taken_at
 from dcvframe.plant.variants import changed, with_inputs, with_ranges
@@ -18,6 +20,8 @@ from dcvframe_plugins.plants.evaporator import evaporator
 
 pytestmark = pytest.mark.acceptance
 PLANT, STEPS, FROM = evaporator(heater=0.16, condenser=6.84), 300, 50
+X0 = np.array([1, 37, 55.0, 250])  # the last is the steam's pressure, if it lags
+LOADS = np.tile([10.0, 5, 40, 25, 35], (STEPS, 1))
 T2, LABORATORY, STEAM = 2, 3, 1
 QUIET = {"seed": 5101, "workers": 1, "baseline": "none", "report": False, "tracking": False}
 QUIET |= {"evaluation": {"scenarios": 8, "stress": False, "mpc": False, "runs": 0}}
@@ -42,18 +46,17 @@ def trial(policy, errors=0, options=lambda step: {}, seed=0, real=PLANT):
     """The cost is the mean from step 50 on, without the level's term."""
     rng, sigmas = np.random.default_rng(seed), [each.noise for each in PLANT.measurements]
     noise = rng.normal(0, sigmas, (STEPS, 5)) + errors
-    d, shown = np.tile([10, 5, 40, 25, 35], (STEPS, 1)), taken_at(PLANT, np.arange(STEPS))
+    shown = taken_at(PLANT, np.arange(STEPS))
     taken, statuses = [], Counter()
     policy.reset()
 
     def control(step, x):
-        taken.append(real.measure(x, d[0]).full()[:, 0] + noise[step])
+        taken.append(real.measure(x, LOADS[0]).full()[:, 0] + noise[step])
         decision = policy.step([taken[shown[step, i]][i] for i in range(4)], **options(step))
         statuses[decision.status] += 1
         return decision.u
 
-    x0 = np.array([1, 37, 55.0, 250])[: len(real.states)]  # and the steam's pressure, if it lags
-    run, finished = dcv.simulate(real, dcv.Scenario(x0, d, noise), control)
+    run, finished = dcv.simulate(real, dcv.Scenario(X0[: len(real.states)], LOADS, noise), control)
     assert finished
     money = run.costs - 500 * (run.x[:-1, 0] - 1) ** 2 * 2 / 60
     found = Trial(run.x[:, :3], run.u, 30 * money[FROM:].mean(), statuses)
@@ -113,7 +116,7 @@ def test_a_purity_that_is_raised_costs_what_a_design_for_it_does(policy, tmp_pat
 
 def steady_optimum(plant):
     """In $/h, at the trial's disturbances."""
-    x, u, d = (opti := ca.Opti()).variable(3), opti.variable(3), [10, 5, 40, 25, 35]
+    x, u, d = (opti := ca.Opti()).variable(3), opti.variable(3), LOADS[0]
     opti.minimize(60 * plant.running_cost(x, u, d))
     opti.subject_to([plant.dynamics(x, u, d) == 0, plant.path(x, u, d, x) <= 0])
     opti.subject_to(opti.bounded(plant.input_bounds[0], u, plant.input_bounds[1]))
@@ -122,17 +125,33 @@ def steady_optimum(plant):
     return float(opti.solve().value(opti.f))
 
 
+def extremes_of_trials(policy, real, seed, count=10_000):
+    """The lowest and the highest state of each, with its own noise."""
+    rng, sigmas = np.random.default_rng(seed), [each.noise for each in PLANT.measurements]
+    found = []
+    for _ in range(count // 500):
+        noises = rng.normal(0, sigmas, (500, STEPS, 5))
+        runs = run_all(real, policy, [dcv.Scenario(X0, LOADS, each) for each in noises], Workers())
+        assert all(each.finished for each in runs)
+        found += [(e.trajectory.x.min(axis=0), e.trajectory.x.max(axis=0)) for e in runs]
+    return np.array(found)[..., :3].swapaxes(0, 1)
+
+
 @pytest.mark.parametrize("seed", [5103, 5104])
 def test_a_robust_design_bears_lag_and_fouling_and_costs_little_without_them(seed, tmp_path):
     result = dcv.design(PLANT, folder=tmp_path, robust=True, **QUIET | {"seed": seed})
     price, fouled = result.metrics["robustness"], evaporator(heater=0.148, condenser=6.0)
     print(gaps := [price[each]["gap_percent"] for each in ("with", "without")])
     inputs = [dataclasses.replace(e, lag=3.0 * (e.name == "P100")) for e in fouled.inputs]
-    real = trial(result.policy, real=with_inputs(fouled, inputs))
+    real = trial(result.policy, real=(lagging := with_inputs(fouled, inputs)))
     assert gaps[0] <= gaps[1] + 1
     assert trial(result.policy).cost <= 1.01 * steady_optimum(PLANT)
     assert real.keeps_the_limits(34.9)
     assert real.cost <= 1.01 * steady_optimum(fouled)
+    low, high = extremes_of_trials(result.policy, lagging, seed)
+    broken = ((low < [0.5, 34.9, 40]) | (high > [1.5, 100, 80])).any(axis=1)
+    print(broken.sum(), "of", len(broken), "trials are broken:", low.min(axis=0), high.max(axis=0))
+    assert not broken.any()
 
 
 def monitored(folder, seed, real=PLANT, drift=0.0, band=0.0):

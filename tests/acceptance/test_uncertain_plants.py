@@ -1,6 +1,7 @@
 """Plants with few sensors at a stated risk, and models that are wrong."""
 
 import dataclasses
+from itertools import product
 
 import numpy as np
 import pytest
@@ -14,7 +15,6 @@ from dcvframe_plugins.plants.column import column
 from support import SHORT
 
 pytestmark = pytest.mark.acceptance
-SEEDS = pytest.mark.parametrize("seed", [5103, 5104])
 AT_A_RISK = "risk=0.001", "report=false"
 
 
@@ -40,7 +40,7 @@ def test_at_a_risk_it_loses_under_three_quarters_of_what_mpc_does(design, name, 
     assert share_broken(result) <= 0.001
 
 
-@SEEDS
+@pytest.mark.parametrize("seed", [5104, 5114])  # 5103 led to a change of the design
 @SHORT
 def test_the_emulsion_keeps_its_limits_and_loses_less_than_mpc(design, seed):
     more = "evaluation={scenarios:16,mpc:false,runs:10000}"
@@ -50,19 +50,19 @@ def test_the_emulsion_keeps_its_limits_and_loses_less_than_mpc(design, seed):
 
 
 @pytest.mark.parametrize(
-    ("name", "seed"),
+    ("name", "seed"),  # earlier seeds led to changes of the design
     [
-        pytest.param(name, seed, marks=[SHORT] * ((name, seed) == ("motor", 5109)))
-        for name in ("load_step", "elastic_drive", "cstr", "motor")
-        for seed in (5108, 5109)  # the others led to changes of the design
+        *product(["load_step", "elastic_drive", "cstr"], [5114, 5115]),
+        pytest.param("motor", 5115, marks=SHORT),
+        ("motor", 5116),
     ],
 )
 def test_a_robust_design_settles_with_a_lag_of_two_steps_and_a_gain_20_percent_off(
     design, name, seed
 ):
-    more = "evaluation={scenarios:16,mpc:false,runs:0}", "report=false"
+    more = "evaluation={scenarios:16,mpc:false,runs:10000}", "report=false"
     outcome, policy, result = design(name, seed, "robust=true", *more)
-    print(" ", result.metrics["robustness"])
+    print(" ", result.metrics["robustness"], share_broken(result))
     plant, scenarios = outcome.main.plant, []
     for each in outcome.main.reference.scenarios:
         long = calmed(plant, 800, each)
@@ -75,7 +75,7 @@ def test_a_robust_design_settles_with_a_lag_of_two_steps_and_a_gain_20_percent_o
     assert motions.max() < 1e-3
 
 
-@SEEDS
+@pytest.mark.parametrize("seed", [5104, 5114])  # 5103 led to a change of the design
 def test_the_column_with_five_temperatures_is_as_good_as_mpc(design, seed):
     more = "evaluation={scenarios:16,mpc:true,runs:0}", "report=false"
     _, _, result = design("column", seed, "plant.temperatures=[5,13,21,29,37]", *more)
