@@ -2,6 +2,7 @@ import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from filelock import FileLock
 
@@ -29,7 +30,9 @@ def check_exports(case, folder, main, trial):
     """Every form of the policy agrees on its runs' readings, and single precision is as good."""
     pairs = zip(main.reference.scenarios[:4], main.runs, strict=False)
     runs = [dcv.readings(main.plant, s, run.trajectory.x[:-1]) for s, run in pairs]
-    apart = disagreement(dcv.load_policy(folder).law, runs)
+    law = dcv.load_policy(folder).law
+    parameters = len(law.ports.measurements) + np.arange(len(law.ports.parameters))
+    apart = disagreement(law, [np.delete(each, parameters, axis=1) for each in runs])
     print("  NumPy, compiled, C and FMU differ by", apart)
     assert apart <= 1e-6
     if target := TARGETS.get(case):
