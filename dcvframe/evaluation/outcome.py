@@ -74,8 +74,7 @@ def assess(
     controllers: dict[str, Controller] = dict(policies)
     budget = budget or Budget()
     if (safety := policy.law.safety) and safety.prediction:
-        moves = replace(safety, prediction=None)
-        controllers |= {f"{r}_unfiltered": changed(p, safety=moves) for r, p in policies.items()}
+        controllers |= {f"{r}_unfiltered": Policy(p.law.unfiltered) for r, p in policies.items()}
     elif safety and not plant.move_limits:
         controllers |= {f"{r}_unfiltered": changed(p, safety=None) for r, p in policies.items()}
     if policy.ports.previews:

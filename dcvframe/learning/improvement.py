@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..evaluation.performance import BROKEN
 from ..execution.budget import OutOfTimeError
@@ -32,6 +32,35 @@ _NO_LOOP = "neither a static map nor a table's rows are improved in closed loop"
 _WORTH_A_WORD = 0.05  # of the gap
 _FOR_ERRORS = 0.5  # of a budget for the design
 _PATIENCE = 1 / 6  # of the design's work: what a gain the size of the target is worth
+
+
+class _Attempt(NamedTuple):
+    """A move's result, with the ranks of the best policy `before` it and of its own `after`.
+
+    Attributes:
+        is_on_trial: Whether it has heads, and the best policy has none.
+        is_rehearsal: Whether it descended with the state measured, where the real loop differs.
+            What the real loop does then says nothing of that descent.
+        is_descent: Whether the move was any other descent.
+    """
+
+    move: Move
+    candidate: Candidate
+    trial: Trial
+    before: Rank
+    after: Rank
+    is_better: bool
+    is_on_trial: bool
+    is_rehearsal: bool
+    is_descent: bool
+
+    @property
+    def is_worse(self) -> bool:
+        return bool(self.after.excess > _SETBACK * max(self.before.excess, 0.1))
+
+    @property
+    def is_setback(self) -> bool:
+        return self.is_descent and self.is_worse and not self.is_on_trial
 
 
 class Improvement:
@@ -66,6 +95,8 @@ class Improvement:
         at = self._at
         try:
             at.budget.reserved = _FOR_ERRORS * bool(errors)
+            may_hedge = structure.is_hedged and at.settings.tuning and Descent.takes(at.best.policy)
+            at.validation.is_unfiltered = bool(at.validation.risk and may_hedge)
             at.validate_anew()
             assert at.trial
             if structure.is_estimated and not self._is_reached:
@@ -160,6 +191,7 @@ class Improvement:
         """Later descents keep wider margins, and run the scenarios that it broke."""
         at = self._at
         at.caution += 1
+        at.shortfall += at.validation.shortfall(trial)
         at.failures = tuple(dict.fromkeys([*at.failures, *at.validation.failures(trial)]))
 
     def _next(self) -> Move | None:
@@ -184,59 +216,76 @@ class Improvement:
         at = self._at
         trial = at.tried(candidate)
         before, after = at.rank, at.validation.rank(trial)
-        is_better = after.beats(before) or (after.is_sound and self._is_safer(candidate))
-        is_worse = after.excess > _SETBACK * max(before.excess, 0.1)
-        is_on_trial = candidate.fit.heads and not at.best.fit.heads
-        # Only descent on the real loop is judged by what the real loop does.
         is_rehearsal = bool(at.hedging and candidate.last_descent is at.descent)
-        is_descent = move is self._descending and not is_rehearsal
-        is_setback = is_descent and is_worse and not is_on_trial
+        attempt = _Attempt(
+            *(move, candidate, trial, before, after),
+            is_better=after.beats(before) or (after.is_sound and self._is_safer(candidate)),
+            is_on_trial=candidate.fit.heads and not at.best.fit.heads,
+            is_rehearsal=is_rehearsal,
+            is_descent=move is self._descending and not is_rehearsal,
+        )
+        self._credit(attempt)
+        self._adapt_descent(attempt)
+        self._choose_latest(attempt)
+        if attempt.is_better:
+            at.best, at.trial = candidate, trial
+            at.validation.adjust_attainable(trial)
+        self._note(name, trial, candidate.policy, kept=attempt.is_better)
+
+    def _credit(self, attempt: _Attempt) -> None:
+        """What the move promises from now on."""
+        at, (move, candidate, _, before, after, *_) = self._at, attempt
         # A few runs decide a violation or a jump, so one try says less there.
         is_noisy = (
-            is_setback
-            or is_on_trial
+            attempt.is_setback
+            or attempt.is_on_trial
             or not before.is_sound
             or (candidate.fit.heads and move is not self._descending)
         )
-        if is_descent and at.hedging:
-            self._credit_hedging(before, after, _MEMORY[bool(is_noisy)])
-        elif is_rehearsal and move is self._descending:
+        kept = _MEMORY[is_noisy]
+        if attempt.is_descent and at.hedging:
+            self._credit_hedging(before, after, kept)
+        elif attempt.is_rehearsal and move is self._descending:
             at.rehearsal_pays = rehearsal_pays(before, after, at.validation)
         else:
-            kept, gain = _MEMORY[bool(is_noisy)], _gain(before, after, at.settings.target_gap)
-            move.gain = kept * move.gain + (1 - kept) * gain
-        ends_short_runs = at.is_astray and move is self._descending and not is_better
+            move.gain = kept * move.gain + (1 - kept) * _gain(before, after, at.settings.target_gap)
+
+    def _adapt_descent(self, attempt: _Attempt) -> None:
+        """The length of the next one's runs, the size of its steps, and its margins."""
+        at, (move, candidate, trial, before, after, *_) = self._at, attempt
+        ends_short_runs = at.is_astray and move is self._descending and not attempt.is_better
         at.is_astray &= not ends_short_runs
         if ends_short_runs and at.best.was_astray and before.excess < _LOST:
             self._descending.start_over()  # they have brought the law near enough for whole ones
-        elif is_setback and self._has_collapsed(candidate, before, after):
+        elif attempt.is_setback and self._has_collapsed(candidate, before, after):
             at.is_astray = True
             self._descending.start_over()
-        elif is_setback:
+        elif attempt.is_setback:
             at.descent_harmed = True
             self._descending.step_back()
             move.gain *= not candidate.fit.heads  # runs cross its jumps, which no gradient sees
             if at.dataset.optima and not at.heads_tried:  # it has shown what a wrong branch costs
                 at.one_miss = at.validation.one_miss(trial)
-        elif is_descent and after.violation > before.violation > 0:
+        elif attempt.is_descent and after.violation > before.violation > 0:
             self._descending.step_back()  # large steps undo what rare runs have taught
         has_descended = candidate.has_descended and not isinstance(move, BackingOff)
-        if has_descended and after.violation and not is_rehearsal:
+        if has_descended and after.violation and not attempt.is_rehearsal:
             self._learn_from(trial)
+
+    def _choose_latest(self, attempt: _Attempt) -> None:
+        """The candidate from which descent goes on."""
+        at, candidate, is_on_trial = self._at, attempt.candidate, attempt.is_on_trial
         is_new_kind = candidate.fit.heads and not at.latest.fit.heads
         is_fair = candidate.has_descended or not (at.best.has_descended or is_new_kind)
-        if is_on_trial and is_fair and is_worse and not is_better:
+        has_gained = attempt.is_better or attempt.after.excess < attempt.before.excess
+        if is_on_trial and is_fair and attempt.is_worse and not attempt.is_better:
             at.heads_failed, at.latest = True, at.best
-        elif is_better or after.excess < before.excess or is_on_trial or is_rehearsal:
+        elif has_gained or is_on_trial or attempt.is_rehearsal:
             at.latest = candidate
             if is_new_kind:
                 for each in self._moves:
                     each.start_over()
                 self._descending.step_back()  # large steps take runs across the jumps
-        if is_better:
-            at.best, at.trial = candidate, trial
-            at.validation.adjust_attainable(trial)
-        self._note(name, trial, candidate.policy, kept=is_better)
 
     def _is_safer(self, candidate: Candidate) -> bool:
         """Where validation cannot tell. Only a law with a hedge has learned to keep a risk."""

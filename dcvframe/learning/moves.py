@@ -118,7 +118,8 @@ class BackingOff(Move):
         self._tries: Counter[Candidate] = Counter()
 
     def promise(self) -> float:
-        return self.gain * bool(self._tries[self._at.best] < len(_CLEAR) and self._misses.any())
+        may_try = self._tries[self._at.best] < len(_CLEAR) and not self._at.validation.is_unfiltered
+        return self.gain * bool(may_try and self._misses.any())
 
     def seconds(self) -> float:
         return 0 if self._at.budget.allows("more back-off", "design") else math.inf

@@ -19,6 +19,7 @@ from ..evaluation.settings import EvaluationSettings
 from ..execution.budget import Budget
 from ..execution.decisions import decided
 from ..execution.work import count_work, metered
+from ..loop.batch import ClosedLoop
 from ..loop.runs import recent_loop
 from ..loop.step import FINISHED
 from ..plant.model_errors import ModelErrors, with_declared_errors
@@ -100,6 +101,8 @@ class Validation:
     Attributes:
         plant: The one that the policy runs on. The trainer's is the one that MPC solves.
         attainable: The gap in percent that the sensors allow, if that has been looked into.
+        is_unfiltered: Whether the runs without a solve leave out the filter, which is for a law
+            that learns to keep a risk alone. With the filter's plan, too few fit to show a risk.
     """
 
     def __init__(
@@ -113,7 +116,7 @@ class Validation:
     ) -> None:
         self.plant, self._trainer, self._solver = plant, trainer, solver
         self._settings, self._budget, self._workers = settings, budget, trainer.workers
-        self.tolerance, self.risk = settings.tolerance, risk
+        self.tolerance, self.risk, self.is_unfiltered = settings.tolerance, risk, False
         self._exact: list[Scenario] = []
         self._flawed: list[Scenario] = []
         self.attainable: float | None = None
@@ -263,10 +266,16 @@ class Validation:
         found = [
             (s, self._scaled(r.violations) if r.finished else None) for s, r in solved
         ] + others
-        allowed = int(_OF_THE_RISK * (self.risk or 0) * len(found))
-        return (
-            found if sum(bool(v) for _, v in found) > allowed else [(s, v and {}) for s, v in found]
-        )
+        is_too_many = sum(bool(v) for _, v in found) > self._allowed(len(found))
+        return found if is_too_many else [(s, v and {}) for s, v in found]
+
+    def _allowed(self, runs: int) -> int:
+        return int(_OF_THE_RISK * (self.risk or 0) * runs)
+
+    def shortfall(self, trial: Trial) -> float:
+        """The further margin that would leave half as many runs broken as a risk allows."""
+        depths = sorted((_depth(v or {}) for _, v in self._counted(trial)), reverse=True)
+        return depths[self._allowed(len(depths)) // 2] if self.risk else 0.0
 
     def misses(self, trial: Trial) -> dict[str, float]:
         """Each broken constraint's deepest violation."""
@@ -316,11 +325,15 @@ class Validation:
     def _count(self, policy: Policy, most: int, seconds: float) -> int:
         """Of the runs that take that long."""
         plant = self.plant
-        if not (may_compile(policy) and (loop := recent_loop(plant, policy.law, self._workers))):
+        if not (may_compile(policy) and (loop := self._loop(policy))):
             return 0
         each = loop.seconds(loop.totals(self.reference.scenarios)) / len(self.reference.scenarios)
         most = min(most, limits.SCENARIO_STEPS // plant.horizon.steps)
         return int(min(most, seconds / max(each, 1e-9)))
+
+    def _loop(self, policy: Policy) -> ClosedLoop | None:
+        law = policy.law.unfiltered if self.is_unfiltered else policy.law
+        return recent_loop(self.plant, law, self._workers)
 
     def _for_errors(self, policy: Policy, typical: float) -> float:
         losses = []
@@ -335,7 +348,7 @@ class Validation:
         self, policy: Policy, scenarios: Sequence[Scenario]
     ) -> tuple[Array, list[Mapping[str, float] | None]]:
         """The costs and the violations."""
-        if not (scenarios and (loop := recent_loop(self.plant, policy.law, self._workers))):
+        if not (scenarios and (loop := self._loop(policy))):
             return np.zeros(len(scenarios)), [{} for _ in scenarios]
         totals, rows = loop.totals(scenarios), limit_rows(self.plant)
         count_work(loop.seconds(totals))

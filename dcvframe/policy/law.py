@@ -33,6 +33,7 @@ from .status import Status
 from .switching import Switching
 
 _LEAN_STEPS = 16  # of a forecast
+_DERIVED = "finder", "unfiltered"
 
 
 class Projection(Protocol):
@@ -69,6 +70,13 @@ class Law:
     @property
     def prediction(self) -> Guard | None:
         return self.safety.prediction if self.safety else None
+
+    @functools.cached_property
+    def unfiltered(self) -> "Law":
+        """With only the limits on moves."""
+        if not (self.safety and self.safety.prediction):
+            return self
+        return dataclasses.replace(self, safety=dataclasses.replace(self.safety, prediction=None))
 
     @property
     def estimator(self) -> Observer | None:
@@ -144,8 +152,8 @@ class Law:
         return traced(tape, "roots", self.candidates, y, y, previews)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The finder holds local functions, so it is made again."""
-        return {name: value for name, value in vars(self).items() if name != "finder"}
+        """These are made again. The finder holds local functions."""
+        return {name: each for name, each in vars(self).items() if name not in _DERIVED}
 
     def blank_memory(self) -> Record:
         """What is kept from step to step. All that explains a step comes before any covariance."""
