@@ -10,7 +10,7 @@ from ..execution.workers import Workers
 from ..loop.runs import run_all
 from ..plant.calls import call_rows
 from ..plant.plant import Plant
-from ..plant.scenarios import Scenario
+from ..plant.scenarios import Scenario, check_scenario
 from ..plant.trajectory import readings
 from ..policy.policy import Policy
 from ..report.plotting import house_style
@@ -32,6 +32,7 @@ class Simulation:
     """
 
     def __init__(self, plant: Plant, policy: Policy, scenario: Scenario) -> None:
+        check_scenario(plant, scenario)
         # The copy keeps the memory of a policy that is in use.
         [run] = run_all(plant, copy.copy(policy), [scenario], Workers())
         self._plant, self._scenario, self._run = plant, scenario, run

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.arrays import Array, Mask
+from ..base.errors import DCVError
 from .plant import Plant
 from .profiles import chosen_profile
 from .variables import (
@@ -65,6 +66,20 @@ class Scenario:
     @property
     def steps(self) -> int:
         return len(self.d)
+
+
+def check_scenario(plant: Plant, scenario: Scenario) -> None:
+    """One that was made by hand may lack the states and disturbances that a plant adds."""
+    for name, variables, count in (
+        ("x0", plant.states, np.size(scenario.x0)),
+        ("a row of d", plant.disturbances, math.prod(np.shape(scenario.d)[1:])),
+    ):
+        if count != len(variables):
+            names = ", ".join(each.name for each in variables) or "none"
+            raise DCVError(
+                f"In this scenario, {name} has {count} values, but '{plant.name}' needs "
+                f"{len(variables)} ({names}). Start from a scenario of draw_scenarios."
+            )
 
 
 def random_stream(seed: int, purpose: str, index: int = 0) -> np.random.Generator:

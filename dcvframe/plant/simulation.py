@@ -9,7 +9,7 @@ from ..base.arrays import Array
 from .calls import call
 from .plant import Plant
 from .scales import scales
-from .scenarios import Scenario
+from .scenarios import Scenario, check_scenario
 from .step import IntegrationError, Integrator
 from .trajectory import Trajectory
 
@@ -34,6 +34,7 @@ def simulate(
     It has not finished if the state ran away, a cost has no value or the plant's `stop` never came
     to hold; the trajectory then goes as far as the run did.
     """
+    check_scenario(plant, scenario)
     stepper, dt = integrator(plant, tolerance), plant.horizon.dt
     free = plant.horizon.kind == "free"
     t, x, inputs, costs = [0.0], [scenario.x0], [], []

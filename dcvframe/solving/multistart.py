@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..plant.plant import Plant
 from ..plant.scales import scales
-from ..plant.scenarios import Scenario
+from ..plant.scenarios import Scenario, check_scenario
 from ..plant.trajectory import Trajectory
 from .accuracy import make_accurate, solve_roughly
 from .guesses import early_infeasibility, first_guess, nearest_to_feasible
@@ -68,6 +68,7 @@ def find_optima(
     similar scenarios, and count as start -1. Without `all_modes`, those that cost far more than
     the best are not made accurate, and are left out.
     """
+    check_scenario(plant, scenario)
     if reason := early_infeasibility(plant, solver, scenario, nearby):
         return Optima(SolveStatus.INFEASIBLE, message=reason)
     return multistart(plant, solver, scenario, starts, nearby, all_modes=all_modes)

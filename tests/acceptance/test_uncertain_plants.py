@@ -28,8 +28,9 @@ def share_broken(result):
 @pytest.mark.parametrize(
     ("name", "seed"),
     [
-        *[("unknown_kinetics", 5103), ("unknown_kinetics", 5104), ("absorber", 5104)],
-        pytest.param("absorber", 5103, marks=SHORT),
+        *product(["unknown_kinetics", "absorber"], [5103, 5104]),
+        ("absorber", 5117),  # 5103 led to a change of the design
+        *product(["aeration", "fast_charge"], [5117, 5118]),
         *(pytest.param("dryer", seed, marks=SHORT) for seed in (5103, 5104)),
     ],
 )

@@ -13,6 +13,7 @@ from dcvframe.app.job import execute
 from dcvframe.app.settings import build_setup
 from dcvframe.execution.workers import Workers
 from dcvframe.learning.hedging import settles
+from dcvframe.learning.improvement import Improvement
 from dcvframe.learning.validation import Validation
 from dcvframe.loop.accurate import run_closed_loop
 from dcvframe.loop.batch import ClosedLoop
@@ -96,6 +97,22 @@ def test_too_few_runs_to_show_a_risk_do_not_clear_a_law_with_no_hedge(monkeypatc
     assert first["scaled_violation"] == 0
     assert first["loss_percent"] < hedged["loss_percent"]
     assert result.policy.law.hedge
+
+
+def test_a_law_that_is_to_keep_a_risk_is_not_credited_with_what_its_filter_mends(monkeypatch):
+    """Without descent it cannot learn that, and the filter is all that it has."""
+    monkeypatch.setattr(Improvement, "_improve", lambda _: "only the first law is wanted")
+    plant = integrator_plant(
+        measurements=[dcv.Measurement("x", noise=1e-4)],
+        running_cost=lambda v: (v.x - 3) ** 2 + v.u**2,
+        constraints=lambda v: {"top": v.x <= 1},
+    )
+    poor = *DESCENDING, "risk=0.01", "model.epochs=3", "evaluation.mpc=false"
+    alone, filtered = (
+        dcv.run(plant, [*poor, f"refinement.tuning={each}"]).metrics["validation"]["moves"][0]
+        for each in ("true", "false")
+    )
+    assert filtered["scaled_violation"] < 1e-3 < alone["scaled_violation"]
 
 
 @pytest.mark.parametrize("weight", [-100, 100])

@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+import dcvframe as dcv
 from dcvframe import Disturbance, Drift, Measurement, Normal, State, Steps, draw_scenarios
 from dcvframe.plant.scenarios import with_extremes
 from support import integrator_plant, linear_quadratic
@@ -78,3 +81,22 @@ def test_a_third_of_the_scenarios_with_extremes_have_half_of_their_ranges_at_the
     x0 = np.array([each.x0[0] for each in with_extremes(plant, 3000, 0, "t")]).reshape(-1, 3)
     assert (x0.min(), x0.max()) == (2, 6)
     assert np.isin(x0, [2, 6]).mean(axis=0) == pytest.approx([0, 0, 0.5], abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"x0": np.zeros(1)}, r"x0 has 1 values, but '.*' needs 2 \(p, q\)"),
+        ({"d": np.zeros((5, 1))}, r"a row of d has 1 values, but '.*' needs 0"),
+    ],
+)
+def test_a_scenario_of_the_wrong_size_is_refused_by_name(changes, message):
+    plant = linear_quadratic()
+    wrong = replace(draw_scenarios(plant, 1, "random", 0, "test")[0], **changes)
+    for use in (
+        lambda: dcv.simulate(plant, wrong, lambda step, x: np.zeros(1)),
+        lambda: dcv.find_optima(plant, None, wrong),
+        lambda: dcv.Simulation(plant, None, wrong),
+    ):
+        with pytest.raises(dcv.DCVError, match=message):
+            use()
