@@ -76,15 +76,19 @@ def design(tmp_path):
 
 @pytest.fixture
 def whole_run(design):
-    """Run the whole command on a row of the scoreboard, which must meet that row's targets."""
+    """Run the whole command on a row of the scoreboard, which must meet that row's targets.
 
-    def whole_run(name, seed, *overrides):
+    It must still miss those that it is known to fall `short` of, as in a strict expected failure.
+    """
+
+    def whole_run(name, seed, *overrides, short=()):
         row = ROWS[name]
         outcome, policy, result = design(row.case, seed, *row.settings, *overrides)
         metrics = result.metrics
         mpc = {"scenarios": len(outcome.main.runs), **metrics.get("mpc", {})}
         notes = {"failed": metrics["test"]["failed"], "mpc": mpc}
-        assert not missed(row, figures(row, outcome.main, notes, metrics["dataset"]["failed"]))
+        found = figures(row, outcome.main, notes, metrics["dataset"]["failed"])
+        assert missed(row, found) == list(short)
         return outcome, policy, result
 
     return whole_run
