@@ -374,6 +374,7 @@ class Stage:
         boldness: The share of the usual step size to take.
         failures: Scenarios of the real plant in which an earlier law broke a constraint.
         is_astray: Whether whole runs miss their optima so far that they would teach nothing.
+        shortfall: By how much more than usual a margin may grow, in its constraint's scale.
     """
 
     descent: Descent
@@ -383,6 +384,7 @@ class Stage:
     boldness: float = 1.0
     failures: tuple[Scenario, ...] = ()
     is_astray: bool = False
+    shortfall: float = 0.0
 
 
 def _step_size(

@@ -108,6 +108,7 @@ class Hedging(Descent):
         is_noisy = any(each.noise or each.bias for each in self.plant.measurements)
         stays_unsure = self.risk or self.errors or is_noisy or changing(self.plant).any()
         aim = at_risk(self.risk) if stays_unsure else ALONE
+        aim = aim._replace(widest=aim.widest + stage.shortfall)
         prices = Prices(self.plant, self._penalty, self.cost, aim, stage.caution, _FOR_MOVES)
         if self.must_settle:
             prices.steps, prices.settled = math.inf, round((1 + self.tail) * prices.steps)

@@ -191,6 +191,7 @@ class Improvement:
         """Later descents keep wider margins, and run the scenarios that it broke."""
         at = self._at
         at.caution += 1
+        at.shortfall += at.validation.shortfall(trial)
         at.failures = tuple(dict.fromkeys([*at.failures, *at.validation.failures(trial)]))
 
     def _next(self) -> Move | None:

@@ -45,6 +45,7 @@ class Standing:
         fitting: The counted seconds of the last training, and `checking` of the last validation.
         caution: How many descents have ended with a broken constraint.
         failures: The validation scenarios in which they did, for later descents to learn from.
+        shortfall: The margin that they have lacked for a risk, in all.
         boldness: Of the next descent; it falls after one that did harm.
         descent_harmed: Whether one did.
         is_astray: As for a `Stage`, or since whole runs have ruined the law. It ends with the
@@ -72,6 +73,7 @@ class Standing:
     checking: float = 0.0
     caution: int = 0
     failures: tuple[Scenario, ...] = ()
+    shortfall: float = 0.0
     boldness: float = 1.0
     rounds: int = 0
     descent_harmed: bool = False
@@ -135,7 +137,7 @@ class Standing:
 
     def descended(self, start: Candidate, descent: Descent, iterations: int) -> Candidate:
         loss = min(max(self.rank.excess, 0), _MOST_LOSS) if self.rank.is_sound else _MOST_LOSS
-        care = self.caution, self.boldness, self.failures, self.is_astray
+        care = self.caution, self.boldness, self.failures, self.is_astray, self.shortfall
         return start.descended(
             Stage(descent, iterations, loss / 100 * descent.cost, *care), self.trainer
         )

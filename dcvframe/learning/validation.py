@@ -266,10 +266,16 @@ class Validation:
         found = [
             (s, self._scaled(r.violations) if r.finished else None) for s, r in solved
         ] + others
-        allowed = int(_OF_THE_RISK * (self.risk or 0) * len(found))
-        return (
-            found if sum(bool(v) for _, v in found) > allowed else [(s, v and {}) for s, v in found]
-        )
+        is_too_many = sum(bool(v) for _, v in found) > self._allowed(len(found))
+        return found if is_too_many else [(s, v and {}) for s, v in found]
+
+    def _allowed(self, runs: int) -> int:
+        return int(_OF_THE_RISK * (self.risk or 0) * runs)
+
+    def shortfall(self, trial: Trial) -> float:
+        """The further margin that would leave half as many runs broken as a risk allows."""
+        depths = sorted((_depth(v or {}) for _, v in self._counted(trial)), reverse=True)
+        return depths[self._allowed(len(depths)) // 2] if self.risk else 0.0
 
     def misses(self, trial: Trial) -> dict[str, float]:
         """Each broken constraint's deepest violation."""

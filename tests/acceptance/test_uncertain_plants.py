@@ -29,7 +29,7 @@ def share_broken(result):
     ("name", "seed"),
     [
         *product(["unknown_kinetics", "absorber"], [5103, 5104]),
-        ("absorber", 5117),  # 5103 led to a change of the design
+        *product(["absorber"], [5117, 5118]),  # 5103 and 5117 led to changes of the design
         *product(["aeration", "fast_charge"], [5117, 5118]),
         *(pytest.param("dryer", seed, marks=SHORT) for seed in (5103, 5104)),
     ],

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from statistics import NormalDist
+from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
@@ -113,6 +114,17 @@ def test_a_law_that_is_to_keep_a_risk_is_not_credited_with_what_its_filter_mends
         for each in ("true", "false")
     )
     assert filtered["scaled_violation"] < 1e-3 < alone["scaled_violation"]
+
+
+@pytest.mark.parametrize(("risk", "lacking"), [(0.02, 0.094), (0.2, 0), (None, 0)])
+def test_the_shortfall_is_the_margin_that_would_keep_a_risk_with_room(risk, lacking):
+    """Of 1,000 runs, 100 are broken by 0.001 to 0.1. A risk of 2 % allows 12, and half is 6."""
+    runs = [{"top": each / 1000} for each in range(1, 101)] + [{}] * 900
+    validation = Validation.__new__(Validation)
+    vars(validation).update(risk=risk, _others=runs, _lost=np.zeros(1000, bool))
+    validation.reference = SimpleNamespace(scenarios=())
+    trial = SimpleNamespace(violations=runs, performance=SimpleNamespace(runs=()))
+    assert validation.shortfall(trial) == lacking
 
 
 @pytest.mark.parametrize("weight", [-100, 100])
