@@ -243,7 +243,9 @@ class Improvement:
             or (candidate.fit.heads and move is not self._descending)
         )
         kept = _MEMORY[is_noisy]
-        if attempt.is_descent and at.hedging:
+        # A step that makes the loop chatter ruins a descent, and says nothing of a gentler one.
+        is_ruined = attempt.is_setback and after.excess > before.excess + _LOST
+        if attempt.is_descent and at.hedging and not is_ruined:
             self._credit_hedging(before, after, kept)
         elif attempt.is_rehearsal and move is self._descending:
             at.rehearsal_pays = rehearsal_pays(before, after, at.validation)

@@ -29,7 +29,7 @@ def share_broken(result):
     ("name", "seed"),
     [
         *product(["unknown_kinetics", "absorber"], [5103, 5104]),
-        *product(["absorber"], [5117, 5118]),  # 5103 and 5117 led to changes of the design
+        *product(["absorber"], [5117, 5118, 5119]),  # only the last led to no change
         *product(["aeration", "fast_charge"], [5117, 5118]),
         *(pytest.param("dryer", seed, marks=SHORT) for seed in (5103, 5104)),
     ],

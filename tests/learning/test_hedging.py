@@ -13,7 +13,7 @@ from dcvframe.app.config import compose
 from dcvframe.app.job import execute
 from dcvframe.app.settings import build_setup
 from dcvframe.execution.workers import Workers
-from dcvframe.learning.hedging import settles
+from dcvframe.learning.hedging import Hedging, settles
 from dcvframe.learning.improvement import Improvement
 from dcvframe.learning.validation import Validation
 from dcvframe.loop.accurate import run_closed_loop
@@ -125,6 +125,21 @@ def test_the_shortfall_is_the_margin_that_would_keep_a_risk_with_room(risk, lack
     validation.reference = SimpleNamespace(scenarios=())
     trial = SimpleNamespace(violations=runs, performance=SimpleNamespace(runs=()))
     assert validation.shortfall(trial) == lacking
+
+
+def test_a_descent_that_ruins_the_loop_is_followed_by_a_gentler_one(monkeypatch):
+    boldness = []
+
+    def descended(hedging, policy, prices, stage, trainer):
+        boldness.append(stage.boldness)
+        last = policy.law.hedge.last + 0.3 * (len(boldness) == 1)
+        return changed(policy, hedge=replace(policy.law.hedge, last=last)), prices
+
+    monkeypatch.setattr(Hedging, "descended", descended)
+    plant = integrator_plant(measurements=[dcv.Measurement("x", noise=0.1)])
+    result = dcv.run(plant, [*DESCENDING, "evaluation.mpc=false", "refinement.target_gap=0"])
+    assert boldness[:2] == [1, 0.25]
+    assert result.metrics["policy"]["gap_percent"] < 20
 
 
 @pytest.mark.parametrize("weight", [-100, 100])
