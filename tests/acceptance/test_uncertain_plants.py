@@ -28,9 +28,10 @@ def share_broken(result):
 @pytest.mark.parametrize(
     ("name", "seed"),
     [
-        *product(["unknown_kinetics", "absorber"], [5103, 5104]),
-        *product(["absorber"], [5117, 5118, 5119]),  # only the last led to no change
-        *product(["aeration", "fast_charge"], [5117, 5118]),
+        *product(["unknown_kinetics"], [5103, 5104]),
+        *product(["absorber"], [5103, 5104, 5117, 5118, 5119]),  # only the last led to no change
+        *product(["fast_charge"], [5117, 5118]),
+        *(pytest.param("aeration", seed, marks=SHORT) for seed in (5117, 5118)),
         *(pytest.param("dryer", seed, marks=SHORT) for seed in (5103, 5104)),
     ],
 )
